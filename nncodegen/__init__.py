@@ -1,0 +1,1 @@
+"""Certified ReLU controllers for linear MPC problems."""

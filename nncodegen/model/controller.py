@@ -1,0 +1,61 @@
+"""The control law in real arithmetic."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nncodegen.model.arrays import Array, frozen
+from nncodegen.model.errors import InputError
+from nncodegen.model.network import Network
+from nncodegen.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """κ(x) = project(network(x) − shift) onto the input set, with shift = network(x_eq) − u_eq exactly.
+
+    So κ(x_eq) = u_eq. For a box, the projection is a saturation.
+    """
+
+    problem: Problem
+    network: Network
+
+    def __post_init__(self) -> None:
+        found, needed = (self.network.inputs, self.network.outputs), (self.problem.states, self.problem.inputs)
+        if found != needed:
+            raise InputError(
+                "network",
+                f"it maps {found[0]} inputs to {found[1]} outputs, "
+                f"but the plant has {needed[0]} states and {needed[1]} inputs",
+            )
+
+    @cached_property
+    def exact_preactivations(self) -> tuple[tuple[Fraction, ...], ...]:
+        """Each layer's values before its ReLU at the set point, as exact rationals."""
+        values = [Fraction(x) for x in self.problem.x_eq]
+        layers = []
+        for layer in self.network.layers:
+            sums = tuple(
+                sum((Fraction(w) * x for w, x in zip(row, values, strict=True) if x), Fraction(bias))
+                for row, bias in zip(layer.weight.tolist(), layer.bias.tolist(), strict=True)
+            )
+            layers.append(sums)
+            values = [max(value, Fraction(0)) for value in sums]
+        return tuple(layers)
+
+    @cached_property
+    def exact_shift(self) -> tuple[Fraction, ...]:
+        outputs = self.exact_preactivations[-1]
+        return tuple(value - Fraction(u) for value, u in zip(outputs, self.problem.u_eq, strict=True))
+
+    @cached_property
+    def shift(self) -> Array:
+        """`exact_shift` rounded to the nearest float64."""
+        return frozen([float(value) for value in self.exact_shift])
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The input for each state (the last axis), in float64."""
+        return np.asarray(self.problem.input_set.project(self.network(x) - self.shift))

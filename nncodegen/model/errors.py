@@ -1,0 +1,24 @@
+"""The error for bad input."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, the field and the cause.
+
+    Args:
+        field: The key, node or option at fault; empty if the whole file is.
+        cause: What is wrong and, where known, what to do.
+        source: The file; empty for values passed in Python.
+    """
+
+    def __init__(self, field: str, cause: str, source: str = "") -> None:
+        super().__init__(field, cause, source)
+        self.field = field
+        self.cause = cause
+        self.source = source
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.source, self.field, self.cause) if part)
+
+    def in_file(self, source: object) -> "InputError":
+        """The same error with its file named, unless it names one already."""
+        return InputError(self.field, self.cause, self.source or str(source))

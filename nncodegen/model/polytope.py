@@ -1,0 +1,74 @@
+"""Convex polyhedra as lists of half-spaces."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.model.arrays import Array, frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """The set {x : F x ≤ g}."""
+
+    F: Array
+    g: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "F", frozen(self.F))
+        object.__setattr__(self, "g", frozen(self.g))
+
+    @staticmethod
+    def box(lower: ArrayLike, upper: ArrayLike) -> "Polytope":
+        """The box lower ≤ x ≤ upper. An infinite limit gives no row."""
+        g = np.concatenate([frozen(upper), -frozen(lower)])
+        identity = np.eye(len(g) // 2)
+        limited = g < np.inf
+        return Polytope(np.vstack([identity, -identity])[limited] + 0.0, g[limited])
+
+    @property
+    def dimension(self) -> int:
+        return int(self.F.shape[1])
+
+    @property
+    def is_box(self) -> bool:
+        """Whether every row is plus or minus a unit vector, so that `axis_limits` is the set exactly."""
+        return bool(self._axis_rows.all())
+
+    @property
+    def _axis_rows(self) -> NDArray[np.bool_]:
+        return np.asarray((np.count_nonzero(self.F, axis=1) == 1) & (np.abs(self.F).sum(axis=1) == 1))
+
+    def axis_limits(self) -> tuple[Array, Array]:
+        """The lower and upper limits that the unit-vector rows give; infinite where there is none."""
+        F, g = self.F[self._axis_rows], self.g[self._axis_rows, None]
+        lower = np.where(F < 0, -g, -np.inf).max(axis=0, initial=-np.inf)
+        return lower + 0.0, np.where(F > 0, g, np.inf).min(axis=0, initial=np.inf)
+
+    def intersection(self, other: "Polytope") -> "Polytope":
+        return Polytope(np.vstack([self.F, other.F]), np.concatenate([self.g, other.g]))
+
+    def contains(self, points: ArrayLike, tolerance: float = 0.0) -> NDArray[np.bool_]:
+        """For each point (the last axis), whether F x ≤ g + tolerance in floating point."""
+        return np.asarray((np.asarray(points) @ self.F.T <= self.g + tolerance).all(axis=-1))
+
+    def project(self, points: ArrayLike) -> Array:
+        """The Euclidean projection of each point (the last axis), up to rounding."""
+        start = np.asarray(points, dtype=np.float64)
+        if self.is_box:
+            return np.asarray(np.clip(start, *self.axis_limits()))
+        length = np.linalg.norm(self.F, axis=1)
+        F, g = self.F / length[:, None], self.g / length
+        best, least = start, (start @ F.T - g).max(axis=-1)
+        for size in range(1, self.dimension + 1):
+            for rows in map(list, combinations(range(len(g)), size)):
+                if np.linalg.matrix_rank(F[rows], tol=1e-9) < size:
+                    continue
+                multipliers = (start @ F[rows].T - g[rows]) @ np.linalg.inv(F[rows] @ F[rows].T)
+                moved = start - multipliers @ F[rows]
+                violation = np.maximum((moved @ F.T - g).max(axis=-1), -multipliers.min(axis=-1))
+                best = np.where((violation < least)[..., None], moved, best)
+                least = np.minimum(violation, least)
+        return best

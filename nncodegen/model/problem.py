@@ -1,0 +1,65 @@
+"""The plant, its limits and the MPC design."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.polytope import Polytope
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A discrete-time MPC problem. The readers build and validate it.
+
+    The plant is x⁺ − x_eq = A (x − x_eq) + B (u − u_eq). Costs weigh the deviations from the set point and
+    carry a factor ½. Limits are in the user's own coordinates, and state limits bind x₀ … x_{T−1}.
+
+    Args:
+        name: The C prefix and the stem of the output files.
+        A, B: The plant.
+        state_set, input_set: The limits. Both hold the set point strictly inside.
+        horizon: The MPC's horizon T.
+        Q, R: The stage weights, as symmetric matrices.
+        terminal_weight: The terminal weight, or None for the solution of the Riccati equation.
+        terminal_set: "lqr" keeps x_T in the LQR invariant set.
+        x_eq, u_eq: The set point.
+        dt: The sampling time, where it is known.
+    """
+
+    name: str
+    A: Array
+    B: Array
+    state_set: Polytope
+    input_set: Polytope
+    horizon: int
+    Q: Array
+    R: Array
+    terminal_weight: Array | None
+    terminal_set: Literal["none", "lqr"]
+    x_eq: Array
+    u_eq: Array
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, frozen(getattr(self, key)))
+
+    @property
+    def states(self) -> int:
+        return int(self.B.shape[0])
+
+    @property
+    def inputs(self) -> int:
+        return int(self.B.shape[1])
+
+    def step(self, x: Array, u: Array) -> Array:
+        """The successor of each state (the last axis), in the user's coordinates."""
+        return self.x_eq + (x - self.x_eq) @ self.A.T + (u - self.u_eq) @ self.B.T
+
+    def digest(self) -> str:
+        """A hash of the numbers that the proof depends on."""
+        terminal_weight = "lqr" if self.terminal_weight is None else self.terminal_weight
+        limits = (self.state_set.F, self.state_set.g, self.input_set.F, self.input_set.g)
+        design = (self.horizon, self.Q, self.R, terminal_weight, self.terminal_set)
+        return digest(self.A, self.B, *limits, *design, self.x_eq, self.u_eq)

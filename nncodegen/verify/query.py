@@ -1,0 +1,104 @@
+"""What an engine is asked, and what it answers."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from nncodegen.model import Array, Network, Polytope, Problem
+
+Norm = Literal["1", "inf"]
+Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """A maximum lies in [lower, upper]: `lower` is attained at `witness`, and `upper` is proved.
+
+    `finished` is False if a limit on time or effort stopped the engine before it met its goal.
+    """
+
+    lower: float
+    upper: float
+    witness: Array
+    nodes: int = 0
+    finished: bool = True
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of a running step, for display."""
+
+    step: str
+    nodes: int = 0
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class Budget:
+    """When to stop, and whom to tell about progress. `deadline` is on the clock of `time.monotonic`."""
+
+    deadline: float = float("inf")
+    listener: Callable[[Progress], None] | None = None
+    step: str = ""
+    nodes: float = float("inf")
+
+    @staticmethod
+    def of(seconds: float | None, listener: Callable[[Progress], None] | None = None) -> "Budget":
+        return Budget(float("inf") if seconds is None else time.monotonic() + seconds, listener)
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self.deadline - time.monotonic())
+
+    def named(self, step: str) -> "Budget":
+        """The same budget for the step of this name, which the listener hears of."""
+        budget = replace(self, step=step)
+        budget.report()
+        return budget
+
+    def share(self, fraction: float) -> "Budget":
+        """A budget that ends after this fraction of the remaining time."""
+        return replace(self, deadline=time.monotonic() + fraction * self.remaining)
+
+    def report(self, nodes: int = 0, lower: float | None = None, upper: float | None = None) -> None:
+        if self.listener is not None:
+            self.listener(Progress(self.step, nodes, lower, upper))
+
+
+@dataclass(frozen=True, eq=False)
+class StateSet:
+    """The states that meet every condition given. It is convex, bounded and holds the set point.
+
+    Args:
+        polytope: Half-spaces in the user's coordinates.
+        level: V(x) ≤ level, where V is the optimal cost of the MPC with input limits alone and the LQR
+            terminal weight.
+        horizon: The horizon of that V. Zero gives the ellipsoid ½ xᵀPx ≤ level.
+        feasible: The user's MPC is feasible. Every quantity that involves the MPC implies this.
+    """
+
+    polytope: Polytope | None = None
+    level: float | None = None
+    horizon: int = 0
+    feasible: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """The largest error or gain over a set of states.
+
+    The law under test is the `Controller` of `network`, or with `raw` the network as given. The error is that
+    law less the user's MPC. A gain is the induced norm of the Jacobian, on pieces that have an interior.
+    An engine stops once upper ≤ lower · (1 + gap).
+    """
+
+    quantity: Quantity
+    problem: Problem
+    network: Network | None
+    over: StateSet
+    norm: Norm = "inf"
+    raw: bool = False
+    gap: float = 1e-4
+    budget: Budget = field(default_factory=Budget)

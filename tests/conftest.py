@@ -1,0 +1,33 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return ROOT / "examples"
+
+
+@pytest.fixture(scope="session")
+def third_party():
+    folder = ROOT.parent / "shared" / "cases" / "third_party"
+    if not folder.is_dir():
+        pytest.skip("the third-party cases are not distributed with the project")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tool():
+    """Finds a program on PATH. A missing one skips the test on a user's machine and fails it in CI."""
+
+    def find(name):
+        path = shutil.which(name)
+        if path is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return path
+
+    return find
