@@ -1,0 +1,19 @@
+"""The CFFI recipe for the search kernel. setup.py runs it at install."""
+
+import sys
+from pathlib import Path
+
+from cffi import FFI
+
+HERE = Path(__file__).parent
+# The kernel only proposes, so the compiler may reorder its sums. -ffast-math itself would also change the
+# floating-point mode of the whole process.
+FLAGS = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"]
+
+builder = FFI()
+builder.cdef((HERE / "active_set.h").read_text())
+builder.set_source(
+    "nncodegen.numerics._kernel",
+    (HERE / "active_set.c").read_text(),
+    extra_compile_args=[] if sys.platform == "win32" else FLAGS,
+)

@@ -1,0 +1,1 @@
+"""The MPC as mathematics: the LQR law, condensed QPs and their solutions."""

@@ -1,0 +1,83 @@
+"""The Lyapunov function of every certificate: the optimal cost of an MPC with input limits alone."""
+
+from functools import cached_property
+
+import numpy as np
+
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.lqr import room, solve_lqr
+from nncodegen.mpc.prediction import Prediction
+from nncodegen.mpc.qp import ParametricQp
+from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.matrices import is_positive_definite, powers
+from nncodegen.numerics.support import half_widths
+
+
+class InputLimitedCost:
+    """V(x), the least of ½ (x, v)ᵀ W (x, v) over plans v of admissible inputs. It is convex and always finite.
+
+    States and inputs are deviations from the set point. With no horizon, V(x) = ½ xᵀPx.
+
+    Args:
+        P: The terminal weight; the Riccati solution by default.
+    """
+
+    def __init__(self, problem: Problem, horizon: int, P: Array | None = None) -> None:
+        n, limits = problem.states, problem.input_set
+        self.problem = problem
+        self.horizon = horizon
+        self.P = solve_lqr(problem).P if P is None else P
+        self.prediction = Prediction.of(problem, horizon)
+        self.W = self.prediction.cost(self.P)
+        steps = np.tile(np.arange(len(limits.g)), horizon)
+        self.qp = ParametricQp(
+            H=self.W[n:, n:],
+            D=self.W[n:, :n],
+            N=Ball(np.kron(np.eye(horizon), limits.F)),
+            d=room(limits, problem.u_eq)[steps],
+            S=Ball(np.zeros((len(steps), n))),
+        )
+
+    @cached_property
+    def floor(self) -> float:
+        """A proved θ with V(x) ≥ θ · ½ xᵢᵀPxᵢ for x and each predicted state xᵢ; zero if none is found.
+
+        It checks that one stage and the terminal cost after it are at least (1 − δ) · ½ xᵀPx, so that P need
+        not solve the Riccati equation exactly.
+        """
+        if not is_positive_definite(Ball(self.P)):
+            return 0.0
+        if self.horizon == 0:
+            return 1.0
+        one_step = Prediction.of(self.problem, 1)
+        start = one_step.states[0].T @ self.P @ one_step.states[0]
+        for kept in 1 - np.logspace(-12, -4, 5):
+            if is_positive_definite(one_step.cost(self.P) - start * kept):
+                return float(powers(Ball([[kept]]), self.horizon)[-1].lower[0, 0])
+        return 0.0
+
+    @cached_property
+    def plan_limits(self) -> Array:
+        """A bound on the size of each entry of an admissible plan."""
+        return np.tile(half_widths(self.problem.input_set, self.problem.u_eq), self.horizon)
+
+    def plan(self, x: Array) -> Array:
+        """The optimal plan for each row of x, to working precision."""
+        return self.qp.solve(x)[0]
+
+    def __call__(self, x: Array) -> Array:
+        z = np.hstack([x, self.plan(x)])
+        return np.asarray(np.einsum("bi,bi->b", z @ self.W.mid, z) / 2)
+
+    def tangents(self, x: Array) -> tuple[Ball, Ball]:
+        """For each row of x, (h, k) with V(x') ≥ hᵀx' − k for every x', tight at x.
+
+        The cost lies above its tangent plane at any (x, v), and any multipliers μ ≥ 0 bound that plane's
+        least value over the plans. So neither v nor μ needs to be exact.
+        """
+        plan, multipliers, _ = self.qp.solve(x)
+        z = np.hstack([x, plan])
+        gradient = z @ self.W
+        unbalanced = Ball((gradient[:, x.shape[1] :] + multipliers @ self.qp.N).magnitude)
+        constant = (gradient * z).sum() * 0.5 + multipliers @ self.qp.d + unbalanced @ self.plan_limits
+        return gradient[:, : x.shape[1]], constant

@@ -1,0 +1,1 @@
+"""Arithmetic whose rounding is bounded, and small convex problems."""
