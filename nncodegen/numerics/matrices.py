@@ -34,6 +34,15 @@ def is_positive_definite(matrix: Ball) -> bool:
     return bool((_diagonal(whitened).lower > _disc_radii(whitened)).all())
 
 
+def covering_shape(matrix: Ball) -> Array:
+    """T such that the ellipsoid xᵀMx ≤ 1 lies in {Ty : ‖y‖ ≤ 1}, because TᵀMT ≻ I. Raises LinAlgError if none."""
+    for margin in np.logspace(-12, -2, 6):
+        T = whitening(matrix.mid) * (1 + margin)
+        if is_positive_definite(T.T @ matrix @ T - np.eye(len(T))):
+            return T
+    raise np.linalg.LinAlgError("the ellipsoid is too flat to enclose")
+
+
 def largest_eigenvalue(matrix: Ball) -> Array:
     """An upper bound on the largest eigenvalue of each symmetric matrix enclosed.
 

@@ -1,0 +1,1 @@
+"""Bound this over that set. The engines are `search` and `milp`."""

@@ -1,0 +1,123 @@
+"""Batches of cells: parts of the unit ball, each with what is already known about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.numerics.kernel import Indices, Mask, propose_support
+from nncodegen.numerics.support import NO_CUT, support
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The first axis of every field runs over the cells.
+
+    Args:
+        normals, offsets: Half-spaces that contain the cell, padded with rows that cut nothing.
+        lower, upper: Proved bounds on each unit's input over the cell.
+        bound: Proved bounds on each row of the objective.
+        piece: Which piece of each piecewise-affine law applies, where the roots fix one.
+        depth: How often the cell's ancestors were examined.
+    """
+
+    normals: Array
+    offsets: Array
+    lower: Array
+    upper: Array
+    bound: Array
+    piece: Indices
+    depth: Indices
+
+    @staticmethod
+    def roots(normals: Array, offsets: Array, piece: Indices | None = None) -> "Cells":
+        count = len(offsets)
+        nothing = np.zeros((count, 0))
+        piece = np.zeros((count, 0), np.int64) if piece is None else piece
+        return Cells(normals, offsets, nothing, nothing, np.full((count, 1), np.inf), piece, np.zeros(count, int))
+
+    @staticmethod
+    def join(batches: Sequence["Cells"]) -> "Cells":
+        if len(batches) == 1:
+            return batches[0]
+
+        def stacked(field: str, fill: float) -> Array:
+            parts = [getattr(batch, field) for batch in batches]
+            width = max(part.shape[1] for part in parts)
+            joined, start = np.full((sum(map(len, parts)), width, *parts[0].shape[2:]), fill), 0
+            for part in parts:
+                joined[start : start + len(part), : part.shape[1]] = part
+                start += len(part)
+            return joined
+
+        return Cells(
+            stacked("normals", 0.0),
+            stacked("offsets", NO_CUT),
+            stacked("lower", -np.inf),
+            stacked("upper", np.inf),
+            stacked("bound", np.inf),
+            np.concatenate([batch.piece for batch in batches]),
+            np.concatenate([batch.depth for batch in batches]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __getitem__(self, index: Indices | Mask | slice) -> "Cells":
+        return Cells(*(field[index] for field in vars(self).values()))
+
+    @property
+    def dimension(self) -> int:
+        return int(self.normals.shape[2])
+
+    @property
+    def nbytes(self) -> int:
+        return sum(field.nbytes for field in vars(self).values())
+
+    def support(self, cell: Indices, directions: Array, enough: Array | None = None) -> tuple[Array, Array]:
+        return support(self.normals, self.offsets, cell, directions, enough)
+
+    def cut(self, normals: Array, offsets: Array) -> "Cells":
+        """The cells with more half-spaces each."""
+        return replace(
+            self,
+            normals=np.concatenate([self.normals, normals], axis=1),
+            offsets=np.concatenate([self.offsets, offsets], axis=1),
+        )
+
+    def farthest(self, directions: Array, wanted: Mask) -> Array:
+        """Unchecked maximisers of each cell's wanted directions; zero for the rest."""
+        cell, points = np.nonzero(wanted)[0], np.zeros(directions.shape)
+        never = np.full(len(cell), -np.inf)
+        points[wanted] = propose_support(self.normals, self.offsets, cell, directions[wanted], never)[2]
+        return points
+
+    def extremes(self) -> Array:
+        """Each cell's farthest points along the axes, forwards and then backwards."""
+        n = self.dimension
+        axes = np.broadcast_to(np.vstack([np.eye(n), -np.eye(n)]), (len(self), 2 * n, n))
+        return self.farthest(axes, np.ones(axes.shape[:2], np.bool_))
+
+    def centers(self) -> Array:
+        """A point inside each cell that has an interior: a mean of points far from each of its sides."""
+        real = self.offsets < NO_CUT
+        points = np.concatenate([self.extremes(), self.farthest(-self.normals, real)], axis=1)
+        weights = np.hstack([np.ones((len(self), 2 * self.dimension)), real])
+        weights *= 2 + np.sin(np.arange(weights.shape[1]) ** 2)  # uneven, to stay off planes of symmetry
+        return np.asarray(np.einsum("bk,bkn->bn", weights, points) / weights.sum(axis=1, keepdims=True))
+
+    def tidied(self, thorough: Mask) -> "Cells":
+        """Without padding and, where `thorough`, without half-spaces that seem not to touch the cell.
+
+        Dropping a half-space can only enlarge a cell, so a wrong guess is sound.
+        """
+        keep = self.offsets < NO_CUT
+        tested = keep & thorough[:, None]
+        if tested.any():
+            reach = np.einsum("bkn,bkn->bk", self.farthest(self.normals, tested), self.normals)
+            keep &= ~tested | (reach > self.offsets - 1e-10)
+        order = np.argsort(~keep, axis=1, kind="stable")[:, : max(1, keep.sum(axis=1).max(initial=0))]
+        index = np.arange(len(self))[:, None], order
+        normals = np.where(keep[index][..., None], self.normals[index], 0.0)
+        return replace(self, normals=normals, offsets=np.where(keep[index], self.offsets[index], NO_CUT))

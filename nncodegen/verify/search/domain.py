@@ -1,0 +1,109 @@
+"""Convex sets of states, in coordinates that put them inside the unit ball."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from nncodegen.model import Array, InputError, Polytope
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import room
+from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.matrices import covering_shape
+from nncodegen.numerics.support import NO_CUT, half_widths, unit_cuts
+from nncodegen.verify.search.cells import Cells
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The states center + shape · y with ‖y‖ ≤ 1, normals · y ≤ offsets and, given a cost, V ≤ level.
+
+    It contains the set that it was made for, and exceeds it by rounding alone.
+    """
+
+    center: Array
+    shape: Array
+    normals: Array
+    offsets: Array
+    cost: InputLimitedCost | None = None
+    level: float = np.inf
+
+    @staticmethod
+    def ball(center: Array, shape: Array) -> "Domain":
+        return Domain(center, shape, np.zeros((1, len(center))), np.array([NO_CUT]))
+
+    @staticmethod
+    def ellipsoid(center: Array, P: Array, level: float) -> "Domain":
+        """Covers ½ (x − center)ᵀP(x − center) ≤ level."""
+        return Domain.ball(center, covering_shape(Ball(P) / (2 * level)))
+
+    @staticmethod
+    def sublevel(cost: InputLimitedCost, level: float) -> "Domain":
+        """Covers V ≤ level, which lies in an ellipsoid because V ≥ θ · ½ xᵀPx."""
+        if cost.floor <= 0:
+            raise InputError("mpc.Q", "the MPC's cost is not positive definite, so its level sets are unbounded")
+        outer = Domain.ellipsoid(cost.problem.x_eq, cost.P, float((Ball(level) / cost.floor).upper))
+        return replace(outer, cost=cost, level=level)
+
+    @staticmethod
+    def polytope(center: Array, polytope: Polytope) -> "Domain":
+        """Covers a bounded polytope that holds `center` inside."""
+        widths = half_widths(polytope, center)
+        if not np.isfinite(widths).all():
+            raise InputError("over", "this set of states is unbounded: limit every state, or bound over 'level'")
+        return Domain.ball(center, np.diag(widths * (1.001 * np.sqrt(len(center))))).within(polytope)
+
+    def within(self, polytope: Polytope) -> "Domain":
+        return self.cut(Ball(polytope.F), room(polytope, self.center))
+
+    def cut(self, rows: Ball, limits: Ball) -> "Domain":
+        """The part with rows · (x − center) ≤ limits."""
+        normals, offsets = unit_cuts(rows @ self.shape, limits)
+        return replace(self, normals=np.vstack([self.normals, normals]), offsets=np.append(self.offsets, offsets))
+
+    def touching(self, deviations: Array) -> "Domain":
+        """The same set, with the cost's tangent planes at these points as cuts from the start."""
+        if self.cost is None:
+            return self
+        slopes, constants = self.cost.tangents(deviations)
+        return self.cut(slopes, constants + self.level)
+
+    def root(self) -> Cells:
+        return Cells.roots(self.normals[None], self.offsets[None]).tidied(np.array([True]))
+
+    def reach(self, rows: Ball) -> Array:
+        """A proved upper bound on each row times x − center, from the ball and the cuts alone."""
+        directions = rows @ self.shape
+        bound = self.root().support(np.zeros(rows.shape[0], np.int64), directions.mid)[0]
+        return (Ball(directions.radius).length() + Ball(bound)).upper
+
+    @cached_property
+    def lower(self) -> Array:
+        """A proved lower bound on each state."""
+        return (Ball(self.center) - self.reach(Ball(-np.eye(len(self.center))))).lower
+
+    @cached_property
+    def upper(self) -> Array:
+        """A proved upper bound on each state."""
+        return (Ball(self.center) + self.reach(Ball(np.eye(len(self.center))))).upper
+
+    def pulled_in(self, y: Array) -> tuple[Array, Array]:
+        """Each point moved along its ray until it is inside, and the share of its length that the level left."""
+        gauge = np.maximum(np.linalg.norm(y, axis=1), (y @ self.normals.T / self.offsets).max(axis=1))
+        y = y / (np.maximum(gauge, 1.0) * (1 + 1e-9))[:, None]
+        kept = np.ones(len(y))
+        if self.cost is not None:  # V(tx) ≤ t²V(x) for t ≤ 1
+            kept = 1 / np.sqrt(np.maximum(self.cost(y @ self.shape.T) / self.level * (1 + 1e-9), 1.0))
+        return y * kept[:, None], kept
+
+    def tangent_cuts(self, y: Array) -> tuple[Array, Array]:
+        """Half-spaces that contain the level set, and touch it near each point."""
+        assert self.cost is not None
+        slopes, constants = self.cost.tangents(y @ self.shape.T)
+        return unit_cuts(slopes @ self.shape, constants + self.level)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Points y of the set at all scales, half of them on or near its edge. They guide; they prove nothing."""
+        y = rng.normal(size=(count, len(self.center)))
+        y = self.pulled_in(y / np.linalg.norm(y, axis=1, keepdims=True))[0]
+        return np.asarray(y * np.minimum(rng.uniform(0, 2, (count, 1)), 1.0))

@@ -1,0 +1,77 @@
+"""Affine enclosures of quantities over a batch of cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nncodegen.model import Array
+from nncodegen.numerics.ball import Ball, inflated, rounding
+
+
+@dataclass(frozen=True)
+class Form:
+    """In cell b, quantity i lies within radius[b, i] of terms[b, i] · (1, y, ε).
+
+    y is the point of the unit ball. Each ε is an error term in [-1, 1] that all forms of a `Relaxation`
+    share. Columns past the end are zero. The radius collects rounding.
+    """
+
+    terms: Array
+    radius: Array
+
+    @staticmethod
+    def stack(forms: Sequence["Form"]) -> "Form":
+        width = max(form.width for form in forms)
+        terms = np.concatenate([form.padded(width) for form in forms], axis=1)
+        return Form(terms, np.concatenate([form.radius for form in forms], axis=1))
+
+    @property
+    def width(self) -> int:
+        return int(self.terms.shape[2])
+
+    @property
+    def rows(self) -> int:
+        return int(self.terms.shape[1])
+
+    @cached_property
+    def size(self) -> Array:
+        """The sum of each row's absolute terms, as computed: it bounds the row up to rounding."""
+        return np.asarray(np.abs(self.terms) @ np.ones(self.width))
+
+    def padded(self, width: int) -> Array:
+        if width == self.width:
+            return self.terms
+        terms = np.zeros((*self.terms.shape[:2], width))
+        terms[..., : self.width] = self.terms
+        return terms
+
+    def __getitem__(self, rows: slice) -> "Form":
+        return Form(self.terms[:, rows], self.radius[:, rows])
+
+    def mapped(self, matrix: Ball | Array, constant: Ball | ArrayLike = 0.0) -> "Form":
+        """Encloses matrix · self + constant. Both may be shared or differ from cell to cell."""
+        matrix, constant = Ball.of(matrix), Ball.of(constant)
+        terms = matrix.mid @ self.terms
+        terms[..., 0] += constant.mid
+        lost = rounding(self.rows + 1)
+        radius = _times(np.abs(matrix.mid), self.radius + lost * self.size)
+        if matrix.radius.any():
+            radius += _times(matrix.radius, self.radius + self.size)
+        radius += constant.radius + lost * np.abs(constant.mid)
+        return Form(terms, inflated(radius, self.rows + self.width + 6))
+
+    def shifted(self, constant: Ball | ArrayLike) -> "Form":
+        constant = Ball.of(constant)
+        terms = self.terms.copy()
+        terms[..., 0] += constant.mid
+        return Form(terms, inflated(self.radius + constant.radius + rounding(1) * np.abs(terms[..., 0]), 3))
+
+    def widened(self, radius: Array) -> "Form":
+        return Form(self.terms, inflated(self.radius + radius, 1))
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    return vectors @ matrix.T if matrix.ndim == 2 else (matrix @ vectors[..., None])[..., 0]

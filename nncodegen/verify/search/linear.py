@@ -1,0 +1,55 @@
+"""Objectives that are linear in a piecewise-affine map, and norms as lists of such rows."""
+
+from itertools import product
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.kernel import Indices
+from nncodegen.verify.query import Norm
+from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.maps import Map
+from nncodegen.verify.search.relaxation import Relaxation
+from nncodegen.verify.search.splitting import split_along
+from nncodegen.verify.search.tree import Finding
+
+
+def norm_rows(size: int, norm: Norm) -> Array:
+    """Rows whose largest product with a vector is its norm."""
+    if norm == "inf":
+        return np.vstack([np.eye(size), -np.eye(size)])
+    return np.array(list(product((1.0, -1.0), repeat=size)))
+
+
+class Linear:
+    """The rows of matrix · signals(x − center)."""
+
+    def __init__(self, signals: Map, matrix: Ball | Array) -> None:
+        self.signals = signals
+        self.matrix = Ball.of(matrix)
+        self.rows = self.matrix.shape[0]
+
+    def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        return self.signals(y @ domain.shape.T) @ self.matrix.mid.T
+
+    def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
+        cells, errors_from = relaxation.cells, relaxation.errors_from
+        form = self.signals.enclose(relaxation, relaxation.point(domain.shape)).mapped(self.matrix)
+        wanted = (cells.bound > threshold) & ~relaxation.empty[:, None]
+        cell, row = np.nonzero(wanted)
+        terms, spread = form.terms[cell, row], relaxation.spread(form)[cell, row]
+        reach, points = cells.support(cell, terms[:, 1:errors_from])
+        upper, where = np.full(wanted.shape, np.inf), np.zeros((*wanted.shape, cells.dimension))
+        upper[cell, row], where[cell, row] = terms[:, 0] + reach + spread, points
+
+        excess = np.where(wanted, np.fmin(upper, cells.bound) - threshold, -np.inf)
+        lead = np.arange(len(cells)), (excess / (np.abs(threshold) + 1e-100)).argmax(axis=1)
+        blame = np.abs(form.terms[lead][:, errors_from:])
+
+        def split(parents: Cells, index: Indices) -> tuple[Cells, Cells]:
+            planes, promise = relaxation.best_cut(blame, [])
+            return split_along(parents, planes[index], promise[index], excess[lead][index])
+
+        return Finding(upper, where[lead], split)

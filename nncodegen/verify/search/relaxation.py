@@ -1,0 +1,202 @@
+"""One pass over a batch of cells: bounds on units, their relaxations, and where to cut next."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.numerics.ball import UNDERFLOW, inflated, rounding
+from nncodegen.numerics.kernel import Mask
+from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.form import Form
+
+NEGLIGIBLE = 1e-10
+"""A unit that passes a kink by less than this share of its size is no longer worth a term or a cut."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """Proved bounds on the rows of a form. `spread` is the part due to error terms."""
+
+    lower: Array
+    upper: Array
+    spread: Array
+
+
+@dataclass(frozen=True)
+class Line:
+    """clip(z) lies within `error` of slope · z + offset over a span. `kink` is the one to cut at."""
+
+    slope: Array
+    offset: Array
+    error: Array
+    kink: Array
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Planes that could cut each cell: terms · (1, y) = 0. They only steer the search.
+
+    `own` is the share of a suspect's gap that its cut removes. The rest passes to the error terms in
+    proportion to `causes`. Suspect j answers for the columns `first + j`, or with `shares`, for a share of all
+    the columns from `first` to `last`.
+    """
+
+    planes: Array
+    own: Array
+    causes: Array
+    first: int = 0
+    last: int = 0
+    shares: Array | None = None
+
+
+class Relaxation:
+    """Carries forms through units, in the same order for every batch, so that children inherit bounds."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+        self.count = len(cells)
+        self.errors_from = 1 + cells.dimension
+        self.width = self.errors_from
+        self.empty: Mask = np.zeros(self.count, np.bool_)
+        self.suspects: list[Suspects] = []
+        self.spans: list[Span] = []
+
+    def point(self, shape: Array) -> Form:
+        """The form shape · y, which is exact."""
+        terms = np.zeros((self.count, len(shape), self.errors_from))
+        terms[..., 1:] = shape
+        return Form(terms, np.zeros(terms.shape[:2]))
+
+    def spread(self, form: Form) -> Array:
+        """How far each row can be from its part that is affine in y, with room for adding its parts up."""
+        errors = np.abs(form.terms[..., self.errors_from :]) @ np.ones(form.width - self.errors_from)
+        return inflated(errors + form.radius + rounding(form.width + 8) * form.size, form.width + 4)
+
+    def span(self, form: Form, known: Span | None = None, kinks: tuple[Array, Array] | None = None) -> Span:
+        """Bounds each row over its cell. With `kinks`, only rows that may straddle one are bounded tightly."""
+        constant, slope = form.terms[..., 0], form.terms[..., 1 : self.errors_from]
+        spread = self.spread(form)
+        reach = np.sqrt(np.einsum("brn,brn->br", slope, slope)) + spread
+        lower, upper = constant - reach, constant + reach
+        if known is not None:
+            lower, upper = np.maximum(lower, known.lower), np.minimum(upper, known.upper)
+        wanted = np.broadcast_to(~self.empty[:, None], lower.shape)
+        if kinks is not None:
+            wanted = wanted & (overlap(lower, upper, *kinks) > NEGLIGIBLE * form.size)
+        cell, row = np.nonzero(wanted)
+        if len(cell):
+            directions, middle, margin = slope[cell, row], constant[cell, row], spread[cell, row]
+            enough = None
+            if kinks is not None:  # stop at the first kink that settles the unit
+                top = np.where(lower[cell, row] < kinks[0][row], kinks[0][row], kinks[1][row])
+                bottom = np.where(upper[cell, row] > kinks[1][row], kinks[1][row], kinks[0][row])
+                enough = np.concatenate([top - middle - margin, middle - margin - bottom])
+            both = self.cells.support(np.tile(cell, 2), np.vstack([directions, -directions]), enough)[0]
+            upper[cell, row] = np.minimum(upper[cell, row], middle + both[: len(cell)] + margin)
+            lower[cell, row] = np.maximum(lower[cell, row], middle - both[len(cell) :] - margin)
+        self.empty |= (lower > upper).any(axis=1)
+        lower[self.empty] = upper[self.empty] = 0.0
+        return Span(lower, upper, spread)
+
+    def inherited(self, units: int) -> Span:
+        """What the parents knew of the next units."""
+        start = sum(span.lower.shape[1] for span in self.spans)
+        if self.cells.lower.shape[1] < start + units:
+            unknown = np.full((self.count, units), np.inf)
+            return Span(-unknown, unknown, unknown)
+        lower, upper = self.cells.lower[:, start : start + units], self.cells.upper[:, start : start + units]
+        return Span(lower, upper, upper - lower)
+
+    def updated_cells(self) -> Cells:
+        """The cells with this pass's bounds on their units."""
+        nothing = [np.zeros((self.count, 0))]
+        lower = np.hstack(nothing + [span.lower for span in self.spans])
+        upper = np.hstack(nothing + [span.upper for span in self.spans])
+        return replace(self.cells, lower=lower, upper=upper, depth=self.cells.depth + 1)
+
+    def clip(self, form: Form, low: Array, high: Array) -> Form:
+        """Encloses clip(z, low, high) for each row z; a ReLU has the limits 0 and infinity."""
+        span = self.span(form, self.inherited(form.rows), (low, high))
+        self.spans.append(span)
+        line = secant(span, low, high)
+        first = self.width
+        clipped, order = self.through(form, line)
+        self.suspects.append(self.accuse(form, span, line.kink, order, first))
+        return clipped
+
+    def through(self, form: Form, line: Line) -> tuple[Form, Array]:
+        """Applies the line, with a new error term for each undecided row. Also gives those terms' rows."""
+        undecided = line.error > NEGLIGIBLE * form.size
+        order = np.argsort(~undecided, axis=1, kind="stable")[:, : undecided.sum(axis=1).max()]
+        terms = np.zeros((self.count, form.rows, self.width + order.shape[1]))
+        np.multiply(form.terms, line.slope[..., None], out=terms[..., : form.width])
+        terms[..., 0] += line.offset
+        cell = np.arange(self.count)[:, None]
+        terms[cell, order, self.width + np.arange(order.shape[1])] = (line.error * undecided)[cell, order]
+        self.width += order.shape[1]
+        radius = line.slope * (form.radius + rounding(2) * form.size) + rounding(1) * np.abs(line.offset)
+        return Form(terms, inflated(radius + line.error * ~undecided, form.width + 5)), order
+
+    def add_errors(self, form: Form, gains: Array) -> Form:
+        """Adds gains · ε for new error terms ε. No cut shrinks them unless a suspect answers for them."""
+        terms = np.concatenate([form.padded(self.width), np.broadcast_to(gains, (self.count, *gains.shape[-2:]))], 2)
+        self.width = terms.shape[2]
+        return Form(terms, form.radius)
+
+    def accuse(self, form: Form, span: Span, kink: Array, order: Array | None = None, first: int = 0) -> Suspects:
+        """The cuts at the rows' kinks, for the rows in `order`."""
+        index = (slice(None),) if order is None else (np.arange(self.count)[:, None], order)
+        terms, kink, spread = form.terms[index], kink[index], span.spread[index]
+        side = np.maximum(np.minimum(kink - span.lower[index], span.upper[index] - kink) - spread, 0.0)
+        planes = terms[..., : self.errors_from].copy()
+        planes[..., 0] -= kink
+        causes = np.abs(terms[..., self.errors_from :])
+        return Suspects(planes, side / (side + spread), causes, first, first + terms.shape[1])
+
+    def best_cut(self, blame: Array, extra: list[tuple[Suspects, Array]]) -> tuple[Array, Array]:
+        """The plane that seems to close most of each cell's gap, and how much.
+
+        `blame` is the gap due to each error term, and `extra` holds suspects that come with their own gaps.
+        """
+        owed = np.zeros((self.count, self.width))
+        owed[:, self.errors_from : self.errors_from + blame.shape[1]] = blame
+        planes, scores = [np.zeros((self.count, 1, self.errors_from))], [np.zeros((self.count, 1))]
+        for suspects, given in [*extra, *((suspects, None) for suspects in reversed(self.suspects))]:
+            gap = owed[:, suspects.first : suspects.last] if given is None else given
+            if suspects.shares is not None:
+                gap = gap.sum(axis=1, keepdims=True) * suspects.shares
+            passed = gap * (1 - suspects.own) / (suspects.causes.sum(axis=2) + UNDERFLOW)
+            planes.append(suspects.planes)
+            scores.append(gap * suspects.own)
+            causes = slice(self.errors_from, self.errors_from + suspects.causes.shape[2])
+            owed[:, causes] += (passed[:, None] @ suspects.causes)[:, 0]
+        score = np.concatenate(scores, axis=1)
+        best = np.arange(self.count), score.argmax(axis=1)
+        return np.concatenate(planes, axis=1)[best], score[best]
+
+
+def overlap(lower: Array, upper: Array, low: Array, high: Array) -> Array:
+    """How far each interval reaches to both sides of a kink; not positive if it straddles neither."""
+    return np.maximum(np.minimum(low - lower, upper - low), np.minimum(high - lower, upper - high))
+
+
+def secant(span: Span, low: Array, high: Array) -> Line:
+    """The tightest band around the secant of clip(z, low, high) over each span.
+
+    clip(z) − slope · z is piecewise affine, so its extremes lie at the ends and the kinks.
+    """
+    lower, upper = span.lower, span.upper
+    knots = np.stack([lower, np.clip(low, lower, upper), np.clip(high, lower, upper), upper])
+    values = np.clip(knots, low, high)
+    slope = np.clip((values[3] - values[0]) / np.maximum(upper - lower, UNDERFLOW), 0.0, 1.0)
+    slope[(lower >= low) & (upper <= high)] = 1.0
+    products = slope * knots
+    gaps = values - products
+    least, most = gaps.min(axis=0), gaps.max(axis=0)
+    offset = (least + most) / 2
+    inexact = (slope > 0) & ((slope < 1) | (lower < low) | (upper > high))
+    lost = rounding(2) * inexact * (np.abs(values) + np.abs(products)).max(axis=0)
+    error = inflated(np.maximum(most - offset, offset - least) + lost, 2)
+    nearer_low = np.minimum(low - lower, upper - low) >= np.minimum(high - lower, upper - high)
+    return Line(slope, offset, error, np.where(nearer_low, knots[1], knots[2]))

@@ -1,0 +1,232 @@
+"""Branch and bound over the cells of a domain."""
+
+import heapq
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from nncodegen.model import Array
+from nncodegen.numerics.kernel import Indices, Mask
+from nncodegen.numerics.support import NO_CUT
+from nncodegen.verify.query import Bracket, Budget
+from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.relaxation import Relaxation
+
+BATCH = 256
+BATCHES_PER_ROUND = 8
+DEEPEST = 250
+FRONTIER_BYTES = 200e6
+SAMPLES = 512
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What an objective learnt of a batch of cells.
+
+    Args:
+        upper: A proved bound on each row over each cell.
+        point: A promising point y of each cell.
+        split: Given some cells and their places in the batch: two batches that together cover them.
+    """
+
+    upper: Array
+    point: Array
+    split: Callable[[Cells, Indices], tuple[Cells, Cells]]
+
+
+class Objective(Protocol):
+    """One or more functions of the state, called rows, to be maximised."""
+
+    rows: int
+
+    def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
+        """Bounds the rows. Those whose inherited bound is at most their threshold need no work."""
+
+    def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        """The rows at points of the domain; -inf where a point says nothing."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop.
+
+    Args:
+        gap: Stop at upper ≤ lower · (1 + gap).
+        enough: Stop at upper ≤ enough.
+        too_much: Stop at lower > too_much.
+        each: Bracket each row's own maximum, and not just the largest.
+    """
+
+    gap: float = 0.0
+    enough: float | Array = -np.inf
+    too_much: float = np.inf
+    each: bool = False
+
+    @staticmethod
+    def at_most(limit: float) -> "Goal":
+        """Prove the limit or refute it."""
+        return Goal(enough=limit, too_much=limit)
+
+    def threshold(self, lower: Array) -> Array:
+        """The bound at which each row of a cell needs no more work."""
+        best = np.maximum(lower if self.each else np.full_like(lower, lower.max()), -1e300)
+        return np.asarray(np.maximum(self.enough, best + self.gap * np.abs(best)))
+
+
+@dataclass
+class Maxima:
+    """For each row: a value attained, the state that attains it, and a proved bound."""
+
+    lower: Array
+    witness: Array
+    upper: Array
+    nodes: int = 0
+    finished: bool = True
+
+    def offer(self, values: Array, states: Array) -> None:
+        values = np.where(np.isnan(values), -np.inf, values)
+        better = values.max(axis=0) > self.lower
+        self.lower = np.where(better, values.max(axis=0), self.lower)
+        self.witness = np.where(better[:, None], states[values.argmax(axis=0)], self.witness)
+
+    def overall(self) -> Bracket:
+        best = int(self.lower.argmax())
+        lower, upper = float(self.lower[best]), float(self.upper.max())
+        return Bracket(min(lower, upper), upper, self.witness[best], self.nodes, self.finished)
+
+
+class _Frontier:
+    """Open cells in blocks: the highest bounds first or, once memory is short, the deepest first."""
+
+    def __init__(self) -> None:
+        self.blocks: list[tuple[float, int, Cells]] = []
+        self.serial = itertools.count()
+        self.nbytes = 0
+
+    def add(self, cells: Cells, threshold: Array) -> None:
+        excess = ((cells.bound - threshold) / (np.abs(threshold) + 1e-100)).max(axis=1)
+        order = np.argsort(-excess, kind="stable")
+        for start in range(0, len(cells), BATCH):
+            block = cells[order[start : start + BATCH]]
+            heapq.heappush(self.blocks, (-float(excess[order[start]]), next(self.serial), block))
+            self.nbytes += block.nbytes
+
+    def take(self) -> Cells:
+        crowded = self.nbytes > FRONTIER_BYTES
+        if crowded:
+            self.blocks.sort(key=lambda entry: int(entry[2].depth.max()))
+        taken: list[Cells] = []
+        while self.blocks and sum(map(len, taken)) <= BATCH * (BATCHES_PER_ROUND - 1):
+            taken.append((self.blocks.pop() if crowded else heapq.heappop(self.blocks))[2])
+            self.nbytes -= taken[-1].nbytes
+        if crowded:
+            heapq.heapify(self.blocks)
+        return Cells.join(taken)
+
+    def bound(self, closed: Array) -> Array:
+        for _, _, block in self.blocks:
+            closed = np.maximum(closed, block.bound.max(axis=0))
+        return closed
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    children: Cells
+    closed: Array
+    values: Array
+    y: Array
+    abandoned: bool
+
+
+def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cells: Cells) -> _Outcome:
+    """Bounds a batch. Every point of a cell ends up under `closed`, in a child, or outside the domain."""
+    cells = cells.tidied((cells.depth % 8 == 7) & (cells.offsets.shape[1] > 3 * cells.dimension))
+    relaxation = Relaxation(cells)
+    with np.errstate(all="ignore"):
+        finding = objective.examine(relaxation, domain, goal.threshold(lower))
+        bound = np.fmin(cells.bound, finding.upper)  # a NaN leaves the parent's bound
+        bound[relaxation.empty] = -np.inf
+        live = np.flatnonzero((bound > goal.threshold(lower)).any(axis=1))
+        if not len(live):
+            return _Outcome(cells[live], bound.max(axis=0), lower[None] - np.inf, finding.point[:1], False)
+        y, kept = domain.pulled_in(np.nan_to_num(finding.point[live]))
+        values = objective.values(domain, y, cells.piece[live])
+        threshold = goal.threshold(np.fmax(lower, np.fmax.reduce(values, axis=0)))
+
+        is_open = (bound[live] > threshold).any(axis=1)
+        abandoned = is_open & (cells.depth[live] >= DEEPEST)
+        is_open &= ~abandoned
+        index = live[is_open]
+        closed = np.delete(bound, index, axis=0).max(axis=0, initial=-np.inf)
+        parents = replace(relaxation.updated_cells(), bound=bound)[index]
+        if len(index):
+            parents = _cut_to_level(domain, parents, y[is_open], kept[is_open] < 1 - 1e-7)
+            parents = Cells.join(finding.split(parents, index))
+    return _Outcome(parents, closed, values, y, bool(abandoned.any()))
+
+
+def _cut_to_level(domain: Domain, cells: Cells, y: Array, outside: Mask) -> Cells:
+    if not outside.any():
+        return cells
+    normals, offsets = np.zeros((len(cells), 1, cells.dimension)), np.full((len(cells), 1), NO_CUT)
+    normals[outside, 0], offsets[outside, 0] = domain.tangent_cuts(y[outside])
+    return cells.cut(normals, offsets)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def maximise(
+    objective: Objective, domain: Domain, goal: Goal, budget: Budget, roots: Cells | None = None
+) -> Maxima:
+    """Brackets the objective's maximum over the domain, or over `roots` if those cover it.
+
+    The upper bounds hold however the search ends. The result does not depend on the number of cores.
+    """
+    unknown = np.full(objective.rows, -np.inf)
+    found = Maxima(unknown, np.tile(domain.center, (objective.rows, 1)), unknown)
+    roots = domain.root() if roots is None else roots
+    frontier = _Frontier()
+    with _blas().limit(limits=1), ThreadPoolExecutor(min(cores(), BATCHES_PER_ROUND)) as pool:
+        if not roots.piece.shape[1]:
+            y = domain.sample(SAMPLES, np.random.default_rng(0))
+            found.offer(objective.values(domain, y, np.zeros((SAMPLES, 0), int)), domain.center + y @ domain.shape.T)
+        frontier.add(replace(roots, bound=np.full((len(roots), objective.rows), np.inf)), np.ones(objective.rows))
+        while frontier.blocks:
+            if found.nodes and (found.lower.max() > goal.too_much or found.nodes >= budget.nodes or not budget.remaining):
+                found.finished &= bool(found.lower.max() > goal.too_much)
+                break
+            cells, threshold = frontier.take(), goal.threshold(found.lower)
+            is_open = (cells.bound > threshold).any(axis=1)
+            found.upper = np.maximum(found.upper, cells.bound[~is_open].max(axis=0, initial=-np.inf))
+            cells = cells[is_open]
+            if not len(cells):
+                continue
+            parts = 1 if len(cells) < BATCH // 4 else 2 * -(-len(cells) // (2 * BATCH))
+            batches = [cells[part::parts] for part in range(parts)]
+            run = map if parts == 1 else pool.map
+            outcomes = list(run(lambda batch: _examine(objective, domain, goal, found.lower, batch), batches))
+            for outcome in outcomes:
+                found.offer(outcome.values, domain.center + outcome.y @ domain.shape.T)
+                found.upper = np.maximum(found.upper, outcome.closed)
+                found.finished &= not outcome.abandoned
+            frontier.add(Cells.join([outcome.children for outcome in outcomes]), goal.threshold(found.lower))
+            found.nodes += len(cells)
+            if budget.listener is not None:
+                budget.report(found.nodes, float(found.lower.max()), float(frontier.bound(found.upper).max()))
+    found.upper = frontier.bound(found.upper)
+    return found
