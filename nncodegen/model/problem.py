@@ -1,7 +1,9 @@
 """The plant, its limits and the MPC design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
 
 from nncodegen.model.arrays import Array, digest, frozen
 from nncodegen.model.polytope import Polytope
@@ -24,6 +26,10 @@ class Problem:
         terminal_set: "lqr" keeps x_T in the LQR invariant set.
         x_eq, u_eq: The set point.
         dt: The sampling time, where it is known.
+        process_disturbance: For each state, the half-width of what may be added to x⁺ at each step.
+        measurement_noise: For each state, the half-width of the error in what the controller reads.
+        state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
+        state_units, input_units: Units, as free text; empty unless given.
     """
 
     name: str
@@ -39,11 +45,24 @@ class Problem:
     x_eq: Array
     u_eq: Array
     dt: float | None = None
+    process_disturbance: Array = field(default_factory=lambda: np.zeros(0))
+    measurement_noise: Array = field(default_factory=lambda: np.zeros(0))
+    state_names: tuple[str, ...] = ()
+    state_units: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
+    input_units: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
+        for key in ("process_disturbance", "measurement_noise"):
+            given = getattr(self, key)
+            object.__setattr__(self, key, frozen(given if len(given) else np.zeros(self.states)))
+        for kind, symbol, count in (("state", "x", self.states), ("input", "u", self.inputs)):
+            names = getattr(self, f"{kind}_names") or [f"{symbol}{i}" for i in range(count)]
+            object.__setattr__(self, f"{kind}_names", tuple(names))
+            object.__setattr__(self, f"{kind}_units", tuple(getattr(self, f"{kind}_units") or [""] * count))
 
     @property
     def states(self) -> int:
@@ -52,6 +71,11 @@ class Problem:
     @property
     def inputs(self) -> int:
         return int(self.B.shape[1])
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether any process disturbance or measurement noise is declared."""
+        return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
     def step(self, x: Array, u: Array) -> Array:
         """The successor of each state (the last axis), in the user's coordinates."""
@@ -62,4 +86,5 @@ class Problem:
         terminal_weight = "lqr" if self.terminal_weight is None else self.terminal_weight
         limits = (self.state_set.F, self.state_set.g, self.input_set.F, self.input_set.g)
         design = (self.horizon, self.Q, self.R, terminal_weight, self.terminal_set)
-        return digest(self.A, self.B, *limits, *design, self.x_eq, self.u_eq)
+        disturbances = (self.process_disturbance, self.measurement_noise) if self.is_disturbed else ()
+        return digest(self.A, self.B, *limits, *design, self.x_eq, self.u_eq, *disturbances)
