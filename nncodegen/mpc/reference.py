@@ -1,0 +1,175 @@
+"""The user's MPC, solved online by DAQP through CasADi.
+
+This is the oracle for the proofs and the harness, so it builds its own QP.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import nnls
+
+from nncodegen.model import Array, Polytope, Problem
+from nncodegen.mpc.lqr import invariant_set, solve_lqr
+
+TOLERANCE = 1e-7
+"""How far a solution may pass a limit, as a share of the limit's distance from the set point."""
+
+_BATCH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """For each state, the optimal inputs over the horizon and their cost: NaN and infinity if infeasible."""
+
+    plans: Array
+    cost: Array
+
+    @property
+    def inputs(self) -> Array:
+        """The input that the MPC applies."""
+        return self.plans[..., 0, :]
+
+    @property
+    def feasible(self) -> NDArray[np.bool_]:
+        return np.asarray(np.isfinite(self.cost))
+
+
+def _unit_rows(limits: Polytope, center: Array) -> Array:
+    """The limits as rows r with r (z − center) ≤ 1."""
+    return np.asarray(limits.F / (limits.g - limits.F @ center)[:, None])
+
+
+class ReferenceMpc:
+    """The MPC of a problem, in the user's coordinates.
+
+    The inputs are written as uₖ = Kₖxₖ + Lₖwₖ, with the gains of the finite-horizon Riccati recursion and
+    LₖᵀGₖLₖ = I. The cost is then ½ xᵀP₀x + ½ ‖w‖², and the predictions follow a stable loop. So neither the
+    units nor the powers of an unstable A reach the solver.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        A, B, n, m, horizon = problem.A, problem.B, problem.states, problem.inputs, problem.horizon
+        P = solve_lqr(problem).P if problem.terminal_weight is None else problem.terminal_weight
+        stages = []
+        for _ in range(horizon):
+            G = problem.R + B.T @ P @ B
+            L = np.linalg.inv(np.linalg.cholesky((G + G.T) / 2)).T
+            K = -L @ (L.T @ B.T @ P @ A)
+            P = problem.Q + K.T @ problem.R @ K + (A + B @ K).T @ P @ (A + B @ K)
+            stages.append((K, L))
+        self._free_cost = (P + P.T) / 2
+
+        state_rows = _unit_rows(problem.state_set, problem.x_eq)
+        input_rows = _unit_rows(problem.input_set, problem.u_eq)
+        state = np.eye(n, n + horizon * m)  # each prediction is a linear map of (x, w)
+        plan, limits = [], []
+        for k, (K, L) in enumerate(reversed(stages)):
+            move = K @ state
+            move[:, n + k * m : n + (k + 1) * m] += L
+            plan.append(move)
+            limits += [state_rows @ state, input_rows @ move]
+            state = A @ state + B @ move
+        if problem.terminal_set == "lqr":
+            limits.append(_unit_rows(invariant_set(problem), problem.x_eq) @ state)
+        self._plan = np.vstack(plan)
+
+        rows = np.vstack(limits)
+        length = np.linalg.norm(rows[:, n:], axis=1)
+        movable = length > 1e-12 * length.max()
+        self._fixed_rows = rows[~movable, :n]
+        self._state_rows = rows[movable, :n]
+        self._unit = 1 / length.max()  # of w: the nearest limit is one unit away from the set point
+        self._length = length[movable] * self._unit
+        self._normals = rows[movable, n:] / length[movable, None]
+
+    def solve(self, states: ArrayLike) -> Solution:
+        """Solves the MPC at each state (the last axis)."""
+        problem, given = self.problem, np.asarray(states, dtype=np.float64)
+        x = given.reshape(-1, problem.states) - problem.x_eq
+        x[~np.isfinite(x).all(axis=1)] = np.nan
+        offsets = self._offsets(x)
+        admissible = (x @ self._fixed_rows.T <= 1 + TOLERANCE).all(axis=1) & np.isfinite(offsets).all(axis=1)
+        w = np.zeros((len(x), self._normals.shape[1]))
+        w[~admissible] = np.nan
+        constrained = np.flatnonzero(admissible & (offsets < 0).any(axis=1))
+        for start in range(0, len(constrained), _BATCH):
+            batch = constrained[start : start + _BATCH]
+            w[batch] = self._nearest(offsets[batch])
+        w *= self._unit
+        cost = (np.einsum("bi,bi->b", x @ self._free_cost, x) + (w * w).sum(axis=1)) / 2
+        plans = (np.hstack([x, w]) @ self._plan.T).reshape(*given.shape[:-1], problem.horizon, problem.inputs)
+        return Solution(
+            plans + problem.u_eq, np.where(np.isnan(cost), np.inf, cost).reshape(given.shape[:-1])
+        )
+
+    def __call__(self, states: ArrayLike) -> Array:
+        """The MPC's input at each state (the last axis); NaN where it is infeasible."""
+        return self.solve(states).inputs
+
+    def solve_seconds(self, states: Array) -> Array:
+        """The time of one cold-started solve at each state: the mean of a run of them inside CasADi."""
+        seconds = []
+        for offsets in self._offsets(states - self.problem.x_eq):
+            repeated = np.tile(offsets, (_BATCH, 1))
+            start = time.perf_counter()
+            self._run_daqp(repeated)
+            seconds.append((time.perf_counter() - start) / _BATCH)
+        return np.array(seconds)
+
+    def _offsets(self, x: Array) -> Array:
+        """The limits are normals · w ≤ offsets."""
+        return np.asarray((1 - x @ self._state_rows.T) / self._length)
+
+    @cached_property
+    def _daqp(self) -> Any:
+        rows, size = self._normals.shape
+        H, normals = casadi.DM.eye(size), casadi.sparsify(casadi.DM(self._normals))
+        settings = {"primal_tol": 1e-10, "iter_limit": 1000 + 10 * rows}
+        shapes = {"h": H.sparsity(), "a": normals.sparsity()}
+        solver = casadi.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": settings})
+        offsets = casadi.MX.sym("offsets", rows)
+        result = solver(h=H, a=normals, lba=-np.inf, uba=offsets)
+        return casadi.Function("mpc", [offsets], [result["x"], result["lam_a"]]).map(_BATCH).buffer()
+
+    def _run_daqp(self, offsets: Array) -> tuple[Array, Array]:
+        buffer, run = self._daqp
+        padded = np.ones((_BATCH, len(self._normals)))
+        padded[: len(offsets)] = offsets
+        w, multipliers = np.zeros((_BATCH, self._normals.shape[1])), np.zeros_like(padded)
+        buffer.set_arg(0, memoryview(padded))  # type: ignore[arg-type, unused-ignore]
+        buffer.set_res(0, memoryview(w))  # type: ignore[arg-type, unused-ignore]
+        buffer.set_res(1, memoryview(multipliers))  # type: ignore[arg-type, unused-ignore]
+        run()
+        return w[: len(offsets)], multipliers[: len(offsets)]
+
+    def _nearest(self, offsets: Array) -> Array:
+        """The shortest w inside the limits, or NaN. DAQP's answer counts only if it meets the KKT conditions."""
+        w, multipliers = self._run_daqp(offsets)
+        with np.errstate(all="ignore"):
+            slack = offsets - w @ self._normals.T
+            size = 1 + np.linalg.norm(w, axis=1)
+            optimal = (
+                (slack * self._length >= -TOLERANCE).all(axis=1)
+                & (multipliers.min(axis=1) >= -TOLERANCE * size)
+                & (np.linalg.norm(w + multipliers @ self._normals, axis=1) <= TOLERANCE * size)
+                & (np.abs(multipliers * slack).sum(axis=1) <= TOLERANCE * size**2)
+            )
+        for i in np.flatnonzero(~optimal):
+            w[i] = self._nearest_by_least_squares(offsets[i])
+        return w
+
+    def _nearest_by_least_squares(self, offsets: Array) -> Array:
+        """Lawson and Hanson's method, which settles infeasible and degenerate states."""
+        size = self._normals.shape[1]
+        system = np.vstack([self._normals.T, offsets / -offsets.min()])
+        weights, _ = nnls(system, -np.eye(size + 1)[-1], maxiter=50 * len(offsets))
+        active = weights > 0
+        w = np.linalg.lstsq(self._normals[active], offsets[active])[0]
+        inside = ((self._normals @ w - offsets) * self._length <= TOLERANCE).all()
+        return np.asarray(w) if inside else np.full(size, np.nan)
