@@ -149,7 +149,7 @@ class ReferenceMpc:
         return w[: len(offsets)], multipliers[: len(offsets)]
 
     def _nearest(self, offsets: Array) -> Array:
-        """The shortest w inside the limits, or NaN. DAQP's answer counts only if it meets the KKT conditions."""
+        """The shortest w inside the limits, or NaN. DAQP's answer must meet the KKT conditions to count."""
         w, multipliers = self._run_daqp(offsets)
         with np.errstate(all="ignore"):
             slack = offsets - w @ self._normals.T
