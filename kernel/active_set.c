@@ -11,6 +11,18 @@
 #define INLINE static inline
 #endif
 
+/* A constant dimension lets the compiler unroll every dot product. */
+#define BY_DIMENSION(RUN)    \
+    switch (n) {             \
+    case 2: RUN(2); break;   \
+    case 3: RUN(3); break;   \
+    case 4: RUN(4); break;   \
+    case 6: RUN(6); break;   \
+    case 8: RUN(8); break;   \
+    case 12: RUN(12); break; \
+    default: RUN(n);         \
+    }
+
 #define VIOLATION 1e-12 /* smaller violations count as met */
 #define DEPENDENT 1e-10 /* a row this near the span of the active rows counts as lying in it */
 
@@ -209,16 +221,8 @@ int propose_support(int count, int n, int rows, const double *a, const double *b
 {
     basis w;
     if (basis_open(&w, n)) return -1;
-#define WITH_DIMENSION(N) support_all(&w, count, N, rows, a, b, cell, c, enough, row, multiplier, point)
-    switch (n) { /* a constant dimension lets the compiler unroll every dot product */
-    case 2: WITH_DIMENSION(2); break;
-    case 3: WITH_DIMENSION(3); break;
-    case 4: WITH_DIMENSION(4); break;
-    case 6: WITH_DIMENSION(6); break;
-    case 8: WITH_DIMENSION(8); break;
-    case 12: WITH_DIMENSION(12); break;
-    default: WITH_DIMENSION(n);
-    }
+#define SUPPORT_ALL(N) support_all(&w, count, N, rows, a, b, cell, c, enough, row, multiplier, point)
+    BY_DIMENSION(SUPPORT_ALL)
     return basis_close(&w);
 }
 

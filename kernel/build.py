@@ -11,9 +11,9 @@ HERE = Path(__file__).parent
 FLAGS = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math", "-fno-math-errno"]
 
 builder = FFI()
-builder.cdef((HERE / "active_set.h").read_text())
+builder.cdef((HERE / "kernel.h").read_text())
 builder.set_source(
     "nncodegen.numerics._kernel",
-    (HERE / "active_set.c").read_text(),
+    (HERE / "active_set.c").read_text() + (HERE / "tilts.c").read_text(),
     extra_compile_args=[] if sys.platform == "win32" else FLAGS,
 )

@@ -107,6 +107,15 @@ class Implementation(Record):
     input_scale: Vector
 
 
+class Disturbance(Record):
+    """Half-widths for each state: the two that the proof covers, and the largest process disturbance found
+    under which the region stays invariant."""
+
+    process: Vector
+    measurement: Vector
+    tolerated_process: Vector
+
+
 class CrossCheck(Record):
     """The worst-case error again, by the other engine."""
 
@@ -134,6 +143,7 @@ class Certificate(Record):
     shift: Vector
     implementation: Implementation
     conditions: list[Condition]
+    disturbance: Disturbance | None = None
     failure: Failure | None = None
     cross_check: CrossCheck | None = None
     assumptions: list[str]

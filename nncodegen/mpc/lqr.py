@@ -69,7 +69,9 @@ def _reach(rows: Array, directions: Array) -> Array:
     reach, points = support(normals[None], offsets[None], np.zeros(len(directions), np.int64), directions)
     reach = reach * radius
     for i in np.flatnonzero((reach <= 1 + 1e-9) & (np.linalg.norm(points, axis=1) > 0.99)):
-        result = linprog(-directions[i], rows, np.ones(len(rows)), bounds=(None, None))  # the ball got in the way
+        result = linprog(
+            -directions[i], rows, np.ones(len(rows)), bounds=(None, None)
+        )  # the ball got in the way
         reach[i] = -(result.fun or 0.0) if result.status == 0 else np.inf
     return reach
 

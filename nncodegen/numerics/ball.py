@@ -45,7 +45,9 @@ class Ball:
     def __init__(self, mid: ArrayLike, radius: ArrayLike = 0.0) -> None:
         self.mid: Array = np.asarray(mid, dtype=np.float64)
         spread = np.asarray(radius, dtype=np.float64)
-        self.radius: Array = spread if spread.shape == self.mid.shape else np.broadcast_to(spread, self.mid.shape)
+        self.radius: Array = (
+            spread if spread.shape == self.mid.shape else np.broadcast_to(spread, self.mid.shape)
+        )
 
     @staticmethod
     def of(value: "Ball | ArrayLike") -> "Ball":
@@ -59,7 +61,9 @@ class Ball:
     @staticmethod
     def join(parts: Sequence["Ball | ArrayLike"], axis: int = 0) -> "Ball":
         balls = [Ball.of(part) for part in parts]
-        return Ball(np.concatenate([b.mid for b in balls], axis), np.concatenate([b.radius for b in balls], axis))
+        return Ball(
+            np.concatenate([b.mid for b in balls], axis), np.concatenate([b.radius for b in balls], axis)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,6 +121,9 @@ class Ball:
         with np.errstate(divide="ignore", invalid="ignore"):
             mid = np.where(least > 0, self.mid / other.mid, 0.0)
             return Ball(mid, inflated((self - other * mid).magnitude / least, 1))
+
+    def __rtruediv__(self, other: ArrayLike) -> "Ball":
+        return Ball(other) / self
 
     def __matmul__(self, other: "Ball | ArrayLike") -> "Ball":
         other = Ball.of(other)

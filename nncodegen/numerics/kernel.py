@@ -11,11 +11,16 @@ from nncodegen.numerics._kernel import ffi, lib
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-_C_TYPES = {"float64": "double[]", "int64": "int64_t[]", "bool": "uint8_t[]"}
+_C_TYPES = {"f": "double[]", "i": "int64_t[]", "b": "uint8_t[]"}
 
 
-def _call(function: Any, sizes: tuple[int, int, int], *arrays: NDArray[Any]) -> None:
-    buffers = [ffi.from_buffer(_C_TYPES[array.dtype.name], np.ascontiguousarray(array)) for array in arrays]
+def _call(function: Any, sizes: tuple[int, int, int], *arguments: NDArray[Any] | int) -> None:
+    buffers = (
+        item
+        if isinstance(item, int)
+        else ffi.from_buffer(_C_TYPES[item.dtype.kind], np.ascontiguousarray(item))
+        for item in arguments
+    )
     if function(*sizes, *buffers):
         raise MemoryError
 
@@ -49,3 +54,20 @@ def propose_peak(normals: Array, offsets: Array, slopes: Array, curvatures: Arra
     points = np.zeros((count, n))
     _call(lib.propose_peak, (count, n, offsets.shape[1]), normals, offsets, slopes, curvatures, points)
     return points
+
+
+def propose_tilts(
+    normals: Array,
+    offsets: Array,
+    cell: Indices,
+    inputs: Array,
+    graphs: Array,
+    objectives: Array,
+    enough: Array,
+) -> tuple[Array, Array]:
+    """For each objective, a multiplier on each unit's input that lowers its bound, and a maximiser."""
+    count, n, units = len(cell), normals.shape[2], inputs.shape[1]
+    tilts, points = np.zeros((count, units)), np.zeros((count, n))
+    problem = (normals, offsets, cell.astype(np.int64, copy=False), units, inputs, graphs, objectives, enough)
+    _call(lib.propose_tilts, (count, n, offsets.shape[1]), *problem, tilts, points)
+    return tilts, points

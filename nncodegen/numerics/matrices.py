@@ -61,7 +61,9 @@ def row_sum_norm(matrix: Ball) -> Array:
 
 def spectral_norm(matrix: Ball) -> Array:
     """An upper bound on the induced 2-norm of each matrix: that of the midpoint plus that of the radius."""
-    mid, radius = (upper_root(largest_eigenvalue(Ball(part).T @ part)) for part in (matrix.mid, matrix.radius))
+    mid, radius = (
+        upper_root(largest_eigenvalue(Ball(part).T @ part)) for part in (matrix.mid, matrix.radius)
+    )
     return round_up(mid + radius)
 
 

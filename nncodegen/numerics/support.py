@@ -66,7 +66,11 @@ def half_widths(polytope: Polytope, center: Array) -> Array:
     results = [linprog(-axis, rows * unit, np.ones(len(rows)), bounds=(None, None)) for axis in axes]
     if any(result.status != 0 for result in results):
         return unbounded
-    radius = 2 * np.sqrt(n) * unit * np.reshape([-(result.fun or 0.0) for result in results], (2, n)).max(axis=0)
+    radius = (
+        2 * np.sqrt(n) * unit * np.reshape([-(result.fun or 0.0) for result in results], (2, n)).max(axis=0)
+    )
     normals, offsets = unit_cuts(Ball(polytope.F) * radius, room)
-    reach = support(normals[None], offsets[None], np.zeros(2 * n, np.int64), axes)[0].reshape(2, n).max(axis=0)
+    reach = (
+        support(normals[None], offsets[None], np.zeros(2 * n, np.int64), axes)[0].reshape(2, n).max(axis=0)
+    )
     return (Ball(reach) * radius).upper if Ball(reach).length() < 1 else unbounded

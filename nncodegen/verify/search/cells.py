@@ -35,7 +35,9 @@ class Cells:
         count = len(offsets)
         nothing = np.zeros((count, 0))
         piece = np.zeros((count, 0), np.int64) if piece is None else piece
-        return Cells(normals, offsets, nothing, nothing, np.full((count, 1), np.inf), piece, np.zeros(count, int))
+        return Cells(
+            normals, offsets, nothing, nothing, np.full((count, 1), np.inf), piece, np.zeros(count, int)
+        )
 
     @staticmethod
     def join(batches: Sequence["Cells"]) -> "Cells":

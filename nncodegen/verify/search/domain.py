@@ -41,7 +41,9 @@ class Domain:
     def sublevel(cost: InputLimitedCost, level: float) -> "Domain":
         """Covers V ≤ level, which lies in an ellipsoid because V ≥ θ · ½ xᵀPx."""
         if cost.floor <= 0:
-            raise InputError("mpc.Q", "the MPC's cost is not positive definite, so its level sets are unbounded")
+            raise InputError(
+                "mpc.Q", "the MPC's cost is not positive definite, so its level sets are unbounded"
+            )
         outer = Domain.ellipsoid(cost.problem.x_eq, cost.P, float((Ball(level) / cost.floor).upper))
         return replace(outer, cost=cost, level=level)
 
@@ -50,7 +52,9 @@ class Domain:
         """Covers a bounded polytope that holds `center` inside."""
         widths = half_widths(polytope, center)
         if not np.isfinite(widths).all():
-            raise InputError("over", "this set of states is unbounded: limit every state, or bound over 'level'")
+            raise InputError(
+                "over", "this set of states is unbounded: limit every state, or bound over 'level'"
+            )
         return Domain.ball(center, np.diag(widths * (1.001 * np.sqrt(len(center))))).within(polytope)
 
     def within(self, polytope: Polytope) -> "Domain":
@@ -59,7 +63,9 @@ class Domain:
     def cut(self, rows: Ball, limits: Ball) -> "Domain":
         """The part with rows · (x − center) ≤ limits."""
         normals, offsets = unit_cuts(rows @ self.shape, limits)
-        return replace(self, normals=np.vstack([self.normals, normals]), offsets=np.append(self.offsets, offsets))
+        return replace(
+            self, normals=np.vstack([self.normals, normals]), offsets=np.append(self.offsets, offsets)
+        )
 
     def touching(self, deviations: Array) -> "Domain":
         """The same set, with the cost's tangent planes at these points as cuts from the start."""

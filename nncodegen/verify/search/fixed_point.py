@@ -55,5 +55,5 @@ class FixedPoint:
             z = Form.stack([plan, drive]).mapped(both)
             span = relaxation.span(z, span, kinks)
         relaxation.spans.append(span)
-        relaxation.suspects.append(relaxation.accuse(z, span, secant(span, *kinks).kink, order, first))
+        relaxation.record(z, span, line, kinks, order, first)
         return plan

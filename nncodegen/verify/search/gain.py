@@ -10,14 +10,14 @@ from nncodegen.numerics.ball import Ball, inflated
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.matrices import row_sum_norm, spectral_norm
 from nncodegen.numerics.support import unit_cuts
-from nncodegen.verify.query import Budget
+from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.local_law import projection_qp
 from nncodegen.verify.search.patterns import Patterns, Stage, sensitivities, slopes_at, stages_of
 from nncodegen.verify.search.regions import Regions, critical_regions
 from nncodegen.verify.search.relaxation import Relaxation
-from nncodegen.verify.search.tree import Finding
+from nncodegen.verify.search.tree import Finding, Goal, maximise
 
 MatrixNorm = Literal["1", "2", "inf"]
 
@@ -100,7 +100,11 @@ class Gain:
             return root
         *excursions, output = _excursions(self.stages, domain)
         limits = problem.input_set
-        sizes = [1e-3, domain.offsets.min() / n, *((limits.g - limits.F @ problem.u_eq) / (np.abs(limits.F) @ output))]
+        sizes = [
+            1e-3,
+            domain.offsets.min() / n,
+            *((limits.g - limits.F @ problem.u_eq) / (np.abs(limits.F) @ output)),
+        ]
         for values, excursion in zip(hidden, excursions, strict=True):
             sizes.extend((np.abs(values.astype(float)) / excursion)[values != 0])
         if domain.cost is not None:
@@ -114,18 +118,22 @@ class Gain:
         offsets = np.hstack([np.full((2 * n, 1), -half_width), np.zeros((2 * n, 2 * n))])
         return root[np.zeros(2 * n, np.int64)].cut(normals, offsets)
 
-    def _norms(self, slopes: list[Ball], piece: Indices, face: Indices) -> tuple[Array, list[Ball]]:
+    def _matrices(self, slopes: list[Ball], piece: Indices, face: Indices) -> tuple[Ball, list[Ball]]:
         found = sensitivities(self.stages, slopes, self.left[face])
         offset = self.offset if self.regions is None else self.offset[piece[:, 0]]
-        return matrix_norm(offset + found[0] @ self.right, self.norm), found[1:]
+        return offset + found[0] @ self.right, found[1:]
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
         slopes, u = slopes_at(self.stages, domain.center + y @ domain.shape.T)
         face = np.zeros(len(y), np.int64)
         if self.faces is not None:
             sides = self.faces.cells
-            face = (np.einsum("fkm,bm->bfk", sides.normals, u / self.radius) - sides.offsets).max(axis=2).argmin(axis=1)
-        norms = self._norms(slopes, piece, face)[0]
+            face = (
+                (np.einsum("fkm,bm->bfk", sides.normals, u / self.radius) - sides.offsets)
+                .max(axis=2)
+                .argmin(axis=1)
+            )
+        norms = matrix_norm(Ball(self._matrices(slopes, piece, face)[0].mid), self.norm)
         if self.regions is not None:
             norms = np.where(self.regions.hold(y, piece[:, 0]), norms, -np.inf)
         return norms[:, None]
@@ -134,7 +142,7 @@ class Gain:
         cells = relaxation.cells
         patterns = Patterns(self.stages, relaxation, relaxation.point(domain.shape).shifted(domain.center))
         face = np.zeros(len(cells), np.int64) if self.faces is None else cells.piece[:, -1]
-        upper, found = self._norms(patterns.slopes, cells.piece, face)
+        matrices, found = self._matrices(patterns.slopes, cells.piece, face)
         face_cuts = None
         if self.faces is not None:
             sides = self.faces.cells[face]
@@ -152,7 +160,11 @@ class Gain:
             ]
             return patterns.split(parents, index, weights)
 
-        return Finding(upper[:, None], cells.centers(), split)
+        return Finding(matrix_norm(matrices, self.norm)[:, None], cells.centers(), split)
+
+
+def largest_gain(objective: Gain, goal: Goal, budget: Budget) -> Bracket:
+    return maximise(objective, objective.domain, goal, budget, objective.roots()).overall()
 
 
 class Perturbation:
@@ -183,4 +195,6 @@ class Perturbation:
         patterns = Patterns(self.stages, relaxation, x)
         upper, found = self._moves(patterns.slopes)
         weights = [sensitivity.sum(axis=1) for sensitivity in found]
-        return Finding(upper, relaxation.cells.centers(), lambda cells, index: patterns.split(cells, index, weights))
+        return Finding(
+            upper, relaxation.cells.centers(), lambda cells, index: patterns.split(cells, index, weights)
+        )

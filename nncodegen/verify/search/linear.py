@@ -13,6 +13,7 @@ from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.maps import Map
 from nncodegen.verify.search.relaxation import Relaxation
 from nncodegen.verify.search.splitting import split_along
+from nncodegen.verify.search.tilting import tilted_bound
 from nncodegen.verify.search.tree import Finding
 
 
@@ -35,20 +36,22 @@ class Linear:
         return self.signals(y @ domain.shape.T) @ self.matrix.mid.T
 
     def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
-        cells, errors_from = relaxation.cells, relaxation.errors_from
+        cells = relaxation.cells
         form = self.signals.enclose(relaxation, relaxation.point(domain.shape)).mapped(self.matrix)
         wanted = (cells.bound > threshold) & ~relaxation.empty[:, None]
         cell, row = np.nonzero(wanted)
-        terms, spread = form.terms[cell, row], relaxation.spread(form)[cell, row]
-        reach, points = cells.support(cell, terms[:, 1:errors_from])
         upper, where = np.full(wanted.shape, np.inf), np.zeros((*wanted.shape, cells.dimension))
-        upper[cell, row], where[cell, row] = terms[:, 0] + reach + spread, points
+        upper[cell, row], where[cell, row], weights = tilted_bound(
+            relaxation, form, cell, row, threshold[row]
+        )
 
         excess = np.where(wanted, np.fmin(upper, cells.bound) - threshold, -np.inf)
-        lead = np.arange(len(cells)), (excess / (np.abs(threshold) + 1e-100)).argmax(axis=1)
-        blame = np.abs(form.terms[lead][:, errors_from:])
+        urgency = np.maximum(excess / (np.abs(threshold) + 1e-100), 0.0)
+        lead = np.arange(len(cells)), urgency.argmax(axis=1)
 
         def split(parents: Cells, index: Indices) -> tuple[Cells, Cells]:
+            blame = np.zeros((len(cells), weights.shape[1]))
+            np.add.at(blame, cell, weights * np.nan_to_num(urgency / urgency[lead][:, None])[cell, row, None])
             planes, promise = relaxation.best_cut(blame, [])
             return split_along(parents, planes[index], promise[index], excess[lead][index])
 

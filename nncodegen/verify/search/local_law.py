@@ -22,7 +22,9 @@ def projection_qp(limits: Polytope) -> ParametricQp:
 
 def _facet_moves(F: Array) -> list[tuple[list[int], Ball]]:
     """For each basis among the rows of F, its inverse: column i moves row i by one and the others not at all."""
-    inverses = ((list(rows), exact_inverse(F[list(rows)])) for rows in combinations(range(len(F)), F.shape[1]))
+    inverses = (
+        (list(rows), exact_inverse(F[list(rows)])) for rows in combinations(range(len(F)), F.shape[1])
+    )
     return [(rows, Ball.rounded(inverse)) for rows, inverse in inverses if inverse is not None]
 
 
@@ -95,11 +97,15 @@ class LocalLaw:
         suspects = relaxation.accuse(rows, span, np.zeros(excess.shape))
         shares = excess / (distance[:, None] + UNDERFLOW)
         first = relaxation.width
-        suspects = Suspects(suspects.planes, suspects.own, suspects.causes, first, first + len(self.free), shares)
+        suspects = Suspects(
+            suspects.planes, suspects.own, suspects.causes, first, first + len(self.free), shares
+        )
         return x.mapped(law[..., :-1], law[..., -1]), distance, suspects
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
         guess, distance, suspects = self.estimate(relaxation, x)
         relaxation.suspects.append(suspects)
         gains = Ball(self.root) * distance[:, None, None]
-        return relaxation.add_errors(guess, gains.mid).widened(inflated(gains.radius.sum(axis=2), len(self.free)))
+        return relaxation.add_errors(guess, gains.mid).widened(
+            inflated(gains.radius.sum(axis=2), len(self.free))
+        )

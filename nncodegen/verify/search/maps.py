@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, Network
+from nncodegen.model import Array, Controller, Network, Problem
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw, projection_qp
@@ -45,27 +45,39 @@ class AllUnits:
         return Form.stack(preactivations(self.network, relaxation, x.shifted(self.center)))
 
 
+class Saturation:
+    """From u − u_eq to its projection onto the input set, less u_eq."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.limits, self.u_eq = problem.input_set, problem.u_eq
+        self.projection = None if self.limits.is_box else LocalLaw(projection_qp(self.limits), self.limits.F)
+
+    def __call__(self, x: Array) -> Array:
+        u = self.u_eq + x
+        return (self.limits.project(u) if self.projection is None else self.projection(u)) - self.u_eq
+
+    def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        u = x.shifted(self.u_eq)
+        if self.projection is None:
+            return relaxation.clip(u, *self.limits.axis_limits()).shifted(-self.u_eq)
+        return self.projection.enclose(relaxation, u).shifted(-self.u_eq)
+
+
 class ControlLaw:
     """From x − x_eq to u − u_eq, for a controller or, with `raw`, for its network as given."""
 
     def __init__(self, controller: Controller, raw: bool = False) -> None:
         self.controller = controller
-        self.raw = raw
-        limits = controller.problem.input_set
-        self.projection = None if raw or limits.is_box else LocalLaw(projection_qp(limits), limits.F)
+        self.x_eq, u_eq = controller.problem.x_eq, Ball(controller.problem.u_eq)
+        self.offset = -u_eq if raw else -u_eq - Ball.rounded(controller.shift)
+        self.saturation = Chain() if raw else Saturation(controller.problem)
 
     def __call__(self, x: Array) -> Array:
-        problem = self.controller.problem
-        return (self.controller.network if self.raw else self.controller)(problem.x_eq + x) - problem.u_eq
+        return self.saturation(self.controller.network(self.x_eq + x) + self.offset.mid)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        problem = self.controller.problem
-        u = preactivations(self.controller.network, relaxation, x.shifted(problem.x_eq))[-1]
-        if self.projection is not None:
-            u = self.projection.enclose(relaxation, u.shifted(-Ball.rounded(self.controller.shift)))
-        elif not self.raw:
-            u = relaxation.clip(u.shifted(-Ball.rounded(self.controller.shift)), *problem.input_set.axis_limits())
-        return u.shifted(-problem.u_eq)
+        u = preactivations(self.controller.network, relaxation, x.shifted(self.x_eq))[-1]
+        return self.saturation.enclose(relaxation, u.shifted(self.offset))
 
 
 class Beside:
@@ -98,17 +110,31 @@ class Chain:
         return x
 
 
-class Affine:
-    """x ↦ matrix · x + constant + push · δ for every δ with entries in [-1, 1]. Evaluation takes δ = 0."""
+class Product:
+    """x ↦ matrix · x."""
 
-    def __init__(self, matrix: Ball | Array, constant: Ball | float = 0.0, push: Array | None = None) -> None:
+    def __init__(self, matrix: Ball | Array) -> None:
         self.matrix = Ball.of(matrix)
-        self.constant = Ball.of(constant)
-        self.push = push
 
     def __call__(self, x: Array) -> Array:
-        return x @ self.matrix.mid.T + self.constant.mid
+        return x @ self.matrix.mid.T
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        form = x.mapped(self.matrix, self.constant)
-        return form if self.push is None else relaxation.add_errors(form, self.push)
+        return x.mapped(self.matrix)
+
+
+class Pushed:
+    """x ↦ x + push · δ for every δ with entries in [-1, 1]. Evaluation takes the δ that most raises xᵀPx."""
+
+    def __init__(self, push: Array, P: Array) -> None:
+        shares = (np.abs(push) * np.sqrt(np.diag(P))[:, None]).sum(axis=0)
+        minor = shares <= 1e-6 * shares.max()
+        self.push = push[:, ~minor]
+        self.rest = Ball(np.abs(push[:, minor])).sum().upper
+        self.P = P
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(x + np.sign(x @ self.P @ self.push) @ self.push.T)
+
+    def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        return relaxation.add_errors(x, self.push).widened(self.rest)

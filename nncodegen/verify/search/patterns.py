@@ -30,7 +30,9 @@ def stages_of(network: Network) -> list[Stage]:
     stages = []
     for layer in network.layers:
         high = np.full(len(layer.bias), np.inf)
-        stages.append(Stage(layer.weight, Ball(layer.bias), -high if layer is network.layers[-1] else 0 / high, high))
+        stages.append(
+            Stage(layer.weight, Ball(layer.bias), -high if layer is network.layers[-1] else 0 / high, high)
+        )
     return stages
 
 
@@ -72,8 +74,12 @@ class Patterns:
             if depth and stage.noise is None and not stage.bias.radius.any():
                 # A sum of terms of one sign has that sign exactly, which rounding margins would hide.
                 firing = (relaxation.spans[-2].upper > 0).astype(float)
-                span.lower[(firing @ (stage.weight < 0).T == 0) & (stage.bias.mid >= 0) & (span.lower < 0)] = 0.0
-                span.upper[(firing @ (stage.weight > 0).T == 0) & (stage.bias.mid <= 0) & (span.upper > 0)] = 0.0
+                span.lower[
+                    (firing @ (stage.weight < 0).T == 0) & (stage.bias.mid >= 0) & (span.lower < 0)
+                ] = 0.0
+                span.upper[
+                    (firing @ (stage.weight > 0).T == 0) & (stage.bias.mid <= 0) & (span.upper > 0)
+                ] = 0.0
             flat = (span.upper <= stage.low) | (span.lower >= stage.high)
             undecided = overlap(span.lower, span.upper, stage.low, stage.high) > 0
             self.slopes.append(Ball(np.where(undecided, 0.5, ~flat), 0.5 * undecided))
@@ -89,7 +95,9 @@ class Patterns:
             units = slice(start, start + len(stage.low))
             start = units.stop
             lower, upper = parents.lower[:, units], parents.upper[:, units]
-            balance = np.maximum(overlap(lower, upper, stage.low, stage.high), 0) / (upper - lower + UNDERFLOW)
+            balance = np.maximum(overlap(lower, upper, stage.low, stage.high), 0) / (
+                upper - lower + UNDERFLOW
+            )
             score = (balance > 0) * (0.05 + balance) * (weight[index] + UNDERFLOW)
             cell = np.flatnonzero((chosen < 0) & (score.max(axis=1) > 0))
             if not len(cell):
@@ -105,8 +113,12 @@ class Patterns:
                 normal = Ball(sign * terms[:, 1 : self.relaxation.errors_from])
                 normals[side, cell, 0], offsets[side, cell, 0] = unit_cuts(normal, limit)
                 below, above = (same, opposite) if sign > 0 else (opposite, same)
-                sides[side].upper[cell, units] = np.minimum(upper[cell], np.where(below, kink[:, None], np.inf))
-                sides[side].lower[cell, units] = np.maximum(lower[cell], np.where(above, kink[:, None], -np.inf))
+                sides[side].upper[cell, units] = np.minimum(
+                    upper[cell], np.where(below, kink[:, None], np.inf)
+                )
+                sides[side].lower[cell, units] = np.maximum(
+                    lower[cell], np.where(above, kink[:, None], -np.inf)
+                )
         rest = chosen < 0
         if rest.any():
             normal, offset = halved(parents[rest])

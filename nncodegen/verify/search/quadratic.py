@@ -64,7 +64,13 @@ class Quadratic:
         affine = M[:, 0, :e] * np.append(1.0, np.full(n, 2.0)) + (Ball(tilt[:, None]) @ lines[:, n:])[:, 0]
         chords = (Ball(low) + high) * convex
         slope = (axes @ affine.mid[:, 1:, None])[..., 0] + chords.mid
-        peak = np.clip(np.nan_to_num(propose_peak(cells.normals @ axes.swapaxes(1, 2), cells.offsets, slope, -2 * concave)), -1, 1)
+        peak = np.clip(
+            np.nan_to_num(
+                propose_peak(cells.normals @ axes.swapaxes(1, 2), cells.offsets, slope, -2 * concave)
+            ),
+            -1,
+            1,
+        )
         tangents = Ball(peak) * concave
         direction = affine[:, 1:] + ((chords + tangents * 2.0)[:, None] @ axes)[:, 0]
         products = np.abs(M[:, e:, e:])

@@ -12,7 +12,7 @@ from nncodegen.numerics.support import half_widths
 from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.form import Form
-from nncodegen.verify.search.gain import Gain
+from nncodegen.verify.search.gain import Gain, largest_gain
 from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Beside, ControlLaw, Map
 from nncodegen.verify.search.plans import optimal_plan
@@ -76,7 +76,11 @@ def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
     widths = half_widths(problem.input_set, problem.u_eq)
     law, goal = ControlLaw(controller, query.raw), Goal(query.gap, INDISTINCT * widths.min())
     if domain.cost is not None and problem.terminal_weight is None and problem.states > 3:
-        cost = domain.cost if domain.cost.horizon == problem.horizon else InputLimitedCost(problem, problem.horizon)
+        cost = (
+            domain.cost
+            if domain.cost.horizon == problem.horizon
+            else InputLimitedCost(problem, problem.horizon)
+        )
         if limit_usage(cost, domain, replace(budget.share(0.3), nodes=20_000)).upper <= 1:
             objective = error_objective(law, optimal_plan(cost), problem.horizon * problem.inputs, query.norm)
             return maximise(objective, domain, goal, budget).overall()
@@ -100,7 +104,7 @@ def _gain(query: Query, controller: Controller, domain: Domain, needs_mpc: bool)
         offset = -regions.laws[..., :-1] * float(query.quantity != "network-gain")
     raw = query.raw or query.quantity == "mpc-gain"
     objective = Gain(controller, domain, query.norm, offset, raw=raw, regions=regions)
-    return maximise(objective, domain, Goal(query.gap, INDISTINCT), query.budget, objective.roots()).overall()
+    return largest_gain(objective, Goal(query.gap, INDISTINCT), query.budget)
 
 
 def _gain_at_center(query: Query, controller: Controller, domain: Domain, mpc: ConstrainedMpc) -> Bracket:
@@ -122,4 +126,8 @@ def bound(query: Query) -> Bracket:
         raise InputError("network", f"bounding the {query.quantity} needs a network")
     needs_mpc = query.over.feasible or query.quantity != "network-gain"
     controller, domain = Controller(problem, network), _domain(problem, query.over, needs_mpc)
-    return _error(query, controller, domain) if query.quantity == "error" else _gain(query, controller, domain, needs_mpc)
+    return (
+        _error(query, controller, domain)
+        if query.quantity == "error"
+        else _gain(query, controller, domain, needs_mpc)
+    )

@@ -46,7 +46,9 @@ class _Dual:
     def __init__(self, qp: ParametricQp, output: Ball) -> None:
         n = qp.D.shape[1]
         length = np.linalg.norm(qp.N.mid @ qp.whitening, axis=1)
-        scale = 1 / np.where(length > 1e-12 * np.abs(qp.d.mid), length, np.abs(qp.d.mid) + (length == 0))[:, None]
+        scale = (
+            1 / np.where(length > 1e-12 * np.abs(qp.d.mid), length, np.abs(qp.d.mid) + (length == 0))[:, None]
+        )
         N = qp.N * scale
         free = Ball.join([-qp.H_inverse @ qp.D, np.zeros((qp.H.shape[0], 1))], axis=1)
         self.coupling = N @ qp.H_inverse @ N.T
@@ -73,13 +75,17 @@ class _Dual:
         independent = (self.coupling[row, row] - (column * weights).sum()).lower > 0
         involved = np.abs(weights.mid) > weights.radius
         found = set()
-        for active, new, adds, swaps in zip(sets[which].tolist(), row.tolist(), independent, involved, strict=True):
+        for active, new, adds, swaps in zip(
+            sets[which].tolist(), row.tolist(), independent, involved, strict=True
+        ):
             if new in active:
                 found.add(tuple(i for i in active if i != new))
             elif adds:
                 found.add(tuple(sorted([*active, new])))
             else:
-                found.update(tuple(sorted([*active[:j], *active[j + 1 :], new])) for j in np.flatnonzero(swaps))
+                found.update(
+                    tuple(sorted([*active[:j], *active[j + 1 :], new])) for j in np.flatnonzero(swaps)
+                )
         return found
 
 
@@ -104,7 +110,11 @@ def critical_regions(qp: ParametricQp, output: Ball, domain: Domain, budget: Bud
             waiting[size] = queue[wave:]
         sets = np.array(queue[:wave], np.int64).reshape(len(queue[:wave]), size)
         rows, law = dual.regions(sets)
-        if not np.isfinite(rows.radius).all() or not budget.remaining or sum(c.nbytes for c in cells) > MOST_BYTES:
+        if (
+            not np.isfinite(rows.radius).all()
+            or not budget.remaining
+            or sum(c.nbytes for c in cells) > MOST_BYTES
+        ):
             return None
         found, touching, alive = _bounded(rows, domain, root)
         cells.append(found[alive])

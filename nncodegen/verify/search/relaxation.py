@@ -6,7 +6,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.numerics.ball import UNDERFLOW, inflated, rounding
-from nncodegen.numerics.kernel import Mask
+from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.form import Form
 
@@ -25,12 +25,25 @@ class Span:
 
 @dataclass(frozen=True)
 class Line:
-    """clip(z) lies within `error` of slope · z + offset over a span. `kink` is the one to cut at."""
+    """clip(z) lies within `error` of slope · z + offset over a span."""
 
     slope: Array
     offset: Array
     error: Array
-    kink: Array
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """The error terms from column `first`, each as a piecewise-affine function of its unit's input.
+
+    `points` holds four knots, then the values there, which are right to within `lost`. Only `exact` ones count.
+    """
+
+    first: int
+    inputs: Form
+    points: Array
+    lost: Array
+    exact: Mask
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,7 @@ class Relaxation:
         self.empty: Mask = np.zeros(self.count, np.bool_)
         self.suspects: list[Suspects] = []
         self.spans: list[Span] = []
+        self.graphs: list[Graphs] = []
 
     def point(self, shape: Array) -> Form:
         """The form shape · y, which is exact."""
@@ -122,10 +136,30 @@ class Relaxation:
         line = secant(span, low, high)
         first = self.width
         clipped, order = self.through(form, line)
-        self.suspects.append(self.accuse(form, span, line.kink, order, first))
+        self.record(form, span, line, (low, high), order, first)
         return clipped
 
-    def through(self, form: Form, line: Line) -> tuple[Form, Array]:
+    def record(
+        self, z: Form, span: Span, line: Line, limits: tuple[Array, Array], order: Indices, first: int
+    ) -> None:
+        """Notes that the error terms from column `first` measure how far clip(z) is from the line."""
+        index = np.arange(self.count)[:, None], order
+        low, high = limits[0][order], limits[1][order]
+        lower, upper = span.lower[index], span.upper[index]
+        knots = np.stack([lower, np.clip(low, lower, upper), np.clip(high, lower, upper), upper], axis=2)
+        clipped = np.clip(knots, low[..., None], high[..., None])
+        slope, offset, error = (part[index][..., None] for part in (line.slope, line.offset, line.error))
+        values = (clipped - slope * knots - offset) / error
+        lost = rounding(4) * ((np.abs(clipped) + np.abs(knots) + np.abs(offset)) / error).max(axis=2)
+        vague = ~(lost < 1e-3)  # such a term is just known to lie in [-1, 1]
+        knots[vague], values[vague], lost[vague] = 0.0, (-1.0, 1.0, -1.0, 1.0), 0.0
+        inputs = Form(z.terms[index], z.radius[index])
+        self.graphs.append(Graphs(first, inputs, np.concatenate([knots, values], axis=2), lost, ~vague))
+        nearer_low = np.minimum(low - lower, upper - low) >= np.minimum(high - lower, upper - high)
+        kink = np.clip(np.where(nearer_low, low, high), lower, upper)
+        self.suspects.append(self.accuse(inputs, Span(lower, upper, span.spread[index]), kink, first))
+
+    def through(self, form: Form, line: Line) -> tuple[Form, Indices]:
         """Applies the line, with a new error term for each undecided row. Also gives those terms' rows."""
         undecided = line.error > NEGLIGIBLE * form.size
         order = np.argsort(~undecided, axis=1, kind="stable")[:, : undecided.sum(axis=1).max()]
@@ -140,19 +174,19 @@ class Relaxation:
 
     def add_errors(self, form: Form, gains: Array) -> Form:
         """Adds gains · ε for new error terms ε. No cut shrinks them unless a suspect answers for them."""
-        terms = np.concatenate([form.padded(self.width), np.broadcast_to(gains, (self.count, *gains.shape[-2:]))], 2)
+        terms = np.concatenate(
+            [form.padded(self.width), np.broadcast_to(gains, (self.count, *gains.shape[-2:]))], 2
+        )
         self.width = terms.shape[2]
         return Form(terms, form.radius)
 
-    def accuse(self, form: Form, span: Span, kink: Array, order: Array | None = None, first: int = 0) -> Suspects:
-        """The cuts at the rows' kinks, for the rows in `order`."""
-        index = (slice(None),) if order is None else (np.arange(self.count)[:, None], order)
-        terms, kink, spread = form.terms[index], kink[index], span.spread[index]
-        side = np.maximum(np.minimum(kink - span.lower[index], span.upper[index] - kink) - spread, 0.0)
-        planes = terms[..., : self.errors_from].copy()
+    def accuse(self, form: Form, span: Span, kink: Array, first: int = 0) -> Suspects:
+        """The cuts at the rows' kinks. Error terms count treble: removing one helps every unit after it."""
+        side = np.maximum(np.minimum(kink - span.lower, span.upper - kink) - span.spread, 0.0)
+        planes = form.terms[..., : self.errors_from].copy()
         planes[..., 0] -= kink
-        causes = np.abs(terms[..., self.errors_from :])
-        return Suspects(planes, side / (side + spread), causes, first, first + terms.shape[1])
+        causes = np.abs(form.terms[..., self.errors_from :])
+        return Suspects(planes, side / (side + 3 * span.spread), causes, first, first + form.rows)
 
     def best_cut(self, blame: Array, extra: list[tuple[Suspects, Array]]) -> tuple[Array, Array]:
         """The plane that seems to close most of each cell's gap, and how much.
@@ -198,5 +232,4 @@ def secant(span: Span, low: Array, high: Array) -> Line:
     inexact = (slope > 0) & ((slope < 1) | (lower < low) | (upper > high))
     lost = rounding(2) * inexact * (np.abs(values) + np.abs(products)).max(axis=0)
     error = inflated(np.maximum(most - offset, offset - least) + lost, 2)
-    nearer_low = np.minimum(low - lower, upper - low) >= np.minimum(high - lower, upper - high)
-    return Line(slope, offset, error, np.where(nearer_low, knots[1], knots[2]))
+    return Line(slope, offset, error)

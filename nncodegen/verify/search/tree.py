@@ -204,10 +204,16 @@ def maximise(
     with _blas().limit(limits=1), ThreadPoolExecutor(min(cores(), BATCHES_PER_ROUND)) as pool:
         if not roots.piece.shape[1]:
             y = domain.sample(SAMPLES, np.random.default_rng(0))
-            found.offer(objective.values(domain, y, np.zeros((SAMPLES, 0), int)), domain.center + y @ domain.shape.T)
-        frontier.add(replace(roots, bound=np.full((len(roots), objective.rows), np.inf)), np.ones(objective.rows))
+            found.offer(
+                objective.values(domain, y, np.zeros((SAMPLES, 0), int)), domain.center + y @ domain.shape.T
+            )
+        frontier.add(
+            replace(roots, bound=np.full((len(roots), objective.rows), np.inf)), np.ones(objective.rows)
+        )
         while frontier.blocks:
-            if found.nodes and (found.lower.max() > goal.too_much or found.nodes >= budget.nodes or not budget.remaining):
+            if found.nodes and (
+                found.lower.max() > goal.too_much or found.nodes >= budget.nodes or not budget.remaining
+            ):
                 found.finished &= bool(found.lower.max() > goal.too_much)
                 break
             cells, threshold = frontier.take(), goal.threshold(found.lower)

@@ -13,3 +13,10 @@ int propose_nearest(int count, int n, int rows, const double *a, const double *b
 /* Maximise c.y - sum(curvature * y^2) / 2 over the unit ball cut by each problem's own half-spaces. */
 int propose_peak(int count, int n, int rows, const double *a, const double *b, const double *c,
                  const double *curvature, double *point);
+
+/* Multipliers that lower the bound on objective.(1, y, e) over a cell, where each error term e[j] is a
+ * piecewise-affine function of the unit's input inputs[j].(1, y, e). `graph` has the four knots of each, then
+ * the four values there. Also gives the y that the bound rests on. */
+int propose_tilts(int count, int n, int rows, const double *a, const double *b, const int64_t *cell, int units,
+                  const double *inputs, const double *graph, const double *objective, const double *enough,
+                  double *tilt, double *point);

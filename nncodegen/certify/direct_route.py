@@ -1,0 +1,107 @@
+"""Proves that the cost falls along the network's own loop, however far that is from the MPC."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from nncodegen.certify.levels import Levels
+from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
+from nncodegen.certify.origin import contraction
+from nncodegen.certify.scout import Scout
+from nncodegen.numerics.ball import Ball
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.maps import Beside, Chain, Product, Pushed
+from nncodegen.verify.search.plans import optimal_plan
+from nncodegen.verify.search.quadratic import Quadratic
+from nncodegen.verify.search.tree import Goal, maximise
+
+MOST_NODES = 100_000
+MOST_ATTEMPTS = 30
+MOST_UNSETTLED = 3
+PIVOT = 0.9
+"""The claimed line V⁺ = ρV + η meets the diagonal at this share of the floor."""
+STATEMENT = "Along the network's own loop, each step multiplies the cost by at most ρ < 1, down to the floor."
+
+
+class DirectRoute:
+    """Claims of the form V(x⁺) ≤ ρV(x) + η on a level set, for one loop and one cost.
+
+    With η = (1 − ρ) · 0.9 · floor, such a claim makes the level set invariant and sends every trajectory
+    below the floor at a geometric rate. V is finite everywhere, so no successor needs to be feasible.
+    """
+
+    def __init__(self, loop: Loop, levels: Levels) -> None:
+        self.loop, self.levels = loop, levels
+        problem, cost = loop.problem, levels.cost
+        size, plan = cost.W.shape[0], optimal_plan(cost)
+        step = Chain(Beside(loop.law), Product(np.hstack([problem.A, problem.B])), Pushed(loop.push, cost.P))
+        self.signals = Beside(plan, Chain(step, Beside(plan)))
+        blank = np.zeros((size, size))
+        self.before = Ball(block_diag(cost.W.mid, blank), block_diag(cost.W.radius, blank)) * 0.5
+        self.after = Ball(block_diag(blank, cost.W.mid), block_diag(blank, cost.W.radius)) * 0.5
+        self.scout = Scout(levels.domain(levels.largest), lambda x: cost(step(x)))
+
+    def near_origin(self, top: float, budget: Budget) -> Contraction | Setback:
+        """The largest of a falling series of ellipsoids on which the loop is proved to contract."""
+        for level in top * np.geomspace(1 / 4, 4.0**-15, 15):
+            near = contraction(
+                self.loop, self.levels.cost.P, float(level), replace(budget.share(0.2), nodes=500)
+            )
+            if isinstance(near, Contraction) or not budget.remaining:
+                break
+        return near
+
+    def exponential(self, top: float, budget: Budget) -> tuple[Descent | None, Setback | None]:
+        """The largest level up to `top` from which the loop reaches a ball where it contracts."""
+        near = self.near_origin(top, budget)
+        if isinstance(near, Setback):
+            return None, near
+        floor = float((Ball(near.record.level) * self.levels.cost.floor * (1 - 1e-12)).lower)
+        descent, obstacle = self.descend(top, floor, budget)
+        return descent and replace(descent, contraction=near), obstacle
+
+    def bounded(self, top: float, budget: Budget) -> tuple[Descent | None, Setback | None]:
+        """The largest level from which the loop reaches some lower one, and about the lowest such floor."""
+        floors = top * np.geomspace(1e-8, 0.5, 60)
+        reach = np.array([self.scout.level(top, PIVOT * floor) for floor in floors])
+        reach[reach < 1.5 * floors] = 0.0
+        floor, outcome = float(floors[np.argmax(reach >= 0.9 * reach.max())]), (None, None)
+        for factor in (1.2, 2.0, 8.0):
+            found = self.descend(top, min(floor * factor, top / 1.5), budget.share(0.6))
+            if found[0] is not None and found[0].level >= 0.8 * reach.max():
+                return found
+            outcome = found if outcome[0] is None else outcome  # type: ignore[assignment]
+        return outcome
+
+    def descend(self, top: float, floor: float, budget: Budget) -> tuple[Descent | None, Setback | None]:
+        """Tries the best claim that the known states allow, and learns from each counterexample."""
+        pivot, unsettled, obstacle = PIVOT * floor, 0, None
+        for attempt in range(MOST_ATTEMPTS):
+            self.scout.explore(top, pivot)
+            level = self.scout.level(top, pivot)
+            if level < top:
+                obstacle = setback("direct decrease", STATEMENT, self.scout.obstacle(pivot), 1.0, top)
+                level *= 0.99 ** (1 + attempt**2 / 10)
+            if level <= floor:
+                break
+            rate = self.scout.rate(level, pivot, 0.8 if unsettled else 0.3)
+            slack = float(((1 - Ball(rate)) * pivot).lower)
+            effort = replace(budget.named(f"direct decrease, level {level:.4g}").share(0.6), nodes=MOST_NODES)
+            objective = Quadratic(self.signals, self.after - self.before * rate)
+            found = maximise(objective, self.levels.domain(level), Goal.at_most(slack), effort).overall()
+            if found.upper <= slack:
+                spare = float(((1 - Ball(rate)) * (Ball(level) - pivot)).lower)
+                held = condition("direct decrease", STATEMENT, rate, 1.0)
+                return Descent("direct", self.levels, level, floor, rate, spare, [held]), obstacle
+            if found.lower > slack:
+                self.scout.learn(found.witness)
+                continue
+            unsettled += 1
+            obstacle = obstacle or setback(
+                "direct decrease", STATEMENT, replace(found, lower=0, upper=np.inf), 1, top
+            )
+            if unsettled == MOST_UNSETTLED or not budget.remaining:
+                break
+            top = level / 4 if unsettled > 1 else level
+        return None, obstacle or setback("direct decrease", STATEMENT, self.scout.obstacle(pivot), 1.0, top)

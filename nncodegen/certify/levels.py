@@ -1,0 +1,107 @@
+"""Level sets of the cost that are proved to lie inside the limits."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from nncodegen.model import Array, InputError, Problem
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import admissible_rows, invariant_set, room, solve_lqr
+from nncodegen.mpc.qp import ParametricQp
+from nncodegen.numerics.ball import Ball
+from nncodegen.verify.query import StateSet
+from nncodegen.verify.search import Domain
+
+WORST_CONDITION = 1e9
+
+
+def limit_rows(problem: Problem) -> Ball:
+    """Rows r such that r (x − x_eq) ≤ 1 puts x, and every noisy measurement of it, within the state limits."""
+    limits = problem.state_set
+    left = room(limits, problem.x_eq) - Ball(np.abs(limits.F)) @ problem.measurement_noise
+    if not (left.lower > 0).all():
+        raise InputError(
+            "disturbance.measurement", "the noise alone reaches from the set point to a state limit"
+        )
+    return limits.F / left[:, None]
+
+
+def ellipsoid_level(problem: Problem, P: Array, rows: Ball) -> float:
+    """A proved level up to which ½ xᵀPx ≤ level implies rows · x ≤ 1."""
+    reach = Ball(Domain.ellipsoid(problem.x_eq, P, 1.0).reach(rows).max())
+    return float((Ball(1.0) / (reach * reach)).lower)
+
+
+def lqr_level(problem: Problem) -> float:
+    """A proved level at which the LQR law meets every limit. That ellipsoid lies in the LQR invariant set."""
+    lqr = solve_lqr(problem)
+    return ellipsoid_level(problem, lqr.P, admissible_rows(problem, lqr.K))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The level sets of one cost. Up to `largest`, each is proved to lie inside the state limits."""
+
+    cost: InputLimitedCost
+    largest: float
+    contacts: Array
+
+    @staticmethod
+    def of(cost: InputLimitedCost) -> "Levels":
+        """Finds where V is least on each limit. V's tangent plane there is the proof."""
+        rows = limit_rows(cost.problem)
+        contacts = np.array([_cheapest_point(cost, row) for row in rows.mid])
+        costs = cost(contacts)
+        for shortfall in (1e-5, 1e-3, 1e-1):
+            levels = Levels(cost, float(costs.min() * (1 - shortfall)), contacts[costs < 2 * costs.min()])
+            if levels.domain(levels.largest).reach(rows).max() <= 1:
+                return levels
+        level = (Ball(ellipsoid_level(cost.problem, cost.P, rows)) * cost.floor).lower
+        return Levels(cost, float(level), contacts[:0])
+
+    def domain(self, level: float) -> Domain:
+        domain = Domain.sublevel(self.cost, level)
+        return domain.touching(self.contacts) if level > self.largest / 2 else domain
+
+
+def _cheapest_point(cost: InputLimitedCost, row: Array) -> Array:
+    """The x with row · x ≥ 1 where V is least, to working precision."""
+    n, size = len(row), cost.W.shape[0]
+    N = np.vstack([np.pad(-row, (0, size - n)), np.pad(cost.qp.N.mid, ((0, 0), (n, 0)))])
+    nothing = np.zeros((size + len(N), 1))
+    qp = ParametricQp(
+        cost.W, Ball(nothing[:size]), Ball(N), Ball(np.append(-1.0, cost.qp.d.mid)), Ball(nothing[size:])
+    )
+    return np.asarray(qp.solve(np.zeros((1, 1)))[0][0, :n])
+
+
+@lru_cache(maxsize=8)
+def mpc_levels(problem: Problem) -> Levels:
+    """The level sets of the input-limited cost at the MPC's horizon.
+
+    A long horizon on an unstable plant is shortened until double precision can bound its cost.
+    """
+    horizon = problem.horizon
+    while True:
+        cost = InputLimitedCost(problem, horizon)
+        scale = 1 / np.sqrt(np.diag(cost.W.mid))
+        if horizon == 0 or np.linalg.cond(cost.W.mid * np.outer(scale, scale)) < WORST_CONDITION:
+            return Levels.of(cost)
+        horizon = horizon * 3 // 4
+
+
+def largest_level(problem: Problem) -> float:
+    """The largest level of the input-limited cost that is proved to lie inside the state limits."""
+    return mpc_levels(problem).largest
+
+
+def state_set(problem: Problem, over: Literal["level", "feasible", "state-set", "lqr-set"]) -> StateSet:
+    """The set of states of this name."""
+    if over == "level":
+        levels = mpc_levels(problem)
+        return StateSet(level=levels.largest, horizon=levels.cost.horizon)
+    if over == "lqr-set":
+        return StateSet(invariant_set(problem))
+    return StateSet(problem.state_set, feasible=over == "feasible")

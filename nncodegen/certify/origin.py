@@ -1,0 +1,111 @@
+"""Exponential stability near the set point, where a decrease with any slack proves nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from nncodegen.certify.certificate import Origin
+from nncodegen.certify.loop import Contraction, Loop, Setback, condition, setback
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.matrices import is_positive_definite, solve
+from nncodegen.verify.query import Budget, Norm
+from nncodegen.verify.search import Domain
+from nncodegen.verify.search.gain import Gain, largest_gain
+from nncodegen.verify.search.tree import Goal
+
+MOST_NODES = 10_000
+BELOW_ONE = 1 - 1e-9
+
+
+def _norm_factor(problem: Problem, norm: Norm) -> int:
+    """k such that a Lipschitz constant L in this norm gives ‖e‖₂² ≤ k L² ‖x‖₂²."""
+    return problem.inputs if norm == "inf" else problem.states
+
+
+def threshold(problem: Problem, norm: Norm) -> float:
+    """ϑ: below this Lipschitz constant of κ − Kx, the LQR cost still falls."""
+    least, most = np.linalg.eigvalsh(problem.Q)[0], np.linalg.eigvalsh(solve_lqr(problem).G)[-1]
+    return float(np.sqrt(max(least, 0.0) / (_norm_factor(problem, norm) * most)))
+
+
+def paper_threshold(problem: Problem, norm: Norm) -> float:
+    """The paper's ϑ = −λ ln λ / (s′ς), at the best λ of a grid. It is reported for comparison alone."""
+    closed = problem.A + problem.B @ solve_lqr(problem).K
+    powers = [np.eye(problem.states)]
+    while len(powers) < 400:
+        powers.append(powers[-1] @ closed)
+    radius = np.abs(np.linalg.eigvals(closed)).max()
+    rates = radius + (1 - radius) * np.linspace(0.05, 0.95, 19)
+    sizes = np.log(np.linalg.norm(np.array(powers), 2, axis=(1, 2)) + 1e-300)
+    overshoot = (sizes - np.log(rates)[:, None] * np.arange(len(powers))).max(axis=1)
+    scale = np.linalg.norm(problem.B, 2) * np.sqrt(_norm_factor(problem, norm))
+    return float((-rates * np.log(rates) * np.exp(-overshoot)).max() / scale)
+
+
+def unshape(domain: Domain) -> Ball:
+    """Encloses the inverse of the domain's shape."""
+    scale = np.diag(2.0 ** -np.round(np.log2(np.abs(domain.shape).max(axis=1))))
+    return solve(Ball(scale) @ domain.shape, Ball(scale))
+
+
+def _rate_from_lipschitz(loop: Loop, domain: Domain, level: float, lipschitz: float) -> float:
+    """A proved rate for every x⁺ = (A + BK)x + Be with ‖e‖ ≤ L‖x‖, or infinity.
+
+    It checks rate²‖y‖² − ‖y⁺‖² − τ(kL²‖x‖² − ‖e‖²) ≻ 0 in (y, e), so the Riccati identity only guides it.
+    """
+    problem, lqr = loop.problem, solve_lqr(loop.problem)
+    n, m = problem.B.shape
+    price = np.linalg.eigvalsh(lqr.G)[-1] * (1 + 1e-6)
+    gain = Ball(lipschitz) * lipschitz * float(_norm_factor(problem, loop.norm))
+    decay = eigh(problem.Q - price * gain.mid * np.eye(n), lqr.P, eigvals_only=True)[0]
+    rate = float(np.sqrt(1 - 0.99 * decay))
+    step = unshape(domain) @ Ball.join(
+        [(problem.A + Ball(problem.B) @ lqr.K) @ domain.shape, problem.B], axis=1
+    )
+    y, e = Ball(np.eye(n, n + m)) * rate, Ball(np.eye(m, n + m, n))
+    x = Ball(np.pad(domain.shape, ((0, 0), (0, m))))
+    slack = y.T @ y - step.T @ step - (x.T @ x * gain - e.T @ e) * (price / (2 * level))
+    return rate if rate < 1 and is_positive_definite(slack) else np.inf
+
+
+def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contraction | Setback:
+    """Proves that the ideal loop contracts on ½ xᵀPx ≤ level.
+
+    The ellipsoid is convex and κ(x_eq) = u_eq, so κ(x) is x times a mean of Jacobians, and a convex bound on
+    the Jacobians holds for that mean. The Lipschitz test comes first. If it fails, the norm of A + BJ itself
+    is bounded, which depends on no units and needs no closeness to the LQR law.
+    """
+    problem, lqr = loop.problem, solve_lqr(loop.problem)
+    budget = replace(budget.named("gain near the set point"), nodes=min(budget.nodes, MOST_NODES))
+    domain, limit = Domain.ellipsoid(problem.x_eq, P, level), threshold(problem, loop.norm)
+    record = Origin(level=level, lipschitz=None, threshold=None, paper_threshold=None, contraction=None)
+    if np.array_equal(P, lqr.P):
+        objective = Gain(loop.controller, domain, loop.norm, Ball(-lqr.K))
+        found = largest_gain(objective, Goal(0.1, limit / 100, limit), budget.share(0.5))
+        known = {"threshold": limit, "paper_threshold": paper_threshold(problem, loop.norm)}
+        record = record.model_copy(
+            update=known | {"lipschitz": found.upper if np.isfinite(found.upper) else None}
+        )
+        if found.upper < limit and (rate := _rate_from_lipschitz(loop, domain, level, found.upper)) < 1:
+            statement = "Near the set point, the Lipschitz constant of the error is below ϑ."
+            held = condition("lipschitz", statement, found.upper, limit, found.witness)
+            return Contraction(domain, rate, record.model_copy(update={"contraction": _squared(rate)}), held)
+
+    inverse, shape = unshape(domain), Ball(domain.shape)
+    objective = Gain(loop.controller, domain, "2", inverse @ problem.A @ shape, inverse @ problem.B, shape)
+    seen = largest_gain(objective, Goal(enough=np.inf), budget).lower
+    found = largest_gain(objective, Goal((1 - min(seen, 1)) / 4, too_much=BELOW_ONE), budget)
+    statement = "Near the set point, every linear piece of the loop shrinks the state, in the norm of P."
+    if not found.upper <= BELOW_ONE:
+        return setback("contraction", statement, found, BELOW_ONE, level)
+    held = condition("contraction", statement, found.upper, BELOW_ONE, found.witness)
+    return Contraction(
+        domain, found.upper, record.model_copy(update={"contraction": _squared(found.upper)}), held
+    )
+
+
+def _squared(rate: float) -> float:
+    return float((Ball(rate) * rate).upper)
