@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
@@ -12,7 +11,7 @@ from nncodegen.certify.scout import Scout
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.maps import Beside, Chain, Product, Pushed
-from nncodegen.verify.search.plans import optimal_plan
+from nncodegen.verify.search.plans import CostBound
 from nncodegen.verify.search.quadratic import Quadratic
 from nncodegen.verify.search.tree import Goal, maximise
 
@@ -34,12 +33,12 @@ class DirectRoute:
     def __init__(self, loop: Loop, levels: Levels) -> None:
         self.loop, self.levels = loop, levels
         problem, cost = loop.problem, levels.cost
-        size, plan = cost.W.shape[0], optimal_plan(cost)
         step = Chain(Beside(loop.law), Product(np.hstack([problem.A, problem.B])), Pushed(loop.push, cost.P))
-        self.signals = Beside(plan, Chain(step, Beside(plan)))
-        blank = np.zeros((size, size))
-        self.before = Ball(block_diag(cost.W.mid, blank), block_diag(cost.W.radius, blank)) * 0.5
-        self.after = Ball(block_diag(blank, cost.W.mid), block_diag(blank, cost.W.radius)) * 0.5
+        now, then = CostBound(cost, above=False), CostBound(cost, above=True)
+        self.signals = Beside(now, Chain(step, then))
+        n, size = problem.states, now.W.shape[0]
+        first, second = (np.eye(size, n + 2 * size, start) for start in (n, n + size))
+        self.before, self.after = first.T @ now.W @ first, second.T @ then.W @ second
         self.scout = Scout(levels.domain(levels.largest), lambda x: cost(step(x)))
 
     def near_origin(self, top: float, budget: Budget) -> Contraction | Setback:

@@ -88,7 +88,7 @@ def error_route(
     if not usage.upper <= 1:
         return None, setback("state limits inactive", SAME_MPC, usage, 1.0, level)
     inner = lqr_level(problem)
-    slack = 1e-7 * min(level, inner)
+    slack = 1e-4 * min(level, inner)
     rate = decrease.decrease_rate(cost, levels.domain(level), slack, budget.share(0.4))
     if isinstance(rate, Setback):
         return None, rate

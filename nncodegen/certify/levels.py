@@ -14,7 +14,7 @@ from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import StateSet
 from nncodegen.verify.search import Domain
 
-WORST_CONDITION = 1e9
+WORST_CONDITION = 1e7
 
 
 def limit_rows(problem: Problem) -> Ball:

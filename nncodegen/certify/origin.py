@@ -85,6 +85,8 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
     if np.array_equal(P, lqr.P):
         objective = Gain(loop.controller, domain, loop.norm, Ball(-lqr.K))
         found = largest_gain(objective, Goal(0.1, limit / 100, limit), budget.share(0.5))
+        if found.lower > limit:  # refuted, but the report should still say by about how much
+            found = largest_gain(objective, Goal(0.1), replace(budget.share(0.2), nodes=300))
         known = {"threshold": limit, "paper_threshold": paper_threshold(problem, loop.norm)}
         record = record.model_copy(
             update=known | {"lipschitz": found.upper if np.isfinite(found.upper) else None}

@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from nncodegen.certify.direct_route import DirectRoute
 from nncodegen.certify.error_route import error_route
 from nncodegen.certify.final_box import linear_gain
-from nncodegen.certify.levels import Levels, mpc_levels
+from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Descent, Loop, Setback
 from nncodegen.certify.region import sample_level
 from nncodegen.mpc.cost import InputLimitedCost

@@ -98,15 +98,32 @@ class Domain:
         gauge = np.maximum(np.linalg.norm(y, axis=1), (y @ self.normals.T / self.offsets).max(axis=1))
         y = y / (np.maximum(gauge, 1.0) * (1 + 1e-9))[:, None]
         kept = np.ones(len(y))
-        if self.cost is not None:  # V(tx) ≤ t²V(x) for t ≤ 1
-            kept = 1 / np.sqrt(np.maximum(self.cost(y @ self.shape.T) / self.level * (1 + 1e-9), 1.0))
+        if self.cost is not None:
+            x = y @ self.shape.T
+            excess = self.cost(x) / self.level * (1 + 1e-9)
+            out = excess > 1
+            if out.any():
+                # V(tx) ≤ t²V(x) for t ≤ 1. That overshoots, so a power law fitted to it gives a better guess.
+                x, excess = x[out], excess[out]
+                drop = np.log(excess * self.level / self.cost(x / np.sqrt(excess)[:, None]))
+                guess = excess ** (-0.5 * np.log(excess) / np.fmax(drop, np.log(excess)))
+                left = self.cost(x * guess[:, None]) / self.level * (1 + 1e-9)
+                kept[out] = guess / np.sqrt(np.maximum(left, 1.0))
         return y * kept[:, None], kept
 
-    def tangent_cuts(self, y: Array) -> tuple[Array, Array]:
-        """Half-spaces that contain the level set, and touch it near each point."""
-        assert self.cost is not None
-        slopes, constants = self.cost.tangents(y @ self.shape.T)
-        return unit_cuts(slopes @ self.shape, constants + self.level)
+    def tangent_cuts(self, y: Array, kept: Array) -> tuple[Array, Array]:
+        """Half-spaces that contain the level set and leave out y / kept, for points that `pulled_in` moved."""
+
+        def tangents(points: Array) -> tuple[Array, Array]:
+            assert self.cost is not None
+            slopes, constants = self.cost.tangents(points @ self.shape.T)
+            return unit_cuts(slopes @ self.shape, constants + self.level)
+
+        normals, offsets = tangents(y)
+        shallow = (normals * y).sum(axis=1) < offsets * np.sqrt(kept)
+        if shallow.any():
+            normals[shallow], offsets[shallow] = tangents(y[shallow] / kept[shallow, None])
+        return normals, offsets
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Points y of the set at all scales, half of them on or near its edge. They guide; they prove nothing."""

@@ -1,8 +1,10 @@
 """Encloses a QP's solution by the affine law of one active set, however ill-conditioned the QP is."""
 
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from nncodegen.model import Array, Polytope
 from nncodegen.mpc.qp import ParametricQp
@@ -28,6 +30,25 @@ def _facet_moves(F: Array) -> list[tuple[list[int], Ball]]:
     return [(rows, Ball.rounded(inverse)) for rows, inverse in inverses if inverse is not None]
 
 
+@dataclass(frozen=True)
+class _Estimate:
+    """v̂ over each cell, with proved bounds on how far it is from meeting the optimality conditions.
+
+    `violations` holds each row's weighted violation: of its multiplier's sign if `active`, else of its limit.
+    `residual` is the weighted rounding residual, and `imbalance` bounds |μ̂|ᵀ|Nv̂ − d|.
+    """
+
+    plan: Form
+    violations: Array
+    active: Mask
+    residual: Array
+    imbalance: Array
+    suspects: Suspects
+
+    def distance(self, rows: Mask | bool = True) -> Array:
+        return inflated((self.violations * rows).sum(axis=1) + self.residual, self.violations.shape[1] + 1)
+
+
 class LocalLaw:
     """The solution of a QP whose constraints are F vₖ ≤ g for each block vₖ, with no parameter in them.
 
@@ -44,7 +65,8 @@ class LocalLaw:
         m = F.shape[1]
         blocks = [qp.H[k : k + m, k : k + m] for k in range(0, len(self.free), m)]
         push = np.zeros((len(blocks), len(F)))
-        if Polytope(F, np.ones(len(F))).is_box:
+        self.is_box = Polytope(F, np.ones(len(F))).is_box
+        if self.is_box:
             push[:] = [np.abs(F) @ np.diag(block.upper) for block in blocks]
         else:
             metrics = Ball.join([block[None] for block in blocks])
@@ -56,8 +78,8 @@ class LocalLaw:
     def __call__(self, x: Array) -> Array:
         return self.qp.solve(x)[0]
 
-    def laws(self, active: Mask) -> tuple[Array, Ball, Array]:
-        """For each active set, as maps of (x, 1): v̂, the weighted violations, and a bound on the residuals."""
+    def laws(self, active: Mask) -> tuple[Array, Ball, Array, Array]:
+        """For each active set, as maps of (x, 1): v̂, the weighted violations, and bounds on the rounding."""
         qp, N = self.qp, self.qp.N.mid
         gradient = Ball.join([qp.D, np.zeros((len(self.free), 1))], axis=1)
         limits = Ball.join([qp.S, qp.d[:, None]], axis=1)
@@ -74,38 +96,72 @@ class LocalLaw:
         multipliers = np.zeros((*active.shape, gradient.shape[1]))
         np.put_along_axis(multipliers, order[..., None], weights * used, axis=1)
 
-        excess = (qp.N @ law - limits) * self.push[:, None]
-        violations = excess * ~active[..., None] - Ball(multipliers) * self.pull[:, None]
+        excess = qp.N @ law - limits
+        violations = excess * (self.push * ~active)[..., None] - Ball(multipliers) * self.pull[:, None]
         stationarity = (qp.H @ law + gradient + qp.N.T @ multipliers).magnitude
-        residuals = self.spread @ stationarity + (excess.magnitude * active[..., None]).sum(axis=1)
-        return law, violations, inflated(residuals, len(N) + len(self.free) + 2)
+        untight = excess.magnitude * active[..., None]
+        residuals = inflated(self.spread @ stationarity + self.push @ untight, len(N) + len(self.free) + 2)
+        return law, violations, residuals, inflated(np.abs(multipliers).swapaxes(1, 2) @ untight, len(N))
 
-    def estimate(self, relaxation: Relaxation, x: Form) -> tuple[Form, Array, Suspects]:
-        """v̂ for the active set at each cell's centre, a proved bound on ‖v − v̂‖_H, and the cuts that shrink it."""
-        centers = np.hstack([np.ones((relaxation.count, 1)), relaxation.cells.centers()])
+    def estimate(self, relaxation: Relaxation, x: Form) -> _Estimate:
+        """The law of the active set at each cell's centre."""
+        centers = np.hstack([np.ones((relaxation.count, 1)), relaxation.centers])
         at_center = np.nan_to_num((x.terms[..., : relaxation.errors_from] @ centers[..., None])[..., 0])
         _, multipliers, solved = self.qp.solve(at_center)
-        active, which = np.unique((multipliers > 0) & solved[:, None], axis=0, return_inverse=True)
-        law, violations, residuals = (part[which.ravel()] for part in self.laws(active))  # type: ignore[index]
+        active = (multipliers > 0) & solved[:, None]
+        keys = np.packbits(active, axis=1)
+        _, first, which = np.unique(
+            keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True
+        )
+        law, violations, residuals, imbalances = self.laws(active[first])
 
-        rows = x.mapped(violations[..., :-1], violations[..., -1])
+        rows = x.mapped(violations[which, :, :-1], violations[which, :, -1])
         zero = np.zeros(rows.rows)
         span = relaxation.span(rows, None, (zero, zero + np.inf))
-        excess = np.maximum(span.upper, 0.0)
-        leftover = (residuals[:, :-1] * (x.size + x.radius)).sum(axis=1) + residuals[:, -1]
-        distance = inflated(excess.sum(axis=1) + leftover, rows.rows + x.rows + x.width + 4)
-        suspects = relaxation.accuse(rows, span, np.zeros(excess.shape))
-        shares = excess / (distance[:, None] + UNDERFLOW)
-        first = relaxation.width
-        suspects = Suspects(
-            suspects.planes, suspects.own, suspects.causes, first, first + len(self.free), shares
+        size = np.hstack([inflated(x.size + x.radius, x.width + 1), np.ones((relaxation.count, 1))])
+        return _Estimate(
+            plan=x.mapped(law[which, :, :-1], law[which, :, -1]),
+            violations=np.maximum(span.upper, 0.0),
+            active=active,
+            residual=inflated((residuals[which] * size).sum(axis=1), x.rows + 2),
+            imbalance=inflated(
+                (size[:, None] @ imbalances[which] @ size[..., None])[:, 0, 0], 2 * x.rows + 4
+            ),
+            suspects=relaxation.accuse(rows, span, np.zeros(span.upper.shape)),
         )
-        return x.mapped(law[..., :-1], law[..., -1]), distance, suspects
+
+    def _with_errors(self, relaxation: Relaxation, found: _Estimate, form: Form, gains: Ball) -> Form:
+        shares = found.violations / (found.distance()[:, None] + UNDERFLOW)
+        first = relaxation.width
+        relaxation.suspects.append(
+            replace(found.suspects, first=first, last=first + gains.shape[2], shares=shares)
+        )
+        return relaxation.add_errors(form, gains.mid).widened(
+            inflated(gains.radius.sum(axis=2), gains.shape[2])
+        )
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        guess, distance, suspects = self.estimate(relaxation, x)
-        relaxation.suspects.append(suspects)
-        gains = Ball(self.root) * distance[:, None, None]
-        return relaxation.add_errors(guess, gains.mid).widened(
-            inflated(gains.radius.sum(axis=2), len(self.free))
+        found = self.estimate(relaxation, x)
+        return self._with_errors(
+            relaxation, found, found.plan, Ball(self.root) * found.distance()[:, None, None]
+        )
+
+    def enclose_for_cost(self, relaxation: Relaxation, x: Form, above: bool) -> Form:
+        """Encloses some (v, r) with the optimal cost at most J(v) + r²/2 if `above`, else at least J(v) − r²/2.
+
+        From below, this is weak duality with μ̂'s positive part. From above it is the cost of an admissible
+        plan: v̂ clipped for a box, which moves it only where the gradient vanishes, and otherwise the solution
+        with v̂'s gradient and the true limits.
+        """
+        found = self.estimate(relaxation, x)
+        nothing = Form(np.zeros((relaxation.count, 1, 1)), np.zeros((relaxation.count, 1)))
+        form = Form.stack([found.plan, nothing])
+        # Violations that cost nothing still count, or nothing would cut a cell whose law is a poor guess.
+        if above and not self.is_box:
+            gains = Ball(block_diag(self.root, 0.0)) * found.distance(~found.active)[:, None, None]
+            gains = gains + block_diag(0 * self.root, 1.0) * found.distance()[:, None, None]
+            return self._with_errors(relaxation, found, form, gains)
+        slack = upper_root(found.distance() ** 2 + 2 * found.imbalance, 3)
+        return self._with_errors(
+            relaxation, found, form, Ball(np.eye(form.rows)[:, -1:] * slack[:, None, None])
         )

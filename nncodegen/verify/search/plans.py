@@ -1,11 +1,16 @@
 """Chooses how to enclose the optimal plan of the input-limited MPC."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search.fixed_point import FixedPoint
+from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw
 from nncodegen.verify.search.maps import Map, Product
+from nncodegen.verify.search.relaxation import Relaxation
 
 STRONGEST_COUPLING = 1.5
 
@@ -18,3 +23,21 @@ def optimal_plan(cost: InputLimitedCost) -> Map:
     if limits.is_box and (layer := FixedPoint(cost)).coupling < STRONGEST_COUPLING:
         return layer
     return LocalLaw(cost.qp, limits.F)
+
+
+class CostBound:
+    """From x to some z with V(x) ≤ zᵀWz if `above`, and V(x) ≥ zᵀWz otherwise. Evaluation gives equality."""
+
+    def __init__(self, cost: InputLimitedCost, above: bool) -> None:
+        self.cost = cost
+        self.law = LocalLaw(cost.qp, cost.problem.input_set.F) if cost.horizon else None
+        self.above = above
+        self.W = Ball(block_diag(cost.W.mid, 1.0 if above else -1.0), block_diag(cost.W.radius, 0.0)) * 0.5
+
+    def __call__(self, x: Array) -> Array:
+        return np.hstack([x, self.cost.plan(x), np.zeros((len(x), 1))])
+
+    def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        if self.law is None:
+            return Form.stack([x, Form(0 * x.terms[:, :1], 0 * x.radius[:, :1])])
+        return Form.stack([x, self.law.enclose_for_cost(relaxation, x, self.above)])

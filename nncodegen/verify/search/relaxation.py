@@ -1,6 +1,7 @@
 """One pass over a batch of cells: bounds on units, their relaxations, and where to cut next."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -75,6 +76,10 @@ class Relaxation:
         self.suspects: list[Suspects] = []
         self.spans: list[Span] = []
         self.graphs: list[Graphs] = []
+
+    @cached_property
+    def centers(self) -> Array:
+        return self.cells.centers()
 
     def point(self, shape: Array) -> Form:
         """The form shape · y, which is exact."""

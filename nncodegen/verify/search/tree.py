@@ -13,7 +13,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from nncodegen.model import Array
-from nncodegen.numerics.kernel import Indices, Mask
+from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.support import NO_CUT
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.cells import Cells
@@ -168,16 +168,17 @@ def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cel
         closed = np.delete(bound, index, axis=0).max(axis=0, initial=-np.inf)
         parents = replace(relaxation.updated_cells(), bound=bound)[index]
         if len(index):
-            parents = _cut_to_level(domain, parents, y[is_open], kept[is_open] < 1 - 1e-7)
+            parents = _cut_to_level(domain, parents, y[is_open], kept[is_open])
             parents = Cells.join(finding.split(parents, index))
     return _Outcome(parents, closed, values, y, bool(abandoned.any()))
 
 
-def _cut_to_level(domain: Domain, cells: Cells, y: Array, outside: Mask) -> Cells:
+def _cut_to_level(domain: Domain, cells: Cells, y: Array, kept: Array) -> Cells:
+    outside = kept < 1 - 1e-7
     if not outside.any():
         return cells
     normals, offsets = np.zeros((len(cells), 1, cells.dimension)), np.full((len(cells), 1), NO_CUT)
-    normals[outside, 0], offsets[outside, 0] = domain.tangent_cuts(y[outside])
+    normals[outside, 0], offsets[outside, 0] = domain.tangent_cuts(y[outside], kept[outside])
     return cells.cut(normals, offsets)
 
 
