@@ -1,0 +1,59 @@
+/* A bare-metal control loop: read the state, step the controller and write the input, once in each period. */
+#include "board.h"
+#include "plant.h"
+
+#ifndef NNCODEGEN_PERIOD_US
+#error "The problem gives no sampling time in whole microseconds: define NNCODEGEN_PERIOD_US."
+#endif
+
+/* Waits for the end of the period. Returns 0 if that has already passed. */
+static int wait_for_period(uint32_t *last_reading, uint64_t *elapsed)
+{
+    const uint64_t period = (uint64_t)NNCODEGEN_PERIOD_US * board_ticks_per_microsecond;
+    int in_time = 0;
+
+    for (;;) {
+        const uint32_t now = board_ticks();
+        *elapsed += now - *last_reading;
+        *last_reading = now;
+        if (*elapsed >= period) {
+            *elapsed -= period; /* The remainder carries over, so the loop does not drift. */
+            return in_time;
+        }
+        in_time = 1;
+    }
+}
+
+static plant_fault_t control(void)
+{
+    nncodegen_value_t x[NNCODEGEN_STATES];
+    nncodegen_value_t u[NNCODEGEN_INPUTS];
+
+    if (nncodegen_self_test() != 0) {
+        return FAULT_SELF_TEST;
+    }
+    /* The region is invariant, so only the first state needs the test. */
+    plant_read(x);
+    if (nncodegen_in_region(x) == 0) {
+        return FAULT_OUTSIDE_REGION;
+    }
+
+    uint32_t last_reading = board_ticks();
+    uint64_t elapsed = 0u;
+    for (;;) {
+        if (nncodegen_step(x, u) != 0) {
+            return FAULT_BAD_STATE;
+        }
+        plant_write(u);
+        if (wait_for_period(&last_reading, &elapsed) == 0) {
+            return FAULT_OVERRUN;
+        }
+        plant_read(x);
+    }
+}
+
+int main(void)
+{
+    plant_fault(control());
+    return 1;
+}

@@ -1,0 +1,6 @@
+set(CMAKE_SYSTEM_PROCESSOR arm)
+set(BOARD_COMPILERS arm-none-eabi-gcc)
+set(BOARD_FLAGS "-mcpu=cortex-m0 -mthumb")
+set(BOARD_CORE cortex_m)
+set(BOARD_NAME microbit)
+include("${CMAKE_CURRENT_LIST_DIR}/BareMetal.cmake")

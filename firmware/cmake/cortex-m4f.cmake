@@ -1,0 +1,6 @@
+set(CMAKE_SYSTEM_PROCESSOR arm)
+set(BOARD_COMPILERS arm-none-eabi-gcc)
+set(BOARD_FLAGS "-mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard")
+set(BOARD_CORE cortex_m)
+set(BOARD_NAME mps2_an386)
+include("${CMAKE_CURRENT_LIST_DIR}/BareMetal.cmake")

@@ -1,0 +1,6 @@
+set(CMAKE_SYSTEM_PROCESSOR riscv32)
+set(BOARD_COMPILERS riscv64-unknown-elf-gcc riscv32-unknown-elf-gcc riscv-none-elf-gcc)
+set(BOARD_FLAGS "-march=rv32imac -mabi=ilp32")
+set(BOARD_CORE rv32)
+set(BOARD_NAME virt)
+include("${CMAKE_CURRENT_LIST_DIR}/BareMetal.cmake")

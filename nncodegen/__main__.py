@@ -1,0 +1,6 @@
+"""`python -m nncodegen`."""
+
+from nncodegen.cli import main
+
+if __name__ == "__main__":
+    main()

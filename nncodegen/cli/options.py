@@ -1,0 +1,40 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _running(*names: str, metavar: str, help: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="Running the code")
+
+
+_NETWORK = Option("--network", metavar="FILE", help="The network: .onnx, .npz or .mat.", show_default=False)
+
+ProblemFile = Annotated[Path, Argument(metavar="PROBLEM", help="The problem file.", show_default=False)]
+Folder = Annotated[Path, Argument(metavar="DIR", help="An output folder.", show_default=False)]
+NetworkFile = Annotated[Path, _NETWORK]
+OptionalNetworkFile = Annotated[Path | None, _NETWORK]
+OutputFolder = Annotated[
+    Path, Option("--output", "-o", metavar="DIR", help="The folder to write.", show_default=False)
+]
+Format = Annotated[str, Option(metavar="F", help="The number format: float32, float64, int16 or int32.")]
+Norm = Annotated[str, Option(metavar="1|inf", help="The norm of errors and gains.")]
+CrossCheck = Annotated[bool, Option("--cross-check", help="Bound the worst-case error again with SCIP.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="SECONDS", help="Settle for what is known by then.", show_default=False)
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+
+Compiler = Annotated[str | None, _running(metavar="COMMAND", help="This machine's compiler; else $CC or cc.")]
+CompilerFlags = Annotated[str | None, _running(metavar="FLAGS", help="Its flags, in place of -O2.")]
+Target = Annotated[str | None, _running(metavar="BOARD", help="Run on QEMU: cortex-m0, cortex-m4f or rv32.")]
+TargetCompiler = Annotated[
+    str | None, _running(metavar="COMMAND", help="The cross compiler: gcc, clang, zig or a command.")
+]
+Port = Annotated[str | None, _running(metavar="DEVICE", help="Run on the board at this serial port.")]
+Baud = Annotated[int, _running(metavar="RATE", help="The port's speed; 115200 by default.")]
+Evaluations = Annotated[int | None, _running(metavar="COUNT", help="The least number of closed-loop steps.")]
+Seed = Annotated[int, _running(metavar="NUMBER", help="The seed of the random states.")]

@@ -1,0 +1,67 @@
+"""Shows the running step on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nncodegen.verify.query import Progress
+
+Listener = Callable[["Progress"], None]
+
+HEARTBEAT_SECONDS = 10
+
+
+def _describe(progress: "Progress") -> str:
+    parts = [progress.step or "searching"]
+    if progress.nodes:
+        parts.append(f"{progress.nodes:,} done")
+    if progress.lower is not None and progress.upper is not None:
+        parts.append(f"between {progress.lower:.5g} and {progress.upper:.5g}")
+    return ", ".join(parts)
+
+
+def _log() -> Listener:
+    """For a file or a pipe: a line for each new step, and now and then during a long one."""
+    start = last = time.monotonic()
+    seen = set()
+
+    def listen(progress: "Progress") -> None:
+        nonlocal last
+        now = time.monotonic()
+        if progress.step not in seen or now - last > HEARTBEAT_SECONDS:
+            seen.add(progress.step)
+            last = now
+            print(f"[{now - start:6.1f} s] {_describe(progress)}", file=sys.stderr, flush=True)
+
+    return listen
+
+
+@contextmanager
+def _spinner() -> Iterator[Listener]:
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as line:
+        task = line.add_task("starting", total=None)
+        yield lambda progress: line.update(task, description=_describe(progress))
+
+
+@contextmanager
+def display(quiet: bool) -> Iterator[Listener | None]:
+    try:
+        if quiet or not sys.stderr.isatty():
+            yield None if quiet else _log()
+        else:
+            with _spinner() as listener:
+                yield listener
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        raise

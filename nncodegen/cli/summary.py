@@ -1,0 +1,112 @@
+"""Results as a few lines of text."""
+
+from __future__ import annotations
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from nncodegen.certify.certificate import Certificate
+    from nncodegen.harness import HostRecord, TargetRecord
+    from nncodegen.pipeline.shipping import Output
+    from nncodegen.verify.query import Bracket
+
+
+def _row(label: str, text: str) -> str:
+    return f"  {label:<19}{text}"
+
+
+def _paragraph(text: str, first: str = "  ") -> str:
+    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=" " * len(first))
+
+
+def _state(values: Iterable[float]) -> str:
+    return "[" + ", ".join(f"{value:.8g}" for value in values) + "]"
+
+
+def _outward(value: float, upward: bool) -> str:
+    """Six digits of a bound, rounded so that it still is one."""
+    from nncodegen.report.wording import rounded
+
+    return f"{float(rounded(value, 6, 'ROUND_CEILING' if upward else 'ROUND_FLOOR')):.6g}"
+
+
+def _between(lower: float, upper: float) -> str:
+    return f"{_outward(lower, False)} to {_outward(upper, True)}"
+
+
+def of_certificate(certificate: Certificate) -> Iterator[str]:
+    yield f"{certificate.name}: {certificate.verdict.replace('_', ' ')}"
+    yield _paragraph(certificate.summary)
+    code, error = certificate.implementation, certificate.worst_case_error
+    if certificate.certified:
+        yield _row("level", f"{_outward(certificate.region.level, False)}, by the {certificate.route} route")
+    if error:
+        yield _row("worst-case error", f"{_between(error.lower, error.upper)} ({certificate.norm}-norm)")
+    if other := certificate.cross_check:
+        found = _between(other.bracket.lower, other.bracket.upper)
+        yield _row(f"by {other.engine}", f"{found}: {'agrees' if other.agrees else 'DISAGREES'}")
+    if certificate.certified and code.ultimate_box:
+        yield _row("final box", f"within {_outward(max(code.ultimate_box), True)} in {code.format}")
+    if failure := certificate.failure:
+        margin = "" if failure.margin is None else f", margin {failure.margin:.4g}"
+        label = "limited by" if certificate.certified else "failed"
+        yield _row(label, f"{failure.condition} at level {failure.level:.6g}{margin}")
+        if failure.witness:
+            yield _row("witness", _state(failure.witness))
+        if failure.reason not in certificate.summary:
+            yield _paragraph(failure.reason)
+        yield from (_paragraph(advice, "  - ") for advice in failure.advice)
+
+
+def of_trial(trial: HostRecord | TargetRecord) -> Iterator[str]:
+    from nncodegen.harness import HostRecord
+
+    place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
+    yield f"on {place}: {'passed' if trial.passed else 'FAILED'}"
+    counts = f"{trial.evaluations:,} closed-loop and {trial.extreme_evaluations:,} extreme evaluations"
+    yield _row("mismatches", f"{trial.mismatches:,} in {counts}")
+    for check in trial.checks:
+        if not check.holds:
+            yield _row("undecided" if check.holds is None else "FAILED", f"{check.name}: {check.detail}")
+    if trial.edited_files:
+        yield _row("edited", f"{', '.join(trial.edited_files)}; the certificate covers only the originals")
+    if isinstance(trial, HostRecord):
+        cost, qp = trial.cost_degradation, trial.timing.online_qp_ns
+        if cost.mean is not None:
+            yield _row("cost degradation", f"{cost.mean:.2g} on average, {cost.maximum:.2g} at worst")
+        beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
+        yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
+        if trial.on_target:
+            yield from of_trial(trial.on_target)
+        return
+    sizes = {"flash": trial.flash_bytes, "static RAM": trial.ram_bytes, "stack": trial.stack_bytes}
+    yield from (_row(label, f"{size:,} bytes") for label, size in sizes.items() if size is not None)
+    for label, counted in (("instructions", trial.instructions), ("cycles", trial.cycles)):
+        if counted:
+            yield _row(label, f"{counted.median:,.0f} at the median, {counted.maximum:,.0f} at most")
+
+
+def of_output(output: Output) -> Iterator[str]:
+    yield from of_certificate(output.certificate)
+    if output.harness:
+        yield from of_trial(output.harness)
+    yield from (f"kept your edited file as {path}" for path in output.kept)
+    code = output.folder / f"{output.certificate.name}.c"
+    yield f"wrote {code if output.ok else 'no code'}; see {output.folder / 'report.html'}"
+
+
+def of_bracket(quantity: str, bracket: Bracket) -> Iterator[str]:
+    yield f"{quantity}: {_between(bracket.lower, bracket.upper)}"
+    yield _row("witness", _state(bracket.witness))
+
+
+def bracket_json(bracket: Bracket) -> str:
+    """JSON has no infinity, so a bound that is not finite is null."""
+    lower, upper = (float(end) if math.isfinite(end) else None for end in (bracket.lower, bracket.upper))
+    witness = [float(value) for value in bracket.witness]
+    found = lower is not None and all(map(math.isfinite, witness))
+    return json.dumps({"lower": lower, "upper": upper, "witness": witness if found else None})

@@ -1,0 +1,18 @@
+"""Runs compiled controllers in closed loop, against their model and their certificate."""
+
+from nncodegen.harness.compiler import ToolError
+from nncodegen.harness.device import Device
+from nncodegen.harness.host import HostDevice
+from nncodegen.harness.record import HostRecord, TargetRecord, Trial
+from nncodegen.harness.trial import run_on_host, run_trial
+
+__all__ = [
+    "Device",
+    "HostDevice",
+    "HostRecord",
+    "TargetRecord",
+    "ToolError",
+    "Trial",
+    "run_on_host",
+    "run_trial",
+]

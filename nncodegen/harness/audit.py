@@ -1,0 +1,144 @@
+"""Holds everything that a device does against the model and the certificate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.arithmetic import Program
+from nncodegen.certify import region_cost
+from nncodegen.certify.certificate import Certificate
+from nncodegen.harness.device import Device, Stored
+from nncodegen.harness.record import Check
+from nncodegen.model import Array, Controller
+
+SLACK = 1e-9
+"""Relative room for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
+
+_CHUNK = 20_000
+
+
+def shown(values: Stored) -> str:
+    return "[" + ", ".join(str(value) for value in values) + "]"
+
+
+@dataclass
+class Tally:
+    """Counts the cases of one claim, and keeps the first that breaks it."""
+
+    name: str
+    statement: str
+    cases: int = 0
+    broken: int = 0
+    first: str = ""
+
+    def add(self, outcomes: ArrayLike, describe: Callable[[int], str]) -> None:
+        holds = np.asarray(outcomes, np.bool_)
+        if not self.broken and not holds.all():
+            self.first = describe(int(np.argmin(holds)))
+        self.cases += len(holds)
+        self.broken += int((~holds).sum())
+
+    def check(self) -> Check:
+        detail = f"{self.cases:,} cases"
+        if self.broken:
+            detail = f"fails in {self.broken:,} of {detail}; first {self.first}"
+        return Check(name=self.name, statement=self.statement, holds=not self.broken, detail=detail)
+
+
+def _float64_error(controller: Controller, x: Array) -> Array:
+    """The standard bound on the rounding of `controller(x)`, which the harness computes in float64."""
+    size, terms = np.abs(x), 2
+    for layer in controller.network.layers:
+        size, terms = size @ np.abs(layer.weight).T + np.abs(layer.bias), terms + layer.weight.shape[1] + 1
+    return np.asarray(terms * np.finfo(np.float64).eps * (size + np.abs(controller.shift)).sum(axis=1))
+
+
+class Audit:
+    """Stands between the plant and a device. It checks in large chunks, so `tallies` is the last call."""
+
+    def __init__(self, device: Device, program: Program, certificate: Certificate) -> None:
+        self.evaluations = 0
+        self.largest_rounding_error = 0.0
+        self.bits = Tally("bit_exact", "Every input and status equals the certified model's, bit for bit")
+        self._limits = Tally("input_limits", "Every input is inside its limits, whatever the state")
+        self._status = Tally("status", "The status is zero in the region, and non-zero for NaN and infinity")
+        self._rounding = Tally("rounding", "The code is within the proved rounding error of the network")
+        self._safe = Tally("state_limits", "Every state in closed loop is inside its limits")
+        self._invariant = Tally("invariance", "No trajectory leaves the region")
+        self._device, self._program, self._certificate = device, program, certificate
+        self._problem = program.controller.problem
+        self._calls: list[tuple[Array, Stored, Stored, NDArray[np.int32]]] = []
+        self._visited: list[Array] = []
+        self._checked = 0
+
+    def law(self, measured: Array) -> Array:
+        """The device's input for each real state of a closed loop."""
+        stored = self._program.encode(measured)
+        inputs, status = self._device.step(stored)
+        self._calls.append((measured, stored, inputs, status))
+        self.evaluations += len(stored)
+        return self._program.decode(inputs)
+
+    def observe(self, states: Array) -> None:
+        """Takes note of the true states of a closed loop."""
+        if self.evaluations - self._checked >= _CHUNK:
+            self._catch_up()
+        self._visited.append(states)
+
+    def probe(self, stored: Stored) -> None:
+        """Evaluates the device at states that need not be in the region, nor numbers."""
+        inputs, status = self._device.step(stored)
+        self._compare(stored, inputs, status)
+        broken = ~np.isfinite(stored).all(axis=1)
+        self._status.add(status[broken] != 0, lambda i: f"at x = {shown(stored[broken][i])}: status 0")
+
+    def tallies(self) -> list[Tally]:
+        self._catch_up()
+        return [self.bits, self._status, self._limits, self._safe, self._invariant, self._rounding]
+
+    def _compare(self, stored: Stored, inputs: Stored, status: NDArray[np.int32]) -> None:
+        expected, expected_status = self._program.evaluate(stored)
+        bits = f"u{inputs.itemsize}"
+        same = (inputs.view(bits) == np.ascontiguousarray(expected).view(bits)).all(axis=1)
+        self.bits.add(
+            same & (status == expected_status),
+            lambda i: (
+                f"at x = {shown(stored[i])}: the code gives u = {shown(inputs[i])}, status {status[i]}; "
+                f"the model gives u = {shown(expected[i])}, status {expected_status[i]}"
+            ),
+        )
+        u, limits = self._program.decode(inputs), self._problem.input_set
+        rounding = 0.0 if limits.is_box else 4 * np.finfo(np.float64).eps * (np.abs(u) @ np.abs(limits.F).T)
+        inside = (u @ limits.F.T <= limits.g + rounding).all(axis=1)
+        self._limits.add(inside, lambda i: f"at x = {shown(stored[i])}: u = {shown(u[i])}")
+
+    def _catch_up(self) -> None:
+        if not self._calls:
+            return
+        problem, controller, level = self._problem, self._program.controller, self._certificate.region.level
+        measured, stored, inputs, status = (np.concatenate(part) for part in zip(*self._calls, strict=True))
+        x = np.concatenate(self._visited)
+        self._calls, self._visited, self._checked = [], [], self.evaluations
+        self._compare(stored, inputs, status)
+
+        limits = problem.state_set
+        safe = (x @ limits.F.T - limits.g <= SLACK * (limits.g - limits.F @ problem.x_eq)).all(axis=1)
+        self._safe.add(safe, lambda i: f"at x = {shown(x[i])}")
+        cost = region_cost(problem, self._certificate, x)
+        inside = cost <= level * (1 + SLACK)
+        self._invariant.add(inside, lambda i: f"at x = {shown(x[i])}: V = {cost[i]:.6g} > {level:.6g}")
+
+        covered = inside & limits.contains(measured)
+        measured, status = measured[covered], status[covered]
+        self._status.add(status == 0, lambda i: f"at x = {shown(measured[i])}: status {status[i]}")
+        error = np.abs(self._program.decode(inputs[covered]) - controller(measured)).max(axis=1)
+        proved = self._certificate.implementation.rounding_error or 0.0
+        self._rounding.add(
+            error <= proved + _float64_error(controller, measured),
+            lambda i: f"at x = {shown(measured[i])}: {error[i]:.3g} > {proved:.3g}",
+        )
+        self.largest_rounding_error = float(
+            error[np.isfinite(error)].max(initial=self.largest_rounding_error)
+        )

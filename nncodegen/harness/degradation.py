@@ -1,0 +1,78 @@
+"""Closed-loop cost against the true MPC, by the paper's measure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.certify.certificate import Certificate
+from nncodegen.harness.closed_loop import MOST_STEPS, Law, final_box, time_constant
+from nncodegen.harness.record import CostDegradation
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.verify.query import Budget
+
+PAPER_RADIUS = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """States and inputs by step, trajectory and channel. An infeasible MPC gives NaN from there on."""
+
+    states: Array
+    inputs: Array
+
+
+def trace(problem: Problem, law: Law, states: Array, steps: int) -> Trace:
+    visited, applied = [], []
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            visited.append(states)
+            applied.append(law(states))
+            states = problem.step(states, applied[-1])
+    return Trace(np.array(visited), np.array(applied))
+
+
+def _stage_cost(problem: Problem, x: Array, u: Array) -> Array:
+    x, u = x - problem.x_eq, u - problem.u_eq
+    return np.asarray(((x @ problem.Q * x).sum(axis=-1) + (u @ problem.R * u).sum(axis=-1)) / 2)
+
+
+def cost_degradation(
+    mpc: ReferenceMpc, law: Law, certificate: Certificate, states: Array, budget: Budget
+) -> CostDegradation:
+    """Runs both loops from each state, without disturbances, until both are within the stopping radius.
+
+    The radius is the paper's 10⁻³, less in proportion for a region that is smaller than the unit ball. Code
+    that cannot resolve the radius counts as arrived inside its certified box. A start from which the MPC is
+    or becomes infeasible has no cost to compare with, and is only counted.
+    """
+    problem = mpc.problem
+    radius = PAPER_RADIUS * min(1.0, float(np.abs(states - problem.x_eq).max(axis=0).min()))
+    box = final_box(problem, certificate)
+    x, costs = np.stack([states, states]), np.zeros((2, len(states)))
+    going, arrived, infeasible, in_box = np.arange(len(states)), np.zeros(len(states), np.bool_), 0, 0
+    for _ in range(min(MOST_STEPS, int(1000 + 100 * time_constant(problem, certificate)))):
+        u = np.stack([law(x[0]), mpc(x[1])])
+        costs[:, going] += _stage_cost(problem, x, u)
+        x = problem.step(x, u)
+        near = np.linalg.norm(x - problem.x_eq, axis=2) <= radius
+        done = near[1] & (near[0] | (np.abs(x[0] - problem.x_eq) <= box).all(axis=1))
+        lost = np.isnan(u[1]).any(axis=1)
+        arrived[going[done]] = True
+        infeasible, in_box = infeasible + int(lost.sum()), in_box + int((done & ~near[0]).sum())
+        remains = ~done & ~lost & np.isfinite(costs[:, going]).all(axis=0)
+        x, going = x[:, remains], going[remains]
+        if not len(going) or not budget.remaining:
+            break
+    arrived &= costs[1] > 0
+    ratios = costs[0, arrived] / costs[1, arrived] - 1
+    return CostDegradation(
+        mean=float(ratios.mean()) if len(ratios) else None,
+        maximum=float(ratios.max()) if len(ratios) else None,
+        compared=len(ratios),
+        mpc_infeasible=infeasible,
+        unfinished=len(states) - len(ratios) - infeasible,
+        stopping_radius=radius,
+        stopped_in_box=in_box,
+        worst_state=states[arrived][ratios.argmax()].tolist() if len(ratios) else None,
+    )

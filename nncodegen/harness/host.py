@@ -1,0 +1,107 @@
+"""The generated C, compiled for this machine and called through CFFI."""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cffi import FFI
+from numpy.typing import NDArray
+
+from nncodegen.arithmetic import Program
+from nncodegen.harness.compiler import (
+    CompileError,
+    ToolError,
+    host_compiler,
+    run_compiler,
+    version_of,
+    write_sources,
+)
+from nncodegen.harness.device import Stored
+from nncodegen.model import Array
+from nncodegen.templating import render
+
+DEFAULT_FLAGS = ("-O2",)
+
+# At link time these add start-up code that makes the whole Python process flush subnormals to zero.
+_NOT_FOR_LINKING = {"-ffast-math", "-Ofast", "-funsafe-math-optimizations", "-mdaz-ftz"}
+
+_DECLARATIONS = """
+void nncodegen_driver_step(const void *x, void *u, int32_t *status, size_t count);
+void nncodegen_driver_in_region(const void *x, uint8_t *inside, size_t count);
+int nncodegen_driver_self_test(void);
+void nncodegen_driver_time(const void *x, double *busy, double *idle, size_t count);
+"""
+
+
+class HostDevice:
+    """Compiles the sources with a driver that loops over states, and loads the result.
+
+    Args:
+        sources: The text of each generated file, by name.
+        compiler: A command such as "clang"; by default $CC, cc, gcc or clang.
+        flags: The compiler's flags; -O2 by default.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        sources: Mapping[str, str],
+        compiler: str | None = None,
+        flags: Sequence[str] | None = None,
+    ) -> None:
+        command, problem = host_compiler(compiler), program.controller.problem
+        self.flags = list(DEFAULT_FLAGS if flags is None else flags)
+        if any(
+            flag.startswith("-fsanitize=") and ("address" in flag or "thread" in flag) for flag in self.flags
+        ):
+            raise ToolError("the address and thread sanitizers cannot be loaded into Python; try `undefined`")
+        self.compiler = version_of(command)
+        self._dtype, self._inputs = np.dtype(program.dtype), problem.inputs
+        self._ffi: Any = FFI()
+        self._ffi.cdef(_DECLARATIONS)
+        driver = render("harness/driver.c.j2", problem=problem, c_type=program.c_type)
+        with tempfile.TemporaryDirectory(prefix="nncodegen-", ignore_cleanup_errors=True) as scratch:
+            folder = Path(scratch)
+            names = write_sources({**sources, "harness-driver.c": driver}, folder)
+            for name in names:
+                run_compiler([*command, *self.flags, "-fPIC", "-c", name, "-o", f"{name}.o"], folder)
+            linking = [flag for flag in self.flags if flag not in _NOT_FOR_LINKING]
+            objects = [f"{name}.o" for name in names]
+            run_compiler([*command, *linking, "-fPIC", "-shared", *objects, "-o", "controller.so"], folder)
+            try:
+                self._library: Any = self._ffi.dlopen(str(folder / "controller.so"))
+            except OSError as error:
+                raise CompileError(f"the compiled controller could not be loaded: {error}") from None
+
+    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        inputs, status = np.zeros((len(states), self._inputs), self._dtype), np.zeros(len(states), np.int32)
+        inputs.view(np.uint8)[:] = 0xA5  # so that an input which is never written cannot pass as zero
+        self._library.nncodegen_driver_step(
+            self._states(states),
+            self._ffi.from_buffer(inputs),
+            self._ffi.from_buffer("int32_t[]", status),
+            len(states),
+        )
+        return inputs, status
+
+    def in_region(self, states: Stored) -> NDArray[np.bool_]:
+        inside = np.zeros(len(states), np.uint8)
+        self._library.nncodegen_driver_in_region(
+            self._states(states), self._ffi.from_buffer("uint8_t[]", inside), len(states)
+        )
+        return inside.astype(np.bool_)
+
+    def self_test(self) -> int:
+        return int(self._library.nncodegen_driver_self_test())
+
+    def nanoseconds(self, states: Stored) -> Array:
+        """The time of one evaluation at each state, measured in C, less the time to read the clock."""
+        busy, idle = np.zeros(len(states)), np.zeros(len(states))
+        results = [self._ffi.from_buffer("double[]", array) for array in (busy, idle)]
+        self._library.nncodegen_driver_time(self._states(states), *results, len(states))
+        return np.asarray(np.maximum(busy - np.median(idle), 1.0))  # the clock ticks in whole nanoseconds
+
+    def _states(self, states: Stored) -> Any:
+        return self._ffi.from_buffer(np.ascontiguousarray(states, self._dtype))

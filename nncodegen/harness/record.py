@@ -1,0 +1,95 @@
+"""What the harness found, as it is stored in harness.json. docs/commands.md explains each field."""
+
+from pydantic import Field, computed_field
+
+from nncodegen.certify.certificate import Record, Vector
+
+FORMAT_VERSION = 1
+
+
+class Check(Record):
+    """One claim of the certificate or the header. `holds` is None if the run could not decide it."""
+
+    name: str
+    statement: str
+    holds: bool | None
+    detail: str
+
+
+class Trial(Record):
+    """The outcome of the closed loops and the extreme inputs on one device."""
+
+    format_version: int = FORMAT_VERSION
+    evaluations: int
+    """In closed loop."""
+    extreme_evaluations: int
+    mismatches: int
+    trajectories: int
+    largest_rounding_error: float
+    checks: list[Check]
+    edited_files: list[str] = Field(default_factory=list)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        return all(check.holds is not False for check in self.checks)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1) + "\n"
+
+
+class Spread(Record):
+    median: float
+    percentile_99_9: float
+    maximum: float
+    samples: int
+
+
+class Timing(Record):
+    """Nanoseconds for one evaluation of the C, and for one solve of the MPC's QP."""
+
+    controller_ns: Spread
+    online_qp_ns: Spread | None
+
+
+class CostDegradation(Record):
+    """(closed-loop cost − the MPC's) / the MPC's, over the `compared` initial states."""
+
+    mean: float | None
+    maximum: float | None
+    compared: int
+    mpc_infeasible: int
+    unfinished: int
+    stopping_radius: float
+    stopped_in_box: int
+    """How many comparisons ended with the code inside the final box but outside the stopping radius."""
+    worst_state: Vector | None
+
+
+class TargetRecord(Trial):
+    """A run on a board. An emulator counts instructions, and real hardware counts cycles."""
+
+    target: str | None = None
+    port: str | None = None
+    compiler: str | None = None
+    flags: list[str] = Field(default_factory=list)
+    flash_bytes: int | None = None
+    ram_bytes: int | None = None
+    stack_bytes: int | None
+    instructions: Spread | None = None
+    cycles: Spread | None = None
+
+
+class HostRecord(Trial):
+    ns_per_evaluation: float
+    timing: Timing
+    cost_degradation: CostDegradation
+    compiler: str
+    flags: list[str]
+    on_target: TargetRecord | None = None
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        here = all(check.holds is not False for check in self.checks)
+        return here and (self.on_target is None or self.on_target.passed)

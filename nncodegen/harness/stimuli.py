@@ -1,0 +1,77 @@
+"""The states that the harness feeds to a controller."""
+
+import numpy as np
+
+from nncodegen.arithmetic import Program
+from nncodegen.certify import region_cost, sample_region
+from nncodegen.certify.certificate import Certificate
+from nncodegen.harness.device import Stored
+from nncodegen.model import Array, Problem
+
+
+def witnesses_in_region(problem: Problem, certificate: Certificate) -> Array:
+    """The proof's witnesses. Those outside the region are drawn in to its edge."""
+    offsets = np.array(certificate.witnesses).reshape(-1, problem.states) - problem.x_eq
+    if not len(offsets):
+        return offsets
+    for power in (0.5, 0.5, 0.5, 1.0):  # V is nearly quadratic; it is convex, so the last move ends inside
+        excess = region_cost(problem, certificate, problem.x_eq + offsets) / certificate.region.level
+        offsets = offsets / np.maximum(excess, 1.0)[:, None] ** power
+    return problem.x_eq + np.unique(offsets, axis=0)
+
+
+def initial_states(problem: Problem, certificate: Certificate, count: int, rng: np.random.Generator) -> Array:
+    """The witnesses, and `count` more states: half of them on the region's edge, and half spread over it."""
+    edge = sample_region(problem, certificate, count // 2, rng, boundary=True)
+    inside = sample_region(problem, certificate, count - count // 2, rng)
+    return np.vstack([witnesses_in_region(problem, certificate), edge, inside])
+
+
+def states_around_edge(
+    problem: Problem, certificate: Certificate, count: int, rng: np.random.Generator
+) -> Array:
+    """States on both sides of the region's edge; half of them lie within a few per cent outside it."""
+    edge = sample_region(problem, certificate, count, rng, boundary=True) - problem.x_eq
+    factor = np.where(rng.random(count) < 0.5, 1 + 10 ** rng.uniform(-4, -1, count), rng.uniform(0, 2, count))
+    return np.asarray(problem.x_eq + edge * factor[:, None])
+
+
+def _special_values(dtype: np.dtype[np.generic]) -> Stored:
+    if dtype.kind == "i":
+        whole = np.iinfo(dtype.name)
+        return np.array([whole.min, whole.min + 1, -1, 0, 1, whole.max - 1, whole.max], dtype)
+    real = np.finfo(dtype.name)
+    sizes = np.array([0, real.smallest_subnormal, real.tiny, real.eps, 1, real.max, np.inf, np.nan], dtype)
+    signalling_nan = (sizes[-2:-1].view(f"u{dtype.itemsize}") + 1).view(dtype)
+    return np.concatenate([sizes, -sizes, signalling_nan])
+
+
+def _near_limits(program: Program) -> Stored:
+    """For each state, its limits as stored and their two neighbours on either side, one in each row."""
+    problem, dtype = program.controller.problem, np.dtype(program.dtype)
+    limits = np.array(problem.state_set.axis_limits())
+    stored = np.ascontiguousarray(program.encode(np.where(np.isfinite(limits), limits, problem.x_eq)))
+    bits = stored.view(f"i{dtype.itemsize}")
+    return np.vstack([(bits + bits.dtype.type(move)).view(dtype) for move in range(-2, 3)])
+
+
+def extreme_states(program: Program, ordinary: Array, count: int, rng: np.random.Generator) -> Stored:
+    """About `count` stored states that no plant should produce.
+
+    They are each special value and each neighbour of a limit in each channel, mixtures of those, `ordinary`
+    states scaled far up and down, and random bit patterns.
+    """
+    problem, dtype = program.controller.problem, np.dtype(program.dtype)
+    n, share = problem.states, max(1, count // 4)
+
+    def picks(size: int) -> Array:
+        return np.asarray(ordinary[rng.integers(len(ordinary), size=size)])
+
+    values = np.vstack([np.repeat(_special_values(dtype)[:, None], n, axis=1), _near_limits(program)])
+    alone = np.tile(np.eye(n, dtype=np.bool_), (len(values), 1))
+    single = np.where(alone, np.repeat(values, n, axis=0), program.encode(picks(len(alone))))
+    mixed = values[rng.integers(len(values), size=(share, n)), np.arange(n)]
+    factors = 10 ** np.concatenate([rng.uniform(0, 1.5, share), rng.uniform(-12, 3, share)])
+    scaled = program.encode(problem.x_eq + (picks(2 * share) - problem.x_eq) * factors[:, None])
+    noise = np.frombuffer(rng.bytes(share * n * dtype.itemsize), dtype).reshape(share, n)
+    return np.vstack([values, single, mixed, scaled, noise])

@@ -1,0 +1,46 @@
+"""A controller on a board, as a device of the harness."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.arithmetic import Program
+from nncodegen.harness.device import Stored
+from nncodegen.hil.firmware import identity
+from nncodegen.hil.protocol import Link, Request, Session
+from nncodegen.model import Array
+
+
+class RemoteDevice:
+    def __init__(self, link: Link, program: Program) -> None:
+        self._session = Session(link, identity(program))
+        self._dtype, self._inputs = (
+            np.dtype(program.dtype).newbyteorder("<"),
+            program.controller.problem.inputs,
+        )
+
+    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        answer = np.dtype([("status", "u1"), ("u", self._dtype, (self._inputs,))])
+        answers = self._for_each(Request.STEP, states, answer)
+        return answers["u"].copy(), answers["status"].astype(np.int32)
+
+    def in_region(self, states: Stored) -> NDArray[np.bool_]:
+        return self._for_each(Request.IN_REGION, states, np.dtype("u1")).astype(np.bool_)
+
+    def self_test(self) -> int:
+        return int.from_bytes(self._session.ask(Request.SELF_TEST, b"", 4), "little", signed=True)
+
+    def measure(self, states: Stored) -> tuple[Array | None, int | None]:
+        """The counter's advance in one step at each state, and the deepest stack; None where unsupported."""
+        answers = self._for_each(Request.MEASURE, states, np.dtype(("<u4", (2, 2)))).astype(np.float64)
+        counts, stack = (answers[..., 0] - answers[..., 1]).T
+        session = self._session
+        return counts if session.counts_cycles else None, int(stack.max()) if session.measures_stack else None
+
+    def _for_each(self, request: Request, states: Stored, answer: np.dtype[np.generic]) -> Stored:
+        rows = np.ascontiguousarray(states, self._dtype)
+        count = max(1, self._session.capacity // (rows.shape[1] * rows.itemsize))
+        batches = (rows[start : start + count] for start in range(0, len(rows), count))
+        replies = (
+            self._session.ask(request, batch.tobytes(), len(batch) * answer.itemsize) for batch in batches
+        )
+        return np.frombuffer(b"".join(replies), answer)

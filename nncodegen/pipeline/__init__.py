@@ -1,0 +1,1 @@
+"""The verbs: each takes the user's files through the stages that it needs."""

@@ -1,0 +1,185 @@
+"""The verbs that write an output folder."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from nncodegen.arithmetic import FORMATS
+from nncodegen.certify import Proof
+from nncodegen.certify import certify as prove
+from nncodegen.certify.certificate import Certificate
+from nncodegen.emit import emit_c, emit_onnx
+from nncodegen.harness import HostRecord
+from nncodegen.hil import firmware_files, run_on_emulator
+from nncodegen.model import Controller, InputError
+from nncodegen.pipeline.arguments import (
+    Flags,
+    Listener,
+    NetworkSource,
+    PathName,
+    ProblemSource,
+    blaming,
+    budget_of,
+    load_controller,
+    load_problem,
+    norm_of,
+    one_of,
+    paths_among,
+)
+from nncodegen.pipeline.folder import CERTIFICATE, check_writable, replace_contents, sha256
+from nncodegen.pipeline.model_file import MODEL, model_json
+from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
+from nncodegen.report.page import render_report
+from nncodegen.templating import render
+from nncodegen.verify.query import Budget
+
+HARNESS, REPORT = "harness.json", "report.html"
+BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a run left in its folder.
+
+    Args:
+        harness: None if the code was not run.
+        files: The names of the files written.
+        kept: Files of an earlier run that had been edited, under their new names.
+    """
+
+    folder: Path
+    certificate: Certificate
+    harness: HostRecord | None
+    files: list[str]
+    kept: list[Path]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the controller is certified and no check failed. Only then does the folder hold code."""
+        return self.certificate.certified and (self.harness is None or self.harness.passed)
+
+
+def _prove_for(
+    folder: Path,
+    problem: ProblemSource,
+    network: NetworkSource,
+    format: str,
+    norm: str | float,
+    cross_check: bool,
+    budget: Budget,
+) -> tuple[Controller, Proof, dict[str, str]]:
+    """The proof and, if it holds, the C sources. A folder that cannot take them is refused first."""
+    options = one_of("format", format, FORMATS), norm_of(norm), budget
+    controller = load_controller(problem, network)
+    named = [controller.problem.name + suffix for suffix in (".c", ".h", ".onnx")]
+    names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, *BUILD_FILES]
+    check_writable(folder, names, paths_among(problem, network))
+    with blaming(problem):
+        proof = prove(controller, *options, cross_check=cross_check)
+        certified = proof.certificate.certified
+        return (
+            controller,
+            proof,
+            emit_c(proof.program, proof.certificate) if certified and proof.program else {},
+        )
+
+
+def _write(
+    folder: Path,
+    controller: Controller,
+    proof: Proof,
+    sources: dict[str, str],
+    harness: HostRecord | None,
+    images: dict[str, bytes],
+) -> Output:
+    certificate, program, name = proof.certificate, proof.program, controller.problem.name
+    texts, binaries = {HARNESS: harness.to_json()} if harness else {}, {}
+    if harness and not harness.passed:
+        sources = {}  # and the certificate is withheld too, since the run contradicts it
+    else:
+        texts[CERTIFICATE] = certificate.to_json()
+    if sources and program:
+        texts |= sources | firmware_files(program, certificate) | {MODEL: model_json(program)}
+        for file in BUILD_FILES:
+            texts[file] = render(
+                f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(sources)
+            )
+        binaries = {f"{name}.onnx": emit_onnx(controller), **images}
+    hashes = {file: sha256(text.encode()) for file, text in sources.items()}
+    texts[REPORT] = render_report(controller, certificate, program, harness, hashes)
+    files = {file: text.encode() for file, text in texts.items()} | binaries
+    return Output(folder, certificate, harness, sorted(files), replace_contents(folder, files, sources))
+
+
+def generate(
+    problem: ProblemSource,
+    network: NetworkSource,
+    *,
+    output: PathName,
+    format: str = "float32",
+    norm: str | float = "inf",
+    cross_check: bool = False,
+    time_limit: float | None = None,
+    progress: Listener | None = None,
+) -> Output:
+    """Certifies a network and writes its sources without running them, so it needs no compiler.
+
+    The arguments are those of `build`.
+    """
+    folder, budget = Path(output), budget_of(time_limit, progress)
+    proved = _prove_for(folder, problem, network, format, norm, cross_check, budget)
+    budget.named("writing the report")
+    return _write(folder, *proved, None, {})
+
+
+def build(
+    problem: ProblemSource,
+    network: NetworkSource | None = None,
+    *,
+    output: PathName,
+    format: str = "float32",
+    norm: str | float = "inf",
+    cross_check: bool = False,
+    cc: str | None = None,
+    cflags: Flags | None = None,
+    target: str | None = None,
+    target_cc: str | None = None,
+    target_cflags: Flags | None = None,
+    evaluations: int | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Listener | None = None,
+) -> Output:
+    """Certifies a network, generates its C, runs that in closed loop and writes the report.
+
+    Args:
+        problem: A problem file, or its tables as a dictionary.
+        network: A network file, or a list of (weight, bias) pairs.
+        output: The folder to write.
+        format: The number format of the code: "float32", "float64", "int16" or "int32".
+        norm: The norm of the error against the MPC: "inf" or "1".
+        cross_check: Bound the worst-case error again with SCIP.
+        cc, cflags: The compiler for this machine and its flags; by default $CC or cc, and -O2.
+        target: Also run on an emulated "cortex-m0", "cortex-m4f" or "rv32", and measure the code there.
+        target_cc, target_cflags: The cross compiler ("gcc", "clang", "zig" or a command) and its flags.
+        evaluations: The least number of closed-loop steps on this machine; 100,000 by default.
+        seed: Of the harness's random states.
+        time_limit: Seconds after which the proof settles for what it has. The code is run in any case.
+        progress: Called with the state of the running step.
+    """
+    folder, budget = Path(output), budget_of(time_limit, progress)
+    if network is None:
+        load_problem(problem)
+        raise InputError("network", "`build` needs a trained network: pass --network FILE")
+    check_counts(evaluations, seed)
+    host, toolchain = Host.chosen(cc, cflags), emulated_target(target, target_cc, target_cflags)
+    controller, proof, sources = _prove_for(folder, problem, network, format, norm, cross_check, budget)
+    harness, images, unlimited = None, {}, Budget(listener=progress)
+    if sources and proof.program:
+        subject = sources, proof.program, proof.certificate
+        harness = host.run(*subject, evaluations, seed, unlimited)
+        if toolchain:
+            on_target, image = run_on_emulator(toolchain, *subject, BOARD_EVALUATIONS, seed, unlimited)
+            harness = harness.model_copy(update={"on_target": on_target})
+            images[f"firmware/hil-{target}.elf"] = image
+    unlimited.named("writing the report")
+    return _write(folder, controller, proof, sources, harness, images)

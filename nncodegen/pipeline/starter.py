@@ -1,0 +1,72 @@
+"""Writes a first problem and its network."""
+
+import os
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+from nncodegen.emit import network_to_onnx
+from nncodegen.model import InputError, Layer, Network
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.pipeline.arguments import PathName, one_of
+from nncodegen.readers import problem_from_dict
+from nncodegen.resources import data_folder
+from nncodegen.templating import render
+
+
+def _starter(path: Path) -> dict[Path, bytes]:
+    """A commented problem, and its LQR law as a network: K x = relu(K x) − relu(−K x)."""
+    network_path = path.with_suffix(".onnx")
+    name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem).strip("_")
+    command = shlex.join(["nncodegen", "build", path.name, "--network", network_path.name, "-o", "out"])
+    text = render("starter/problem.toml.j2", name=name, command=" ".join(command.splitlines()))
+    try:
+        problem = problem_from_dict(tomllib.loads(text))
+    except InputError:  # the file's name will not do as a C prefix
+        text = text.replace(f'name = "{name}"', 'name = "controller"', 1)
+        problem = problem_from_dict(tomllib.loads(text))
+    K, identity = solve_lqr(problem).K.astype(np.float32).astype(np.float64), np.eye(problem.inputs)
+    hidden = Layer(np.vstack([K, -K]), np.zeros(2 * problem.inputs))
+    network = Network((hidden, Layer(np.hstack([identity, -identity]), np.zeros(problem.inputs))))
+    return {path: text.encode(), network_path: network_to_onnx(network)}
+
+
+def _example(name: str, path: Path) -> dict[Path, bytes]:
+    original = data_folder("examples") / name
+    suffixes = [suffix for suffix in (".toml", ".onnx") if original.with_suffix(suffix).exists()]
+    return {path.with_suffix(suffix): original.with_suffix(suffix).read_bytes() for suffix in suffixes}
+
+
+def init(path: PathName = ".", *, example: str | None = None) -> list[Path]:
+    """Writes a commented problem that builds as it stands, and a network for it. It replaces no file.
+
+    Args:
+        path: A folder, or the problem file itself if it ends in .toml.
+        example: Copy the bundled example of this name instead, such as "oscillator_a".
+
+    Returns:
+        The problem file and then the network file, unless the example has none.
+    """
+    if example is not None:
+        one_of("example", example, sorted(file.stem for file in data_folder("examples").glob("*.toml")))
+    given = Path(path)
+    problem = given if given.suffix == ".toml" else given / f"{example or 'controller'}.toml"
+    files = _starter(problem) if example is None else _example(example, problem)
+    for file in files:
+        if os.path.lexists(file):
+            raise InputError("", "it exists, and `init` replaces no file", str(file))
+    written: list[Path] = []
+    try:
+        problem.parent.mkdir(parents=True, exist_ok=True)
+        for file, content in files.items():
+            with file.open("xb") as stream:
+                written.append(file)
+                stream.write(content)
+    except OSError as error:
+        for file in written:
+            file.unlink()
+        raise InputError("", f"it could not be written ({error.strerror})", str(problem)) from None
+    return written

@@ -1,0 +1,61 @@
+"""The look of the report's figures, and how they enter the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+CODE, MPC, LIMIT, LQR, REGION = "#1f5fa8", "#d9730d", "#b42318", "#2f7d4f", "#dbe8f6"
+WIDTH = 8.6
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#8a939e",
+    "axes.formatter.limits": (-3, 4),
+    "xtick.color": "#56606b",
+    "ytick.color": "#56606b",
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "lines.linewidth": 1.4,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "nncodegen",
+    "text.parse_math": False,  # users' labels stay text
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        yield
+
+
+def grid(count: int, columns: int, row_height: float, width: float = WIDTH) -> tuple[Figure, list[Axes]]:
+    rows = -(-count // columns)
+    figure = Figure(figsize=(width, rows * row_height + 0.4), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def embedded(figure: Figure) -> str:
+    """The figure, with one legend for all its panels, as a data URL."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, names = axes.get_legend_handles_labels()
+        entries |= dict(zip(names, handles, strict=True))
+    figure.legend(
+        handles=list(entries.values()), loc="outside upper center", ncols=len(entries), frameon=False
+    )
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

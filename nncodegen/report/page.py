@@ -1,0 +1,109 @@
+"""Gathers what the report shows, and fills its template."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.arithmetic import Program
+from nncodegen.certify import sample_region
+from nncodegen.certify.certificate import Certificate
+from nncodegen.harness import HostRecord
+from nncodegen.model import Array, Controller, Problem
+from nncodegen.report import wording
+from nncodegen.report.region_figure import region_figure
+from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, trajectory_figure
+from nncodegen.templating import render
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One row of the table of states or of inputs."""
+
+    label: str
+    lower: float
+    upper: float
+    set_point: float
+    scale: float
+
+
+def _channels(problem: Problem, certificate: Certificate) -> tuple[list[Channel], list[Channel]]:
+    scales = certificate.implementation
+    sides = [
+        (problem.state_names, problem.state_units, problem.state_set, problem.x_eq, scales.state_scale),
+        (problem.input_names, problem.input_units, problem.input_set, problem.u_eq, scales.input_scale),
+    ]
+    states, inputs = (
+        [
+            Channel(*row)
+            for row in zip(
+                wording.labels(names, units),
+                *limits.axis_limits(),
+                center,
+                scale or [1.0] * len(center),
+                strict=True,
+            )
+        ]
+        for names, units, limits, center, scale in sides
+    )
+    return states, inputs
+
+
+def _start(
+    problem: Problem, certificate: Certificate, harness: HostRecord | None
+) -> tuple[Array, str] | None:
+    """The most telling initial state, and what makes it so."""
+    if not certificate.certified:
+        witness = certificate.failure.witness if certificate.failure else None
+        return None if witness is None else (np.array(witness), "the witness of the failing condition")
+    if certificate.route == "direct" and harness and harness.cost_degradation.worst_state:
+        return np.array(harness.cost_degradation.worst_state), "the sampled state with the largest extra cost"
+    edge = sample_region(problem, certificate, 64, np.random.default_rng(0), boundary=True)
+    lengths = np.linalg.norm((edge - problem.x_eq) / edge.std(axis=0), axis=1)
+    return edge[lengths.argmax()], "a state on the edge of the region"
+
+
+def render_report(
+    controller: Controller,
+    certificate: Certificate,
+    program: Program | None,
+    harness: HostRecord | None,
+    file_hashes: Mapping[str, str],
+) -> str:
+    """The report as one HTML page that needs no other file.
+
+    Args:
+        program: None if nothing is certified.
+        harness: None if the code was not run.
+        file_hashes: The SHA-256 of each source file that ships with the report.
+    """
+    problem = controller.problem
+
+    def law(x: Array) -> Array:
+        return controller(x) if program is None else program.decode(program.evaluate(program.encode(x))[0])
+
+    trajectory = None
+    if start := _start(problem, certificate, harness):
+        image, feasible = trajectory_figure(problem, certificate, law, start[0])
+        partial = problem.states > MOST_STATES or problem.inputs > MOST_INPUTS
+        trajectory = {
+            "image": image,
+            "feasible": feasible,
+            "start": start[0],
+            "why": start[1],
+            "partial": partial,
+        }
+    states, inputs = _channels(problem, certificate)
+    return render(
+        "report/report.html.j2",
+        problem=problem,
+        network=controller.network,
+        certificate=certificate,
+        harness=harness,
+        states=states,
+        inputs=inputs,
+        region_image=region_figure(problem, certificate) if certificate.certified else None,
+        trajectory=trajectory,
+        file_hashes=file_hashes,
+        show=wording,
+    )

@@ -1,0 +1,101 @@
+"""Slices of the certified region through the set point."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from nncodegen.certify import region_cost
+from nncodegen.certify.certificate import Certificate
+from nncodegen.model import Array, Polytope, Problem
+from nncodegen.report import drawing
+from nncodegen.report.wording import labels
+
+MOST_SLICES = 6
+
+
+def _quadratic_reach(S: Array, rays: Array) -> Array:
+    return np.asarray(1 / np.sqrt(np.einsum("bi,bi->b", rays @ S, rays)))
+
+
+def _polytope_reach(limits: Polytope, center: Array, rays: Array, furthest: float) -> Array:
+    speed = (rays @ limits.F.T / (limits.g - limits.F @ center)).max(axis=1, initial=0.0)
+    return np.asarray(1 / np.maximum(speed, 1 / furthest))
+
+
+def _region_reach(problem: Problem, certificate: Certificate, rays: Array) -> Array:
+    """How far each ray stays in the region, by bisection. The rays end on an ellipsoid that holds it."""
+    low, high = np.zeros(len(rays)), np.ones(len(rays))
+    for _ in range(12):
+        middle = (low + high) / 2
+        cost = region_cost(problem, certificate, problem.x_eq + middle[:, None] * rays)
+        inside = cost <= certificate.region.level
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    return low
+
+
+def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: list[int]) -> None:
+    region, center = certificate.region, problem.x_eq
+    outer = np.array(region.P)[np.ix_(pair, pair)] / (2 * region.level)
+    angles = np.linspace(0, 2 * np.pi, 361)
+    rays = np.zeros((len(angles), problem.states))
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    rays[:, pair] = circle @ np.linalg.inv(np.linalg.cholesky(outer))
+
+    def outline(reach: Array) -> Array:
+        return np.asarray((center + reach[:, None] * rays)[:, pair].T)
+
+    edge = outline(_region_reach(problem, certificate, rays))
+    axes.fill(*edge, facecolor=drawing.REGION, edgecolor=drawing.CODE, label="certified region")
+    if region.inner_ellipsoid is not None:
+        inner = _quadratic_reach(np.array(region.inner_ellipsoid), rays)
+        axes.plot(*outline(inner), ":", color=drawing.CODE, label="in_region")
+    lqr = _polytope_reach(
+        Polytope(np.array(certificate.lqr.F), np.array(certificate.lqr.g)), center, rays, 50
+    )
+    axes.plot(*outline(lqr), color=drawing.LQR, linewidth=1, label="LQR set")
+    axes.plot(*center[pair], "+", color="black", label="set point")
+
+    # The view takes in the state limits too, unless they would dwarf the region.
+    half = np.ptp(edge, axis=1) / 2
+    lower, upper = (limit[pair] for limit in problem.state_set.axis_limits())
+    lower = np.where(lower > edge.min(axis=1) - 3 * half, lower, edge.min(axis=1)) - 0.12 * half
+    upper = np.where(upper < edge.max(axis=1) + 3 * half, upper, edge.max(axis=1)) + 0.12 * half
+    fine = np.linspace(0, 2 * np.pi, 2001)
+    rays = np.zeros((len(fine), problem.states))
+    rays[:, pair] = np.column_stack([np.cos(fine), np.sin(fine)]) * (upper - lower)
+    limits = outline(_polytope_reach(problem.state_set, center, rays, 3))
+    axes.plot(*limits, "--", color=drawing.LIMIT, linewidth=1, label="state limits")
+    names = labels(problem.state_names, problem.state_units)
+    axes.set(
+        xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), xlabel=names[pair[0]], ylabel=names[pair[1]]
+    )
+
+
+def _draw_line(axes: Axes, problem: Problem, certificate: Certificate) -> None:
+    """With one state, the region is the interval on which V is below the level."""
+    level = certificate.region.level
+    x = problem.x_eq + np.linspace(-1.15, 1.15, 461)[:, None] * np.sqrt(
+        2 * level / certificate.region.P[0][0]
+    )
+    cost = region_cost(problem, certificate, x)
+    inside = x[cost <= level, 0]
+    axes.axvspan(inside.min(), inside.max(), color=drawing.REGION, label="certified region")
+    axes.plot(x[:, 0], cost, color=drawing.CODE, label="V")
+    for limit in np.ravel(problem.state_set.axis_limits()):
+        if x.min() <= limit <= x.max():
+            axes.axvline(limit, linestyle="--", color=drawing.LIMIT, linewidth=1, label="state limits")
+    axes.set(xlabel=labels(problem.state_names, problem.state_units)[0], ylim=(0, 1.5 * level))
+
+
+def region_figure(problem: Problem, certificate: Certificate) -> str:
+    n = problem.states
+    pairs = [[i, i + 1] for i in range(0, n - 1, 2)] + ([[0, n - 1]] if n % 2 or n == 4 else [])
+    pairs = pairs[:MOST_SLICES]
+    columns = 2 if len(pairs) == 4 else min(len(pairs), 3)
+    with drawing.style():
+        figure, panels = drawing.grid(len(pairs), columns, 3.0 if columns == 1 else 2.5)
+        for axes, pair in zip(panels, pairs, strict=True):
+            if n == 1:
+                _draw_line(axes, problem, certificate)
+            else:
+                _draw_slice(axes, problem, certificate, pair)
+        return drawing.embedded(figure)
