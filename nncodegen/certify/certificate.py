@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 FORMAT_VERSION = 1
 
 Verdict = Literal["exponentially_stable", "ultimately_bounded", "not_certified"]
+Function = Literal["mpc_cost", "input_limited_cost", "quadratic"]
 Vector = list[float]
 Matrix = list[Vector]
 
@@ -27,7 +28,7 @@ class Region(Record):
     """
 
     level: float
-    function: Literal["mpc_cost", "input_limited_cost", "quadratic"]
+    function: Function
     horizon: int
     P: Matrix
     largest_level: float

@@ -80,4 +80,4 @@ def final_box(loop: Loop, descent: Descent, local_error: Callable[[Domain], Arra
         box = reachable(closed, Ball.join([Ball(problem.B) * miss, np.diag(loop.state_push)], axis=1), box)
         if (box > 0.9 * previous).all() or not budget.remaining:
             break
-    return box
+    return np.asarray(box)

@@ -69,7 +69,7 @@ class Scout:
         )
 
     def learn(self, state: Array) -> None:
-        y = np.linalg.solve(self.domain.shape, state - self.domain.center)
+        y = np.asarray(np.linalg.solve(self.domain.shape, state - self.domain.center))
         for spread in (0.1, 0.01, 0.001):
             self._surround(y, spread)
 

@@ -58,7 +58,7 @@ def summary(verdict: Verdict, region: Region, format: str, disturbed: bool, fail
         text = f"{start}, and {code} settles in the final box. Convergence to the set point is not proved"
         text += f": {failure.reason}." if failure else "."
     if verdict == "exponentially_stable" and failure:
-        text += f" The state limits allow a level of {region.largest_level:.4g}, but beyond the region {failure.reason}."
+        text += f" The state limits allow a level of {region.largest_level:.4g}, but there {failure.reason}."
     return text
 
 

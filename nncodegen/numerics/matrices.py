@@ -37,7 +37,7 @@ def is_positive_definite(matrix: Ball) -> bool:
 def covering_shape(matrix: Ball) -> Array:
     """T such that the ellipsoid xᵀMx ≤ 1 lies in {Ty : ‖y‖ ≤ 1}, because TᵀMT ≻ I. Raises LinAlgError if none."""
     for margin in np.logspace(-12, -2, 6):
-        T = whitening(matrix.mid) * (1 + margin)
+        T: Array = whitening(matrix.mid) * (1 + margin)
         if is_positive_definite(T.T @ matrix @ T - np.eye(len(T))):
             return T
     raise np.linalg.LinAlgError("the ellipsoid is too flat to enclose")

@@ -48,7 +48,7 @@ class FixedPoint:
             line = secant(span, *kinks)
             forcing, order = relaxation.through(drive, line)
             system = np.eye(size) - self.M * line.slope[..., None]
-            inverse = np.linalg.inv(system.mid)
+            inverse = np.asarray(np.linalg.inv(system.mid))
             # v = X · forcing + (I − X · system) v holds for any X, and v is known to be bounded.
             defect = (np.eye(size) - inverse @ system).magnitude @ self.cost.plan_limits
             plan = forcing.widened(self.limit_error).mapped(inverse).widened(inflated(defect, size))

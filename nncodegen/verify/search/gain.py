@@ -184,7 +184,7 @@ class Perturbation:
         first, *found = (part.magnitude for part in sensitivities(self.stages, slopes, left))
         move = first @ self.state_error
         for stage, slope, sensitivity in zip(self.stages, slopes, found, strict=True):
-            move = move + (sensitivity * (slope.mid + slope.radius)[:, None]) @ stage.noise
+            move = move + (sensitivity * (slope.mid + slope.radius)[:, None]) @ np.asarray(stage.noise)
         return inflated(move, first.shape[2] + sum(len(stage.low) + 2 for stage in self.stages)), found
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:

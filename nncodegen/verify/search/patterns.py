@@ -121,8 +121,8 @@ class Patterns:
                 )
         rest = chosen < 0
         if rest.any():
-            normal, offset = halved(parents[rest])
-            normals[:, rest, 0], offsets[:, rest, 0] = [normal, -normal], [offset, -offset]
+            axis, middle = halved(parents[rest])
+            normals[:, rest, 0], offsets[:, rest, 0] = [axis, -axis], [middle, -middle]
         return sides[0].cut(normals[0], offsets[0]), sides[1].cut(normals[1], offsets[1])
 
 

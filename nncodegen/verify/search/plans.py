@@ -32,7 +32,9 @@ class CostBound:
         self.cost = cost
         self.law = LocalLaw(cost.qp, cost.problem.input_set.F) if cost.horizon else None
         self.above = above
-        self.W = Ball(block_diag(cost.W.mid, 1.0 if above else -1.0), block_diag(cost.W.radius, 0.0)) * 0.5
+        self.W = (
+            Ball(block_diag(cost.W.mid, [1.0 if above else -1.0]), block_diag(cost.W.radius, [0.0])) * 0.5
+        )
 
     def __call__(self, x: Array) -> Array:
         return np.hstack([x, self.cost.plan(x), np.zeros((len(x), 1))])

@@ -45,7 +45,7 @@ class Quadratic:
         cells, e = relaxation.cells, relaxation.errors_from
         z = self.signals.enclose(relaxation, relaxation.point(domain.shape))
         M, margin = self._expanded(z)
-        usable = np.isfinite(M).all(axis=(1, 2))
+        usable = np.asarray(np.isfinite(M).all(axis=(1, 2)))
         M, margin = np.where(usable[:, None, None], M, 0.0), np.where(usable, margin, np.inf)
         curvature, axes = np.linalg.eigh(M[:, 1:e, 1:e])
         axes = axes.swapaxes(1, 2)

@@ -51,7 +51,7 @@ class _Dual:
         )
         N = qp.N * scale
         free = Ball.join([-qp.H_inverse @ qp.D, np.zeros((qp.H.shape[0], 1))], axis=1)
-        self.coupling = N @ qp.H_inverse @ N.T
+        self.coupling: Ball = N @ qp.H_inverse @ N.T
         self.excess = N @ free - Ball.join([qp.S, qp.d[:, None]], axis=1) * scale
         self.free_output = output[:, :n] @ np.eye(n, n + 1) + output[:, n:] @ free
         self.output_coupling = output[:, n:] @ qp.H_inverse @ N.T

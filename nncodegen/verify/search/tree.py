@@ -218,7 +218,7 @@ def maximise(
                 found.finished &= bool(found.lower.max() > goal.too_much)
                 break
             cells, threshold = frontier.take(), goal.threshold(found.lower)
-            is_open = (cells.bound > threshold).any(axis=1)
+            is_open = np.asarray((cells.bound > threshold).any(axis=1))
             found.upper = np.maximum(found.upper, cells.bound[~is_open].max(axis=0, initial=-np.inf))
             cells = cells[is_open]
             if not len(cells):

@@ -1,0 +1,47 @@
+"""Why a proof failed, or fell short of the largest region."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nncodegen.arithmetic import FORMATS, FormatError
+from nncodegen.certify import wording
+from nncodegen.certify.certificate import (
+    Failure,
+)
+from nncodegen.certify.levels import Levels
+from nncodegen.certify.loop import Descent, Loop, Setback
+from nncodegen.certify.shipped import Lowering
+from nncodegen.certify.strategy import Attempts, attempt_all
+from nncodegen.verify.query import Budget
+
+
+def main_setback(attempts: Attempts, descent: Descent | None) -> Setback:
+    """A refuted step of the direct route says most, since that route asks least of the network."""
+    order = ["direct decrease", "contraction", "worst-case error", "decrease", "state limits inactive"]
+    if descent is not None and descent.contraction is None:
+        order[:2] = order[1::-1]
+    setbacks = attempts.setbacks
+    return min(setbacks, key=lambda s: (not s.refuted, order.index(s.condition.name) if s.refuted else 0))
+
+
+def blame_perturbations(
+    lowering: Lowering, levels: Levels, budget: Budget, refusal: str | None
+) -> Failure | None:
+    """If a finer format, or the loop with no disturbance, is certified, says so."""
+    controller, problem = lowering.controller, lowering.controller.problem
+    finer = [name for name in ("int32", "float32", "float64") if name in FORMATS]
+    finer = finer[finer.index(lowering.format) + 1 :] if lowering.format in finer else finer
+    ideal = Loop(controller, lowering.norm, np.zeros(problem.inputs), np.zeros(problem.states))
+    if refusal is None and attempt_all(lambda _: ideal, levels, budget.share(0.4)).best() is None:
+        return None
+    for name in finer:
+        other = replace(lowering, format=name, done={})
+        try:
+            if attempt_all(lambda each, other=other: other[each].loop, levels, budget.share(0.6)).best():  # type: ignore[misc]
+                return wording.too_coarse(levels.largest, lowering.format, refusal, name)
+        except FormatError:
+            continue
+    if problem.is_disturbed and refusal is None:
+        return wording.too_disturbed(levels.largest)
+    return wording.too_coarse(levels.largest, lowering.format, refusal, None)

@@ -1,0 +1,79 @@
+"""The worst-case error that the certificate reports, and its cross-check by the other engine."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from nncodegen.certify.certificate import (
+    CrossCheck,
+    ErrorBracket,
+)
+from nncodegen.certify.error_route import GAP
+from nncodegen.certify.levels import mpc_levels, state_set
+from nncodegen.certify.loop import Descent
+from nncodegen.certify.strategy import Attempts
+from nncodegen.model import Controller
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.numerics.support import half_widths
+from nncodegen.verify import search
+from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
+
+CROSS_CHECK_SECONDS = 60.0
+COMPARISON_SECONDS = 20.0
+
+
+def worst_case_error(
+    controller: Controller, norm: Norm, descent: Descent | None, attempts: Attempts, budget: Budget
+) -> Bracket | None:
+    """The error over the certified region or, with none, over the largest level.
+
+    The direct route does not need it, so there it gets a short time and is reported as far as it got.
+    """
+    known = [(d.levels, d.level, d.error) for d in attempts.proved if d.error]
+    top = mpc_levels(controller.problem)
+    known += [(top, s.level, s.error) for s in attempts.setbacks if s.error]
+    levels, level = (descent.levels, descent.level) if descent else (top, top.largest)
+    error = next((error for where, at, error in known if where is levels and at == level), None)
+    if error is None and descent is not None and levels.cost.P is solve_lqr(controller.problem).P:
+        effort = budget.named("distance from the MPC").share(0.4)
+        effort = replace(
+            effort, nodes=30_000, deadline=min(effort.deadline, time.monotonic() + COMPARISON_SECONDS)
+        )
+        over = StateSet(level=level, horizon=levels.cost.horizon)
+        error = search.bound(
+            Query("error", controller.problem, controller.network, over, norm, False, GAP, effort)
+        )
+    return error
+
+
+def error_record(error: Bracket | None) -> ErrorBracket | None:
+    if error is None or not np.isfinite([error.lower, error.upper]).all():
+        return None
+    return ErrorBracket(lower=error.lower, upper=error.upper, witness=error.witness.tolist())
+
+
+def cross_check(
+    controller: Controller, norm: Norm, descent: Descent | None, error: Bracket | None, budget: Budget
+) -> CrossCheck:
+    """SCIP's bracket on the same error. It agrees if the two overlap, to within SCIP's tolerance."""
+    from nncodegen.verify.milp import bound  # SCIP is slow to load
+
+    problem = controller.problem
+    over = state_set(problem, "level")
+    if descent is not None and error is not None:
+        over = StateSet(level=descent.level, horizon=descent.levels.cost.horizon)
+    effort = budget.named("cross-check with SCIP").share(0.8)
+    if budget.deadline == np.inf:
+        effort = replace(effort, deadline=time.monotonic() + CROSS_CHECK_SECONDS)
+    query = Query("error", problem, controller.network, over, norm, False, GAP, effort)
+    ours = error or search.bound(replace(query, budget=effort.share(0.3)))
+    theirs = bound(query)
+    widths = half_widths(problem.input_set, problem.u_eq)
+    tolerance = 1e-5 * float(widths.max())
+    upper = min(theirs.upper, 2 * float(widths.sum()))  # both laws stay inside the input set
+    return CrossCheck(
+        engine="scip",
+        bracket=ErrorBracket(lower=max(theirs.lower, 0.0), upper=upper, witness=theirs.witness.tolist()),
+        agrees=theirs.lower <= ours.upper + tolerance and ours.lower <= upper + tolerance,
+    )
