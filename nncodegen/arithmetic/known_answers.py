@@ -1,0 +1,45 @@
+"""The states of the generated self-test."""
+
+import numpy as np
+
+from nncodegen.arithmetic.floating import Floats, flushed
+from nncodegen.arithmetic.layer import Stored
+from nncodegen.arithmetic.program import Program
+
+ORDINARY = 6
+
+
+def self_test_states(program: Program) -> Stored:
+    """Stored states at several distances from the set point, then out-of-range and non-finite ones.
+
+    States are preferred at which the inputs are not saturated and, in floating point, at which fused
+    multiply-adds would change them.
+    """
+    center, box = program.controller.problem.x_eq, program.accepted
+    rng = np.random.default_rng(0)
+    far = box.mid + box.radius * rng.uniform(-1, 1, (512, len(center)))
+    states = program.encode(center + (far - center) * np.ldexp(1.0, -rng.integers(0, 14, (len(far), 1))))
+    values = program.admit(states)[0]
+    for layer in program.layers:
+        values = layer(values)
+    last = program.layers[-1]
+    merit = ((values > last.lower) & (values < last.upper)).mean(axis=1)
+    if isinstance(program.numbers, Floats):
+        merit = merit + 2 * (_fused(program, states) != program.evaluate(states)[0]).any(axis=1)
+    chosen = states[np.argsort(-merit, kind="stable")[:ORDINARY]]
+
+    signs = (-1.0) ** np.arange(len(center))
+    outside = box.mid + 4 * box.radius * np.array([signs, -signs])
+    broken = np.where(np.arange(len(center)) == 0, np.array([[np.nan], [-np.inf]]), far[:2])
+    return np.vstack([chosen, program.encode(np.vstack([far[:2], outside, broken]))])
+
+
+def _fused(program: Program, states: Stored) -> Stored:
+    """Nearly what the code would give if it did not round its products. It guides the choice, no more."""
+    values = program.admit(states)[0]
+    for layer in program.layers:
+        sums = np.tile(layer.bias, (len(values), 1))
+        for index, weights in enumerate(layer.weight.T):
+            sums = (sums + values[:, index, None].astype(np.longdouble) * weights).astype(program.dtype)
+        values = np.clip(flushed(sums), layer.lower, layer.upper)
+    return program.projection(values) if program.projection else values

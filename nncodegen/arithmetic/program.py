@@ -1,0 +1,168 @@
+"""The controller in one number format."""
+
+import hashlib
+import json
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.arithmetic.accepted import limited_box
+from nncodegen.arithmetic.faces import faces_of
+from nncodegen.arithmetic.layer import Stored, StoredLayer, between
+from nncodegen.arithmetic.numbers import Numbers, Status
+from nncodegen.arithmetic.projection import Projection
+from nncodegen.arithmetic.pruning import Pruned
+from nncodegen.arithmetic.rounding import network_error
+from nncodegen.model import Array, Controller
+from nncodegen.numerics.ball import Ball
+from nncodegen.verify.search import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The constants and the order of operations of the code that ships.
+
+    The state is clamped to the accepted range and passes through the layers. The last layer's clamps are the
+    input limits, or for a polytope the box from which the projection starts.
+
+    Args:
+        controller: The law in real arithmetic.
+        numbers: The number format.
+        state_lower, state_upper: The accepted range, as stored numbers.
+        live_units: For each hidden layer, the network's units that are kept. The others are proved to give zero
+            throughout the accepted range.
+        layers: The network, with the shift folded into the last bias.
+        projection: The projection onto the input set, unless that is a box.
+    """
+
+    controller: Controller
+    numbers: Numbers
+    state_lower: Stored
+    state_upper: Stored
+    live_units: tuple[NDArray[np.int64], ...]
+    layers: tuple[StoredLayer, ...]
+    projection: Projection | None
+
+    @property
+    def format(self) -> str:
+        return self.numbers.name
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.numbers.dtype
+
+    @property
+    def c_type(self) -> str:
+        return self.numbers.c_type
+
+    @property
+    def state_scale(self) -> Array:
+        """The real value of one unit of each state: a power of two."""
+        return self.layers[0].source_scale
+
+    @property
+    def input_scale(self) -> Array:
+        """The real value of one unit of each input: a power of two."""
+        return (
+            self.projection.moves.scale[: self.controller.problem.inputs]
+            if self.projection
+            else self.layers[-1].scale
+        )
+
+    @property
+    def input_range(self) -> Array:
+        """Two rows of real values, between which the inputs always lie."""
+        if self.projection:
+            problem = self.controller.problem
+            corners = faces_of(problem.input_set, problem.u_eq).vertices + problem.u_eq
+            return np.array([corners.lower.min(axis=0), corners.upper.max(axis=0)])
+        return self.decode([self.layers[-1].lower, self.layers[-1].upper])
+
+    @property
+    def accepted(self) -> Ball:
+        """An enclosure of the accepted range, in real units."""
+        return between(self.state_lower * self.state_scale, self.state_upper * self.state_scale)
+
+    @cached_property
+    def fallback_state(self) -> Stored:
+        """The set point, which stands in for a state that is not finite."""
+        stored = self.encode(self.controller.problem.x_eq)
+        return self.numbers.admit(stored, stored)[0]
+
+    def encode(self, states: ArrayLike) -> Stored:
+        """The stored numbers nearest to real states (the last axis). What does not fit is out of range."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.numbers.nearest(np.asarray(states, dtype=np.float64) / self.state_scale)
+
+    def decode(self, inputs: ArrayLike) -> Array:
+        """The real values of stored inputs (the last axis), exactly."""
+        return np.asarray(inputs, dtype=np.float64) * self.input_scale
+
+    def admit(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        """Each stored state brought into the accepted range, and its status."""
+        states = np.asarray(states)
+        if states.dtype != self.dtype or states.shape[1:] != self.state_scale.shape:
+            raise ValueError(f"expected rows of {len(self.state_scale)} stored states of type {self.dtype}")
+        finite, broken = self.numbers.admit(states, self.fallback_state)
+        clamped = np.clip(finite, self.state_lower, self.state_upper)
+        moved = (clamped != finite).any(axis=1)
+        status = moved * int(Status.OUT_OF_RANGE) + broken.any(axis=1) * int(Status.NOT_FINITE)
+        return clamped, status.astype(np.int32)
+
+    def evaluate(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        """The stored inputs and the status for each row of stored states, bit for bit as the C gives them."""
+        values, status = self.admit(states)
+        for layer in self.layers:
+            values = layer(values)
+        if self.projection:
+            values = self.projection(values)
+        return values.astype(self.dtype), status
+
+    def rounding_error(self, domain: Domain) -> Array:
+        """For each input, a proved bound on |decode(evaluate(encode(x))) − controller(x)|.
+
+        It holds for every real x in the domain that is inside the state limits, and the status there is zero.
+        The bound is infinite if such states may lie outside the accepted range.
+        """
+        problem = self.controller.problem
+        lower, upper = limited_box(problem.state_set, problem.x_eq, domain.lower, domain.upper)
+        if (lower < self.state_lower * self.state_scale).any() or (
+            upper > self.state_upper * self.state_scale
+        ).any():
+            return np.full(problem.inputs, np.inf)
+        magnitude = np.maximum(-lower, upper) / self.state_scale
+        state_error = self.numbers.conversion_error(magnitude) * self.state_scale
+        pruned = Pruned(self.controller, self.live_units)
+        error, least, most = network_error(pruned, self.layers, domain, between(lower, upper), state_error)
+
+        last = self.layers[-1]
+        floor, ceiling = last.lower * last.scale, last.upper * last.scale
+        if self.projection:
+            error = np.maximum(error, np.maximum((Ball(most) - ceiling).upper, (Ball(floor) - least).upper))
+            reached = np.clip([(Ball(least) - error).lower, (Ball(most) + error).upper], floor, ceiling)
+            # A projection does not stretch Euclidean distances.
+            return (self.projection.error(problem, between(*reached)) + Ball(Ball(error).length())).upper
+        # Clamping to the limits rounded inward moves the result no more than its argument or a limit moved.
+        least, most = np.clip([least, most], *problem.input_set.axis_limits())
+        return np.asarray(np.max([error, (Ball(most) - ceiling).upper, (Ball(floor) - least).upper], axis=0))
+
+    def digest(self) -> str:
+        """SHA-256 of the format and of every constant."""
+        return hashlib.sha256(json.dumps(program_to_dict(self), sort_keys=True).encode()).hexdigest()
+
+
+def program_to_dict(program: Program) -> dict[str, Any]:
+    """Everything but the controller, exactly, as plain JSON values."""
+
+    def plain(value: Any) -> Any:
+        if is_dataclass(value):
+            return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        if isinstance(value, tuple):
+            return [plain(item) for item in value]
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
+    names = ("format", "state_lower", "state_upper", "live_units", "layers", "projection")
+    return {name: plain(getattr(program, name)) for name in names}

@@ -1,0 +1,78 @@
+"""A cheap test that a state lies in a given ellipsoid about the set point."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.arithmetic.errors import FormatError
+from nncodegen.arithmetic.layer import Affine, Stored, StoredLayer
+from nncodegen.arithmetic.program import Program
+from nncodegen.model import Array
+from nncodegen.numerics.ball import Ball
+
+
+@dataclass(frozen=True, eq=False)
+class RegionTest:
+    """A state passes if its status is zero and the squared length of `layer`'s output is below `limit`."""
+
+    program: Program
+    layer: StoredLayer
+    limit: Stored
+
+    def __call__(self, states: Stored) -> NDArray[np.bool_]:
+        """Whether each row of stored states passes, as `<name>_in_region` tells it."""
+        values, status = self.program.admit(states)
+        return np.asarray(
+            (status == 0) & (self.program.numbers.squared_length(self.layer(values)) < self.limit)
+        )
+
+
+def region_test(program: Program, ellipsoid: ArrayLike | None) -> RegionTest:
+    """A test that encode(x) passes only if (x − x_eq)ᵀ S (x − x_eq) ≤ 1, for S = `ellipsoid` and any real x.
+
+    With LᵀL ⪰ S, the layer computes L (x − x_eq), and the limit leaves room for all its errors. Without an
+    ellipsoid, no state passes.
+    """
+    numbers, center = program.numbers, program.controller.problem.x_eq
+    size = len(center)
+    factor = None if ellipsoid is None else _covering_factor(np.asarray(ellipsoid, dtype=np.float64))
+    weight = Ball(np.zeros((size, size)) if factor is None else factor)
+    target = Affine(weight, -(weight @ center))
+    # Outputs are clamped at 2, and at this scale the sum of their squares fits an accumulator.
+    scale = np.repeat(numbers.scale_for(np.array([2 * np.sqrt(size)])), size)
+    while True:
+        try:
+            layer = numbers.layer(target, program.state_scale, program.accepted, scale)
+            break
+        except FormatError:
+            if scale[0] >= 1:
+                return region_test(program, None)
+            scale = 2 * scale
+    clamp = numbers.at_most(2 / scale)
+    layer = replace(layer, lower=-clamp, upper=clamp)
+
+    # A state whose stored value is accepted is less than twice that value, in magnitude, unless it rounds to zero.
+    magnitude = 2 * program.accepted.magnitude / program.state_scale
+    conversion = Ball(np.zeros(size), numbers.conversion_error(magnitude) * program.state_scale)
+    length = float((1 - Ball((weight @ conversion + layer.error(target, program.accepted)).length())).lower)
+    if factor is None or length <= 0:
+        return RegionTest(program, layer, numbers.nearest(np.zeros(())))
+    return RegionTest(program, layer, numbers.squared_limit(length / scale[0], size))
+
+
+def _covering_factor(S: Array) -> Array | None:
+    """L such that LᵀL − S is positive definite, which is checked in exact rationals."""
+    exact = np.vectorize(Fraction, otypes=[object])
+    for margin in (1e-12, 1e-9, 1e-6, 1e-3):
+        try:
+            factor = np.linalg.cholesky((S + S.T) / 2 + margin * np.diag(np.diag(S))).T
+        except np.linalg.LinAlgError:
+            continue
+        rest = exact(factor).T @ exact(factor) - (exact(S) + exact(S).T) / 2
+        while len(rest) and rest[0, 0] > 0:
+            rest = rest[1:, 1:] - np.outer(rest[1:, 0], rest[0, 1:]) / rest[0, 0]
+        if not len(rest):
+            return np.asarray(factor)
+    return None
