@@ -18,6 +18,7 @@ void board_init(void)
 {
     UART_LINE_CONTROL = EIGHT_BITS;
     UART_FIFO_CONTROL = FIFO_OF_14;
+    (void)UART_DATA; /* If a byte came before that, QEMU delivers no more until this register is read. */
 }
 
 uint8_t board_read(void)

@@ -1,5 +1,6 @@
 """The firmware sources of an output folder, and the images that are built from them."""
 
+import shutil
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -84,7 +85,9 @@ def build_image(
         flags = toolchain.flags if source in controller else ["-O2", "-Ifirmware", f"-I{support}"]
         run_compiler([*toolchain.compiler, *_BARE_METAL, *flags, "-c", source, "-o", target], folder)
 
-    link = [*toolchain.linker, "-Wl,--gc-sections", f"-L{support}", "-T", str(support / board.linker_script)]
+    for script in (board.linker_script, "sections.ld"):  # Zig's linker looks for includes only here
+        shutil.copyfile(support / script, folder / script)
+    link = [*toolchain.linker, "-Wl,--gc-sections", "-T", board.linker_script]
     run_compiler([*link, *objects, *toolchain.libraries, "-o", "hil.elf"], folder)
     entry = f"-Wl,-e,{program.controller.problem.name}_step"
     run_compiler([*link, entry, *objects[: len(controller)], *toolchain.libraries, "-o", "step.elf"], folder)
