@@ -109,8 +109,10 @@ INLINE void back_substitute(const basis *w, int n, int size, double *x)
 INLINE int advance(basis *w, double most)
 {
     int blocking = -1;
+    double noise = 0; /* a multiplier that only rounding moves must not block, or degenerate cells would cycle */
+    for (int j = 0; j < w->size; j++) noise += 1e-13 * (fabs(w->move[j]) + (most == 1) * w->multiplier[j]);
     for (int j = 0; j < w->size; j++)
-        if (w->move[j] < 0 && w->multiplier[j] < -most * w->move[j]) {
+        if (w->move[j] < -noise && w->multiplier[j] < -most * w->move[j]) {
             most = -w->multiplier[j] / w->move[j];
             blocking = j;
         }

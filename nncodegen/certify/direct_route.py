@@ -7,7 +7,7 @@ import numpy as np
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
 from nncodegen.certify.origin import contraction
-from nncodegen.certify.scout import Scout
+from nncodegen.certify.scout import STATEMENT, Scout
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.maps import Beside, Chain, Product, Pushed
@@ -20,7 +20,6 @@ MOST_ATTEMPTS = 30
 MOST_UNSETTLED = 3
 PIVOT = 0.9
 """The claimed line V⁺ = ρV + η meets the diagonal at this share of the floor."""
-STATEMENT = "Along the network's own loop, each step multiplies the cost by at most ρ < 1, down to the floor."
 
 
 class DirectRoute:
@@ -80,7 +79,7 @@ class DirectRoute:
             self.scout.explore(top, pivot)
             level = self.scout.level(top, pivot)
             if level < top:
-                obstacle = setback("direct decrease", STATEMENT, self.scout.obstacle(pivot), 1.0, top)
+                obstacle = self.scout.obstacle(pivot, top)
                 level *= 0.99 ** (1 + attempt**2 / 10)
             if level <= floor:
                 break
@@ -103,4 +102,4 @@ class DirectRoute:
             if unsettled == MOST_UNSETTLED or not budget.remaining:
                 break
             top = level / 4 if unsettled > 1 else level
-        return None, obstacle or setback("direct decrease", STATEMENT, self.scout.obstacle(pivot), 1.0, top)
+        return None, obstacle or self.scout.obstacle(pivot, top)

@@ -35,7 +35,7 @@ def worst_case_error(
     known += [(top, s.level, s.error) for s in attempts.setbacks if s.error]
     levels, level = (descent.levels, descent.level) if descent else (top, top.largest)
     error = next((error for where, at, error in known if where is levels and at == level), None)
-    if error is None and descent is not None and levels.cost.P is solve_lqr(controller.problem).P:
+    if error is None and np.array_equal(levels.cost.P, solve_lqr(controller.problem).P):
         effort = budget.named("distance from the MPC").share(0.4)
         effort = replace(
             effort, nodes=30_000, deadline=min(effort.deadline, time.monotonic() + COMPARISON_SECONDS)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nncodegen.certify.loop import Setback, setback
 from nncodegen.model import Array
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.verify.query import Bracket
 from nncodegen.verify.search import Domain
 
+STATEMENT = "Along the network's own loop, each step multiplies the cost by at most ρ < 1, down to the floor."
 SAMPLES = 4000
 NARROWEST = 0.003
 """A claim with less room than this share of the LQR loop's decay is too near to false to be proved quickly."""
@@ -61,11 +63,16 @@ class Scout:
         lowest = least[self.before <= level].max(initial=0.0)
         return float(lowest + allowance * (most - lowest))
 
-    def obstacle(self, pivot: float) -> Bracket:
-        """The state whose cost grows most, with its V⁺ / V."""
-        ratios = np.where(self.before > pivot / 2, self.after / np.maximum(self.before, pivot / 2), 0.0)
-        return Bracket(
-            float(ratios.max()), np.inf, self.domain.center + self.domain.shape @ self.y[ratios.argmax()]
+    def obstacle(self, pivot: float, level: float) -> Setback:
+        """The state whose cost grows most, among those that refute every line."""
+        ratios = self.after / self.before
+        squeezing = (self.before < pivot) & (
+            self.after > pivot - (pivot - self.before) * self._slopes(pivot)[1] * (1 + 1e-9)
+        )
+        worst = np.where((self.before > pivot) | squeezing, ratios, 0.0).argmax()
+        witness = self.domain.center + self.domain.shape @ self.y[worst]
+        return setback(
+            "direct decrease", STATEMENT, Bracket(ratios[worst], np.inf, witness), 1 - self.narrowest, level
         )
 
     def learn(self, state: Array) -> None:

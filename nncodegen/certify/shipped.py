@@ -78,4 +78,6 @@ class Lowering:
     def local_error(self, levels: Levels, domain: Domain) -> Array:
         """The same bound over a part of the region, where it is smaller."""
         rounding = self[levels].program.rounding_error(measured(self.controller.problem, domain))
-        return (Ball(rounding) + noise_error(self.controller, domain, self.budget)).upper
+        return (
+            Ball(rounding) + noise_error(self.controller, domain, self.budget.named("measurement noise"))
+        ).upper

@@ -75,7 +75,7 @@ def guarantees(lowering: Lowering, descent: Descent, budget: Budget) -> dict[str
         "ladder": descent.ladder,
         "origin": near and near.record,
         "conditions": conditions + ([near.condition] if near else []),
-        "disturbance": _disturbance(descent, budget),
+        "disturbance": _disturbance(descent, budget.named("tolerated disturbance")),
         "implementation": Implementation(
             format=lowering.format,
             rounding_error=float(rounding),

@@ -1,5 +1,7 @@
 """The certificate in plain words."""
 
+from decimal import ROUND_FLOOR, Context
+
 from nncodegen.certify.certificate import CrossCheck, Failure, Region, Verdict
 from nncodegen.certify.loop import Setback
 from nncodegen.model import Problem
@@ -45,12 +47,15 @@ def failure_of(setback: Setback, out_of_time: bool) -> Failure:
     )
 
 
+def _rounded_down(level: float) -> str:
+    """Four digits that never overstate the level."""
+    return f"{float(Context(prec=4, rounding=ROUND_FLOOR).create_decimal(level)):.4g}"
+
+
 def summary(verdict: Verdict, region: Region, format: str, disturbed: bool, failure: Failure | None) -> str:
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
-    start = (
-        f"From every state with V(x) ≤ {region.level:.4g}, the loop stays within the state and input limits"
-    )
+    start = f"From every state with V(x) ≤ {_rounded_down(region.level)}, the loop stays within the state and input limits"
     code = f"the {format} code{', with the stated disturbances,' if disturbed else ''}"
     if verdict == "exponentially_stable":
         text = f"{start} and converges to the set point exponentially; {code} settles in the final box."

@@ -1,8 +1,6 @@
 """Affine enclosures of quantities over a batch of cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +9,6 @@ from nncodegen.model import Array
 from nncodegen.numerics.ball import Ball, inflated, rounding
 
 
-@dataclass(frozen=True)
 class Form:
     """In cell b, quantity i lies within radius[b, i] of terms[b, i] · (1, y, ε).
 
@@ -19,8 +16,10 @@ class Form:
     share. Columns past the end are zero. The radius collects rounding.
     """
 
-    terms: Array
-    radius: Array
+    def __init__(self, terms: Array, radius: Array) -> None:
+        self.terms = terms
+        self.radius = radius
+        self._size: Array | None = None  # cached_property would make all threads share one lock
 
     @staticmethod
     def stack(forms: Sequence["Form"]) -> "Form":
@@ -36,10 +35,14 @@ class Form:
     def rows(self) -> int:
         return int(self.terms.shape[1])
 
-    @cached_property
+    @property
     def size(self) -> Array:
         """The sum of each row's absolute terms, as computed: it bounds the row up to rounding."""
-        return np.asarray(np.abs(self.terms) @ np.ones(self.width))
+        if self._size is None:
+            self._size = (np.abs(self.terms).reshape(-1, self.width) @ np.ones(self.width)).reshape(
+                self.radius.shape
+            )
+        return self._size
 
     def padded(self, width: int) -> Array:
         if width == self.width:

@@ -6,14 +6,19 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import block_diag
 
-from nncodegen.model import Array, Polytope
+from nncodegen.model import Array, Polytope, Problem
+from nncodegen.mpc.lqr import room
 from nncodegen.mpc.qp import ParametricQp
 from nncodegen.numerics.ball import UNDERFLOW, Ball, inflated, upper_root
 from nncodegen.numerics.exact import exact_inverse
 from nncodegen.numerics.kernel import Mask
 from nncodegen.numerics.matrices import covering_shape, squared_lengths
+from nncodegen.numerics.support import half_widths
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation, Suspects
+
+WIDEST = 30.0
+"""For a polytope, the bound holds while no limit is exceeded more than this many times over."""
 
 
 def projection_qp(limits: Polytope) -> ParametricQp:
@@ -22,12 +27,20 @@ def projection_qp(limits: Polytope) -> ParametricQp:
     return ParametricQp(identity, -identity, Ball(limits.F), Ball(limits.g), Ball(np.zeros(limits.F.shape)))
 
 
-def _facet_moves(F: Array) -> list[tuple[list[int], Ball]]:
-    """For each basis among the rows of F, its inverse: column i moves row i by one and the others not at all."""
-    inverses = (
-        (list(rows), exact_inverse(F[list(rows)])) for rows in combinations(range(len(F)), F.shape[1])
-    )
-    return [(rows, Ball.rounded(inverse)) for rows, inverse in inverses if inverse is not None]
+def _facet_moves(F: Array, space: Array, widths: Array) -> list[tuple[list[int], Ball]]:
+    """For each basis among the rows of F, its inverse: column i moves row i by one and the others not at all.
+
+    Bases that are no vertex of {F v ≤ g} for any g from `space` / 2 to WIDEST · `space` are left out. Nearly
+    opposite rows would otherwise make the bound useless.
+    """
+    found = []
+    for rows in map(list, combinations(range(len(F)), F.shape[1])):
+        if (inverse := exact_inverse(F[rows])) is not None:
+            moves = Ball.rounded(inverse)
+            vertex = moves @ (Ball(WIDEST / 2 + 0.75, WIDEST / 2 + 0.3) * space[rows])
+            if not (np.maximum(vertex.lower, -vertex.upper) > 2 * WIDEST * widths).any():
+                found.append((rows, moves))
+    return found
 
 
 @dataclass(frozen=True)
@@ -57,22 +70,24 @@ class LocalLaw:
     violations. The solution is Lipschitz in both, so ‖v − v̂‖_H ≤ Σ violations weighted by `pull` and `push`.
     """
 
-    def __init__(self, qp: ParametricQp, F: Array) -> None:
+    def __init__(self, qp: ParametricQp, problem: Problem) -> None:
         self.qp = qp
+        F, space = problem.input_set.F, room(problem.input_set, problem.u_eq).mid
         self.free = qp.H_inverse.mid
         self.spread = upper_root(np.diag(qp.H_inverse.upper))
         self.pull = upper_root(squared_lengths(qp.N, qp.H_inverse).upper)
         m = F.shape[1]
         blocks = [qp.H[k : k + m, k : k + m] for k in range(0, len(self.free), m)]
         push = np.zeros((len(blocks), len(F)))
-        self.is_box = Polytope(F, np.ones(len(F))).is_box
+        self.is_box = problem.input_set.is_box
         if self.is_box:
             push[:] = [np.abs(F) @ np.diag(block.upper) for block in blocks]
         else:
             metrics = Ball.join([block[None] for block in blocks])
-            for rows, moves in _facet_moves(F):
+            for rows, moves in _facet_moves(F, space, half_widths(problem.input_set, problem.u_eq)):
                 push[:, rows] = np.maximum(push[:, rows], squared_lengths(moves.T, metrics).upper)
-        self.push = upper_root(push.ravel())
+        self.push = upper_root(np.where(push > 0, push, push.max()).ravel())
+        self.weighted_room = self.push * np.tile(space, len(blocks))
         self.root = covering_shape(qp.H)
 
     def __call__(self, x: Array) -> Array:
@@ -105,7 +120,7 @@ class LocalLaw:
 
     def estimate(self, relaxation: Relaxation, x: Form) -> _Estimate:
         """The law of the active set at each cell's centre."""
-        centers = np.hstack([np.ones((relaxation.count, 1)), relaxation.centers])
+        centers = np.hstack([np.ones((relaxation.count, 1)), relaxation.centers()])
         at_center = np.nan_to_num((x.terms[..., : relaxation.errors_from] @ centers[..., None])[..., 0])
         _, multipliers, solved = self.qp.solve(at_center)
         active = (multipliers > 0) & solved[:, None]
@@ -119,11 +134,15 @@ class LocalLaw:
         zero = np.zeros(rows.rows)
         span = relaxation.span(rows, None, (zero, zero + np.inf))
         size = np.hstack([inflated(x.size + x.radius, x.width + 1), np.ones((relaxation.count, 1))])
+        residual = inflated((residuals[which] * size).sum(axis=1), x.rows + 2)
+        if not self.is_box:
+            near = (active | (span.upper <= (WIDEST - 1) * self.weighted_room)).all(axis=1)
+            residual = np.where(near & (residual < self.weighted_room.min() / 4), residual, np.inf)
         return _Estimate(
             plan=x.mapped(law[which, :, :-1], law[which, :, -1]),
             violations=np.maximum(span.upper, 0.0),
             active=active,
-            residual=inflated((residuals[which] * size).sum(axis=1), x.rows + 2),
+            residual=residual,
             imbalance=inflated(
                 (size[:, None] @ imbalances[which] @ size[..., None])[:, 0, 0], 2 * x.rows + 4
             ),

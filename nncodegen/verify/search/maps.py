@@ -50,7 +50,7 @@ class Saturation:
 
     def __init__(self, problem: Problem) -> None:
         self.limits, self.u_eq = problem.input_set, problem.u_eq
-        self.projection = None if self.limits.is_box else LocalLaw(projection_qp(self.limits), self.limits.F)
+        self.projection = None if self.limits.is_box else LocalLaw(projection_qp(self.limits), problem)
 
     def __call__(self, x: Array) -> Array:
         u = self.u_eq + x

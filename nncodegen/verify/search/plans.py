@@ -22,7 +22,7 @@ def optimal_plan(cost: InputLimitedCost) -> Map:
         return Product(np.zeros((0, cost.problem.states)))
     if limits.is_box and (layer := FixedPoint(cost)).coupling < STRONGEST_COUPLING:
         return layer
-    return LocalLaw(cost.qp, limits.F)
+    return LocalLaw(cost.qp, cost.problem)
 
 
 class CostBound:
@@ -30,7 +30,7 @@ class CostBound:
 
     def __init__(self, cost: InputLimitedCost, above: bool) -> None:
         self.cost = cost
-        self.law = LocalLaw(cost.qp, cost.problem.input_set.F) if cost.horizon else None
+        self.law = LocalLaw(cost.qp, cost.problem) if cost.horizon else None
         self.above = above
         self.W = (
             Ball(block_diag(cost.W.mid, [1.0 if above else -1.0]), block_diag(cost.W.radius, [0.0])) * 0.5

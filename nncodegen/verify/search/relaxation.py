@@ -1,7 +1,6 @@
 """One pass over a batch of cells: bounds on units, their relaxations, and where to cut next."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -76,10 +75,12 @@ class Relaxation:
         self.suspects: list[Suspects] = []
         self.spans: list[Span] = []
         self.graphs: list[Graphs] = []
+        self._centers: Array | None = None
 
-    @cached_property
     def centers(self) -> Array:
-        return self.cells.centers()
+        if self._centers is None:
+            self._centers = self.cells.centers()
+        return self._centers
 
     def point(self, shape: Array) -> Form:
         """The form shape · y, which is exact."""

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -22,7 +22,8 @@ from nncodegen.verify.search.relaxation import Relaxation
 
 BATCH = 256
 BATCHES_PER_ROUND = 8
-DEEPEST = 250
+DEEPEST = 80
+"""Past this depth, plus ten for each state and one for each unit, a cell keeps the bound that it has."""
 FRONTIER_BYTES = 200e6
 SAMPLES = 512
 
@@ -113,6 +114,7 @@ class _Frontier:
 
     def add(self, cells: Cells, threshold: Array) -> None:
         excess = ((cells.bound - threshold) / (np.abs(threshold) + 1e-100)).max(axis=1)
+        excess *= 1 + 1e-3 * cells.depth  # among equals the deepest, so that a stall soon reaches the limit
         order = np.argsort(-excess, kind="stable")
         for start in range(0, len(cells), BATCH):
             block = cells[order[start : start + BATCH]]
@@ -162,7 +164,7 @@ def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cel
         threshold = goal.threshold(np.fmax(lower, np.fmax.reduce(values, axis=0)))
 
         is_open = (bound[live] > threshold).any(axis=1)
-        abandoned = is_open & (cells.depth[live] >= DEEPEST)
+        abandoned = is_open & (cells.depth[live] >= DEEPEST + 10 * cells.dimension + cells.lower.shape[1])
         is_open &= ~abandoned
         index = live[is_open]
         closed = np.delete(bound, index, axis=0).max(axis=0, initial=-np.inf)
@@ -226,11 +228,15 @@ def maximise(
             parts = 1 if len(cells) < BATCH // 4 else 2 * -(-len(cells) // (2 * BATCH))
             batches = [cells[part::parts] for part in range(parts)]
             run = map if parts == 1 else pool.map
-            outcomes = list(run(lambda batch: _examine(objective, domain, goal, found.lower, batch), batches))
+            outcomes = list(run(partial(_examine, objective, domain, goal, found.lower), batches))
             for outcome in outcomes:
                 found.offer(outcome.values, domain.center + outcome.y @ domain.shape.T)
                 found.upper = np.maximum(found.upper, outcome.closed)
-                found.finished &= not outcome.abandoned
+                if outcome.abandoned:  # nothing below this bound is worth refining any more
+                    found.finished = False
+                    goal = replace(
+                        goal, enough=np.maximum(goal.enough, found.upper if goal.each else found.upper.max())
+                    )
             frontier.add(Cells.join([outcome.children for outcome in outcomes]), goal.threshold(found.lower))
             found.nodes += len(cells)
             if budget.listener is not None:
