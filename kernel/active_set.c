@@ -134,6 +134,8 @@ INLINE void drop(basis *w, int place)
 INLINE enum outcome solve(basis *w, int n, int rows, const double *a, const double *b, const double *c,
                           int in_ball, double enough, double *y)
 {
+    /* A slight pull towards the origin breaks the ties of a direction that lies along the cuts. */
+    const double least_pull = 1e-11 * sqrt(dot(n, c, c)) + 1e-140;
     int factored = 0;
     w->size = 0;
     for (int iteration = 0; iteration < 40 + 20 * n; iteration++) {
@@ -147,9 +149,9 @@ INLINE enum outcome solve(basis *w, int n, int rows, const double *a, const doub
             if (room > 0) {
                 memcpy(y, c, n * sizeof(double));
                 for (int j = 0; j < w->size; j++) add_scaled(n, -w->along[j], w->Q + j * n, y);
-                const double pull = in_ball ? sqrt(dot(n, y, y) / room) : 1;
-                const double scale = w->size == n || pull * pull * room < 1e-26 * in_ball * dot(n, c, c) || pull == 0
-                                         ? 0 : 1 / pull;
+                const double rest = w->size < n ? sqrt(dot(n, y, y) / room) : 0;
+                const double pull = !in_ball ? 1 : rest > least_pull ? rest : least_pull;
+                const double scale = w->size < n && (!in_ball || rest > least_pull) ? 1 / pull : 0;
                 for (int i = 0; i < n; i++) y[i] *= scale;
                 for (int j = 0; j < w->size; j++) {
                     add_scaled(n, w->offset[j], w->Q + j * n, y);

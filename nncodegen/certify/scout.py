@@ -66,9 +66,8 @@ class Scout:
     def obstacle(self, pivot: float, level: float) -> Setback:
         """The state whose cost grows most, among those that refute every line."""
         ratios = self.after / self.before
-        squeezing = (self.before < pivot) & (
-            self.after > pivot - (pivot - self.before) * self._slopes(pivot)[1] * (1 + 1e-9)
-        )
+        lowest_line = pivot - (pivot - self.before) * self._slopes(pivot)[1] * (1 + 1e-9)
+        squeezing = (self.before < pivot) & (self.after > lowest_line)
         worst = np.where((self.before > pivot) | squeezing, ratios, 0.0).argmax()
         witness = self.domain.center + self.domain.shape @ self.y[worst]
         return setback(

@@ -161,6 +161,11 @@ def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cel
             return _Outcome(cells[live], bound.max(axis=0), lower[None] - np.inf, finding.point[:1], False)
         y, kept = domain.pulled_in(np.nan_to_num(finding.point[live]))
         values = objective.values(domain, y, cells.piece[live])
+        for step in (1e-8, 1e-7, 1e-6, 1e-5):  # a corner may lie just outside the set where the rows are defined
+            undefined = np.isnan(values[:, 0])
+            if undefined.any():
+                y[undefined] *= 1 - step
+                values[undefined] = objective.values(domain, y[undefined], cells.piece[live][undefined])
         threshold = goal.threshold(np.fmax(lower, np.fmax.reduce(values, axis=0)))
 
         is_open = (bound[live] > threshold).any(axis=1)
@@ -234,9 +239,8 @@ def maximise(
                 found.upper = np.maximum(found.upper, outcome.closed)
                 if outcome.abandoned:  # nothing below this bound is worth refining any more
                     found.finished = False
-                    goal = replace(
-                        goal, enough=np.maximum(goal.enough, found.upper if goal.each else found.upper.max())
-                    )
+                    reached = found.upper if goal.each else found.upper.max()
+                    goal = replace(goal, enough=np.maximum(goal.enough, reached))
             frontier.add(Cells.join([outcome.children for outcome in outcomes]), goal.threshold(found.lower))
             found.nodes += len(cells)
             if budget.listener is not None:
