@@ -1,0 +1,28 @@
+# Every target sets up .venv first. Needs Python 3.11 or newer and a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: example test lint
+
+example: .venv/.main
+	$(BIN)/nncodegen build examples/oscillator_a.toml --network examples/oscillator_a.onnx -o out
+
+test: .venv/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.main: pyproject.toml setup.py $(wildcard kernel/*.[ch]) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml setup.py $(wildcard kernel/*.[ch]) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/.main

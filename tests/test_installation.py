@@ -1,0 +1,58 @@
+"""The package works from a wheel and from a git URL, away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def run(*command, **options):
+    done = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_builds_a_bundled_example(source, tool, tmp_path):
+    copy, site, work = tmp_path / "copy", tmp_path / "site", tmp_path / "work"
+    leftovers = shutil.ignore_patterns(".*", "__pycache__", "*.so", "*.egg-info", "dist", "out", "tests")
+    shutil.copytree(ROOT, copy, ignore=leftovers)
+    shutil.rmtree(copy / "build", ignore_errors=True)
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", copy)
+        (package,) = copy.glob("dist/*.whl")
+    else:
+        git = [tool("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for arguments in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
+            run(*git, *arguments)
+        package = f"git+{copy.as_uri()}"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "-t",
+        site,
+        package,
+    )
+    shutil.rmtree(copy)
+
+    work.mkdir()
+    options = {"cwd": work, "env": os.environ | {"PYTHONPATH": str(site)}}
+    where = "from nncodegen.resources import data_folder; print(data_folder('templates'))"
+    assert Path(run(sys.executable, "-c", where, **options).strip()).is_relative_to(site)
+    command = [sys.executable, "-m", "nncodegen"]
+    run(*command, "init", "--example", "oscillator_a", **options)
+    run(*command, "build", "oscillator_a.toml", "--network", "oscillator_a.onnx", "-o", "out", **options)
+    assert json.loads((work / "out" / "certificate.json").read_text())["verdict"] == "exponentially_stable"
+    assert json.loads((work / "out" / "harness.json").read_text())["mismatches"] == 0
+    assert (work / "out" / "report.html").stat().st_size > 10_000
