@@ -80,31 +80,42 @@ static void notify(uint8_t kind, uint8_t sequence)
     end_frame();
 }
 
-static void step(void)
+/* Volatile makes the step and its empty stand-in pass through the same instructions. */
+static int (*volatile subject)(const nncodegen_value_t *, nncodegen_value_t *);
+
+static int empty_step(const nncodegen_value_t *state, nncodegen_value_t *input)
 {
-    (void)nncodegen_step(x, u);
+    (void)state;
+    (void)input;
+    return 0;
 }
 
-static void nothing(void)
+static void call_subject(void)
 {
+    (void)subject(x, u);
 }
 
-static uint32_t cycles_of(void (*volatile call)(void))
+static void send_cost(void)
 {
-    const uint32_t start = board->cycles();
-    call();
-    return board->cycles() - start;
+    uint32_t cycles = 0u;
+    if (board->cycles != NULL) {
+        const uint32_t start = board->cycles();
+        call_subject();
+        cycles = board->cycles() - start;
+    }
+    send_word(cycles);
+    send_word((board->stack_used != NULL) ? board->stack_used(call_subject) : 0u);
 }
 
-/* Each cost is sent beside that of an empty call, which the host subtracts. */
+/* The host subtracts the second cost from the first. */
 static void measure(void)
 {
-    static uint32_t (*volatile const timed)(void (*)(void)) = cycles_of; /* Both calls run the same code. */
+    static void (*volatile const send)(void) = send_cost;
 
-    send_word((board->cycles != NULL) ? timed(step) : 0u);
-    send_word((board->cycles != NULL) ? timed(nothing) : 0u);
-    send_word((board->stack_used != NULL) ? board->stack_used(step) : 0u);
-    send_word((board->stack_used != NULL) ? board->stack_used(nothing) : 0u);
+    subject = nncodegen_step;
+    send();
+    subject = empty_step;
+    send();
 }
 
 static void answer_for_state(uint8_t kind, const uint8_t *state)

@@ -31,7 +31,7 @@ _DECLARATIONS = """
 void nncodegen_driver_step(const void *x, void *u, int32_t *status, size_t count);
 void nncodegen_driver_in_region(const void *x, uint8_t *inside, size_t count);
 int nncodegen_driver_self_test(void);
-void nncodegen_driver_time(const void *x, double *busy, double *idle, size_t count);
+double nncodegen_driver_time(const void *x, double *busy, double *idle, size_t count);
 """
 
 
@@ -97,11 +97,14 @@ class HostDevice:
         return int(self._library.nncodegen_driver_self_test())
 
     def nanoseconds(self, states: Stored) -> Array:
-        """The time of one evaluation at each state, measured in C, less the time to read the clock."""
+        """The time of one evaluation at each state, measured in C, less the time to read the clock.
+
+        Reading the clock can hide a very short call, so no time is put below the mean of calls back to back.
+        """
         busy, idle = np.zeros(len(states)), np.zeros(len(states))
         results = [self._ffi.from_buffer("double[]", array) for array in (busy, idle)]
-        self._library.nncodegen_driver_time(self._states(states), *results, len(states))
-        return np.asarray(np.maximum(busy - np.median(idle), 1.0))  # the clock ticks in whole nanoseconds
+        least = self._library.nncodegen_driver_time(self._states(states), *results, len(states))
+        return np.asarray(np.maximum(busy - np.median(idle), least))
 
     def _states(self, states: Stored) -> Any:
         return self._ffi.from_buffer(np.ascontiguousarray(states, self._dtype))

@@ -9,15 +9,22 @@ from nncodegen.harness.device import Stored
 from nncodegen.model import Array, Problem
 
 
+def share_in_region(problem: Problem, certificate: Certificate, rays: Array) -> Array:
+    """How much of each ray from the set point is in the region, by bisection: one if all of it is."""
+    low, high = np.zeros(len(rays)), np.ones(len(rays))
+    trial = high
+    for _ in range(20):
+        cost = region_cost(problem, certificate, problem.x_eq + trial[:, None] * rays)
+        inside = cost <= certificate.region.level
+        low, high = np.where(inside, trial, low), np.where(inside, high, trial)
+        trial = (low + high) / 2
+    return low
+
+
 def witnesses_in_region(problem: Problem, certificate: Certificate) -> Array:
     """The proof's witnesses. Those outside the region are drawn in to its edge."""
-    offsets = np.array(certificate.witnesses).reshape(-1, problem.states) - problem.x_eq
-    if not len(offsets):
-        return offsets
-    for power in (0.5, 0.5, 0.5, 1.0):  # V is nearly quadratic; it is convex, so the last move ends inside
-        excess = region_cost(problem, certificate, problem.x_eq + offsets) / certificate.region.level
-        offsets = offsets / np.maximum(excess, 1.0)[:, None] ** power
-    return problem.x_eq + np.unique(offsets, axis=0)
+    rays = np.unique(np.reshape(certificate.witnesses, (-1, problem.states)), axis=0) - problem.x_eq
+    return problem.x_eq + (share_in_region(problem, certificate, rays)[:, None] * rays if len(rays) else rays)
 
 
 def initial_states(problem: Problem, certificate: Certificate, count: int, rng: np.random.Generator) -> Array:

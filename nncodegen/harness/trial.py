@@ -7,7 +7,7 @@ from nncodegen.certify import region_cost, sample_region
 from nncodegen.certify.certificate import Certificate
 from nncodegen.harness import stimuli
 from nncodegen.harness.audit import SLACK, Audit, Tally, shown
-from nncodegen.harness.closed_loop import ClosedLoop, Outcome
+from nncodegen.harness.closed_loop import ClosedLoop, Outcome, time_constant
 from nncodegen.harness.degradation import cost_degradation
 from nncodegen.harness.device import Device, Stored
 from nncodegen.harness.host import HostDevice
@@ -15,6 +15,8 @@ from nncodegen.harness.record import Check, HostRecord, Spread, Timing, Trial
 from nncodegen.model import Array
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.verify.query import Budget
+
+TIMED_CALLS = 100_000
 
 
 def spread(samples: Array) -> Spread:
@@ -125,7 +127,8 @@ def run_on_host(
     trial = run_trial(device, program, certificate, evaluations, seed, budget.named("closed loops"))
     problem, rng = program.controller.problem, np.random.default_rng(seed + 1)
     mpc = ReferenceMpc(problem)
-    states = sample_region(problem, certificate, min(max(10, evaluations // 100), 1000), rng)
+    affordable = int(2 * evaluations / time_constant(problem, certificate))  # a slow loop takes many steps
+    states = sample_region(problem, certificate, max(10, min(evaluations // 100, affordable, 1000)), rng)
 
     def law(x: Array) -> Array:
         return program.decode(device.step(program.encode(x))[0])
@@ -133,7 +136,7 @@ def run_on_host(
     with np.errstate(all="ignore"):
         degradation = cost_degradation(mpc, law, certificate, states, budget.named("cost against the MPC"))
     budget.named("timing")
-    controller = spread(device.nanoseconds(np.tile(program.encode(states), (100, 1))))
+    controller = spread(device.nanoseconds(np.resize(program.encode(states), (TIMED_CALLS, problem.states))))
     few = states[:100]
     solves = mpc.solve_seconds(few[mpc.solve(few).feasible]) * 1e9
     return HostRecord(

@@ -93,7 +93,7 @@ class Session:
         ):  # a repeated greeting may be answered late
             text = self._receive(deadline)
             if text is None:
-                cause = "its reply broke off" if self._buffer else "it hangs, or a byte was dropped"
+                cause = "it hangs, or a byte was dropped"
                 raise LinkError(f"the board gave no answer within {self._link.patience:.3g} s: {cause}")
             reply = Frame.decoded(text)
             if reply is None:

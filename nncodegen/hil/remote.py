@@ -32,7 +32,7 @@ class RemoteDevice:
     def measure(self, states: Stored) -> tuple[Array | None, int | None]:
         """The counter's advance in one step at each state, and the deepest stack; None where unsupported."""
         answers = self._for_each(Request.MEASURE, states, np.dtype(("<u4", (2, 2)))).astype(np.float64)
-        counts, stack = (answers[..., 0] - answers[..., 1]).T
+        counts, stack = (answers[:, 0] - answers[:, 1]).T
         session = self._session
         return counts if session.counts_cycles else None, int(stack.max()) if session.measures_stack else None
 

@@ -11,7 +11,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-CODE, MPC, LIMIT, LQR, REGION = "#1f5fa8", "#d9730d", "#b42318", "#2f7d4f", "#dbe8f6"
+CODE, MPC, LIMIT, LQR, REGION = "#1f5fa8", "#f5bd7d", "#b42318", "#2f7d4f", "#dbe8f6"
 WIDTH = 8.6
 
 _STYLE: dict[Any, Any] = {

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from nncodegen.certify import region_cost
 from nncodegen.certify.certificate import Certificate
+from nncodegen.harness.stimuli import share_in_region
 from nncodegen.model import Array, Polytope, Problem
 from nncodegen.report import drawing
 from nncodegen.report.wording import labels
@@ -21,20 +22,9 @@ def _polytope_reach(limits: Polytope, center: Array, rays: Array, furthest: floa
     return np.asarray(1 / np.maximum(speed, 1 / furthest))
 
 
-def _region_reach(problem: Problem, certificate: Certificate, rays: Array) -> Array:
-    """How far each ray stays in the region, by bisection. The rays end on an ellipsoid that holds it."""
-    low, high = np.zeros(len(rays)), np.ones(len(rays))
-    for _ in range(12):
-        middle = (low + high) / 2
-        cost = region_cost(problem, certificate, problem.x_eq + middle[:, None] * rays)
-        inside = cost <= certificate.region.level
-        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-    return low
-
-
 def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: list[int]) -> None:
     region, center = certificate.region, problem.x_eq
-    outer = np.array(region.P)[np.ix_(pair, pair)] / (2 * region.level)
+    outer = np.array(region.P)[np.ix_(pair, pair)] / (2 * region.level)  # V is at least ½ xᵀPx
     angles = np.linspace(0, 2 * np.pi, 361)
     rays = np.zeros((len(angles), problem.states))
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -43,7 +33,7 @@ def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: li
     def outline(reach: Array) -> Array:
         return np.asarray((center + reach[:, None] * rays)[:, pair].T)
 
-    edge = outline(_region_reach(problem, certificate, rays))
+    edge = outline(share_in_region(problem, certificate, rays))
     axes.fill(*edge, facecolor=drawing.REGION, edgecolor=drawing.CODE, label="certified region")
     if region.inner_ellipsoid is not None:
         inner = _quadratic_reach(np.array(region.inner_ellipsoid), rays)

@@ -45,7 +45,7 @@ def trajectory_figure(problem: Problem, certificate: Certificate, law: Law, star
             network, mpc, limits, names, units = groups[group]
             held = "steps-post" if group else "default"
             axes.plot(time, network[:steps, 0, i], color=drawing.CODE, drawstyle=held, label="network")
-            axes.plot(time, mpc[:, 0, i], color=drawing.MPC, dashes=(2, 2), drawstyle=held, label="MPC")
+            axes.plot(time, mpc[:, 0, i], color=drawing.MPC, lw=4, drawstyle=held, label="MPC", zorder=1.5)
             low, high = axes.get_ylim()
             for limit in (side[i] for side in limits.axis_limits()):
                 if low - (high - low) / 2 <= limit <= high + (high - low) / 2:

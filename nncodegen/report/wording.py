@@ -40,7 +40,10 @@ def vector(values: Iterable[float]) -> str:
 
 
 def percent(share: float | None) -> str:
-    return "–" if share is None else f"{number(100 * share, 3)}\u00a0%"
+    if share is None:
+        return "–"
+    digits = f"{rounded(100 * share, 3 if abs(share) >= 0.01 else 2, ROUND_HALF_EVEN):,f}".replace("-", "−")
+    return f"{digits if abs(share) >= 1e-9 else number(100 * share, 1)}\u00a0%"
 
 
 def duration(nanoseconds: float) -> str:

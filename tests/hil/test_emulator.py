@@ -36,7 +36,7 @@ def with_step(folder, body):
     [
         ("cortex-m0", "int16", "clang", "-Os"),
         ("cortex-m4f", "float32", "gcc", "-O3"),
-        ("rv32", "float64", "gcc", ""),
+        ("rv32", "int32", "gcc", ""),
     ],
 )
 def test_each_board_gives_the_models_bits(installed, tool, target, format, compiler, flags):

@@ -110,14 +110,14 @@ def test_status_notices_other_inputs(tmp_path):
 
 @pytest.mark.parametrize("engine", ["search", "scip"])
 def test_bound_finds_known_values(engine):
-    problem, network = scalar_problem(), linear_network([[-0.9]])
+    problem, network = scalar_problem(), linear_network([[-0.7]])
     P = max(np.roots([1, -1.44, -1]))  # the scalar Riccati equation
     gain = 1.2 * P / (1 + P)
-    for quantity, value in {"mpc-gain": gain, "network-gain": 0.9, "error-gain": 0.9 - gain}.items():
+    for quantity, value in {"mpc-gain": gain, "network-gain": 0.7, "error-gain": gain - 0.7}.items():
         bracket = nncodegen.bound(quantity, problem, network, engine=engine, norm=1)
         assert bracket.lower - 1e-6 <= value <= bracket.upper + 1e-6 <= value * 1.001
     raw = nncodegen.bound("error", problem, network, engine=engine, raw=True, over="feasible")
-    assert raw.upper == pytest.approx(0.9 * 2 - 1, rel=1e-3)
+    assert raw.upper == pytest.approx(1 - 0.7 / gain, rel=1e-3)
 
 
 def test_init_copies_examples_and_replaces_nothing(tmp_path, examples):
@@ -132,9 +132,7 @@ def test_init_copies_examples_and_replaces_nothing(tmp_path, examples):
     assert 'name = "controller"' in nncodegen.init(tmp_path / "1st try.toml")[0].read_text()
 
 
-@pytest.mark.parametrize(
-    "first", ["from nncodegen import certify", "import nncodegen.certify.certificate"]
-)
+@pytest.mark.parametrize("first", ["from nncodegen import certify", "import nncodegen.certify.certificate"])
 def test_certify_is_both_a_verb_and_a_subpackage(first):
     script = f"""
 import inspect, sys, nncodegen
@@ -147,3 +145,10 @@ print(nncodegen.certify({scalar_problem()!r}, [([[-0.8]], [0.0])]).verdict)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
     assert done.stdout == "exponentially_stable\n", done.stderr
+
+
+def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys, examples):
+    manual = (examples.parent / "docs" / "python-api.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(manual.split("```python")[1].split("```")[0], {})
+    assert capsys.readouterr().out.startswith("exponentially_stable")
