@@ -12,6 +12,7 @@ from nncodegen.certify.origin import contraction
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search import Domain
+from nncodegen.verify.search.local_law import LocalLaw
 from nncodegen.verify.search.plans import optimal_plan
 from nncodegen.verify.search.queries import error_objective, limit_usage
 from nncodegen.verify.search.tree import Goal, maximise
@@ -94,9 +95,11 @@ def error_route(
         return None, rate
 
     ladder = _Ladder(loop, levels, rate, slack)
-    effort = replace(
-        budget.named("worst-case error").share(0.8), nodes=np.inf if budget.deadline < np.inf else MOST_NODES
-    )
+    effort = budget.named("worst-case error").share(0.8)
+    if isinstance(optimal_plan(cost), LocalLaw):  # slow in many states, where the direct route is quick
+        effort = replace(effort.share(0.4), nodes=MOST_NODES / 10)
+    elif budget.deadline == np.inf:
+        effort = replace(effort, nodes=MOST_NODES)
     top, error, total = ladder.rung(level, Goal(GAP, too_much=1.0), effort)
     if not top.next_level < level:
         if bracket and error.lower > top.tolerated_error:

@@ -21,7 +21,7 @@ def test_brackets_overlap_on_random_problems(seed):
     query = Query(QUANTITIES[seed % 4], problem, network, over, norm, seed % 5 == 0, 1e-3, Budget.of(60))
     ours, theirs = search.bound(query), milp.bound(query)
     assert ours.finished
-    assert ours.upper <= 1.002 * ours.lower + 1e-8
+    assert ours.upper <= 1.002 * ours.lower + 1e-7
     assert max(ours.lower, theirs.lower) <= min(ours.upper, theirs.upper) * (1 + 1e-5) + 1e-7
     assert theirs.upper <= 1.01 * ours.upper + 1e-5 or not theirs.finished
 

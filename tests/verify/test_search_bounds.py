@@ -27,8 +27,8 @@ FEASIBLE = StateSet(feasible=True)
 
 def assert_brackets(found, expected, gap=2e-4):
     assert found.finished
-    assert expected * (1 - gap) - 1e-8 <= found.lower <= expected * (1 + 1e-7) + 1e-8
-    assert expected * (1 - 1e-9) <= found.upper <= expected * (1 + gap) + 1e-8
+    assert expected * (1 - gap) - 1e-7 <= found.lower <= expected * (1 + 1e-7) + 1e-8
+    assert expected * (1 - 1e-9) <= found.upper <= expected * (1 + gap) + 1e-7
 
 
 @pytest.mark.parametrize("seed", range(10))

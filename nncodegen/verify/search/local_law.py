@@ -88,7 +88,8 @@ class LocalLaw:
                 push[:, rows] = np.maximum(push[:, rows], squared_lengths(moves.T, metrics).upper)
         self.push = upper_root(np.where(push > 0, push, push.max()).ravel())
         self.weighted_room = self.push * np.tile(space, len(blocks))
-        self.root = covering_shape(qp.H)
+        # Reversed, the shape is lower triangular, so the first input takes the fewest error terms.
+        self.root = covering_shape(qp.H[::-1, ::-1])[::-1, ::-1]
 
     def __call__(self, x: Array) -> Array:
         return self.qp.solve(x)[0]
@@ -130,6 +131,7 @@ class LocalLaw:
         )
         law, violations, residuals, imbalances = self.laws(active[first])
 
+        relaxation.terms = max(relaxation.terms, active.shape[1] * len(self.free))
         rows = x.mapped(violations[which, :, :-1], violations[which, :, -1])
         zero = np.zeros(rows.rows)
         span = relaxation.span(rows, None, (zero, zero + np.inf))

@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.model import Array, Controller, InputError, Layer, Network, Problem
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import invariant_set, room
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import half_widths
 from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
@@ -20,7 +21,7 @@ from nncodegen.verify.search.regions import Regions, critical_regions
 from nncodegen.verify.search.relaxation import Relaxation
 from nncodegen.verify.search.tree import Goal, maximise
 
-INDISTINCT = 1e-9
+INDISTINCT = 1e-7
 """Maxima below this share of their natural size are not told apart from zero."""
 
 
@@ -48,10 +49,21 @@ def limit_usage(cost: InputLimitedCost, domain: Domain, budget: Budget) -> Brack
     """
     rows, limits = cost.prediction.state_limits()
     rows = (rows / limits[:, None])[len(cost.problem.state_set.g) :]
-    if not rows.shape[0]:
-        return Bracket(0.0, 0.0, domain.center)
-    objective = Linear(Beside(optimal_plan(cost)), rows)
-    return maximise(objective, domain, Goal.at_most(1.0), budget).overall()
+    # No predicted state leaves the ellipsoid that holds the level set, which settles most limits at once.
+    problem, usage = cost.problem, np.full(rows.shape[0], np.inf)
+    if domain.cost is cost:
+        ellipsoid = Domain.ball(domain.center, domain.shape)
+        sets = [problem.state_set] * (cost.horizon - 1) + [invariant_set(problem)] * (
+            problem.terminal_set == "lqr"
+        )
+        reach = {each: ellipsoid.reach(each.F / room(each, problem.x_eq)[:, None]) for each in set(sets)}
+        usage = np.concatenate([[], *(reach[each] for each in sets)])
+    settled = float(usage[usage <= 1].max(initial=0.0))
+    if (usage <= 1).all():
+        return Bracket(0.0, settled, domain.center)
+    objective = Linear(Beside(optimal_plan(cost)), rows[~(usage <= 1)])
+    found = maximise(objective, domain, Goal.at_most(1.0), budget).overall()
+    return replace(found, upper=max(found.upper, settled))
 
 
 def error_objective(law: ControlLaw, plan: Map, entries: int, norm: Norm) -> Linear:

@@ -8,7 +8,7 @@ from nncodegen.model import Array
 from nncodegen.mpc.qp import ParametricQp
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.kernel import Indices, Mask
-from nncodegen.numerics.matrices import solve
+from nncodegen.numerics.matrices import inverse, solve
 from nncodegen.numerics.support import NO_CUT, unit_cuts
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.cells import Cells
@@ -16,6 +16,8 @@ from nncodegen.verify.search.domain import Domain
 
 THINNEST = 1e-9
 """A region that holds no ball of this radius, in units of the domain, counts as having no interior."""
+NOISE = 10.0
+"""A row within this many rounding radii of the span of others depends on them."""
 MOST_BYTES = 300e6
 WAVE_ENTRIES = 1e6
 
@@ -41,39 +43,48 @@ class Regions:
 
 
 class _Dual:
-    """With multipliers μ, the limits are exceeded by `excess` · (x, 1) − coupling · μ."""
+    """In whitened variables, multipliers μ exceed the limits by `excess` · (x, 1) − N · metric · Nᵀμ."""
 
     def __init__(self, qp: ParametricQp, output: Ball) -> None:
-        n = qp.D.shape[1]
-        length = np.linalg.norm(qp.N.mid @ qp.whitening, axis=1)
-        scale = (
-            1 / np.where(length > 1e-12 * np.abs(qp.d.mid), length, np.abs(qp.d.mid) + (length == 0))[:, None]
-        )
-        N = qp.N * scale
-        free = Ball.join([-qp.H_inverse @ qp.D, np.zeros((qp.H.shape[0], 1))], axis=1)
-        self.coupling: Ball = N @ qp.H_inverse @ N.T
-        self.excess = N @ free - Ball.join([qp.S, qp.d[:, None]], axis=1) * scale
-        self.free_output = output[:, :n] @ np.eye(n, n + 1) + output[:, n:] @ free
-        self.output_coupling = output[:, n:] @ qp.H_inverse @ N.T
+        n, T = qp.D.shape[1], qp.whitening
+        length = np.linalg.norm(qp.N.mid @ T, axis=1)
+        scale = 1 / np.where(length > 0, length, 1.0)[:, None]
+        self.N: Ball = qp.N @ T * scale
+        self.metric = inverse(T.T @ qp.H @ T)
+        free = Ball.join([-self.metric @ (T.T @ qp.D), np.zeros((len(T), 1))], axis=1)
+        self.excess = self.N @ free - Ball.join([qp.S, qp.d[:, None]], axis=1) * scale
+        self.output = output[:, n:] @ T
+        self.free_output = output[:, :n] @ np.eye(n, n + 1) + self.output @ free
 
-    def system(self, sets: Indices) -> Ball:
-        return self.coupling[sets[:, :, None], sets[:, None, :]]
+    def _orthonormal(self, sets: Indices) -> tuple[Array, Ball]:
+        """X, and X times the active rows, which is nearly orthonormal. Normal equations would lose twice the digits."""
+        X = np.linalg.inv(np.linalg.qr(self.N.mid[sets].swapaxes(1, 2), mode="r")).swapaxes(1, 2)
+        return np.asarray(X), X @ self.N[sets]
 
     def regions(self, sets: Indices) -> tuple[Ball, Ball]:
         """For active sets of one size: rows that are at most zero exactly on the region, and the output."""
-        multipliers = solve(self.system(sets), self.excess[sets])
-        rows = self.excess - self.coupling[sets].T @ multipliers
+        X, basis = self._orthonormal(sets)
+        pulls = self.metric @ basis.T
+        weights = solve(basis @ pulls, X @ self.excess[sets])
+        move, multipliers = pulls @ weights, X.swapaxes(1, 2) @ weights
+        rows = self.excess - self.N @ move
         place = np.arange(len(sets))[:, None], sets
         rows.mid[place], rows.radius[place] = -multipliers.mid, multipliers.radius
-        return rows, self.free_output - self.output_coupling.T[sets].T @ multipliers
+        return rows, self.free_output - self.output @ move
 
     def neighbours(self, sets: Indices, touching: Mask) -> set[tuple[int, ...]]:
         """The sets that drop or add a touching row. A row that depends on the set takes the place of another."""
+        X, basis = self._orthonormal(sets)
         which, row = np.nonzero(touching)
-        column = self.coupling[sets[which], row[:, None]]
-        weights = solve(self.system(sets[which]), column[..., None])[..., 0]
-        independent = (self.coupling[row, row] - (column * weights).sum()).lower > 0
-        involved = np.abs(weights.mid) > weights.radius
+        weights = (self.N.mid[row, None] @ basis.mid[which].swapaxes(1, 2))[:, 0]
+        weights = (weights[:, None] @ np.linalg.inv(basis.mid @ basis.mid.swapaxes(1, 2))[which])[:, 0]
+        rest = self.N[row] - (weights[:, None] @ basis[which])[:, 0]
+        noise = NOISE * np.linalg.norm(rest.radius, axis=1)
+        independent = np.linalg.norm(rest.mid, axis=1) > noise
+        # How far the new row lies from the span of the set without each of its rows.
+        involved = (
+            np.abs(weights[:, None] @ X[which])[:, 0] > np.linalg.norm(X, axis=1)[which] * noise[:, None]
+        )
         found = set()
         for active, new, adds, swaps in zip(
             sets[which].tolist(), row.tolist(), independent, involved, strict=True
@@ -109,7 +120,8 @@ def critical_regions(qp: ParametricQp, output: Ball, domain: Domain, budget: Bud
         if queue[wave:]:
             waiting[size] = queue[wave:]
         sets = np.array(queue[:wave], np.int64).reshape(len(queue[:wave]), size)
-        rows, law = dual.regions(sets)
+        with np.errstate(invalid="ignore"):
+            rows, law = dual.regions(sets)
         if (
             not np.isfinite(rows.radius).all()
             or not budget.remaining

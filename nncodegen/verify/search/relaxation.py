@@ -75,6 +75,7 @@ class Relaxation:
         self.suspects: list[Suspects] = []
         self.spans: list[Span] = []
         self.graphs: list[Graphs] = []
+        self.terms = 0
         self._centers: Array | None = None
 
     def centers(self) -> Array:
@@ -90,6 +91,7 @@ class Relaxation:
 
     def spread(self, form: Form) -> Array:
         """How far each row can be from its part that is affine in y, with room for adding its parts up."""
+        self.terms = max(self.terms, form.rows * form.width)
         errors = np.abs(form.terms[..., self.errors_from :]) @ np.ones(form.width - self.errors_from)
         return inflated(errors + form.radius + rounding(form.width + 8) * form.size, form.width + 4)
 

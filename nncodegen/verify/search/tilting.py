@@ -19,6 +19,7 @@ def tilted_bound(
     """
     cells, width, start = relaxation.cells, relaxation.width, relaxation.errors_from
     units = width - start
+    relaxation.terms = max(relaxation.terms, (units + form.rows) * width // 2)
     inputs, radius = np.zeros((len(cells), units, width)), np.zeros((len(cells), units))
     graphs = np.tile([0.0, 0.0, 0.0, 0.0, -1.0, 1.0, -1.0, 1.0], (len(cells), units, 1))
     lost, exact = np.zeros(radius.shape), np.zeros(radius.shape, np.bool_)

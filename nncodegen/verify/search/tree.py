@@ -1,7 +1,5 @@
 """Branch and bound over the cells of a domain."""
 
-import heapq
-import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,13 +16,15 @@ from nncodegen.numerics.support import NO_CUT
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.frontier import Frontier
 from nncodegen.verify.search.relaxation import Relaxation
 
 BATCH = 256
+ORDINARY_CELL = 2500
+"""The terms in an ordinary cell's largest form. Larger cells go in smaller batches, and use more of a budget."""
 BATCHES_PER_ROUND = 8
 DEEPEST = 80
 """Past this depth, plus ten for each state and one for each unit, a cell keeps the bound that it has."""
-FRONTIER_BYTES = 200e6
 SAMPLES = 512
 
 
@@ -100,43 +100,9 @@ class Maxima:
 
     def overall(self) -> Bracket:
         best = int(self.lower.argmax())
-        lower, upper = float(self.lower[best]), float(self.upper.max())
-        return Bracket(min(lower, upper), upper, self.witness[best], self.nodes, self.finished)
-
-
-class _Frontier:
-    """Open cells in blocks: the highest bounds first or, once memory is short, the deepest first."""
-
-    def __init__(self) -> None:
-        self.blocks: list[tuple[float, int, Cells]] = []
-        self.serial = itertools.count()
-        self.nbytes = 0
-
-    def add(self, cells: Cells, threshold: Array) -> None:
-        excess = ((cells.bound - threshold) / (np.abs(threshold) + 1e-100)).max(axis=1)
-        excess *= 1 + 1e-3 * cells.depth  # among equals the deepest, so that a stall soon reaches the limit
-        order = np.argsort(-excess, kind="stable")
-        for start in range(0, len(cells), BATCH):
-            block = cells[order[start : start + BATCH]]
-            heapq.heappush(self.blocks, (-float(excess[order[start]]), next(self.serial), block))
-            self.nbytes += block.nbytes
-
-    def take(self) -> Cells:
-        crowded = self.nbytes > FRONTIER_BYTES
-        if crowded:
-            self.blocks.sort(key=lambda entry: int(entry[2].depth.max()))
-        taken: list[Cells] = []
-        while self.blocks and sum(map(len, taken)) <= BATCH * (BATCHES_PER_ROUND - 1):
-            taken.append((self.blocks.pop() if crowded else heapq.heappop(self.blocks))[2])
-            self.nbytes -= taken[-1].nbytes
-        if crowded:
-            heapq.heapify(self.blocks)
-        return Cells.join(taken)
-
-    def bound(self, closed: Array) -> Array:
-        for _, _, block in self.blocks:
-            closed = np.maximum(closed, block.bound.max(axis=0))
-        return closed
+        return Bracket(
+            float(self.lower[best]), float(self.upper.max()), self.witness[best], self.nodes, self.finished
+        )
 
 
 @dataclass(frozen=True)
@@ -146,6 +112,7 @@ class _Outcome:
     values: Array
     y: Array
     abandoned: bool
+    terms: int
 
 
 def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cells: Cells) -> _Outcome:
@@ -158,10 +125,18 @@ def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cel
         bound[relaxation.empty] = -np.inf
         live = np.flatnonzero((bound > goal.threshold(lower)).any(axis=1))
         if not len(live):
-            return _Outcome(cells[live], bound.max(axis=0), lower[None] - np.inf, finding.point[:1], False)
+            nothing = lower[None] - np.inf
+            return _Outcome(
+                cells[live], bound.max(axis=0), nothing, finding.point[:1], False, relaxation.terms
+            )
         y, kept = domain.pulled_in(np.nan_to_num(finding.point[live]))
         values = objective.values(domain, y, cells.piece[live])
-        for step in (1e-8, 1e-7, 1e-6, 1e-5):  # a corner may lie just outside the set where the rows are defined
+        for step in (
+            1e-8,
+            1e-7,
+            1e-6,
+            1e-5,
+        ):  # a corner may lie just outside the set where the rows are defined
             undefined = np.isnan(values[:, 0])
             if undefined.any():
                 y[undefined] *= 1 - step
@@ -177,7 +152,7 @@ def _examine(objective: Objective, domain: Domain, goal: Goal, lower: Array, cel
         if len(index):
             parents = _cut_to_level(domain, parents, y[is_open], kept[is_open])
             parents = Cells.join(finding.split(parents, index))
-    return _Outcome(parents, closed, values, y, bool(abandoned.any()))
+    return _Outcome(parents, closed, values, y, bool(abandoned.any()), relaxation.terms)
 
 
 def _cut_to_level(domain: Domain, cells: Cells, y: Array, kept: Array) -> Cells:
@@ -208,32 +183,30 @@ def maximise(
     unknown = np.full(objective.rows, -np.inf)
     found = Maxima(unknown, np.tile(domain.center, (objective.rows, 1)), unknown)
     roots = domain.root() if roots is None else roots
-    frontier = _Frontier()
+    frontier, batch, work = Frontier(), BATCH, 0.0
+    frontier.add(
+        replace(roots, bound=np.full((len(roots), objective.rows), np.inf)), np.ones(objective.rows), batch
+    )
     with _blas().limit(limits=1), ThreadPoolExecutor(min(cores(), BATCHES_PER_ROUND)) as pool:
         if not roots.piece.shape[1]:
             y = domain.sample(SAMPLES, np.random.default_rng(0))
-            found.offer(
-                objective.values(domain, y, np.zeros((SAMPLES, 0), int)), domain.center + y @ domain.shape.T
-            )
-        frontier.add(
-            replace(roots, bound=np.full((len(roots), objective.rows), np.inf)), np.ones(objective.rows)
-        )
-        while frontier.blocks:
-            if found.nodes and (
-                found.lower.max() > goal.too_much or found.nodes >= budget.nodes or not budget.remaining
-            ):
-                found.finished &= bool(found.lower.max() > goal.too_much)
+            values = objective.values(domain, y, np.zeros((SAMPLES, 0), int))
+            found.offer(values, domain.center + y @ domain.shape.T)
+        while frontier.blocks and not (work and found.lower.max() > goal.too_much):
+            if work and (work >= budget.nodes or not budget.remaining):
+                found.finished = False
                 break
-            cells, threshold = frontier.take(), goal.threshold(found.lower)
-            is_open = np.asarray((cells.bound > threshold).any(axis=1))
+            cells = frontier.take(batch * (BATCHES_PER_ROUND - 1))
+            is_open = np.asarray((cells.bound > goal.threshold(found.lower)).any(axis=1))
             found.upper = np.maximum(found.upper, cells.bound[~is_open].max(axis=0, initial=-np.inf))
             cells = cells[is_open]
             if not len(cells):
                 continue
-            parts = 1 if len(cells) < BATCH // 4 else 2 * -(-len(cells) // (2 * BATCH))
-            batches = [cells[part::parts] for part in range(parts)]
-            run = map if parts == 1 else pool.map
-            outcomes = list(run(partial(_examine, objective, domain, goal, found.lower), batches))
+            parts = 1 if len(cells) < batch // 4 else 2 * -(-len(cells) // (2 * batch))
+            examine = partial(_examine, objective, domain, goal, found.lower)
+            outcomes = list(
+                (map if parts == 1 else pool.map)(examine, [cells[i::parts] for i in range(parts)])
+            )
             for outcome in outcomes:
                 found.offer(outcome.values, domain.center + outcome.y @ domain.shape.T)
                 found.upper = np.maximum(found.upper, outcome.closed)
@@ -241,9 +214,11 @@ def maximise(
                     found.finished = False
                     reached = found.upper if goal.each else found.upper.max()
                     goal = replace(goal, enough=np.maximum(goal.enough, reached))
-            frontier.add(Cells.join([outcome.children for outcome in outcomes]), goal.threshold(found.lower))
+            weight = max(1.0, max(outcome.terms for outcome in outcomes) / ORDINARY_CELL)
+            batch, work = max(16, int(BATCH / weight)), work + weight * len(cells)
+            frontier.add(Cells.join([each.children for each in outcomes]), goal.threshold(found.lower), batch)
             found.nodes += len(cells)
             if budget.listener is not None:
                 budget.report(found.nodes, float(found.lower.max()), float(frontier.bound(found.upper).max()))
-    found.upper = frontier.bound(found.upper)
+    found.upper = np.maximum(frontier.bound(found.upper), found.lower)
     return found
