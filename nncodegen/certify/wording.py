@@ -55,7 +55,8 @@ def _rounded_down(level: float) -> str:
 def summary(verdict: Verdict, region: Region, format: str, disturbed: bool, failure: Failure | None) -> str:
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
-    start = f"From every state with V(x) ≤ {_rounded_down(region.level)}, the loop stays within the state and input limits"
+    level = _rounded_down(region.level)
+    start = f"From every state with V(x) ≤ {level}, the loop stays within the state and input limits"
     code = f"the {format} code{', with the stated disturbances,' if disturbed else ''}"
     if verdict == "exponentially_stable":
         text = f"{start} and converges to the set point exponentially; {code} settles in the final box."

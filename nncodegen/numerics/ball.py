@@ -45,9 +45,7 @@ class Ball:
     def __init__(self, mid: ArrayLike, radius: ArrayLike = 0.0) -> None:
         self.mid: Array = np.asarray(mid, dtype=np.float64)
         spread = np.asarray(radius, dtype=np.float64)
-        self.radius: Array = (
-            spread if spread.shape == self.mid.shape else np.broadcast_to(spread, self.mid.shape)
-        )
+        self.radius: Array = spread if spread.shape == self.mid.shape else np.full(self.mid.shape, spread)
 
     @staticmethod
     def of(value: "Ball | ArrayLike") -> "Ball":

@@ -202,7 +202,7 @@ def maximise(
             cells = cells[is_open]
             if not len(cells):
                 continue
-            parts = 1 if len(cells) < batch // 4 else 2 * -(-len(cells) // (2 * batch))
+            parts = 1 if len(cells) < batch // 2 else 2 * -(-len(cells) // (2 * batch))
             examine = partial(_examine, objective, domain, goal, found.lower)
             outcomes = list(
                 (map if parts == 1 else pool.map)(examine, [cells[i::parts] for i in range(parts)])
