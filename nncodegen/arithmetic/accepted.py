@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from nncodegen.model import Array, Polytope, Problem
-from nncodegen.numerics.ball import Ball
+from nncodegen.model import Array, Problem
+from nncodegen.numerics.ball import round_down, round_up
 from nncodegen.numerics.support import half_widths
 from nncodegen.verify.search import Domain
 
 
-def limited_box(state_set: Polytope, center: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A box that holds every state of the given box that is inside the state limits."""
-    least, most = state_set.axis_limits()
-    if not state_set.is_box:
-        widths = half_widths(state_set, center)
-        if np.isfinite(widths).all():
-            least, most = (
-                np.maximum(least, (Ball(center) - widths).lower),
-                np.minimum(most, (Ball(center) + widths).upper),
-            )
+def limited_box(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The part of a box that holds every measurement, noise included, of a state inside the state limits."""
+    least, most = problem.state_set.axis_limits()
+    if not problem.state_set.is_box:
+        widths = half_widths(problem.state_set, problem.x_eq)
+        least = np.maximum(least, round_down(problem.x_eq - widths))
+        most = np.minimum(most, round_up(problem.x_eq + widths))
+    noise = problem.measurement_noise
+    least = np.where(noise > 0, round_down(least - noise), least)
+    most = np.where(noise > 0, round_up(most + noise), most)
     return np.maximum(lower, least), np.minimum(upper, most)
 
 
@@ -27,4 +27,4 @@ def accepted_box(problem: Problem, domain: Domain, stretch: float) -> tuple[Arra
     reach = np.maximum(domain.upper - center, center - domain.lower)
     # A power of two keeps the last bits of the search out of the generated code.
     reach = 2.0 ** np.ceil(np.log2(stretch * reach))
-    return limited_box(problem.state_set, center, center - reach, center + reach)
+    return limited_box(problem, center - reach, center + reach)

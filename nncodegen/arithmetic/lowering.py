@@ -15,30 +15,39 @@ from nncodegen.arithmetic.program import Program
 from nncodegen.arithmetic.projection import Projection, lower_projection
 from nncodegen.arithmetic.pruning import Pruned, live_units
 from nncodegen.arithmetic.quantise import quantise
-from nncodegen.model import Array, Controller, InputError
+from nncodegen.model import Array, Controller, InputError, Polytope
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search import Domain, unit_ranges
 
+WORD_LENGTHS = range(8, 33)
 NUMBERS: dict[str, Numbers] = {
-    each.name: each for each in (Floats(32), Floats(64), Integers(16), Integers(32))
+    each.name: each for each in (Floats(32), Floats(64), *map(Integers, WORD_LENGTHS))
 }
-FORMATS = tuple(NUMBERS)
+FORMATS = ("float32", "float64", "int16", "int32")
+"""The formats that fill a C type. The other word lengths are held in the next wider one."""
 
 FLOAT_STRETCH = 32.0
 FIXED_STRETCH = 1.125
 """How far beyond the domain states are accepted, limits permitting. In fixed point, range costs resolution."""
+PROJECTION_STRETCH = 2.0
+"""How far beyond the domain a floating-point projection takes the network's output unclamped."""
+
+
+def number_format(name: object) -> Numbers:
+    """The format of this name, or an `InputError`."""
+    if str(name) not in NUMBERS:
+        raise InputError("format", f"{name!r} is not one of {', '.join(FORMATS)}, nor of int8 to int31")
+    return NUMBERS[str(name)]
 
 
 def lower(controller: Controller, format: str, domain: Domain) -> Program:
-    """The controller in one of `FORMATS`, for use on `domain`.
+    """The controller in a number format, for use on `domain`.
 
     Raises:
         InputError: The format is unknown, or the input set has too many faces.
         FormatError: The format cannot hold this controller.
     """
-    if format not in NUMBERS:
-        raise InputError("format", f"{format!r} is not one of {', '.join(FORMATS)}")
-    return lower_to(controller, NUMBERS[format], domain)
+    return lower_to(controller, number_format(format), domain)
 
 
 def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Program:
@@ -55,7 +64,12 @@ def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Progra
     pruned = Pruned(controller, live_units(controller.network, least, most))
 
     boxed = problem.input_set.is_box
-    ranges = unit_ranges(pruned.network, domain) if isinstance(numbers, Integers) or not boxed else []
+    ranges = []
+    if isinstance(numbers, Integers):
+        ranges = unit_ranges(pruned.network, domain)
+    elif not boxed:
+        near = Polytope.box(*accepted_box(problem, domain, PROJECTION_STRETCH))
+        ranges = unit_ranges(pruned.network, Domain.polytope(problem.x_eq, near))
     floor, ceiling = problem.input_set.axis_limits() if boxed else _around(*pruned.shifted(*ranges[-1]))
     scale = numbers.scale_for(np.maximum(-floor, ceiling))
     layers: list[StoredLayer]

@@ -124,11 +124,11 @@ class Program:
     def rounding_error(self, domain: Domain) -> Array:
         """For each input, a proved bound on |decode(evaluate(encode(x))) − controller(x)|.
 
-        It holds for every real x in the domain that is inside the state limits, and the status there is zero.
-        The bound is infinite if such states may lie outside the accepted range.
+        It holds for every real x in the domain that is inside the state limits, or within the measurement noise
+        of them, and the status there is zero. The bound is infinite if such states may not be accepted.
         """
         problem = self.controller.problem
-        lower, upper = limited_box(problem.state_set, problem.x_eq, domain.lower, domain.upper)
+        lower, upper = limited_box(problem, domain.lower, domain.upper)
         if (lower < self.state_lower * self.state_scale).any() or (
             upper > self.state_upper * self.state_scale
         ).any():

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nncodegen.arithmetic.fixed import IntegerLayer
 from nncodegen.arithmetic.layer import Affine, StoredLayer, between
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array, Layer, Network
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search import Domain, perturbation_bound, unit_ranges
-
-Range = tuple[Array, Array]
 
 
 def network_error(
@@ -25,8 +24,9 @@ def network_error(
     is a crude bound on the error so far, which is needed only where it multiplies another small quantity.
     """
     mistakes = [layer.affine - target for layer, target in zip(layers, pruned.targets, strict=True)]
-    rounding_dominates = np.issubdtype(layers[0].weight.dtype, np.floating)
-    ranges, signed = _ranges(pruned.network, domain, None if rounding_dominates else mistakes)
+    ranges = unit_ranges(pruned.network, domain)
+    # In floating point the sums' rounding outweighs the constants', so their signs are not worth a search.
+    signed = _signed_bounds(pruned.network, domain, mistakes) if isinstance(layers[0], IntegerLayer) else []
     values, drift, disturbances = states, state_error, []
     for index, (layer, target, mistake) in enumerate(zip(layers, pruned.targets, mistakes, strict=True)):
         slack = Ball(np.zeros(len(drift)), drift)
@@ -51,23 +51,16 @@ def _ceiling(layer: StoredLayer) -> Array:
     return (Ball(np.minimum(layer.upper.astype(np.float64), 1e300)) * layer.scale).lower
 
 
-def _ranges(network: Network, domain: Domain, probes: list[Affine] | None) -> tuple[list[Range], list[Array]]:
-    """Each layer's range, and the largest magnitude of each probe's midpoint on that layer's inputs.
+def _signed_bounds(network: Network, domain: Domain, probes: list[Affine]) -> list[Array]:
+    """For each layer, a bound over the domain on the magnitude of its probe's midpoint on that layer's inputs.
 
     A probe joins its layer as further units that feed nothing. So the search bounds it with the signs of its
     coefficients and the relations between the activations.
     """
-    if probes is None:
-        return unit_ranges(network, domain), []
     layers, idle = [], 0
     for layer, probe in zip(network.layers, probes, strict=True):
         weight = np.pad(np.vstack([layer.weight, probe.weight.mid]), ((0, 0), (0, idle)))
         layers.append(Layer(weight, np.concatenate([layer.bias, probe.bias.mid])))
         idle = len(layer.bias)
-    found = [
-        (np.split(lower, 2), np.split(upper, 2))
-        for lower, upper in unit_ranges(Network(tuple(layers)), domain)
-    ]
-    return [(lower[0], upper[0]) for lower, upper in found], [
-        np.maximum(-lower[1], upper[1]) for lower, upper in found
-    ]
+    ranges = unit_ranges(Network(tuple(layers)), domain)
+    return [np.split(np.maximum(-lower, upper), 2)[1] for lower, upper in ranges]

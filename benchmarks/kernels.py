@@ -1,0 +1,150 @@
+"""The generated C against other generators' C for the same network, and against the online QP, in one run.
+
+    pip install -e .[dev,benchmarks]
+    python benchmarks/kernels.py [PROBLEM NETWORK]
+
+Every candidate's outputs are checked before it is measured.
+"""
+
+import ctypes
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from kernel_rivals import RIVALS
+
+from nncodegen import emit, readers
+from nncodegen.arithmetic import Program
+from nncodegen.certify import certify, sample_region
+from nncodegen.model import Controller
+from nncodegen.mpc.reference import ReferenceMpc
+
+ROOT = Path(__file__).parent.parent
+sys.path.insert(0, str(ROOT / "tests"))
+from cortex_m import Emulator, build_image  # noqa: E402
+
+HOSTS = (["gcc", "-O2"], ["gcc", "-O3", "-march=native"], ["clang", "-O2"])
+ROUNDS = 200
+
+
+@dataclass
+class Candidate:
+    label: str
+    source: Path
+    flags: list[str]
+    entry: str
+    states: np.ndarray
+    expected: np.ndarray
+    program: Program | None = None
+
+    def check(self, outputs: np.ndarray) -> None:
+        expected = self.expected[: len(outputs)]
+        if not (
+            np.array_equal(outputs, expected) if self.program else np.allclose(outputs, expected, atol=1e-2)
+        ):
+            raise SystemExit(f"{self.label} gives wrong outputs")
+
+
+def candidates(controller: Controller, folder: Path) -> tuple[list[Candidate], np.ndarray]:
+    """Ours and the rivals', and the states of the certified region on which all are run."""
+    problem, network = controller.problem, controller.network
+    proofs = {format: certify(controller, format) for format in ("float32", "int16", "int32")}
+    states = sample_region(problem, proofs["float32"].certificate, 1000, np.random.default_rng(0))
+    found = []
+    for label, (generate, flags) in RIVALS.items():
+        source = folder / f"rival{len(found)}.c"
+        source.write_text(generate(network, folder))
+        found.append(Candidate(label, source, flags, "entry", states.astype(np.float32), network(states)))
+    for format, proof in proofs.items():
+        (folder / format).mkdir()
+        for name, text in emit.emit_c(proof.program, proof.certificate).items():
+            (folder / format / name).write_text(text, encoding="utf-8")
+        source, stored = folder / format / f"{problem.name}.c", proof.program.encode(states)
+        rest = (f"{problem.name}_step", stored, proof.program.evaluate(stored)[0], proof.program)
+        found.append(Candidate(f"nncodegen {format}", source, [], *rest))
+        found.append(
+            Candidate(f"nncodegen {format}, plain C", source, [f"-D{problem.name.upper()}_PLAIN_C"], *rest)
+        )
+    return found, states
+
+
+def on_cortex_m(candidate: Candidate, core: str, folder: Path) -> tuple[float, int]:
+    """Instructions for one evaluation, and bytes of flash with the library routines that it needs."""
+    flags, entry = ["-O2", *candidate.flags], candidate.entry
+    image = build_image([candidate.source], core, "gcc", flags, folder / "image", [entry], ["-lm", "-lc"])
+    board = Emulator(image, core)
+    candidate.check(board.apply(entry, candidate.states[:20], candidate.expected.shape[1])[0])
+    return board.instructions(entry, candidate.states[:20]), board.flash
+
+
+def on_host(everyone: list[Candidate], command: list[str], folder: Path) -> list[float]:
+    """Nanoseconds for one evaluation: the best of many rounds, in which the candidates take turns."""
+
+    def load(source: Path, flags: list[str]) -> ctypes.CDLL:
+        library = Path(tempfile.mkdtemp(dir=folder)) / "library.so"
+        options = ["-w", "-shared", "-fPIC", "-fno-semantic-interposition"]
+        subprocess.run([*command, *flags, *options, source, "-o", library, "-lm"], check=True)
+        return ctypes.CDLL(str(library))
+
+    timer = load(Path(__file__).with_name("kernel_timer.c"), []).nanoseconds
+    timer.restype, timer.argtypes = ctypes.c_double, [ctypes.c_void_p] * 2 + [ctypes.c_size_t] * 2
+    runs = []
+    for candidate in everyone:
+        entry, states = load(candidate.source, candidate.flags)[candidate.entry], candidate.states
+        outputs = np.zeros(candidate.expected.shape, states.dtype)
+        for x, u in zip(states, outputs, strict=True):
+            entry(ctypes.c_void_p(x.ctypes.data), ctypes.c_void_p(u.ctypes.data))
+        candidate.check(outputs)
+        runs.append((entry, states.ctypes.data, states.strides[0], len(states)))
+    return list(np.min([[timer(*run) for run in runs] for _ in range(ROUNDS)], axis=0))
+
+
+def print_table(
+    everyone: list[Candidate], columns: dict[str, list[float]], flash: dict[str, list[int]]
+) -> None:
+    """Each of our figures is followed by its lead over the best rival."""
+    titles = [*columns, *flash]
+    print(f"\n| | {' | '.join(titles)} |\n|---|{'---:|' * len(titles)}")
+    for row, candidate in enumerate(everyone):
+        cells = [
+            f"{costs[row]:,.0f}"
+            + (f" ({min(costs[: len(RIVALS)]) / costs[row]:.1f}×)" if candidate.program else "")
+            for costs in columns.values()
+        ]
+        print(
+            f"| {candidate.label} | {' | '.join([*cells, *(f'{sizes[row]:,}' for sizes in flash.values())])} |"
+        )
+
+
+def main() -> None:
+    problem_file, network_file = sys.argv[1:] or [
+        ROOT / f"examples/oscillator_a.{kind}" for kind in ("toml", "onnx")
+    ]
+    controller = Controller(readers.read_problem(problem_file), readers.read_network(network_file))
+    for compiler in ("arm-none-eabi-gcc", "gcc", "clang"):
+        print(subprocess.run([compiler, "--version"], capture_output=True, text=True).stdout.splitlines()[0])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        everyone, states = candidates(controller, folder)
+        kept = tuple(map(len, everyone[-1].program.live_units))
+        print(f"Hidden units: {controller.network.hidden}, of which {kept} are not proved dead.")
+        cores = {
+            core.upper(): [on_cortex_m(each, core, folder) for each in everyone] for core in ("m4f", "m0")
+        }
+        print_table(
+            everyone,
+            {f"{core} instructions": [count for count, _ in rows] for core, rows in cores.items()},
+            {f"{core} flash": [size for _, size in rows] for core, rows in cores.items()},
+        )
+        print_table(
+            everyone, {f"{' '.join(host)}, ns": on_host(everyone, host, folder) for host in HOSTS}, {}
+        )
+    seconds = ReferenceMpc(controller.problem).solve_seconds(states)
+    print(f"\nThe online QP (DAQP through CasADi, cold start): median {1e9 * np.nanmedian(seconds):,.0f} ns.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""Emits a Program's C without a proof, and runs it as a program of its own, so that any flag can be tried."""
+
+import subprocess
+
+import numpy as np
+
+from nncodegen import emit
+from nncodegen.certify.certificate import Certificate, Region
+
+WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-Werror"]
+
+DRIVER = """#include <stdio.h>
+#include "loop.h"
+
+int main(void)
+{
+    T x[LOOP_STATES];
+    T u[LOOP_INPUTS];
+    int flags[2];
+
+    while (fread(x, sizeof x, 1, stdin) == 1) {
+        flags[0] = loop_step(x, u);
+        flags[1] = loop_in_region(x);
+        fwrite(u, sizeof u, 1, stdout);
+        fwrite(flags, sizeof flags, 1, stdout);
+    }
+    return loop_self_test();
+}
+"""
+
+
+def ellipsoid_of(program):
+    return np.diag(1 / (7 * program.controller.problem.x_eq) ** 2)
+
+
+def stand_in_certificate(program, ellipsoid=None):
+    """The fields of a certificate that the emitter reads."""
+    problem, network = program.controller.problem, program.controller.network
+    return Certificate.model_construct(
+        verdict="exponentially_stable",
+        hashes={"problem": problem.digest(), "network": network.digest(), "program": program.digest()},
+        region=Region.model_construct(
+            inner_ellipsoid=ellipsoid_of(program) if ellipsoid is None else ellipsoid
+        ),
+    )
+
+
+def write_sources(program, folder):
+    """Returns the path of the .c file."""
+    for name, text in emit.emit_c(program, stand_in_certificate(program)).items():
+        (folder / name).write_text(text, encoding="utf-8")
+    return folder / f"{program.controller.problem.name}.c"
+
+
+def run_on_host(program, source, command, states):
+    """The inputs, the status and the region test for each state, and the result of the self-test."""
+    driver, executable = source.with_name("driver.c"), source.with_name("driver")
+    driver.write_text(DRIVER)
+    subprocess.run(
+        [*command, *WARNINGS, f"-DT={program.c_type}", source, driver, "-o", executable], check=True
+    )
+    result = subprocess.run([executable], input=states.tobytes(), capture_output=True, timeout=60)
+    assert result.stderr == b""
+    layout = [("u", program.dtype, (program.controller.problem.inputs,)), ("status", "i4"), ("inside", "i4")]
+    answers = np.frombuffer(result.stdout, layout)
+    return answers["u"], answers["status"], answers["inside"], result.returncode
