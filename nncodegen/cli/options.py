@@ -10,6 +10,10 @@ def _running(*names: str, metavar: str, help: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="Running the code")
 
 
+def _hardware(*names: str, metavar: str | None = None, help: str) -> Any:
+    return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="For an FPGA")
+
+
 _NETWORK = Option("--network", metavar="FILE", help="The network: .onnx, .npz or .mat.", show_default=False)
 
 ProblemFile = Annotated[Path, Argument(metavar="PROBLEM", help="The problem file.", show_default=False)]
@@ -19,7 +23,13 @@ OptionalNetworkFile = Annotated[Path | None, _NETWORK]
 OutputFolder = Annotated[
     Path, Option("--output", "-o", metavar="DIR", help="The folder to write.", show_default=False)
 ]
-Format = Annotated[str, Option(metavar="F", help="The number format: float32, float64, int16 or int32.")]
+Format = Annotated[
+    str, Option(metavar="F", help="The number format: float32, float64, int8 to int32, or shortest.")
+]
+FinalBox = Annotated[
+    str | None,
+    Option(metavar="W[,W...]", help="The half-widths that --format shortest must keep.", show_default=False),
+]
 Norm = Annotated[str, Option(metavar="1|inf", help="The norm of errors and gains.")]
 CrossCheck = Annotated[bool, Option("--cross-check", help="Bound the worst-case error again with SCIP.")]
 TimeLimit = Annotated[
@@ -38,3 +48,10 @@ Port = Annotated[str | None, _running(metavar="DEVICE", help="Run on the board a
 Baud = Annotated[int, _running(metavar="RATE", help="The port's speed; 115200 by default.")]
 Evaluations = Annotated[int | None, _running(metavar="COUNT", help="The least number of closed-loop steps.")]
 Seed = Annotated[int, _running(metavar="NUMBER", help="The seed of the random states.")]
+
+Verilog = Annotated[str | None, _hardware(metavar="FORM", help="Also generate Verilog: pipelined or folded.")]
+RunVerilog = Annotated[bool, _hardware("--verilog", help="Run the folder's Verilog, beside its C.")]
+Multipliers = Annotated[int | None, _hardware(metavar="COUNT", help="Of the folded form; 4 by default.")]
+Hls = Annotated[bool, _hardware("--hls", help="Make the fixed-point C fit for high-level synthesis.")]
+Simulator = Annotated[str | None, _hardware(metavar="NAME", help="verilator or iverilog.")]
+Fpga = Annotated[str | None, _hardware(metavar="PART", help="Place and route for up5k, hx8k or none.")]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from nncodegen.certify.certificate import Certificate
     from nncodegen.harness import HostRecord, TargetRecord
+    from nncodegen.harness.record import RtlRecord
     from nncodegen.pipeline.shipping import Output
     from nncodegen.verify.query import Bracket
 
@@ -62,10 +63,29 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
         yield from (_paragraph(advice, "  - ") for advice in failure.advice)
 
 
-def of_trial(trial: HostRecord | TargetRecord) -> Iterator[str]:
-    from nncodegen.harness import HostRecord
+def _of_hardware(rtl: RtlRecord) -> Iterator[str]:
+    yield _row("latency", f"{rtl.latency:,} clocks; one state every {rtl.interval:,}")
+    yield _row("multipliers", f"{rtl.multipliers:,}")
+    if (chip := rtl.synthesis) is None:
+        return
+    if chip.luts is not None:
+        blocks = f"{chip.ram_blocks} RAM and {chip.dsp_blocks} DSP blocks"
+        yield _row(f"cells on {chip.part}", f"{chip.luts:,} LUTs, {chip.flip_flops:,} flip-flops, {blocks}")
+    if chip.netlist:
+        yield _row("netlist", f"{'passed' if chip.netlist.holds else 'FAILED'}: {chip.netlist.detail}")
+    if chip.clock_mhz:
+        yield _row("clock rate", f"{chip.clock_mhz:.1f} MHz")
+    yield from map(_paragraph, chip.notes)
 
-    place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
+
+def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
+    from nncodegen.harness import HostRecord
+    from nncodegen.harness.record import RtlRecord
+
+    if isinstance(trial, RtlRecord):
+        place = f"the {trial.form} Verilog"
+    else:
+        place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
     yield f"on {place}: {'passed' if trial.passed else 'FAILED'}"
     counts = f"{trial.evaluations:,} closed-loop and {trial.extreme_evaluations:,} extreme evaluations"
     yield _row("mismatches", f"{trial.mismatches:,} in {counts}")
@@ -82,6 +102,11 @@ def of_trial(trial: HostRecord | TargetRecord) -> Iterator[str]:
         yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
         if trial.on_target:
             yield from of_trial(trial.on_target)
+        if trial.on_rtl:
+            yield from of_trial(trial.on_rtl)
+        return
+    if isinstance(trial, RtlRecord):
+        yield from _of_hardware(trial)
         return
     sizes = {"flash": trial.flash_bytes, "static RAM": trial.ram_bytes, "stack": trial.stack_bytes}
     yield from (_row(label, f"{size:,} bytes") for label, size in sizes.items() if size is not None)

@@ -2,5 +2,6 @@
 
 from nncodegen.emit.c_source import emit_c
 from nncodegen.emit.onnx_model import emit_onnx, network_to_onnx
+from nncodegen.emit.verilog_source import emit_verilog
 
-__all__ = ["emit_c", "emit_onnx", "network_to_onnx"]
+__all__ = ["emit_c", "emit_onnx", "emit_verilog", "network_to_onnx"]

@@ -17,8 +17,8 @@ from nncodegen.model import Array, InputError
 from nncodegen.templating import render
 
 
-def emit_c(program: Program, certificate: Certificate) -> dict[str, str]:
-    """The text of `<name>.c` and `<name>.h`, by file name.
+def covered_hashes(program: Program, certificate: Certificate) -> dict[str, str]:
+    """The hashes with which every source is stamped.
 
     Raises:
         ValueError: The certificate does not cover this program.
@@ -34,7 +34,19 @@ def emit_c(program: Program, certificate: Certificate) -> dict[str, str]:
     }
     if not certificate.certified or any(certificate.hashes.get(key) != hashes[key] for key in hashes):
         raise ValueError("the certificate does not cover this program")
+    return hashes
 
+
+def emit_c(program: Program, certificate: Certificate, hls: bool = False) -> dict[str, str]:
+    """The text of `<name>.c` and `<name>.h`, by file name.
+
+    Args:
+        hls: In fixed point, write plain C with constant loop bounds and pragmas for high-level synthesis.
+
+    Raises:
+        ValueError: The certificate does not cover this program.
+    """
+    name, hashes = program.controller.problem.name, covered_hashes(program, certificate)
     fixed = isinstance(program.numbers, Integers)
     test = region_test(program, certificate.region.inner_ellipsoid)
     values: dict[str, Any] = {
@@ -42,15 +54,16 @@ def emit_c(program: Program, certificate: Certificate) -> dict[str, str]:
         "hashes": hashes,
         "status": Status,
         "fixed": fixed,
+        "hls": hls and fixed,
         "p": name,
         "P": name.upper(),
         "T": program.c_type,
         "S": f"{sum_dtype(program).name}_t" if fixed else program.c_type,
         "lanes": lanes(program),
         "zero": literals(np.zeros(1, program.dtype))[0],
-        "aligned": f" {name.upper()}_ALIGNED" if program.dtype == np.int16 else "",
+        "aligned": f" {name.upper()}_ALIGNED" if program.dtype == np.int16 and not hls else "",
         **_format_constants(program),
-        **_channels(program),
+        **channels(program),
         **_layers_and_tables(program, test),
         "answers": _answers(program, test),
     }
@@ -73,7 +86,9 @@ def _format_constants(program: Program) -> dict[str, Any]:
     }
 
 
-def _channels(program: Program) -> dict[str, Any]:
+def channels(program: Program) -> dict[str, Any]:
+    """The states and the inputs, as comments describe them."""
+
     def described(names: tuple[str, ...], units: tuple[str, ...], ends: Array, scales: Array) -> list[Any]:
         return [
             {

@@ -44,10 +44,6 @@ class Design(Record):
     def bench(self) -> str:
         return f"{FOLDER}/{self.module}_tb.v"
 
-    @property
-    def vectors(self) -> str:
-        return f"{FOLDER}/{self.module}_vectors.hex"
-
 
 @dataclass(frozen=True)
 class Rtl:
@@ -55,6 +51,11 @@ class Rtl:
 
     design: Design
     files: dict[str, str]
+
+
+def file_names(name: str) -> list[str]:
+    """The module, the test bench, the vectors and the design of the problem with this name."""
+    return [*(f"{FOLDER}/{name}_step{ending}" for ending in (".v", "_tb.v", "_vectors.hex")), DESIGN]
 
 
 def emit_verilog(program: Program, certificate: Certificate, multipliers: int | None = None) -> Rtl:
@@ -78,13 +79,10 @@ def emit_verilog(program: Program, certificate: Certificate, multipliers: int | 
     states = _vectors(program, numbers)
     inputs, status = program.evaluate(states)
     words = np.column_stack([states, inputs, status]).astype(np.int64) % (1 << numbers.bits)
-    files = {
-        design.source: render(f"verilog/{design.form}.v.j2", **values),
-        design.bench: render("verilog/bench.v.j2", **values),
-        design.vectors: render("verilog/vectors.hex.j2", words=words.tolist(), **values),
-        DESIGN: design.model_dump_json(indent=1) + "\n",
-    }
-    return Rtl(design, files)
+    templates = (f"{design.form}.v", "bench.v", "vectors.hex")
+    texts = [render(f"verilog/{name}.j2", words=words.tolist(), **values) for name in templates]
+    texts.append(design.model_dump_json(indent=1) + "\n")
+    return Rtl(design, dict(zip(file_names(problem.name), texts, strict=True)))
 
 
 def _vectors(program: Program, numbers: Integers) -> Stored:

@@ -88,7 +88,10 @@ class Wiring:
 
     def factors(self, first: Wire, second: Wire, product: Wire) -> list[str]:
         """Operands at their own widths, from which synthesis infers the smallest multiplier."""
-        return [self.signed(wire, min(wire.signed_width, product.width)) for wire in (first, second)]
+        texts = [self.signed(wire, min(wire.signed_width, product.width)) for wire in (first, second)]
+        return [
+            f"$signed({text})" if text.startswith("-") else text for text in texts
+        ]  # negated at its own width
 
     def compared(self, first: Wire, second: Wire) -> tuple[str, str]:
         width = max(first.signed_width, second.signed_width)

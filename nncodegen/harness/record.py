@@ -80,6 +80,38 @@ class TargetRecord(Trial):
     cycles: Spread | None = None
 
 
+class Synthesis(Record):
+    """The Verilog on an iCE40 part. `notes` say why a figure is missing; docs/fpga.md explains each."""
+
+    part: str
+    tools: list[str]
+    notes: list[str]
+    luts: int | None = None
+    flip_flops: int | None = None
+    ram_blocks: int | None = None
+    dsp_blocks: int | None = None
+    logic_cells: int | None = None
+    clock_mhz: float | None = None
+    netlist: Check | None = None
+
+
+class RtlRecord(Trial):
+    """A run on the simulated Verilog. The latency and the interval are in clocks."""
+
+    form: str
+    multipliers: int
+    latency: int
+    interval: int
+    simulator: str
+    synthesis: Synthesis | None = None
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        netlist = self.synthesis.netlist if self.synthesis else None
+        return all(check.holds is not False for check in (*self.checks, netlist) if check)
+
+
 class HostRecord(Trial):
     ns_per_evaluation: float
     timing: Timing
@@ -87,9 +119,10 @@ class HostRecord(Trial):
     compiler: str
     flags: list[str]
     on_target: TargetRecord | None = None
+    on_rtl: RtlRecord | None = None
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def passed(self) -> bool:
         here = all(check.holds is not False for check in self.checks)
-        return here and (self.on_target is None or self.on_target.passed)
+        return here and all(other.passed for other in (self.on_target, self.on_rtl) if other)

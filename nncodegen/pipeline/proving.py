@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import Literal, get_args
 
-from nncodegen.arithmetic import FORMATS
-from nncodegen.certify import certify as prove
 from nncodegen.certify import state_set
 from nncodegen.certify.certificate import Certificate
 from nncodegen.model import InputError
@@ -19,6 +17,7 @@ from nncodegen.pipeline.arguments import (
     norm_of,
     one_of,
 )
+from nncodegen.pipeline.formats import FinalBox, check_format, prove_in
 from nncodegen.verify.query import Bracket, Quantity, Query
 
 DEFAULT_SETS: dict[Quantity, Literal["level", "feasible", "state-set", "lqr-set"]] = {
@@ -35,6 +34,7 @@ def certify(
     network: NetworkSource,
     *,
     format: str = "float32",
+    final_box: FinalBox | None = None,
     norm: str | float = "inf",
     cross_check: bool = False,
     time_limit: float | None = None,
@@ -45,16 +45,17 @@ def certify(
     Args:
         problem: A problem file, or its tables as a dictionary.
         network: A network file, or a list of (weight, bias) pairs.
-        format: The number format of the code: "float32", "float64", "int16" or "int32".
+        format: The number format of the code: "float32", "float64", "int8" to "int32", or "shortest".
+        final_box: The half-widths, one or one for each state, that the "shortest" fixed-point word must keep.
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
         time_limit: Seconds after which the proof settles for what it has.
         progress: Called with the state of the running step.
     """
-    options = one_of("format", format, FORMATS), norm_of(norm), budget_of(time_limit, progress)
+    check_format(format, final_box)
+    options = format, final_box, norm_of(norm), budget_of(time_limit, progress), cross_check
     controller = load_controller(problem, network)
-    with blaming(problem):
-        return prove(controller, *options, cross_check=cross_check).certificate
+    return prove_in(problem, controller, *options).certificate
 
 
 def bound(

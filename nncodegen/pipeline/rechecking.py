@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from nncodegen.arithmetic import FORMATS
+from nncodegen.arithmetic import number_format
 from nncodegen.harness import HostRecord, TargetRecord
+from nncodegen.harness.record import RtlRecord
 from nncodegen.hil import run_on_emulator, run_on_port
 from nncodegen.model import InputError
 from nncodegen.pipeline.arguments import (
@@ -14,9 +15,9 @@ from nncodegen.pipeline.arguments import (
     ProblemSource,
     budget_of,
     load_problem,
-    one_of,
 )
 from nncodegen.pipeline.folder import CERTIFICATE, MANIFEST, read_manifest
+from nncodegen.pipeline.hardware import NO_PART, RtlRig, read_rtl
 from nncodegen.pipeline.model_file import read_certificate, read_program
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
 from nncodegen.readers import read_network
@@ -39,11 +40,14 @@ def simulate(
     target_cflags: Flags | None = None,
     port: str | None = None,
     baud: int = 115_200,
+    verilog: bool = False,
+    simulator: str | None = None,
+    fpga: str | None = None,
     evaluations: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
     progress: Listener | None = None,
-) -> HostRecord | TargetRecord:
+) -> HostRecord | TargetRecord | RtlRecord:
     """Runs the sources in an output folder, as they are now, against its model and its certificate.
 
     Args:
@@ -52,6 +56,8 @@ def simulate(
         target: Run on an emulated "cortex-m0", "cortex-m4f" or "rv32" instead.
         target_cc, target_cflags: The cross compiler ("gcc", "clang", "zig" or a command) and its flags.
         port, baud: Run on the board at this serial port instead. It must hold the in-the-loop firmware.
+        verilog, simulator: Run the folder's Verilog instead, beside its C, on "verilator" or "iverilog".
+        fpga: Also synthesise, place and route that for "up5k" or "hx8k".
         evaluations: The least number of closed-loop steps; by default 100,000 here and 2,000 on a board.
         seed: Of the random states.
         time_limit: Seconds after which the closed loops stop.
@@ -62,6 +68,9 @@ def simulate(
     if sum([port is not None, target is not None, cc is not None or cflags is not None]) > 1:
         cause = "--port, --target and --cc or --cflags exclude each other; a target takes --target-cc"
         raise InputError("options", f"{cause} and --target-cflags")
+    if verilog and (port is not None or target is not None):
+        raise InputError("options", "--verilog, --port and --target exclude each other")
+    rig = RtlRig.chosen(verilog, simulator, fpga, NO_PART)
     manifest = read_manifest(path)
     if manifest is None:
         raise InputError("", f"it is not an output folder of nncodegen: it has no {MANIFEST}", str(path))
@@ -76,8 +85,11 @@ def simulate(
     if port is not None:
         return run_on_port(port, baud, program, certificate, on_board, seed, budget)
     subject = {name: _read_source(path / name) for name in manifest.sources}, program, certificate
-    record: HostRecord | TargetRecord
-    if toolchain:
+    record: HostRecord | TargetRecord | RtlRecord
+    if rig:
+        rtl = read_rtl(path, manifest, program)
+        record = rig.run(rtl, Host.chosen(cc, cflags), *subject, evaluations, seed, budget)
+    elif toolchain:
         record = run_on_emulator(toolchain, *subject, on_board, seed, budget)[0]
     else:
         record = Host.chosen(cc, cflags).run(*subject, evaluations, seed, budget)
@@ -101,7 +113,7 @@ def status(
     """
     path = Path(folder)
     if format is not None:
-        one_of("format", format, FORMATS)
+        number_format(format)
     manifest = read_manifest(path)
     if manifest is None:
         return [f"there is no {MANIFEST}: nothing was built here"]

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from nncodegen.arithmetic import FORMATS
 from nncodegen.certify import Proof
-from nncodegen.certify import certify as prove
 from nncodegen.certify.certificate import Certificate
 from nncodegen.emit import emit_c, emit_onnx
+from nncodegen.emit.verilog_source import Rtl
 from nncodegen.harness import HostRecord
 from nncodegen.hil import firmware_files, run_on_emulator
 from nncodegen.model import Controller, InputError
@@ -22,10 +21,11 @@ from nncodegen.pipeline.arguments import (
     load_controller,
     load_problem,
     norm_of,
-    one_of,
     paths_among,
 )
 from nncodegen.pipeline.folder import CERTIFICATE, check_writable, replace_contents, sha256
+from nncodegen.pipeline.formats import FinalBox, check_format, prove_in
+from nncodegen.pipeline.hardware import RTL_EVALUATIONS, Hardware, RtlRig
 from nncodegen.pipeline.model_file import MODEL, model_json
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
 from nncodegen.report.page import render_report
@@ -63,23 +63,27 @@ def _prove_for(
     problem: ProblemSource,
     network: NetworkSource,
     format: str,
+    final_box: FinalBox | None,
+    hardware: Hardware,
     norm: str | float,
     cross_check: bool,
     budget: Budget,
 ) -> tuple[Controller, Proof, dict[str, str]]:
     """The proof and, if it holds, the C sources. A folder that cannot take them is refused first."""
-    options = one_of("format", format, FORMATS), norm_of(norm), budget
+    check_format(format, final_box)
+    options = format, final_box, norm_of(norm), budget, cross_check
     controller = load_controller(problem, network)
     named = [controller.problem.name + suffix for suffix in (".c", ".h", ".onnx")]
+    named += hardware.files(controller.problem.name)
     names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, *BUILD_FILES]
     check_writable(folder, names, paths_among(problem, network))
+    proof = prove_in(problem, controller, *options)
     with blaming(problem):
-        proof = prove(controller, *options, cross_check=cross_check)
         certified = proof.certificate.certified
         return (
             controller,
             proof,
-            emit_c(proof.program, proof.certificate) if certified and proof.program else {},
+            emit_c(proof.program, proof.certificate, hardware.hls) if certified and proof.program else {},
         )
 
 
@@ -90,6 +94,7 @@ def _write(
     sources: dict[str, str],
     harness: HostRecord | None,
     images: dict[str, bytes],
+    rtl: Rtl | None,
 ) -> Output:
     certificate, program, name = proof.certificate, proof.program, controller.problem.name
     texts, binaries = {HARNESS: harness.to_json()} if harness else {}, {}
@@ -104,8 +109,11 @@ def _write(
                 f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(sources)
             )
         binaries = {f"{name}.onnx": emit_onnx(controller), **images}
-    hashes = {file: sha256(text.encode()) for file, text in sources.items()}
-    texts[REPORT] = render_report(controller, certificate, program, harness, hashes)
+    verilog = rtl.files if rtl and sources else {}
+    texts |= verilog
+    hashes = {file: sha256(text.encode()) for file, text in (sources | verilog).items()}
+    design = rtl.design if rtl else None
+    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design)
     files = {file: text.encode() for file, text in texts.items()} | binaries
     return Output(folder, certificate, harness, sorted(files), replace_contents(folder, files, sources))
 
@@ -116,6 +124,10 @@ def generate(
     *,
     output: PathName,
     format: str = "float32",
+    final_box: FinalBox | None = None,
+    verilog: str | None = None,
+    multipliers: int | None = None,
+    hls: bool = False,
     norm: str | float = "inf",
     cross_check: bool = False,
     time_limit: float | None = None,
@@ -126,9 +138,10 @@ def generate(
     The arguments are those of `build`.
     """
     folder, budget = Path(output), budget_of(time_limit, progress)
-    proved = _prove_for(folder, problem, network, format, norm, cross_check, budget)
+    hardware = Hardware.chosen(format, verilog, multipliers, hls)
+    proved = _prove_for(folder, problem, network, format, final_box, hardware, norm, cross_check, budget)
     budget.named("writing the report")
-    return _write(folder, *proved, None, {})
+    return _write(folder, *proved, None, {}, hardware.emit(proved[1]))
 
 
 def build(
@@ -137,6 +150,10 @@ def build(
     *,
     output: PathName,
     format: str = "float32",
+    final_box: FinalBox | None = None,
+    verilog: str | None = None,
+    multipliers: int | None = None,
+    hls: bool = False,
     norm: str | float = "inf",
     cross_check: bool = False,
     cc: str | None = None,
@@ -144,6 +161,8 @@ def build(
     target: str | None = None,
     target_cc: str | None = None,
     target_cflags: Flags | None = None,
+    simulator: str | None = None,
+    fpga: str | None = None,
     evaluations: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
@@ -155,12 +174,18 @@ def build(
         problem: A problem file, or its tables as a dictionary.
         network: A network file, or a list of (weight, bias) pairs.
         output: The folder to write.
-        format: The number format of the code: "float32", "float64", "int16" or "int32".
+        format: The number format of the code: "float32", "float64", "int8" to "int32", or "shortest".
+        final_box: The half-widths, one or one for each state, that the "shortest" fixed-point word must keep.
+        verilog: Also generate and simulate "pipelined" or "folded" Verilog. It needs fixed point.
+        multipliers: Of the folded form; 4 by default.
+        hls: Make the fixed-point C fit for high-level synthesis.
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
         cc, cflags: The compiler for this machine and its flags; by default $CC or cc, and -O2.
         target: Also run on an emulated "cortex-m0", "cortex-m4f" or "rv32", and measure the code there.
         target_cc, target_cflags: The cross compiler ("gcc", "clang", "zig" or a command) and its flags.
+        simulator: "verilator" or "iverilog"; by default the first that is installed.
+        fpga: The iCE40 part for which the report gives figures: "up5k" (the default), "hx8k" or "none".
         evaluations: The least number of closed-loop steps on this machine; 100,000 by default.
         seed: Of the harness's random states.
         time_limit: Seconds after which the proof settles for what it has. The code is run in any case.
@@ -172,7 +197,12 @@ def build(
         raise InputError("network", "`build` needs a trained network: pass --network FILE")
     check_counts(evaluations, seed)
     host, toolchain = Host.chosen(cc, cflags), emulated_target(target, target_cc, target_cflags)
-    controller, proof, sources = _prove_for(folder, problem, network, format, norm, cross_check, budget)
+    hardware = Hardware.chosen(format, verilog, multipliers, hls)
+    rig = RtlRig.chosen(hardware.verilog, simulator, fpga)
+    controller, proof, sources = _prove_for(
+        folder, problem, network, format, final_box, hardware, norm, cross_check, budget
+    )
+    rtl = hardware.emit(proof)
     harness, images, unlimited = None, {}, Budget(listener=progress)
     if sources and proof.program:
         subject = sources, proof.program, proof.certificate
@@ -181,5 +211,9 @@ def build(
             on_target, image = run_on_emulator(toolchain, *subject, BOARD_EVALUATIONS, seed, unlimited)
             harness = harness.model_copy(update={"on_target": on_target})
             images[f"firmware/hil-{target}.elf"] = image
+        if rig and rtl:
+            steps = min(harness.evaluations, RTL_EVALUATIONS)
+            on_rtl = rig.run(rtl, host, *subject, steps, seed, unlimited)
+            harness = harness.model_copy(update={"on_rtl": on_rtl})
     unlimited.named("writing the report")
-    return _write(folder, controller, proof, sources, harness, images)
+    return _write(folder, controller, proof, sources, harness, images, rtl)

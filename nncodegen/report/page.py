@@ -8,6 +8,7 @@ import numpy as np
 from nncodegen.arithmetic import Program
 from nncodegen.certify import sample_region
 from nncodegen.certify.certificate import Certificate
+from nncodegen.emit.verilog_source import Design
 from nncodegen.harness import HostRecord
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.report import wording
@@ -69,6 +70,7 @@ def render_report(
     program: Program | None,
     harness: HostRecord | None,
     file_hashes: Mapping[str, str],
+    design: Design | None = None,
 ) -> str:
     """The report as one HTML page that needs no other file.
 
@@ -76,6 +78,7 @@ def render_report(
         program: None if nothing is certified.
         harness: None if the code was not run.
         file_hashes: The SHA-256 of each source file that ships with the report.
+        design: None if no Verilog ships.
     """
     problem = controller.problem
 
@@ -100,6 +103,7 @@ def render_report(
         network=controller.network,
         certificate=certificate,
         harness=harness,
+        design=design,
         states=states,
         inputs=inputs,
         region_image=region_figure(problem, certificate) if certificate.certified else None,

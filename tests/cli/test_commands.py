@@ -96,7 +96,7 @@ def test_a_changed_constant_exits_with_1(run, tmp_path, tool):
         ("build PROBLEM -o out", "needs a trained network"),
         ("build missing.toml --network NETWORK -o out", "missing.toml"),
         ("build PROBLEM --network missing.onnx -o out", "missing.onnx"),
-        ("build PROBLEM --network NETWORK -o out --format int8", "'int8' is not one of"),
+        ("build PROBLEM --network NETWORK -o out --format int7", "'int7' is not one of"),
         ("build PROBLEM --network NETWORK -o out --cc no-such-cc", "'no-such-cc' was not found"),
         ("build PROBLEM --network NETWORK -o out --target avr", "'avr' is not one of cortex-m0"),
         ('build PROBLEM --network NETWORK -o out --cflags "\'"', "cflags"),

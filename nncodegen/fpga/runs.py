@@ -1,0 +1,80 @@
+"""The harness's trial on the simulated Verilog, with the C beside it."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.arithmetic import Program
+from nncodegen.certify.certificate import Certificate
+from nncodegen.emit.verilog_source import Rtl
+from nncodegen.fpga.simulator import Bench, BenchError, Stream, simulator_version
+from nncodegen.harness import Device, Trial, run_trial
+from nncodegen.harness.audit import Tally, shown
+from nncodegen.harness.compiler import write_sources
+from nncodegen.harness.device import Stored
+from nncodegen.harness.record import Check, RtlRecord
+from nncodegen.verify.query import Budget
+
+_ONLY_IN_C = ("in_region", "self_test")
+
+
+class _BesideC:
+    """A device whose steps are the Verilog's. The C takes each step too, and answers what only it can."""
+
+    def __init__(self, stream: Stream, c: Device) -> None:
+        self._stream, self._c = stream, c
+        self.in_region, self.self_test = c.in_region, c.self_test
+        self.same = Tally("same_as_c", "The Verilog and the compiled C give the same bits")
+
+    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        (inputs, status), (c_inputs, c_status) = self._stream.step(states), self._c.step(states)
+        self.same.add(
+            (inputs == c_inputs).all(axis=1) & (status == c_status), lambda i: f"at x = {shown(states[i])}"
+        )
+        return inputs, status
+
+
+def run_on_rtl(
+    simulator: str,
+    rtl: Rtl,
+    c: Device,
+    program: Program,
+    certificate: Certificate,
+    evaluations: int,
+    seed: int,
+    budget: Budget,
+) -> RtlRecord:
+    """Runs the test bench on its vectors, and then the closed loops and the extreme states through it."""
+    design = rtl.design
+    with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
+        budget.named(f"compiling with {simulator}")
+        write_sources(rtl.files, Path(scratch))
+        bench = Bench.compiled(simulator, design, Path(scratch))
+        vectors = bench.check("test_bench", "The test bench passes on its vectors")
+        with bench.serving(program, design) as stream:
+            device = _BesideC(stream, c)
+            try:
+                running = budget.named("closed loops on the Verilog")
+                trial = run_trial(device, program, certificate, evaluations, seed, running)
+                holds, detail = True, f"{stream.stalls:,} clocks of back-pressure, {stream.resets:,} resets"
+            except BenchError as error:
+                trial = Trial(
+                    evaluations=0,
+                    extreme_evaluations=0,
+                    mismatches=0,
+                    trajectories=0,
+                    largest_rounding_error=0.0,
+                    checks=[],
+                )
+                holds, detail = False, str(error)
+    statement = "The handshake, the latency and the interval hold on every clock"
+    checks = [check for check in trial.checks if check.name not in _ONLY_IN_C]
+    checks += [device.same.check()] if holds else []
+    checks += [Check(name="stream", statement=statement, holds=holds, detail=detail), vectors]
+    return RtlRecord(
+        **(dict(trial) | {"checks": checks}),
+        **design.model_dump(include={"form", "multipliers", "latency", "interval"}),
+        simulator=simulator_version(simulator),
+    )

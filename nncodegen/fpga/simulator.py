@@ -1,0 +1,165 @@
+"""Compiles the test bench, and talks to it."""
+
+import re
+import shutil
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Timer
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.arithmetic import Program
+from nncodegen.emit.verilog_source import BATCH, FOLDER, Design
+from nncodegen.harness.compiler import SECONDS_ALLOWED, ToolError, run_compiler, version_of
+from nncodegen.harness.device import Stored
+from nncodegen.harness.record import Check
+
+SIMULATORS = ("verilator", "iverilog")
+_NEEDS = {"verilator": "Verilator 5 or newer with make and g++", "iverilog": "Icarus Verilog"}
+_PACKAGES = {"verilator": "verilator make g++", "iverilog": "iverilog"}
+
+
+class BenchError(Exception):
+    """The test bench stopped, because the design broke its interface."""
+
+
+def is_installed(simulator: str) -> bool:
+    if simulator == "iverilog":
+        return all(map(shutil.which, ("iverilog", "vvp")))
+    if not all(map(shutil.which, ("verilator", "make", "c++"))):
+        return False
+    return not re.match(r"Verilator [0-4]\.", version_of(["verilator"]))
+
+
+def choose_simulator(choice: str | None = None) -> str:
+    """The one chosen, or else the first of `SIMULATORS` that is installed."""
+    names = [choice] if choice else SIMULATORS
+    for name in names:
+        if is_installed(name):
+            return name
+    options = ", or ".join(f"{_NEEDS[name]} (`apt install {_PACKAGES[name]}`)" for name in names)
+    raise ToolError(
+        f"{choice or 'a Verilog simulator'} was not found. Install {options}. "
+        "`nncodegen generate` writes the sources without running them."
+    )
+
+
+def simulator_version(simulator: str) -> str:
+    if simulator == "verilator":
+        return version_of([simulator])
+    return run_compiler([simulator, "-V"]).partition("\n")[0].removesuffix("()").strip()
+
+
+@dataclass(frozen=True)
+class Bench:
+    """A compiled test bench, and the folder that holds its vectors."""
+
+    command: list[str]
+    folder: Path
+
+    @staticmethod
+    def compiled(simulator: str, design: Design, folder: Path, sources: Sequence[str] = ()) -> "Bench":
+        """The bench in `folder`, around the design there, or around other `sources` of the same module."""
+        files, top = [design.bench, *(sources or [design.source])], f"{design.module}_tb"
+        if simulator == "iverilog":
+            language = ["-g2012", "-DNO_ICE40_DEFAULT_ASSIGNMENTS"] if sources else ["-g2005"]
+            run_compiler(["iverilog", *language, "-s", top, "-o", "bench", *files], folder)
+            return Bench(["vvp", "-n", str(folder / "bench")], folder / FOLDER)
+        # Compiling takes longer than the run, so the C++ is not optimised.
+        making = ["-MAKEFLAGS", "OPT_FAST=-O0 OPT_GLOBAL=-O0 VM_PARALLEL_BUILDS=0"]
+        run_compiler(
+            ["verilator", "--binary", "-Wno-fatal", *making, "--top", top, "-o", "bench", *files], folder
+        )
+        # Verilator has no unknown bits, so registers power up at random instead.
+        randomised = ["+verilator+rand+reset+2", "+verilator+seed+1"]
+        return Bench([str(folder / "obj_dir" / "bench"), *randomised], folder / FOLDER)
+
+    @contextmanager
+    def _running(self, option: str) -> Iterator["subprocess.Popen[str]"]:
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(
+            [*self.command, option],
+            cwd=self.folder,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+        )
+        try:
+            yield process
+        finally:
+            process.kill()
+            with suppress(BrokenPipeError), process:  # closes the pipes and waits
+                pass
+
+    def check(self, name: str, statement: str, count: int = BATCH) -> Check:
+        """Runs the first `count` vectors."""
+        try:
+            with self._running(f"+count={count}") as process:
+                holds, detail = True, _answer(process, "PASS:")
+        except BenchError as error:
+            holds, detail = False, str(error)
+        return Check(name=name, statement=statement, holds=holds, detail=detail)
+
+    @contextmanager
+    def serving(self, program: Program, design: Design) -> Iterator["Stream"]:
+        with self._running("+serve") as process:
+            yield Stream(process, program, design.word_length)
+
+
+def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
+    """The rest of the next line that starts with `marker`."""
+    assert process.stdout
+    watchdog, others = Timer(SECONDS_ALLOWED, process.kill), []
+    watchdog.start()
+    try:
+        for line in process.stdout:
+            if line.startswith(marker):
+                return line.removeprefix(marker).strip()
+            if line.startswith("FAIL:"):
+                raise BenchError("; ".join([line.removeprefix("FAIL:").strip(), *others[-1:]]))
+            others.append(line.strip())
+    finally:
+        watchdog.cancel()
+    raise BenchError("; ".join(["the simulation ended, or gave no answer in time", *others[-3:]]))
+
+
+class Stream:
+    """The simulated design as a function of stored states. It keeps running between calls."""
+
+    def __init__(self, process: "subprocess.Popen[str]", program: Program, bits: int) -> None:
+        self._process, self._program, self._bits = process, program, bits
+        self.stalls = self.resets = 0
+
+    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        """The inputs and the status for each state.
+
+        A value of the C type that is too large for the port is saturated, as a converter would do. The ends of
+        the word are out of range, so the Program gives the same for both.
+        """
+        bits, count, half = self._bits, self._program.controller.problem.inputs, 1 << self._bits - 1
+        words = (np.clip(states.astype(np.int64), -half, half - 1) % (2 * half)).tolist()
+        packed = [sum(word << i * bits for i, word in enumerate(row)) for row in words]
+        results = [
+            result for at in range(0, len(packed), BATCH) for result in self._ask(packed[at : at + BATCH])
+        ]
+        inputs = [
+            [((result >> i * bits) + half) % (2 * half) - half for i in range(count)] for result in results
+        ]
+        status = [result >> count * bits for result in results]
+        return np.array(inputs, self._program.dtype).reshape(-1, count), np.array(status, np.int32)
+
+    def _ask(self, states: list[int]) -> list[int]:
+        assert self._process.stdin
+        with suppress(BrokenPipeError):  # its last words tell why
+            self._process.stdin.write(" ".join(f"{number:x}" for number in [len(states), *states]) + "\n")
+            self._process.stdin.flush()
+        self.stalls, self.resets, *results = (
+            int(word, 16) for word in _answer(self._process, "RESULTS").split()
+        )
+        return results

@@ -1,0 +1,103 @@
+"""Synthesis by Yosys, and placing and routing by nextpnr, for their figures."""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nncodegen.arithmetic import Program
+from nncodegen.emit.verilog_source import BATCH, Rtl
+from nncodegen.fpga.simulator import Bench, is_installed
+from nncodegen.harness.compiler import ToolError, run_compiler, write_sources
+from nncodegen.harness.record import Check, Synthesis
+from nncodegen.templating import render
+from nncodegen.verify.query import Budget
+
+NETLIST_CLOCKS = 2000
+"""About how long the netlist is simulated. Gates are slow."""
+
+
+@dataclass(frozen=True)
+class Part:
+    package: str
+    cells: int
+    ram_blocks: int
+    dsp_blocks: int
+
+
+PARTS = {"up5k": Part("sg48", 5280, 30, 8), "hx8k": Part("ct256", 7680, 32, 0)}
+
+
+def synthesise(rtl: Rtl, program: Program, part: str, budget: Budget) -> Synthesis:
+    """As many figures as the installed tools and the part's size allow. `notes` say why others are missing."""
+    found: dict[str, Any] = {"part": part, "tools": [], "notes": []}
+    with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
+        folder = Path(scratch)
+        try:
+            budget.named(f"synthesis for {part}")
+            found["tools"].append(_version("yosys", "Synthesis"))
+            found |= _map_to_cells(rtl, program, PARTS[part], folder)
+            _check_fit(found, part)
+            if is_installed("iverilog"):
+                budget.named("simulating the netlist")
+                found["netlist"] = _simulate_netlist(rtl, folder)
+            else:
+                found["notes"].append("Simulating the netlist needs iverilog (`apt install iverilog`).")
+            budget.named(f"placing and routing on {part}")
+            found["tools"].append(_version("nextpnr-ice40", "The clock rate"))
+            found |= _place_and_route(part, folder)
+        except ToolError as error:
+            found["notes"].append(str(error))
+    return Synthesis(**found)
+
+
+def _version(tool: str, job: str) -> str:
+    if not shutil.which(tool):
+        raise ToolError(f"{job} needs {tool}, which was not found (`apt install yosys nextpnr-ice40`).")
+    told = subprocess.run([tool, "--version"], stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    return (told.stdout + told.stderr).strip().replace(" -- Next Generation Place and Route", "") or tool
+
+
+def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path) -> dict[str, int]:
+    """Counts the controller's own cells. A shell of shift registers stands in for pins, which are too few."""
+    values = {"design": rtl.design, "problem": program.controller.problem, "part": part}
+    scripts = {name: render(f"verilog/{name}.j2", **values) for name in ("shell.v", "synthesis.ys")}
+    write_sources(rtl.files | scripts, folder)
+    run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder)
+    cells = json.loads((folder / "netlist.json").read_text())["modules"][rtl.design.module]["cells"]
+    counts = Counter(cell["type"] for cell in cells.values())
+    kinds = {"luts": "SB_LUT4", "flip_flops": "SB_DFF", "ram_blocks": "SB_RAM", "dsp_blocks": "SB_MAC16"}
+    return {key: sum(counts[name] for name in counts if name.startswith(kind)) for key, kind in kinds.items()}
+
+
+def _check_fit(found: dict[str, Any], name: str) -> None:
+    part = PARTS[name]
+    demands = {
+        "logic cells": (max(found["luts"], found["flip_flops"]), part.cells),
+        "RAM blocks": (found["ram_blocks"], part.ram_blocks),
+        "DSP blocks": (found["dsp_blocks"], part.dsp_blocks),
+    }
+    if short := [f"{need:,} {kind} of its {has:,}" for kind, (need, has) in demands.items() if need > has]:
+        advice = "Fold it onto fewer multipliers, or shorten the words."
+        raise ToolError(f"The design does not fit the {name}: it needs {' and '.join(short)}. {advice}")
+
+
+def _simulate_netlist(rtl: Rtl, folder: Path) -> Check:
+    bench = Bench.compiled("iverilog", rtl.design, folder, ["netlist.v", "cells.v"])
+    count = min(max(12, NETLIST_CLOCKS // rtl.design.interval), BATCH)
+    return bench.check("netlist", "The synthesised netlist passes the test bench", count)
+
+
+def _place_and_route(part: str, folder: Path) -> dict[str, Any]:
+    target = [f"--{part}", "--package", PARTS[part].package, "--freq", "25", "--timing-allow-fail"]
+    files = ["--json", "netlist.json", "--report", "report.json"]
+    run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder)
+    report = json.loads((folder / "report.json").read_text())
+    return {
+        "logic_cells": report["utilization"]["ICESTORM_LC"]["used"],
+        "clock_mhz": min(clock["achieved"] for clock in report["fmax"].values()),
+    }
