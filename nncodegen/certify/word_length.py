@@ -13,6 +13,8 @@ from nncodegen.verify.query import Budget
 
 KEPT_LEVEL = 0.99
 """A shorter word must keep this share of the longest word's level, so that no region is traded for bits."""
+GUESSES = 3
+"""How many lengths are predicted from the box, before the search falls back on bisection."""
 
 
 def _excess(certificate: Certificate, box: Array) -> float:
@@ -38,11 +40,12 @@ def shortest_word(prove: Callable[[str, Budget], Proof], box: Array, budget: Bud
     if (excess := _excess(longest, box)) > 1:
         proved = ", ".join(f"{width:.3g}" for width in longest.implementation.ultimate_box or [math.inf])
         raise InputError("final box", f"no word length keeps it: int{keeps} is proved only within [{proved}]")
-    bits = keeps
+    bits, guesses = keeps, GUESSES
     while keeps - fails > 1 and budget.remaining:
-        if 0 < excess < math.inf and (excess > 1) == (bits == fails):
+        if guesses and 0 < excess < math.inf and (excess > 1) == (bits == fails):
+            guesses -= 1
             bits = min(max(bits + math.ceil(math.log2(excess)), fails + 1), keeps - 1)
-        else:  # what failed was not the box
+        else:  # what failed was not the box, or rounding is not what sets it
             bits = (fails + keeps) // 2
         proof = prove(f"int{bits}", budget)
         found, excess = proof.certificate, _excess(proof.certificate, box)

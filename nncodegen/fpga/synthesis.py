@@ -82,7 +82,7 @@ def _check_fit(found: dict[str, Any], name: str) -> None:
         "DSP blocks": (found["dsp_blocks"], part.dsp_blocks),
     }
     if short := [f"{need:,} {kind} of its {has:,}" for kind, (need, has) in demands.items() if need > has]:
-        advice = "Fold it onto fewer multipliers, or shorten the words."
+        advice = "Fold it onto fewer multipliers, shorten the words, or try another part with --fpga."
         raise ToolError(f"The design does not fit the {name}: it needs {' and '.join(short)}. {advice}")
 
 
