@@ -1,0 +1,135 @@
+"""The tables and keys of a problem file. Numeric arrays are checked later, when their sizes are known."""
+
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from nncodegen.model import InputError
+from nncodegen.readers.sizes import LONGEST_HORIZON
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+Labels = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Plant(Table):
+    A: Any = None
+    B: Any = None
+    c: Any = None
+    system: Any = None
+    time: Literal["discrete", "continuous"] | None = None
+    dt: Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)] | None = None
+    state_names: Labels = ()
+    state_units: Labels = ()
+    input_names: Labels = ()
+    input_units: Labels = ()
+
+
+class HalfSpaces(Table):
+    F: Any
+    g: Any
+
+
+class Constraints(Table):
+    x_min: Any = None
+    x_max: Any = None
+    u_min: Any = None
+    u_max: Any = None
+    state: HalfSpaces | None = None
+    input: HalfSpaces | None = None
+
+
+class Mpc(Table):
+    horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), BeforeValidator(_not_boolean)]
+    Q: Any
+    R: Any
+    terminal_cost: Any = "lqr"
+    terminal_set: Literal["none", "lqr"] = "none"
+
+
+class Setpoint(Table):
+    x: Any = None
+    u: Any = None
+
+
+class Disturbance(Table):
+    process: Any = None
+    measurement: Any = None
+
+
+class ProblemFile(Table):
+    name: str
+    plant: Plant
+    constraints: Constraints
+    mpc: Mpc
+    setpoint: Setpoint = Setpoint()
+    disturbance: Disturbance = Disturbance()
+
+
+# What other tools and textbooks call our keys, where spelling alone would not find them.
+SYNONYMS = {
+    "n": "horizon",
+    "t": "horizon",
+    "ts": "dt",
+    "p": "terminal_cost",
+    "qf": "terminal_cost",
+    "limits": "constraints",
+    "model": "plant",
+}
+
+
+def _paths(table: type[BaseModel], prefix: tuple[str, ...] = ()) -> list[tuple[str, ...]]:
+    paths = []
+    for key, info in table.model_fields.items():
+        paths.append((*prefix, key))
+        for kind in (info.annotation, *get_args(info.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Table):
+                paths += _paths(kind, (*prefix, key))
+    return paths
+
+
+def _unknown_key(path: tuple[str, ...]) -> str:
+    paths, key = _paths(ProblemFile), path[-1].lower()
+    siblings = {known[-1].lower(): known[-1] for known in paths if known[:-1] == path[:-1]}
+    elsewhere = [known for known in paths if known[-1] == path[-1]]
+    if elsewhere and key not in siblings:
+        table = ".".join(elsewhere[0][:-1])
+        return "unknown key here; it belongs " + (f"in [{table}]" if table else "at the top, before any table")
+    for close in get_close_matches(SYNONYMS.get(key, key), siblings, n=1):
+        return f"unknown key; did you mean {siblings[close]!r}?"
+    return f"unknown key; the keys here are {', '.join(siblings.values())}"
+
+
+def parse(tables: Mapping[str, Any]) -> ProblemFile:
+    """Checks the keys. A misspelt key is reported before the key that is missing because of it."""
+    try:
+        return ProblemFile.model_validate(tables)
+    except ValidationError as failure:
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    path = tuple(str(part) for part in error["loc"])
+    if error["type"] == "extra_forbidden":
+        cause = _unknown_key(path)
+    elif error["type"] == "missing":
+        cause = "this key is required"
+    elif error["type"] == "model_type":
+        cause = "expected a table of keys"
+    else:
+        message = error["msg"].removeprefix("Value error, ").replace("Input should be", "it must be")
+        cause = f"{message} (found {error['input']!r:.60})"
+    raise InputError(".".join(path), cause)
