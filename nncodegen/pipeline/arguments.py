@@ -39,10 +39,14 @@ def load_problem(source: ProblemSource) -> Problem:
     return problem_from_dict(dict(source)) if isinstance(source, Mapping) else read_problem(source)
 
 
+def load_network(source: NetworkSource) -> Network:
+    return source if isinstance(source, Network) else read_network(source)
+
+
 def load_controller(problem: ProblemSource, network: NetworkSource) -> Controller:
     plant = load_problem(problem)
     with blaming(network):
-        return Controller(plant, network if isinstance(network, Network) else read_network(network))
+        return Controller(plant, load_network(network))
 
 
 def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:

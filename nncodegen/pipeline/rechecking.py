@@ -14,13 +14,13 @@ from nncodegen.pipeline.arguments import (
     PathName,
     ProblemSource,
     budget_of,
+    load_network,
     load_problem,
 )
 from nncodegen.pipeline.folder import CERTIFICATE, MANIFEST, read_manifest
 from nncodegen.pipeline.hardware import NO_PART, RtlRig, read_rtl
 from nncodegen.pipeline.model_file import read_certificate, read_program
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
-from nncodegen.readers import read_network
 
 
 def _read_source(path: Path) -> str:
@@ -127,7 +127,7 @@ def status(
         current = load_problem(problem)
         if (current.name, current.digest()) != (certificate.name, certificate.hashes["problem"]):
             reasons.append("the problem has changed since it was certified")
-    if network is not None and read_network(network).digest() != certificate.hashes["network"]:
+    if network is not None and load_network(network).digest() != certificate.hashes["network"]:
         reasons.append("the network has changed since it was certified")
     if format not in (None, certificate.implementation.format):
         reasons.append(f"the certificate is for {certificate.implementation.format}, not {format}")

@@ -21,11 +21,12 @@ def _starter(path: Path) -> dict[Path, bytes]:
     """A commented problem, and its LQR law as a network: K x = relu(K x) − relu(−K x)."""
     network_path = path.with_suffix(".onnx")
     name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem).strip("_")
+    name = name if name[:1].isalpha() else "controller"
     command = shlex.join(["nncodegen", "build", path.name, "--network", network_path.name, "-o", "out"])
     text = render("starter/problem.toml.j2", name=name, command=" ".join(command.splitlines()))
     try:
         problem = problem_from_dict(tomllib.loads(text))
-    except InputError:  # the file's name will not do as a C prefix
+    except InputError:  # the name is reserved, or too long
         text = text.replace(f'name = "{name}"', 'name = "controller"', 1)
         problem = problem_from_dict(tomllib.loads(text))
     K, identity = solve_lqr(problem).K.astype(np.float32).astype(np.float64), np.eye(problem.inputs)

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -117,7 +118,7 @@ def test_bound_finds_known_values(engine):
         bracket = nncodegen.bound(quantity, problem, network, engine=engine, norm=1)
         assert bracket.lower - 1e-6 <= value <= bracket.upper + 1e-6 <= value * 1.001
     raw = nncodegen.bound("error", problem, network, engine=engine, raw=True, over="feasible")
-    assert raw.upper == pytest.approx(1 - 0.7 / gain, rel=1e-3)
+    assert raw.upper == pytest.approx(0.7 * 2 - 1, rel=1e-3)
 
 
 def test_init_copies_examples_and_replaces_nothing(tmp_path, examples):
@@ -141,7 +142,7 @@ assert "numpy" not in sys.modules
 from nncodegen.certify import region_cost
 assert nncodegen.certify.certificate.Certificate
 assert "time_limit" in inspect.signature(nncodegen.certify).parameters
-print(nncodegen.certify({scalar_problem()!r}, [([[-0.8]], [0.0])]).verdict)
+print(nncodegen.certify(*{[str(path) for path in starter()]!r}).verdict)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
     assert done.stdout == "exponentially_stable\n", done.stderr
@@ -152,3 +153,12 @@ def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys, examples)
     monkeypatch.chdir(tmp_path)
     exec(manual.split("```python")[1].split("```")[0], {})
     assert capsys.readouterr().out.startswith("exponentially_stable")
+
+
+def test_disturbed_loops_stay_in_the_certified_box_after_a_round_trip(tmp_path, tool):
+    controller = subject()[1].controller
+    problem = replace(controller.problem, process_disturbance=[1e-3, 2e-3], measurement_noise=[1e-3, 1e-3])
+    output = nncodegen.generate(problem, controller.network, output=tmp_path, format="int32")
+    assert min(output.certificate.implementation.ultimate_box) > 1e-3
+    record = nncodegen.simulate(tmp_path, evaluations=10_000, cc=tool("gcc"))
+    assert [check for check in record.checks if not check.holds] == []

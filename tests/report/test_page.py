@@ -15,6 +15,7 @@ from built_folders import generated, linear_network, scalar_problem, subject
 import nncodegen
 from nncodegen.certify.certificate import Failure
 from nncodegen.harness import HostDevice, run_on_host
+from nncodegen.model import Layer, Network
 from nncodegen.report import wording
 from nncodegen.report.page import render_report
 from nncodegen.verify.query import Budget
@@ -92,7 +93,7 @@ def test_a_failure_with_one_state_shows_its_witness(tmp_path):
 
 
 def test_a_loop_that_is_only_bounded_is_not_called_stable(tmp_path):
-    dead_zone = [([[1.0], [-1.0]], [-0.02, -0.02]), ([[-0.8, 0.8]], [0.0])]
+    dead_zone = Network((Layer([[1.0], [-1.0]], [-0.02, -0.02]), Layer([[-0.8, 0.8]], [0.0])))
     output = nncodegen.generate(scalar_problem(), dead_zone, output=tmp_path)
     assert output.certificate.verdict == "ultimately_bounded"
     text = Page((tmp_path / "report.html").read_text()).text
