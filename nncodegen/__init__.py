@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nncodegen.pipeline.rechecking import simulate, status
     from nncodegen.pipeline.shipping import build, generate
     from nncodegen.pipeline.starter import init
+    from nncodegen.pipeline.training import train
 
 __version__ = "0.1.0"
 
@@ -30,6 +31,7 @@ __all__ = [
     "init",
     "simulate",
     "status",
+    "train",
 ]
 
 _HOMES = {
@@ -44,13 +46,16 @@ _HOMES = {
     "status": "pipeline.rechecking",
 }
 
+_SHARED_NAMES = {"certify": "pipeline.proving", "train": "pipeline.training"}
 
-class _CallableCertify(ModuleType):
-    """`nncodegen.certify` names a subpackage and a verb, so the subpackage can be called."""
+
+class _CallableSubpackage(ModuleType):
+    """`certify` and `train` each name a subpackage and a verb, so the subpackage can be called."""
 
     @property
     def __wrapped__(self) -> Any:
-        return import_module("nncodegen.pipeline.proving").certify
+        name = self.__name__.rpartition(".")[2]
+        return getattr(import_module(f"nncodegen.{_SHARED_NAMES[name]}"), name)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return self.__wrapped__(*arguments, **options)
@@ -58,16 +63,16 @@ class _CallableCertify(ModuleType):
 
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        if name == "certify":
-            self.certify = import_module("nncodegen.certify")
-            return self.certify
+        if name in _SHARED_NAMES:
+            setattr(self, name, import_module(f"nncodegen.{name}"))
+            return getattr(self, name)
         if name in _HOMES:
             return getattr(import_module(f"nncodegen.{_HOMES[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "certify" and isinstance(value, ModuleType):  # the import system is binding the subpackage
-            value.__class__ = _CallableCertify
+        if name in _SHARED_NAMES and isinstance(value, ModuleType):  # the import system binds the subpackage
+            value.__class__ = _CallableSubpackage
         super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:

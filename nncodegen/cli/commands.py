@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 from typer import Argument, Exit, Option, Typer
 
 import nncodegen
-from nncodegen.cli import options, summary
+from nncodegen.cli import options, summary, training
 from nncodegen.cli.progress import display
 from nncodegen.resources import data_folder
 
@@ -70,6 +70,11 @@ def build(
     network: options.OptionalNetworkFile = None,
     format: options.Format = "float32",
     final_box: options.FinalBox = None,
+    hidden: training.Hidden = None,
+    max_error: training.MaxError = None,
+    max_degradation: training.MaxDegradation = None,
+    max_neurons: training.MaxNeurons = None,
+    max_flash: training.MaxFlash = None,
     norm: options.Norm = "inf",
     cross_check: options.CrossCheck = False,
     cc: options.Compiler = None,
@@ -87,7 +92,7 @@ def build(
     time_limit: options.TimeLimit = None,
     quiet: options.Quiet = False,
 ) -> None:
-    """Certify, generate C, run it in closed loop and write the report."""
+    """Certify, generate C, run it in closed loop and write the report. With no network, design one."""
     with display(quiet) as progress:
         result = nncodegen.build(
             problem,
@@ -95,6 +100,11 @@ def build(
             output=output,
             format=format,
             final_box=final_box,
+            hidden=hidden,
+            max_error=max_error,
+            max_degradation=max_degradation,
+            max_neurons=max_neurons,
+            max_flash=max_flash,
             norm=norm,
             cross_check=cross_check,
             cc=cc,
@@ -112,7 +122,11 @@ def build(
             time_limit=time_limit,
             progress=progress,
         )
-    _finish(summary.of_output(result), result.ok)
+    design = training.of_training(result.training) if result.training else ()
+    _finish([*design, *summary.of_output(result)], result.ok and (not result.training or result.training.ok))
+
+
+app.command()(training.train)
 
 
 @app.command()

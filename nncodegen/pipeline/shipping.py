@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nncodegen.certify import Proof
 from nncodegen.certify.certificate import Certificate
-from nncodegen.emit import emit_c, emit_onnx
+from nncodegen.emit import emit_c, emit_onnx, network_to_onnx
 from nncodegen.emit.verilog_source import Rtl
 from nncodegen.harness import HostRecord
 from nncodegen.hil import firmware_files, run_on_emulator
@@ -24,15 +24,19 @@ from nncodegen.pipeline.arguments import (
     paths_among,
 )
 from nncodegen.pipeline.folder import CERTIFICATE, check_writable, replace_contents, sha256
-from nncodegen.pipeline.formats import FinalBox, check_format, prove_in
+from nncodegen.pipeline.formats import SHORTEST, FinalBox, check_format, prove_in
 from nncodegen.pipeline.hardware import RTL_EVALUATIONS, Hardware, RtlRig
 from nncodegen.pipeline.model_file import MODEL, model_json
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
+from nncodegen.pipeline.training import Hidden, goals_of
 from nncodegen.report.page import render_report
 from nncodegen.templating import render
+from nncodegen.train.record import Goals, Training
+from nncodegen.train.search import design as design_network
 from nncodegen.verify.query import Budget
 
 HARNESS, REPORT = "harness.json", "report.html"
+TRAINING, TRAINED = "training.json", "trained-network.onnx"
 BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
 
 
@@ -44,6 +48,7 @@ class Output:
         harness: None if the code was not run.
         files: The names of the files written.
         kept: Files of an earlier run that had been edited, under their new names.
+        training: None if the network was given.
     """
 
     folder: Path
@@ -51,6 +56,7 @@ class Output:
     harness: HostRecord | None
     files: list[str]
     kept: list[Path]
+    training: Training | None = None
 
     @property
     def ok(self) -> bool:
@@ -61,29 +67,45 @@ class Output:
 def _prove_for(
     folder: Path,
     problem: ProblemSource,
-    network: NetworkSource,
+    network: NetworkSource | Goals,
     format: str,
     final_box: FinalBox | None,
     hardware: Hardware,
     norm: str | float,
     cross_check: bool,
     budget: Budget,
-) -> tuple[Controller, Proof, dict[str, str]]:
-    """The proof and, if it holds, the C sources. A folder that cannot take them is refused first."""
+    seed: int = 0,
+) -> tuple[Controller, Proof, dict[str, str], Training | None]:
+    """The proof and, if it holds, the C sources. A folder that cannot take them is refused first.
+
+    Given goals in place of a network, it designs one.
+    """
     check_format(format, final_box)
     options = format, final_box, norm_of(norm), budget, cross_check
-    controller = load_controller(problem, network)
-    named = [controller.problem.name + suffix for suffix in (".c", ".h", ".onnx")]
-    named += hardware.files(controller.problem.name)
+    plant = load_problem(problem)
+    named = [plant.name + suffix for suffix in (".c", ".h", ".onnx")]
+    named += [*hardware.files(plant.name), *[TRAINING, TRAINED] * isinstance(network, Goals)]
     names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, *BUILD_FILES]
     check_writable(folder, names, paths_among(problem, network))
-    proof = prove_in(problem, controller, *options)
+    if isinstance(network, Goals):
+        again = cross_check or format == SHORTEST
+        word, allowed = "int32" if format == SHORTEST else format, budget.share(0.6) if again else budget
+        with blaming(problem):
+            found = design_network(plant, network, word, norm_of(norm), seed, allowed, survey=True)
+        if found.proof is None:
+            raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
+        controller, training = found.controller, found.training
+        proof = prove_in(problem, controller, *options) if again else found.proof
+    else:
+        controller, training = load_controller(plant, network), None
+        proof = prove_in(problem, controller, *options)
     with blaming(problem):
         certified = proof.certificate.certified
         return (
             controller,
             proof,
             emit_c(proof.program, proof.certificate, hardware.hls) if certified and proof.program else {},
+            training,
         )
 
 
@@ -92,6 +114,7 @@ def _write(
     controller: Controller,
     proof: Proof,
     sources: dict[str, str],
+    training: Training | None,
     harness: HostRecord | None,
     images: dict[str, bytes],
     rtl: Rtl | None,
@@ -109,13 +132,16 @@ def _write(
                 f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(sources)
             )
         binaries = {f"{name}.onnx": emit_onnx(controller), **images}
+    if training:
+        texts[TRAINING], binaries[TRAINED] = training.to_json(), network_to_onnx(controller.network)
     verilog = rtl.files if rtl and sources else {}
     texts |= verilog
     hashes = {file: sha256(text.encode()) for file, text in (sources | verilog).items()}
     design = rtl.design if rtl else None
-    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design)
+    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design, training)
     files = {file: text.encode() for file, text in texts.items()} | binaries
-    return Output(folder, certificate, harness, sorted(files), replace_contents(folder, files, sources))
+    kept = replace_contents(folder, files, sources)
+    return Output(folder, certificate, harness, sorted(files), kept, training)
 
 
 def generate(
@@ -154,6 +180,11 @@ def build(
     verilog: str | None = None,
     multipliers: int | None = None,
     hls: bool = False,
+    hidden: Hidden | None = None,
+    max_error: float | None = None,
+    max_degradation: float | None = None,
+    max_neurons: int | None = None,
+    max_flash: int | None = None,
     norm: str | float = "inf",
     cross_check: bool = False,
     cc: str | None = None,
@@ -172,13 +203,14 @@ def build(
 
     Args:
         problem: A problem file, or its tables as a dictionary.
-        network: A network file, or a list of (weight, bias) pairs.
+        network: A network file, or a list of (weight, bias) pairs. With none, one is designed as by `train`.
         output: The folder to write.
         format: The number format of the code: "float32", "float64", "int8" to "int32", or "shortest".
         final_box: The half-widths, one or one for each state, that the "shortest" fixed-point word must keep.
         verilog: Also generate and simulate "pipelined" or "folded" Verilog. It needs fixed point.
         multipliers: Of the folded form; 4 by default.
         hls: Make the fixed-point C fit for high-level synthesis.
+        hidden, max_error, max_degradation, max_neurons, max_flash: The goals of that design, as for `train`.
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
         cc, cflags: The compiler for this machine and its flags; by default $CC or cc, and -O2.
@@ -187,20 +219,23 @@ def build(
         simulator: "verilator" or "iverilog"; by default the first that is installed.
         fpga: The iCE40 part for which the report gives figures: "up5k" (the default), "hx8k" or "none".
         evaluations: The least number of closed-loop steps on this machine; 100,000 by default.
-        seed: Of the harness's random states.
+        seed: Of the design, and of the harness's random states.
         time_limit: Seconds after which the proof settles for what it has. The code is run in any case.
         progress: Called with the state of the running step.
     """
     folder, budget = Path(output), budget_of(time_limit, progress)
-    if network is None:
-        load_problem(problem)
-        raise InputError("network", "`build` needs a trained network: pass --network FILE")
+    goals = goals_of(hidden, max_error, max_degradation, max_neurons, max_flash)
+    if network is not None and goals != Goals():
+        raise InputError(
+            "network", "--hidden and the --max options are for designing one: leave out --network"
+        )
     check_counts(evaluations, seed)
     host, toolchain = Host.chosen(cc, cflags), emulated_target(target, target_cc, target_cflags)
     hardware = Hardware.chosen(format, verilog, multipliers, hls)
     rig = RtlRig.chosen(hardware.verilog, simulator, fpga)
-    controller, proof, sources = _prove_for(
-        folder, problem, network, format, final_box, hardware, norm, cross_check, budget
+    source = goals if network is None else network
+    controller, proof, sources, training = _prove_for(
+        folder, problem, source, format, final_box, hardware, norm, cross_check, budget, seed
     )
     rtl = hardware.emit(proof)
     harness, images, unlimited = None, {}, Budget(listener=progress)
@@ -216,4 +251,4 @@ def build(
             on_rtl = rig.run(rtl, host, *subject, steps, seed, unlimited)
             harness = harness.model_copy(update={"on_rtl": on_rtl})
     unlimited.named("writing the report")
-    return _write(folder, controller, proof, sources, harness, images, rtl)
+    return _write(folder, controller, proof, sources, training, harness, images, rtl)

@@ -13,8 +13,10 @@ from nncodegen.harness import HostRecord
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.report import wording
 from nncodegen.report.region_figure import region_figure
+from nncodegen.report.size_figure import size_figure
 from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, trajectory_figure
 from nncodegen.templating import render
+from nncodegen.train.record import Training
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def render_report(
     harness: HostRecord | None,
     file_hashes: Mapping[str, str],
     design: Design | None = None,
+    training: Training | None = None,
 ) -> str:
     """The report as one HTML page that needs no other file.
 
@@ -79,6 +82,7 @@ def render_report(
         harness: None if the code was not run.
         file_hashes: The SHA-256 of each source file that ships with the report.
         design: None if no Verilog ships.
+        training: None if the user gave the network.
     """
     problem = controller.problem
 
@@ -104,6 +108,8 @@ def render_report(
         certificate=certificate,
         harness=harness,
         design=design,
+        training=training,
+        size_image=size_figure(training) if training and len(training.candidates) > 1 else None,
         states=states,
         inputs=inputs,
         region_image=region_figure(problem, certificate) if certificate.certified else None,

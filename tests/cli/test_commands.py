@@ -93,7 +93,7 @@ def test_a_changed_constant_exits_with_1(run, tmp_path, tool):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("build PROBLEM -o out", "needs a trained network"),
+        ("build PROBLEM --network NETWORK -o out --max-error 0.1", "leave out --network"),
         ("build missing.toml --network NETWORK -o out", "missing.toml"),
         ("build PROBLEM --network missing.onnx -o out", "missing.onnx"),
         ("build PROBLEM --network NETWORK -o out --format int7", "'int7' is not one of"),

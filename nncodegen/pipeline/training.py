@@ -1,0 +1,189 @@
+"""The verb that designs a network, and the part of it that `build` shares."""
+
+import io
+import math
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+
+import numpy as np
+from scipy.io import savemat
+
+from nncodegen.arithmetic import number_format
+from nncodegen.certify.certificate import Certificate
+from nncodegen.emit import network_to_onnx
+from nncodegen.model import InputError, Network, Problem
+from nncodegen.pipeline.arguments import (
+    Listener,
+    PathName,
+    ProblemSource,
+    blaming,
+    budget_of,
+    load_problem,
+    norm_of,
+    paths_among,
+)
+from nncodegen.train.record import DEFAULT_DEGRADATION, Goals, Training
+from nncodegen.train.search import design
+from nncodegen.train.sizes import Sizes
+from nncodegen.train.student import POOL
+from nncodegen.train.teacher import Teacher
+
+Hidden = str | int | Sequence[int]
+"""The width of each hidden layer. Text has commas between them."""
+
+
+@dataclass(frozen=True)
+class Trained:
+    """What `train` found. All but `files` are None if it was asked for samples alone.
+
+    Args:
+        certificate: Also None if the proof was interrupted.
+    """
+
+    network: Network | None
+    certificate: Certificate | None
+    training: Training | None
+    files: list[Path]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the network is certified and meets every goal that was set."""
+        return self.training is None or self.training.ok
+
+
+def _widths(hidden: Hidden) -> tuple[int, ...]:
+    parts = hidden.split(",") if isinstance(hidden, str) else np.atleast_1d(np.array(hidden, object)).tolist()
+    words = [str(part).strip() for part in parts]
+    if not words or not all(word.isdecimal() and len(word) < 10 and int(word) > 0 for word in words):
+        raise InputError("hidden", f"{hidden!r} is not a list of positive widths, such as 20,20")
+    return tuple(map(int, words))
+
+
+def goals_of(
+    hidden: Hidden | None,
+    max_error: float | None,
+    max_degradation: float | None,
+    max_neurons: int | None,
+    max_flash: int | None,
+) -> Goals:
+    """An infinite limit is none at all."""
+
+    def limit(option: str, value: float | None) -> float | None:
+        if value is not None and not (isinstance(value, Real) and float(value) > 0):
+            raise InputError(option, f"it must be a positive number, not {value!r}")
+        return None if value is None or math.isinf(value) else float(value)
+
+    def count(option: str, value: int | None) -> int | None:
+        if value is not None and not (isinstance(value, Integral) and int(value) > 0):
+            raise InputError(option, f"it must be a positive whole number, not {value!r}")
+        return None if value is None else int(value)
+
+    is_default = max_degradation is None
+    return Goals(
+        max_error=limit("max error", max_error),
+        max_degradation=DEFAULT_DEGRADATION if is_default else limit("max degradation", max_degradation),
+        degradation_is_default=is_default,
+        max_neurons=count("max neurons", max_neurons),
+        max_flash=count("max flash", max_flash),
+        hidden=None if hidden is None else _widths(hidden),
+    )
+
+
+def _destination(option: str, given: PathName, suffixes: Sequence[str], inputs: list[Path]) -> Path:
+    """Refuses a file that could not be written, before the time is spent."""
+    path = Path(given)
+    if path.suffix not in suffixes:
+        raise InputError(option, f"the file's name must end in {' or '.join(suffixes)}", str(path))
+    nearest = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
+    if path.is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(option, "no file can be written there", str(path))
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise InputError(option, "it is the problem file", str(path))
+    return path
+
+
+def _write_whole(path: Path, content: bytes) -> Path:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".nncodegen-", dir=path.parent) as scratch:
+            Path(scratch, "new").write_bytes(content)
+            Path(scratch, "new").replace(path)
+    except OSError as error:
+        raise InputError("", f"it could not be written ({error.strerror})", str(path)) from None
+    return path
+
+
+def _sample_file(problem: Problem, seed: int, suffix: str) -> bytes:
+    teacher, stream = Teacher(problem, np.random.default_rng(seed)), io.BytesIO()
+    drawn = teacher.draw(POOL)
+    x, u = problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
+    if suffix == ".npz":
+        np.savez(stream, x=x, u=u)
+    elif suffix == ".mat":
+        savemat(stream, {"x": x, "u": u})
+    else:
+        columns = [f"x{i}" for i in range(problem.states)] + [f"u{i}" for i in range(problem.inputs)]
+        np.savetxt(stream, np.hstack([x, u]), "%.17g", ",", header=",".join(columns), comments="")
+    return stream.getvalue()
+
+
+def train(
+    problem: ProblemSource,
+    *,
+    output: PathName | None = None,
+    hidden: Hidden | None = None,
+    max_error: float | None = None,
+    max_degradation: float | None = None,
+    max_neurons: int | None = None,
+    max_flash: int | None = None,
+    format: str = "float32",
+    norm: str | float = "inf",
+    samples: PathName | None = None,
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: Listener | None = None,
+) -> Trained:
+    """Finds the smallest certified network that meets the goals, or fits one of a given shape.
+
+    A KeyboardInterrupt ends the search early, as the time limit does: the best network so far is returned.
+
+    Args:
+        problem: A problem file, or its tables as a dictionary.
+        output: The .onnx file to write, if any.
+        hidden: The width of each hidden layer, in place of the search over sizes.
+        max_error: The largest proved distance from the MPC's input, in `norm` and in the inputs' units.
+        max_degradation: The largest mean extra closed-loop cost, relative to the MPC's; 1e-4 by default.
+        max_neurons: The most hidden neurons.
+        max_flash: The most bytes of weights and biases in `format`.
+        format: The number format in which the network must be certified.
+        norm: "inf" or "1".
+        samples: A .npz, .mat or .csv file for the MPC's samples. With no `output`, nothing is trained.
+        seed: The same seed gives the same network, unless a time limit cuts the run short.
+        time_limit: Seconds after which the best network so far is taken.
+        progress: Called with the state of the running step.
+    """
+    goals = goals_of(hidden, max_error, max_degradation, max_neurons, max_flash)
+    budget, chosen_norm = budget_of(time_limit, progress), norm_of(norm)
+    number_format(format)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError("seed", f"it must be a whole number, zero or more, not {seed!r}")
+    plant, inputs, files = load_problem(problem), paths_among(problem), []
+    Sizes(plant, format, goals).check()
+    target = None if output is None else _destination("output", output, [".onnx"], inputs)
+    if samples is not None:
+        path = _destination("samples", samples, [".npz", ".mat", ".csv"], inputs)
+        budget.named("sampling the MPC")
+        with blaming(problem):
+            files.append(_write_whole(path, _sample_file(plant, seed, path.suffix)))
+        if target is None:
+            return Trained(None, None, None, files)
+    with blaming(problem):
+        found = design(plant, goals, format, chosen_norm, int(seed), budget)
+    if target is not None:
+        files.append(_write_whole(target, network_to_onnx(found.controller.network)))
+    certificate = found.proof.certificate if found.proof else None
+    return Trained(found.controller.network, certificate, found.training, files)

@@ -1,0 +1,37 @@
+"""What more neurons buy: the error and the extra cost of each shape that was tried."""
+
+from matplotlib.ticker import MaxNLocator
+
+from nncodegen.report import drawing
+from nncodegen.train.record import Training
+
+SMALLEST_COST = 1e-9
+
+
+def size_figure(training: Training) -> str:
+    goals, chosen = training.goals, training.chosen
+    with drawing.style():
+        figure, (errors, costs) = drawing.grid(2, 2, 2.4)
+        for layers in sorted({len(each.hidden) for each in training.candidates}):
+            family = [each for each in training.candidates if len(each.hidden) == layers]
+            label = f"{layers} hidden layer{'s' * (layers > 1)}"
+            style = "o-" if layers == 1 else "s:"
+            points = [(each.neurons, max(each.sampled_error, 1e-16)) for each in family]
+            errors.plot(*zip(*points, strict=True), style, color=drawing.CODE, ms=4, label=label)
+            known = [(each.neurons, each.degradation) for each in family if each.degradation is not None]
+            costs.plot([x for x, _ in known], [y for _, y in known], style, color=drawing.CODE, ms=4)
+        panels = [
+            (errors, "largest error found", max(chosen.sampled_error, 1e-16), goals.max_error),
+            (costs, "mean extra cost, relative", chosen.degradation, goals.max_degradation),
+        ]
+        errors.set_yscale("log")
+        costs.set_yscale("symlog", linthresh=SMALLEST_COST)  # a network may beat an MPC of finite horizon
+        for axes, title, value, goal in panels:
+            if value is not None:
+                axes.plot(chosen.neurons, value, "o", color=drawing.LQR, ms=11, mfc="none", label="chosen")
+            if goal is not None:
+                axes.axhline(goal, ls="--", color=drawing.LIMIT, lw=0.8, label="goal")
+            axes.set_title(title, fontsize=9, loc="center")
+            axes.set_xlabel("hidden neurons")
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return drawing.embedded(figure)

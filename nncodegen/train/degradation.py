@@ -1,0 +1,53 @@
+"""The closed-loop cost of many networks against one set of runs of the MPC."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.train.teacher import Teacher
+from nncodegen.verify.query import Budget
+
+STARTS = 1000
+MOST_STEPS = 20_000
+ARRIVED = 1e-5
+"""A run ends once this share of its LQR cost is left, and that rest is added."""
+
+Law = Callable[[Array], Array]
+
+
+class Baseline:
+    """The MPC's cost from each start. Starts from which it does not arrive are left out."""
+
+    def __init__(self, teacher: Teacher, starts: Array, budget: Budget) -> None:
+        self.problem, self.P = teacher.problem, teacher.cost.P
+        costs, arrived, steps = self._run(teacher.mpc, starts, MOST_STEPS, budget)
+        self.starts, self.costs, self.steps = starts[arrived], costs[arrived], 2 * steps + 20
+
+    def _run(self, law: Law, x: Array, most_steps: int, budget: Budget) -> tuple[Array, Array, int]:
+        problem = self.problem
+
+        def square(weight: Array, values: Array) -> Array:
+            return np.asarray(np.einsum("bi,bi->b", values @ weight, values))
+
+        rest = square(self.P, x - problem.x_eq)
+        first, costs, going, last_arrival = rest.copy(), np.zeros(len(x)), np.arange(len(x)), 0
+        for step in range(most_steps):
+            u = law(x)
+            costs[going] += square(problem.Q, x - problem.x_eq) + square(problem.R, u - problem.u_eq)
+            x = problem.step(x, u)
+            rest[going] = square(self.P, x - problem.x_eq)
+            share = rest[going] / first[going]
+            last_arrival = step if (share <= ARRIVED).any() else last_arrival
+            under_way = (share > ARRIVED) & (share < 1e6)
+            x, going = x[under_way], going[under_way]
+            if not len(going) or not budget.remaining:
+                break
+        return costs + rest, rest <= ARRIVED * first, last_arrival
+
+    def degradation(self, law: Law) -> tuple[float, float] | None:
+        """The mean relative extra cost and its standard error, or None with nothing to compare."""
+        if not len(self.starts):
+            return None
+        extra = self._run(law, self.starts, self.steps, Budget())[0] / self.costs - 1
+        return float(extra.mean()), float(extra.std() / np.sqrt(len(extra)))

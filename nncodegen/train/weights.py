@@ -1,0 +1,72 @@
+"""A network under training: one matrix for each layer, with the bias as its last column."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.model import Array
+
+Weights = list[Array]
+Indices = NDArray[np.intp]
+Shape = tuple[int, ...]
+
+
+def shape_of(weights: Weights) -> Shape:
+    return tuple(len(layer) for layer in weights[:-1])
+
+
+def with_ones(values: Array) -> Array:
+    return np.hstack([values, np.ones((len(values), 1))])
+
+
+def forward(weights: Weights, states: Array) -> tuple[list[Array], Array]:
+    """What each layer reads, with a column of ones, and the output."""
+    reads = [with_ones(states)]
+    for layer in weights[:-1]:
+        read = reads[-1] @ np.vstack([layer, np.eye(layer.shape[1])[-1]]).T
+        reads.append(np.maximum(read, 0.0, out=read))
+    return reads, reads[-1] @ weights[-1].T
+
+
+def backward(weights: Weights, reads: list[Array], directions: Array) -> list[Array]:
+    """For each layer, the derivative of direction · output by its sums; one row for each row of `reads`."""
+    slopes = [directions]
+    for layer, read in zip(weights[:0:-1], reads[:0:-1], strict=True):
+        slopes.append((slopes[-1] @ layer[:, :-1]) * (read[:, :-1] > 0))
+    return slopes[::-1]
+
+
+def jacobian(weights: Weights, reads: list[Array], directions: Array, dtype: Any) -> Array:
+    """The derivative of direction · output by the `flat` weights; one column for each row of `reads`."""
+    columns, start = np.empty((sum(layer.size for layer in weights), len(directions)), dtype), 0
+    for layer, slope, read in zip(weights, backward(weights, reads, directions), reads, strict=True):
+        left, right = np.ascontiguousarray(slope.T, dtype), np.ascontiguousarray(read.T, dtype)
+        np.multiply(left[:, None], right, out=columns[start : start + layer.size].reshape(*layer.shape, -1))
+        start += layer.size
+    return columns
+
+
+def flat(weights: Weights) -> Array:
+    return np.concatenate([layer.ravel() for layer in weights])
+
+
+def moved(weights: Weights, step: Array) -> Weights:
+    parts = np.split(step, np.cumsum([layer.size for layer in weights[:-1]]))
+    return [layer + part.reshape(layer.shape) for layer, part in zip(weights, parts, strict=True)]
+
+
+def rescaled(weights: Weights, depth: int, factors: Array) -> Weights:
+    """The same function, with each unit of one hidden layer multiplied by a positive factor."""
+    result = list(weights)
+    result[depth] = weights[depth] * factors[:, None]
+    result[depth + 1] = weights[depth + 1] / np.append(factors, 1.0)
+    return result
+
+
+def normalised(weights: Weights) -> Weights:
+    """The same function, with incoming weights of unit length in every hidden unit."""
+    for depth in range(len(weights) - 1):
+        length = np.linalg.norm(weights[depth][:, :-1], axis=1)
+        weights = rescaled(weights, depth, 1 / np.where(length > 1e-9, length, 1.0))
+    return weights
