@@ -18,8 +18,8 @@ class Solver:
         self.model = model = Model()
         self.nodes = 0
         model.hideOutput()
-        # Strong branching, most cuts and most heuristics cost these programs more time than they save.
-        model.setSeparating(SCIP_PARAMSETTING.FAST)
+        # Strong branching, cutting planes and most heuristics cost these programs more time than they save.
+        model.setSeparating(SCIP_PARAMSETTING.OFF)
         model.setHeuristics(SCIP_PARAMSETTING.FAST)
         model.setParams(
             {
