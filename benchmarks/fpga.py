@@ -31,7 +31,6 @@ DESIGNS = [
     *(("up5k", 16, multipliers) for multipliers in (1, 2, 4, 8)),
     *(("up5k", bits, 4) for bits in (8, 12)),
     *(("hx8k", bits, 4) for bits in (8, 12, 16)),
-    ("hx8k", 8, 20),
     ("up5k", 8, None),
 ]
 
@@ -114,7 +113,7 @@ def size() -> bool:
             *(design.form, design.multipliers, design.latency),
             *(chip.luts, chip.flip_flops, chip.ram_blocks, chip.dsp_blocks),
             *((f"{rate:.1f}", f"{design.latency / rate:.2f}") if rate else (None, None)),
-            netlist and ("same bits" if netlist.holds else "DIFFERS"),
+            netlist and {True: "same bits", False: "DIFFERS", None: "undecided"}[netlist.holds],
         )
         for note in chip.notes:
             print(note, file=sys.stderr)

@@ -72,7 +72,8 @@ def _of_hardware(rtl: RtlRecord) -> Iterator[str]:
         blocks = f"{chip.ram_blocks} RAM and {chip.dsp_blocks} DSP blocks"
         yield _row(f"cells on {chip.part}", f"{chip.luts:,} LUTs, {chip.flip_flops:,} flip-flops, {blocks}")
     if chip.netlist:
-        yield _row("netlist", f"{'passed' if chip.netlist.holds else 'FAILED'}: {chip.netlist.detail}")
+        outcome = {True: "passed", False: "FAILED", None: "undecided"}[chip.netlist.holds]
+        yield _row("netlist", f"{outcome}: {chip.netlist.detail}")
     if chip.clock_mhz:
         yield _row("clock rate", f"{chip.clock_mhz:.1f} MHz")
     yield from map(_paragraph, chip.notes)

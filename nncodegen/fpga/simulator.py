@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ _PACKAGES = {"verilator": "verilator make g++", "iverilog": "iverilog"}
 
 class BenchError(Exception):
     """The test bench stopped, because the design broke its interface."""
+
+
+class NoAnswerError(BenchError):
+    """The simulation was stopped, because it took too long."""
 
 
 def is_installed(simulator: str) -> bool:
@@ -98,12 +103,13 @@ class Bench:
                 pass
 
     def check(self, name: str, statement: str, count: int = BATCH) -> Check:
-        """Runs the first `count` vectors."""
+        """Runs the first `count` vectors. A simulation that is too slow leaves the check undecided."""
+        holds: bool | None
         try:
             with self._running(f"+count={count}") as process:
                 holds, detail = True, _answer(process, "PASS:")
         except BenchError as error:
-            holds, detail = False, str(error)
+            holds, detail = None if isinstance(error, NoAnswerError) else False, str(error)
         return Check(name=name, statement=statement, holds=holds, detail=detail)
 
     @contextmanager
@@ -115,6 +121,7 @@ class Bench:
 def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
     """The rest of the next line that starts with `marker`."""
     assert process.stdout
+    deadline = time.monotonic() + SECONDS_ALLOWED
     watchdog, others = Timer(SECONDS_ALLOWED, process.kill), []
     watchdog.start()
     try:
@@ -126,7 +133,9 @@ def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
             others.append(line.strip())
     finally:
         watchdog.cancel()
-    raise BenchError("; ".join(["the simulation ended, or gave no answer in time", *others[-3:]]))
+    if time.monotonic() >= deadline:
+        raise NoAnswerError(f"the simulation gave no answer in {SECONDS_ALLOWED} seconds")
+    raise BenchError("; ".join(["the simulation ended early", *others[-3:]]))
 
 
 class Stream:

@@ -1,6 +1,7 @@
 """The emitted Verilog against the Program, on controllers that need no proof."""
 
 import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from small_controllers import domain_of, hard_states, random_controller, small_p
 from nncodegen import arithmetic
 from nncodegen.emit import emit_verilog
 from nncodegen.emit.verilog_wires import Wire
+from nncodegen.fpga import simulator
 from nncodegen.fpga.simulator import Bench, BenchError
 from nncodegen.harness.compiler import write_sources
 from nncodegen.model import Controller, Layer, Network
@@ -146,6 +148,12 @@ def test_the_bench_runs_as_its_comment_says_and_misses_its_vectors(tmp_path, too
     (tmp_path / "rtl" / "module_step_vectors.hex").unlink()
     failed = subprocess.run(command, **options)
     assert failed.returncode and "FAIL: the vectors are missing" in failed.stdout
+
+
+def test_a_simulation_that_hangs_is_stopped_and_decides_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(simulator, "SECONDS_ALLOWED", 0.05)
+    check = Bench([sys.executable, "-c", "input()"], tmp_path).check("bench", "")
+    assert check.holds is None and "no answer" in check.detail
 
 
 def test_only_a_covered_fixed_point_program_is_emitted():
