@@ -1,6 +1,6 @@
 """For each fixed-point format: the verdict, the final box, and the proved rounding bound beside the error seen.
 
-python benchmarks/number_formats.py [PROBLEM ...]    # each with its .onnx beside it; by default the oscillators
+Run: python benchmarks/number_formats.py [PROBLEM ...], each with its .onnx beside it; by default the oscillators.
 """
 
 import sys

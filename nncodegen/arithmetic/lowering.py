@@ -7,6 +7,7 @@ import numpy as np
 
 from nncodegen.arithmetic.accepted import accepted_box
 from nncodegen.arithmetic.errors import FormatError
+from nncodegen.arithmetic.faces import faces_of
 from nncodegen.arithmetic.fixed import IntegerLayer, Integers
 from nncodegen.arithmetic.floating import FloatLayer, Floats
 from nncodegen.arithmetic.layer import StoredLayer, between
@@ -15,7 +16,7 @@ from nncodegen.arithmetic.program import Program
 from nncodegen.arithmetic.projection import Projection, lower_projection
 from nncodegen.arithmetic.pruning import Pruned, live_units
 from nncodegen.arithmetic.quantise import quantise
-from nncodegen.model import Array, Controller, InputError, Polytope
+from nncodegen.model import Array, Controller, InputError, Polytope, Problem
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search import Domain, unit_ranges
 
@@ -70,7 +71,9 @@ def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Progra
     elif not boxed:
         near = Polytope.box(*accepted_box(problem, domain, PROJECTION_STRETCH))
         ranges = unit_ranges(pruned.network, Domain.polytope(problem.x_eq, near))
-    floor, ceiling = problem.input_set.axis_limits() if boxed else _around(*pruned.shifted(*ranges[-1]))
+    floor, ceiling = (
+        problem.input_set.axis_limits() if boxed else _around(problem, *pruned.shifted(*ranges[-1]))
+    )
     scale = numbers.scale_for(np.maximum(-floor, ceiling))
     layers: list[StoredLayer]
     if isinstance(numbers, Integers):
@@ -95,9 +98,10 @@ def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Progra
     )
 
 
-def _around(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A slightly larger box with round ends, which hide the last bits of the search."""
-    step = np.ldexp(1.0, np.frexp(np.maximum(upper - lower, 1e-3 * (upper - lower).max()))[1] - 5)
+def _around(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A slightly larger box with round ends, which hide the last bits of the search. It is never flat."""
+    width = np.maximum(upper - lower, faces_of(problem.input_set, problem.u_eq).extent(0.0))
+    step = np.ldexp(1.0, np.frexp(width)[1] - 5)
     return (np.floor(lower / step) - 1) * step, (np.ceil(upper / step) + 1) * step
 
 

@@ -17,7 +17,7 @@ from small_controllers import (
 
 from nncodegen import arithmetic
 from nncodegen.arithmetic.faces import REACH, faces_of
-from nncodegen.model import Controller, InputError, Polytope
+from nncodegen.model import Controller, InputError, Layer, Network, Polytope
 
 every_case = pytest.mark.parametrize(
     ("format", "inputs"),
@@ -98,3 +98,12 @@ def test_a_set_with_too_many_faces_is_refused_by_name():
     controller = Controller(replace(controller.problem, input_set=ball), controller.network)
     with pytest.raises(InputError, match=r"constraints\.input"):
         arithmetic.lower(controller, "float32", domain_of(controller))
+
+
+@pytest.mark.parametrize("format", ["float32", "int16"])
+def test_a_constant_network(format):
+    problem = random_controller(inputs="hexagon").problem
+    controller = Controller(problem, Network((Layer(np.zeros((2, 3)), np.ones(2)),)))
+    program = arithmetic.lower(controller, format, domain_of(controller))
+    error = np.abs(program.decode(program.evaluate(program.encode([problem.x_eq]))[0]) - problem.u_eq)
+    assert error.max() <= program.rounding_error(domain_of(controller)).max() < 1e-3

@@ -139,3 +139,11 @@ def test_every_misra_finding_is_documented(tool, tmp_path, format):
     found = set((result.stdout + result.stderr).split())
     assert found, "the add-on did not run: the unused macros of the header should be reported"
     assert found <= documented
+
+
+def test_self_test_notices_another_rounding_mode(tool, tmp_path):
+    setup = (
+        "#include <fenv.h>\n__attribute__((constructor)) static void setup(void) { fesetround(FE_UPWARD); }\n"
+    )
+    command = [tool("gcc"), "-O2", "-Wl,--no-as-needed", "-lm"]
+    assert self_test_after(small_program("float32"), tmp_path, command, r"\Z", setup) >= 2
