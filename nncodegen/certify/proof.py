@@ -3,10 +3,11 @@
 import platform
 import time
 from dataclasses import dataclass
-from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
+import scipy
 
+from nncodegen import __version__
 from nncodegen.arithmetic import FormatError, Program
 from nncodegen.certify import distance, statement, wording
 from nncodegen.certify.certificate import (
@@ -71,7 +72,7 @@ def certify(
     certificate = Certificate(
         name=problem.name,
         verdict=verdict,
-        summary=wording.summary(verdict, fields["region"], format, problem.is_disturbed, failure),
+        summary=wording.summary(verdict, fields["region"], format, problem, failure),
         norm=norm,
         worst_case_error=distance.error_record(error),
         lqr=Lqr(K=lqr.K.tolist(), level=lqr_level(problem), F=invariant.F.tolist(), g=invariant.g.tolist()),
@@ -111,10 +112,5 @@ def _prove(
 
 
 def _versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for name in ("nncodegen", "numpy", "scipy"):
-        try:
-            found[name] = version(name)
-        except PackageNotFoundError:
-            found[name] = "unknown"
-    return found
+    libraries = {"numpy": np.__version__, "scipy": scipy.__version__}
+    return {"python": platform.python_version(), "nncodegen": __version__} | libraries

@@ -1,6 +1,6 @@
 """How far the input that is applied can be from the controller's: rounding and measurement noise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -79,5 +79,5 @@ class Lowering:
         """The same bound over a part of the region, where it is smaller."""
         rounding = self[levels].program.rounding_error(measured(self.controller.problem, domain))
         return (
-            Ball(rounding) + noise_error(self.controller, domain, self.budget.named("measurement noise"))
+            Ball(rounding) + noise_error(self.controller, domain, replace(self.budget, listener=None))
         ).upper

@@ -52,12 +52,12 @@ def _rounded_down(level: float) -> str:
     return f"{float(Context(prec=4, rounding=ROUND_FLOOR).create_decimal(level)):.4g}"
 
 
-def summary(verdict: Verdict, region: Region, format: str, disturbed: bool, failure: Failure | None) -> str:
+def summary(verdict: Verdict, region: Region, format: str, problem: Problem, failure: Failure | None) -> str:
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
     level = _rounded_down(region.level)
     start = f"From every state with V(x) ≤ {level}, the loop stays within the state and input limits"
-    code = f"the {format} code{', with the stated disturbances,' if disturbed else ''}"
+    code = f"the {format} code{', with the stated disturbances,' if problem.is_disturbed else ''}"
     if verdict == "exponentially_stable":
         text = f"{start} and converges to the set point exponentially; {code} settles in the final box."
     else:
@@ -65,6 +65,8 @@ def summary(verdict: Verdict, region: Region, format: str, disturbed: bool, fail
         text += f": {failure.reason}." if failure else "."
     if verdict == "exponentially_stable" and failure:
         text += f" The state limits allow a level of {region.largest_level:.4g}, but there {failure.reason}."
+    if problem.nonlinear:
+        text += " The proof covers the linear model alone, not the nonlinear plant that it approximates."
     return text
 
 
@@ -72,6 +74,8 @@ def assumptions(problem: Problem) -> list[str]:
     plant = "The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq)"
     if problem.process_disturbance.any():
         plant += " plus the stated process disturbance"
+    if problem.nonlinear:
+        plant += " (the nonlinear model's linearisation at the set point)"
     noise = "to within the stated noise" if problem.measurement_noise.any() else "exactly"
     return [
         f"{plant}, with the discrete-time matrices as double-precision numbers.",

@@ -101,6 +101,11 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
             yield _row("cost degradation", f"{cost.mean:.2g} on average, {cost.maximum:.2g} at worst")
         beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
         yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
+        if real := trial.on_nonlinear_plant:
+            outcome = (
+                f"{real.settled} of {real.trajectories} loops settled, {real.left_limits} left the limits"
+            )
+            yield _row("nonlinear plant", f"{outcome}; simulated, not proved")
         if trial.on_target:
             yield from of_trial(trial.on_target)
         if trial.on_rtl:

@@ -66,6 +66,17 @@ class CostDegradation(Record):
     worst_state: Vector | None
 
 
+class NonlinearRun(Record):
+    """Loops on the nonlinear model. Only a mismatch fails the run: nothing else here was claimed."""
+
+    trajectories: int
+    settled: int
+    left_limits: int
+    evaluations: int
+    mismatches: int
+    unsettled_start: Vector | None
+
+
 class TargetRecord(Trial):
     """A run on a board. An emulator counts instructions, and real hardware counts cycles."""
 
@@ -120,9 +131,11 @@ class HostRecord(Trial):
     flags: list[str]
     on_target: TargetRecord | None = None
     on_rtl: RtlRecord | None = None
+    on_nonlinear_plant: NonlinearRun | None = None
 
     @computed_field  # type: ignore[prop-decorator]
     @property
     def passed(self) -> bool:
         here = all(check.holds is not False for check in self.checks)
+        here &= not (self.on_nonlinear_plant and self.on_nonlinear_plant.mismatches)
         return here and all(other.passed for other in (self.on_target, self.on_rtl) if other)

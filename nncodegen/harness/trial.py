@@ -11,6 +11,7 @@ from nncodegen.harness.closed_loop import ClosedLoop, Outcome, time_constant
 from nncodegen.harness.degradation import cost_degradation
 from nncodegen.harness.device import Device, Stored
 from nncodegen.harness.host import HostDevice
+from nncodegen.harness.nonlinear_run import run_nonlinear
 from nncodegen.harness.record import Check, HostRecord, Spread, Timing, Trial
 from nncodegen.model import Array
 from nncodegen.mpc.reference import ReferenceMpc
@@ -135,6 +136,9 @@ def run_on_host(
 
     with np.errstate(all="ignore"):
         degradation = cost_degradation(mpc, law, certificate, states, budget.named("cost against the MPC"))
+        nonlinear = None
+        if problem.nonlinear:
+            nonlinear = run_nonlinear(device, program, certificate, rng, budget.named("the nonlinear plant"))
     budget.named("timing")
     controller = spread(device.nanoseconds(np.resize(program.encode(states), (TIMED_CALLS, problem.states))))
     few = states[:100]
@@ -144,6 +148,7 @@ def run_on_host(
         ns_per_evaluation=controller.median,
         timing=Timing(controller_ns=controller, online_qp_ns=spread(solves) if len(solves) else None),
         cost_degradation=degradation,
+        on_nonlinear_plant=nonlinear,
         compiler=device.compiler,
         flags=device.flags,
     )

@@ -24,7 +24,10 @@ class Controller:
     network: Network
 
     def __post_init__(self) -> None:
-        found, needed = (self.network.inputs, self.network.outputs), (self.problem.states, self.problem.inputs)
+        found, needed = (
+            (self.network.inputs, self.network.outputs),
+            (self.problem.states, self.problem.inputs),
+        )
         if found != needed:
             raise InputError(
                 "network",

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
 
 
@@ -30,6 +31,7 @@ class Problem:
         measurement_noise: For each state, the half-width of the error in what the controller reads.
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
         state_units, input_units: Units, as free text; empty unless given.
+        nonlinear: The model that A and B linearise, if one was given. No proof uses it.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Problem:
     state_units: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
     input_units: tuple[str, ...] = ()
+    nonlinear: NonlinearPlant | None = None
 
     def __post_init__(self) -> None:
         for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq"):

@@ -11,6 +11,7 @@ from nncodegen.arithmetic import Program, program_from_dict, program_to_dict
 from nncodegen.certify.certificate import FORMAT_VERSION as CERTIFICATE_VERSION
 from nncodegen.certify.certificate import Certificate
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem
+from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.pipeline.folder import CERTIFICATE
 
 MODEL = "model.json"
@@ -62,6 +63,8 @@ def read_program(folder: Path, certificate: Certificate) -> Program:
         values, states = stored["problem"], len(stored["problem"]["A"])
         for key, size in (("state_set", states), ("input_set", len(values["R"]))):
             values[key] = Polytope(np.reshape(values[key]["F"], (-1, size)), values[key]["g"])
+        if values.get("nonlinear"):
+            values["nonlinear"] = NonlinearPlant(**values["nonlinear"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         found = {"problem": problem.digest(), "network": network.digest(), "program": program.digest()}

@@ -1,23 +1,53 @@
 """Networks in."""
 
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
 import numpy as np
-import onnx
-from onnx import numpy_helper
 
-from nncodegen.model import InputError, Layer, Network
+from nncodegen.model import InputError, Network
+from nncodegen.readers.files import read_arrays
+from nncodegen.readers.sizes import MOST_NEURONS, check_size
+from nncodegen.readers.weights import network_from_pairs, pairs_among
+
+_EXPORTS = {
+    ".pt": "torch.onnx.export",
+    ".pth": "torch.onnx.export",
+    ".pkl": "your framework's exporter",
+    ".pickle": "your framework's exporter",
+    ".joblib": "skl2onnx",
+    ".h5": "tf2onnx",
+    ".keras": "tf2onnx",
+}
 
 
-def read_network(path):
-    graph = onnx.load(str(path)).graph
-    constants = {t.name: numpy_helper.to_array(t).astype(np.float64) for t in graph.initializer}
-    layers = []
-    for node in graph.node:
-        given = [constants[name] for name in node.input if name in constants]
-        if node.op_type in ("Gemm", "MatMul"):
-            weight = given[0] if any(a.name == "transB" and a.i for a in node.attribute) else given[0].T
-            layers.append(Layer(weight, given[1].ravel() if given[1:] else np.zeros(len(weight))))
-        elif node.op_type == "Add":
-            layers[-1] = Layer(layers[-1].weight, layers[-1].bias + given[0].ravel())
-        elif node.op_type != "Relu":
-            raise InputError(f"node {node.name!r}", f"{node.op_type} is not supported", str(path))
-    return Network(tuple(layers))
+def _from_file(path: Path) -> Network:
+    suffix = path.suffix.lower()
+    if suffix in _EXPORTS:
+        raise InputError(
+            "", f"such files can run code and are never loaded; write ONNX with {_EXPORTS[suffix]}"
+        )
+    if suffix in (".npz", ".mat"):
+        return network_from_pairs(pairs_among(read_arrays(path)))
+    from nncodegen.readers.onnx_graph import read_onnx  # onnx is slow to load
+
+    return read_onnx(path)
+
+
+def read_network(source: str | PathLike[str] | Network | Sequence[Any]) -> Network:
+    """The network in a .onnx, .npz or .mat file, or in a list of (weight, bias) pairs."""
+    path = Path(source) if isinstance(source, str | PathLike) else ""
+    try:
+        if isinstance(source, str | PathLike):
+            network = _from_file(Path(source))
+        else:
+            network = source if isinstance(source, Network) else network_from_pairs(source)
+        check_size("network", sum(network.hidden), MOST_NEURONS, "neurons")
+        for index, layer in enumerate(network.layers):
+            if not (np.isfinite(layer.weight).all() and np.isfinite(layer.bias).all()):
+                raise InputError(f"layer {index + 1}", "a weight is NaN or infinite")
+    except InputError as error:
+        raise error.in_file(path) from None
+    return network

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import expm, matrix_balance
 
 from nncodegen.model import Array, InputError
+from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.readers import schema
 from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.values import Values, describe
@@ -22,6 +23,7 @@ class Plant:
     c: Array
     continuous: bool
     dt: float | None
+    nonlinear: NonlinearPlant | None = None
 
     def discretised(self) -> tuple[Array, Array]:
         """A and B in discrete time, by zero-order hold."""
@@ -49,7 +51,9 @@ class Plant:
             raise InputError("setpoint.x", "the plant has an integrator, so u does not fix the state: give x")
         point = self._settled(drift, point, unknown)
         residual = drift @ point + self.c
-        for i in np.flatnonzero(np.abs(residual) > EQUILIBRIUM_TOLERANCE * (terms @ np.abs(point) + abs(self.c))):
+        for i in np.flatnonzero(
+            np.abs(residual) > EQUILIBRIUM_TOLERANCE * (terms @ np.abs(point) + abs(self.c))
+        ):
             near = self._settled(drift, point, np.arange(n + m) >= n)
             if not np.allclose(drift @ near, -self.c, rtol=0, atol=1e-9 * np.abs(residual).max()):
                 near = self._settled(drift, point, np.ones(n + m, dtype=bool))
@@ -104,7 +108,7 @@ def _from_system(table: schema.Plant) -> schema.Plant:
     return table.model_copy(update={"A": system.A, "B": system.B, "time": time, "dt": dt})
 
 
-def read_plant(table: schema.Plant, values: Values) -> Plant:
+def _linear(table: schema.Plant, values: Values) -> Plant:
     if table.system is not None:
         table = _from_system(table)
     A = values.array("plant.A", table.A)
@@ -120,7 +124,62 @@ def read_plant(table: schema.Plant, values: Values) -> Plant:
     if B.ndim != 2 or len(B) != n:
         raise InputError("plant.B", f"expected one row for each state ({n}), found {describe(B)}")
     check_size("plant.B", B.shape[1], MOST_INPUTS, "inputs")
-    if table.time == "continuous" and table.dt is None:
-        raise InputError("plant.dt", "a continuous-time plant needs a sampling time")
-    c = np.zeros(n) if table.c is None else values.vector("plant.c", np.atleast_1d(values.array("plant.c", table.c)), n, "state")
+    c = (
+        np.zeros(n)
+        if table.c is None
+        else values.vector("plant.c", np.atleast_1d(values.array("plant.c", table.c)), n, "state")
+    )
     return Plant(A, B, c, table.time == "continuous", table.dt)
+
+
+def _nonlinear(table: schema.Plant) -> NonlinearPlant:
+    from nncodegen.readers.nonlinear import from_function  # CasADi is slow to load
+
+    field = "plant.equations" if table.equations else "plant.model"
+    if sum(given is not None for given in (table.A, table.B, table.c, table.system, table.model)) > (
+        not table.equations
+    ):
+        raise InputError(field, "give the plant in one way only: as matrices, a system, equations or a model")
+    if table.time is None:
+        raise InputError("plant.time", "say whether the nonlinear plant is 'continuous' or 'discrete'")
+    if not table.equations:
+        return from_function(table.model, table.time == "continuous")
+    states = table.state_names or tuple(f"x{i}" for i in range(len(table.equations)))
+    names = [*states, *table.input_names, *table.parameters]
+    if not table.input_names:
+        raise InputError("plant.input_names", "equations need the names of the inputs")
+    if len(states) != len(table.equations) or len(set(names)) < len(names):
+        raise InputError(field, "there must be one for each state, and no name may be used twice")
+    parameters = tuple((name, repr(value)) for name, value in table.parameters.items())
+    return NonlinearPlant(states, table.input_names, parameters, table.equations, table.time == "continuous")
+
+
+def read_plant(table: schema.Plant, setpoint: schema.Setpoint, values: Values) -> tuple[Plant, Array, Array]:
+    """The plant, linearised at its set point if need be, and that set point."""
+
+    def given(states: int, inputs: int) -> list[Array | None]:
+        parts = (("x", setpoint.x, states, "state"), ("u", setpoint.u, inputs, "input"))
+        return [
+            None if v is None else values.vector(f"setpoint.{key}", v, size, of) for key, v, size, of in parts
+        ]
+
+    if table.model is None and not table.equations:
+        if table.parameters:
+            raise InputError("plant.parameters", "they are for plant.equations, and there are none")
+        plant = _linear(table, values)
+        x, u = plant.equilibrium(*given(*plant.B.shape))
+    else:
+        from nncodegen.readers.nonlinear import linearised
+
+        model = _nonlinear(table)
+        check_size("plant", len(model.states), MOST_STATES, "states")
+        check_size("plant", len(model.inputs), MOST_INPUTS, "inputs")
+        state, effort = given(len(model.states), len(model.inputs))
+        x = np.zeros(len(model.states)) if state is None else state
+        A, B, u = linearised(model, x, effort)
+        plant = Plant(
+            A, B, (0.0 if model.continuous else x) - A @ x - B @ u, model.continuous, table.dt, model
+        )
+    if plant.continuous and plant.dt is None:
+        raise InputError("plant.dt", "a continuous-time plant needs a sampling time")
+    return plant, x, u

@@ -1,5 +1,6 @@
 """Problem files in."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,32 +10,111 @@ from typing import Any
 
 import numpy as np
 
-from nncodegen.model import Array, InputError, Polytope, Problem
+from nncodegen.model import Array, InputError, Problem
 from nncodegen.readers import schema
+from nncodegen.readers.design import check_regulator, check_weight
+from nncodegen.readers.files import UNREADABLE, read_text
+from nncodegen.readers.limits import read_limits
 from nncodegen.readers.plant import read_plant
+from nncodegen.readers.sizes import LONGEST_NAME
 from nncodegen.readers.values import Values
 
+# <name>.h would hide one of these from every file that has the output folder on its include path.
+_HEADERS = """arduino assert board complex ctype errno features fenv float inttypes limits locale math signal stdarg
+stdbool stddef stdint stdio stdlib string strings time unistd wchar"""
 
-def read_problem(path):
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    for key in keys:
+        if keys.count(key) > 1:
+            raise InputError(key, "this key is given twice")
+    return dict(pairs)
+
+
+def read_problem(path: str | PathLike[str]) -> Problem:
+    """The problem in a TOML or JSON file. Files that it names are found beside it."""
     path = Path(path)
     try:
-        return problem_from_dict(tomllib.loads(path.read_text()), path.parent)
-    except (OSError, tomllib.TOMLDecodeError) as error:
-        raise InputError("", str(error), str(path)) from None
+        text = read_text(path)
+        is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+        try:
+            tables = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
+        except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError("", f"it is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+        return problem_from_dict(tables, path.parent)
     except InputError as error:
         raise error.in_file(path) from None
 
 
-def problem_from_dict(tables, folder=None):
+def _name(name: str) -> str:
+    if not re.fullmatch(rf"[A-Za-z][A-Za-z0-9_]{{0,{LONGEST_NAME - 1}}}", name):
+        rule = f"a letter, then letters, digits or underscores, {LONGEST_NAME} at most"
+        raise InputError("name", f"{name!r:.60} is no C identifier: it needs {rule}")
+    if name.lower() in _HEADERS.split() or name.lower().startswith("nncodegen"):
+        raise InputError("name", f"{name}.h would hide a header that firmware needs; choose another name")
+    return name
+
+
+def _labels(plant: schema.Plant, key: str, count: int) -> tuple[str, ...]:
+    labels: tuple[str, ...] = getattr(plant, key)
+    if labels and len(labels) != count:
+        raise InputError(f"plant.{key}", f"expected {count} entries, found {len(labels)}")
+    for label in labels:
+        if UNREADABLE in label:
+            raise InputError(
+                f"plant.{key}", f"{label!r:.60} is in an unknown code page; save the file as UTF-8"
+            )
+        if not label.replace("\xa0", " ").isprintable() or len(label) > 80:
+            raise InputError(
+                f"plant.{key}", f"{label!r:.60} is not one printable line of at most 80 characters"
+            )
+    return labels
+
+
+def _terminal_weight(given: object, size: int, values: Values) -> Array | None:
+    if isinstance(given, str) and "." not in given:
+        if given not in ("lqr", "none"):
+            raise InputError(
+                "mpc.terminal_cost", f"it must be 'lqr', 'none' or a matrix (found {given!r:.60})"
+            )
+        return None if given == "lqr" else np.zeros((size, size))
+    return check_weight("mpc.terminal_cost", values.weight("mpc.terminal_cost", given, size), definite=False)
+
+
+def _half_widths(field: str, given: object, size: int, values: Values) -> Array:
+    widths = values.vector(field, 0.0 if given is None else given, size, "state")
+    if (widths < 0).any():
+        raise InputError(field, "half-widths cannot be negative")
+    return widths
+
+
+def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | None = None) -> Problem:
+    """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
     file, values = schema.parse(tables), Values(Path(folder or "."))
-    plant = read_plant(file.plant, values)
-    n, m = plant.B.shape
-    def limits(symbol, size, extra):
-        low, high = (getattr(file.constraints, f"{symbol}_{k}") for k in ("min", "max"))
-        box = Polytope.box(values.vector("", -np.inf if low is None else low, size, "", -np.inf), values.vector("", np.inf if high is None else high, size, "", np.inf))
-        return box if extra is None else box.intersection(Polytope(extra.F, extra.g))
-    x, u = plant.equilibrium(*(None if v is None else np.array(v, float) for v in (file.setpoint.x, file.setpoint.u)))
-    t = file.mpc.terminal_cost
-    return Problem(file.name, *plant.discretised(), limits("x", n, file.constraints.state), limits("u", m, file.constraints.input), file.mpc.horizon,
-        values.weight("mpc.Q", file.mpc.Q, n), values.weight("mpc.R", file.mpc.R, m),
-        {"lqr": None, "none": np.zeros((n, n))}[t] if isinstance(t, str) else values.weight("mpc.terminal_cost", t, n), file.mpc.terminal_set, x, u, plant.dt)
+    plant, x_eq, u_eq = read_plant(file.plant, file.setpoint, values)
+    (A, B), (n, m) = plant.discretised(), plant.B.shape
+    problem = Problem(
+        name=_name(file.name),
+        A=A,
+        B=B,
+        state_set=read_limits(file.constraints, "state", x_eq, values),
+        input_set=read_limits(file.constraints, "input", u_eq, values),
+        horizon=file.mpc.horizon,
+        Q=check_weight("mpc.Q", values.weight("mpc.Q", file.mpc.Q, n), definite=False),
+        R=check_weight("mpc.R", values.weight("mpc.R", file.mpc.R, m), definite=True),
+        terminal_weight=_terminal_weight(file.mpc.terminal_cost, n, values),
+        terminal_set=file.mpc.terminal_set,
+        x_eq=x_eq,
+        u_eq=u_eq,
+        dt=plant.dt,
+        process_disturbance=_half_widths("disturbance.process", file.disturbance.process, n, values),
+        measurement_noise=_half_widths("disturbance.measurement", file.disturbance.measurement, n, values),
+        state_names=_labels(file.plant, "state_names", n),
+        state_units=_labels(file.plant, "state_units", n),
+        input_names=_labels(file.plant, "input_names", m),
+        input_units=_labels(file.plant, "input_units", m),
+        nonlinear=plant.nonlinear,
+    )
+    check_regulator(problem)
+    return problem

@@ -33,6 +33,9 @@ class Plant(Table):
     B: Any = None
     c: Any = None
     system: Any = None
+    model: Any = None
+    equations: Labels = ()
+    parameters: dict[str, float] = Field(default_factory=dict)
     time: Literal["discrete", "continuous"] | None = None
     dt: Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)] | None = None
     state_names: Labels = ()
@@ -110,7 +113,9 @@ def _unknown_key(path: tuple[str, ...]) -> str:
     elsewhere = [known for known in paths if known[-1] == path[-1]]
     if elsewhere and key not in siblings:
         table = ".".join(elsewhere[0][:-1])
-        return "unknown key here; it belongs " + (f"in [{table}]" if table else "at the top, before any table")
+        return "unknown key here; it belongs " + (
+            f"in [{table}]" if table else "at the top, before any table"
+        )
     for close in get_close_matches(SYNONYMS.get(key, key), siblings, n=1):
         return f"unknown key; did you mean {siblings[close]!r}?"
     return f"unknown key; the keys here are {', '.join(siblings.values())}"

@@ -1,5 +1,6 @@
 """The numbers of a problem file as arrays of known shape."""
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nncodegen.model import Array, InputError
+from nncodegen.readers.files import read_arrays, read_table
 
 
 def describe(array: Array) -> str:
@@ -42,7 +44,9 @@ def _entry(field: str, entry: object, null: float | None) -> float:
     if isinstance(entry, list | tuple | np.ndarray):
         raise InputError(field, "its rows differ in length")
     if isinstance(entry, bool) or not isinstance(entry, Real):
-        raise InputError(field, f"expected a real number, found {'null' if entry is None else repr(entry):.60}")
+        raise InputError(
+            field, f"expected a real number, found {'null' if entry is None else repr(entry):.60}"
+        )
     return float(entry)
 
 
@@ -52,10 +56,32 @@ class Values:
 
     folder: Path
 
+    def _stored(self, field: str, reference: str | Path) -> object:
+        """The array in "file.csv", or in "file.mat:name" or "file.npz:name". The name defaults to the key's."""
+        match = re.fullmatch(r"(.+\.(csv|mat|npz))(?::(.+))?", str(reference), re.IGNORECASE)
+        if match is None:
+            raise InputError(
+                field, f"expected numbers, or a .csv, .mat or .npz file; found {reference!r:.60}"
+            )
+        path, name = self.folder / match[1].replace("\\", "/"), match[3] or field.rpartition(".")[2]
+        try:
+            if match[2].lower() == "csv":
+                return read_table(path)
+            arrays = read_arrays(path)
+        except InputError as error:
+            raise InputError(field, str(error.in_file(path))) from None
+        if name not in arrays and (match[3] or len(arrays) != 1):
+            raise InputError(
+                field, f"{path.name} has no variable {name!r}; it has {', '.join(arrays) or 'none'}"
+            )
+        return arrays[name] if name in arrays else next(iter(arrays.values()))
+
     def array(self, field: str, value: object, null: float | None = None) -> Array:
         if value is None:
             raise InputError(field, "this key is required")
-        array = real_array(field, value, null)
+        array = real_array(
+            field, self._stored(field, value) if isinstance(value, str | Path) else value, null
+        )
         if not array.size:
             raise InputError(field, "it is empty")
         return array
@@ -63,8 +89,8 @@ class Values:
     def vector(self, field: str, value: object, size: int, of: str, null: float | None = None) -> Array:
         """A list, a row or a column with one entry for each `of`, or one number for them all."""
         array = self.array(field, value, null)
-        if array.ndim == 0:
-            return np.full(size, array)
+        if array.ndim == 0 or array.shape == (1, 1):
+            return np.full(size, array.item())
         if array.size != size or size not in array.shape:
             raise InputError(field, f"expected one number for each {of} ({size}), found {describe(array)}")
         return array.ravel()
@@ -81,5 +107,7 @@ class Values:
             raise InputError(field, f"expected {expected}, found {describe(array)}")
         root = np.sqrt(np.abs(np.diag(array)))
         for i, j in np.argwhere(np.abs(array - array.T) > 1e-8 * np.outer(root, root))[:1]:
-            raise InputError(field, f"it is not symmetric: [{i}][{j}] is {array[i, j]}, [{j}][{i}] is {array[j, i]}")
+            raise InputError(
+                field, f"it is not symmetric: [{i}][{j}] is {array[i, j]}, [{j}][{i}] is {array[j, i]}"
+            )
         return array / 2 + array.T / 2

@@ -1,0 +1,50 @@
+"""The compiled controller on the problem's nonlinear model. The certificate says nothing about this loop."""
+
+import numpy as np
+
+from nncodegen.arithmetic import Program
+from nncodegen.certify import sample_region
+from nncodegen.certify.certificate import Certificate
+from nncodegen.harness.closed_loop import MOST_STEPS, final_box, time_constant
+from nncodegen.harness.device import Device
+from nncodegen.harness.record import NonlinearRun
+from nncodegen.mpc.nonlinear import nonlinear_step
+from nncodegen.verify.query import Budget
+
+TRAJECTORIES = 200
+
+
+def run_nonlinear(
+    device: Device, program: Program, certificate: Certificate, rng: np.random.Generator, budget: Budget
+) -> NonlinearRun:
+    """Undisturbed loops from the region and its edge. Each ends when it settles or leaves the state limits."""
+    problem, half = program.controller.problem, TRAJECTORIES // 2
+    step, slowness = nonlinear_step(problem), time_constant(problem, certificate)
+    start = np.vstack([sample_region(problem, certificate, half, rng, edge) for edge in (True, False)])
+    near = np.maximum(2 * final_box(problem, certificate), 1e-3 * np.abs(start - problem.x_eq).max(axis=0))
+    x, going, near_for = start, np.arange(len(start)), np.zeros(len(start), np.int64)
+    settled, left = np.zeros((2, len(start)), np.bool_)
+    evaluations = mismatches = 0
+    for _ in range(min(MOST_STEPS, int(500 + 100 * slowness))):
+        stored = program.encode(x)
+        (u, status), (expected, expected_status) = device.step(stored), program.evaluate(stored)
+        evaluations += len(x)
+        mismatches += int(((u != expected).any(axis=1) | (status != expected_status)).sum())
+        x = step(x, program.decode(u))
+        near_for = np.where((np.abs(x - problem.x_eq) <= near).all(axis=1), near_for + 1, 0)
+        left[going], settled[going] = ~problem.state_set.contains(x), near_for >= 10 + 3 * slowness
+        on = ~(left | settled)[going]
+        x, going, near_for = x[on], going[on], near_for[on]
+        budget.report(evaluations)
+        if not len(x):
+            break
+    return NonlinearRun(
+        trajectories=len(start),
+        settled=int(settled.sum()),
+        left_limits=int(left.sum()),
+        evaluations=evaluations,
+        mismatches=mismatches,
+        unsettled_start=None
+        if settled.all()
+        else start[(left if left.any() else ~settled).argmax()].tolist(),
+    )

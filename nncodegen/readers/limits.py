@@ -1,0 +1,80 @@
+"""The state and input sets of a problem file."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from nncodegen.model import Array, InputError, Polytope
+from nncodegen.numerics.support import half_widths
+from nncodegen.readers import schema
+from nncodegen.readers.sizes import MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
+from nncodegen.readers.values import Values, describe
+
+
+def _half_spaces(field: str, table: schema.HalfSpaces, size: int, most: int, values: Values) -> Polytope:
+    F = values.array(f"{field}.F", table.F)
+    F = F.reshape(-1, size) if F.ndim < 2 and size in (1, F.size) else F
+    if F.ndim != 2 or F.shape[1] != size:
+        raise InputError(f"{field}.F", f"expected rows of {size} numbers, found {describe(F)}")
+    check_size(f"{field}.F", len(F), most, "rows")
+    g = values.vector(f"{field}.g", table.g, len(F), "row of F")
+    for row in np.flatnonzero(~F.any(axis=1)):
+        raise InputError(
+            f"{field}.F[{row}]", "the row is all zeros" + (", so the set is empty" if g[row] < 0 else "")
+        )
+    return Polytope(F, g)
+
+
+def _is_empty(limits: Polytope) -> bool:
+    F = limits.F / np.maximum(np.abs(limits.F).max(axis=0), 1e-300)
+    length = np.abs(F).max(axis=1)
+    return (
+        linprog(
+            np.zeros(limits.dimension), F / length[:, None], limits.g / length, bounds=(None, None)
+        ).status
+        == 2
+    )
+
+
+def read_limits(table: schema.Constraints, kind: str, center: Array, values: Values) -> Polytope:
+    """The set of this kind, "state" or "input". It holds `center` strictly inside.
+
+    It is bounded, unless an infinite entry of x_min or x_max says that a state has no limit.
+    """
+    symbol, size = "x" if kind == "state" else "u", len(center)
+    ends, waived = [], False
+    for side, endless in (("min", -np.inf), ("max", np.inf)):
+        given = getattr(table, f"{symbol}_{side}")
+        ends.append(
+            values.vector(
+                f"constraints.{symbol}_{side}", endless if given is None else given, size, kind, endless
+            )
+        )
+        waived |= kind == "state" and given is not None and not np.isfinite(ends[-1]).all()
+    field = f"constraints.{symbol}_min and {symbol}_max"
+    for i in np.flatnonzero((ends[0] > ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)):
+        raise InputError(
+            field, f"the {kind} set is empty: {symbol}[{i}] must lie from {ends[0][i]} to {ends[1][i]}"
+        )
+    limits = Polytope.box(*ends)
+    if (extra := getattr(table, kind)) is not None:
+        field, most = f"constraints.{kind}", MOST_STATE_ROWS if kind == "state" else MOST_INPUT_ROWS
+        limits = limits.intersection(_half_spaces(field, extra, size, most, values))
+    if not len(limits.g):
+        raise InputError(field, f"the {kind} set is unbounded: no {kind} has a limit")
+
+    room = limits.g - limits.F @ center
+    for row in np.flatnonzero(room <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
+        if _is_empty(limits):
+            raise InputError(field, f"the {kind} set is empty: no point meets every limit")
+        limit = f"{limits.F[row].tolist()} · {symbol} ≤ {limits.g[row] + 0.0}"
+        place = "outside" if room[row] < 0 else "on"
+        cause = f"the equilibrium {symbol} = {center.tolist()} lies {place} the {kind} limit {limit}"
+        raise InputError(
+            field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"
+        )
+    if not waived and not np.isfinite(half_widths(limits, center)).all():
+        advice = (
+            "; write inf in x_max, or -inf in x_min, where a state has no limit" if kind == "state" else ""
+        )
+        raise InputError(field, f"the {kind} set is unbounded{advice}")
+    return limits

@@ -1,0 +1,103 @@
+"""Nonlinear plants in: equations as text, or a CasADi function, and their linearisation."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from nncodegen.model import Array, InputError
+from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.mpc.nonlinear import FUNCTIONS, dynamics
+
+_FORMS = {
+    "ADD": "{0} + {1}",
+    "SUB": "{0} - {1}",
+    "MUL": "{0} * {1}",
+    "DIV": "{0} / {1}",
+    "NEG": "-{0}",
+    "SQ": "{0} * {0}",
+    "TWICE": "2 * {0}",
+    "INV": "1 / {0}",
+    "ASSIGN": "{0}",
+    "POW": "{0} ** {1}",
+    "CONSTPOW": "{0} ** {1}",
+    "FABS": "abs({0})",
+    "FMIN": "min({0}, {1})",
+    "FMAX": "max({0}, {1})",
+    "ATAN2": "atan2({0}, {1})",
+    "LT": "{0} < {1}",
+    "LE": "{0} <= {1}",
+    "NOT": "if_else({0}, 0, 1)",
+    "IF_ELSE_ZERO": "if_else({0}, {1}, 0)",
+}
+
+
+def from_function(function: Any, continuous: bool) -> NonlinearPlant:
+    """The function's own instructions as text, so that storing the model stores no code."""
+    if not isinstance(function, casadi.Function) or (function.n_in(), function.n_out()) != (2, 1):
+        cause = (
+            "expected a casadi.Function of (x, u) with one output; in a problem file, write plant.equations"
+        )
+        raise InputError("plant.model", cause)
+    x, u = casadi.SX.sym("x", function.numel_in(0)), casadi.SX.sym("u", function.numel_in(1))
+    try:
+        flat = casadi.Function("flat", [x, u], [casadi.densify(casadi.vec(function(x, u)))])
+    except RuntimeError:
+        raise InputError(
+            "plant.model", "it must expand to plain arithmetic, with no integrator or solver"
+        ) from None
+    forms = {name.upper(): name + "({0})" for name in FUNCTIONS} | _FORMS
+    forms = {getattr(casadi, f"OP_{name}", None): form for name, form in forms.items()}
+    names: dict[int, str] = {}
+    definitions, equations = [], [""] * flat.numel_out(0)
+    for k in range(flat.n_instructions()):
+        operation, given, (*_, result) = (
+            flat.instruction_id(k),
+            flat.instruction_input(k),
+            flat.instruction_output(k),
+        )
+        if operation == casadi.OP_OUTPUT:
+            equations[result] = names[given[0]]
+        elif operation == casadi.OP_INPUT:
+            names[result] = f"{'xu'[given[0]]}{given[1]}"
+        elif operation == casadi.OP_CONST:
+            names[result] = f"({flat.instruction_constant(k)!r})"
+        elif operation in forms:
+            definitions.append((f"t{k}", forms[operation].format(*(names[i] for i in given))))
+            names[result] = f"t{k}"
+        else:
+            raise InputError(
+                "plant.model", f"it uses an operation other than arithmetic and {', '.join(FUNCTIONS)}"
+            )
+    if len(equations) != x.numel():
+        raise InputError("plant.model", f"it has {x.numel()} states but {len(equations)} outputs")
+    states, inputs = ([f"{symbol}{i}" for i in range(each.numel())] for symbol, each in (("x", x), ("u", u)))
+    return NonlinearPlant(tuple(states), tuple(inputs), tuple(definitions), tuple(equations), continuous)
+
+
+def linearised(model: NonlinearPlant, x: Array, u: Array | None) -> tuple[Array, Array, Array]:
+    """A, B and the input at the equilibrium with this state. A missing input is found by Newton's method."""
+    state, effort = casadi.SX.sym("x", len(x)), casadi.SX.sym("u", len(model.inputs))
+    value = dynamics(model)(state, effort)
+    drift = value if model.continuous else value - state
+    local = casadi.Function(
+        "local", [state, effort], [drift, *(casadi.jacobian(value, v) for v in (state, effort))]
+    )
+    sizes = [0.0, *(sign * 10.0**power for power in (0, 2, -2, 4) for sign in (1, -1))]
+    for guess in [np.full(len(model.inputs), size) for size in sizes] if u is None else [u]:
+        for _ in range(60 if u is None else 1):
+            point = guess
+            motion, A, B = (part.full() for part in local(x, point))
+            if not all(np.isfinite(part).all() for part in (motion, A, B)):
+                break
+            guess = point - np.linalg.lstsq(B, motion[:, 0])[0]
+        else:
+            if (
+                np.abs(motion[:, 0]) <= 1e-9 * (np.abs(A) @ (np.abs(x) + 1e-4) + np.abs(B) @ np.abs(point))
+            ).all():
+                return A, B, point
+    if u is None:
+        raise InputError("setpoint", "no input was found that holds the model at this state; give x and u")
+    raise InputError(
+        "setpoint", f"it is not a smooth equilibrium of the model, which moves by {motion[:, 0].tolist()}"
+    )
