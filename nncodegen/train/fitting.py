@@ -1,16 +1,17 @@
 """Levenberg–Marquardt on the misses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from nncodegen.model import Array
 from nncodegen.train.samples import Samples
-from nncodegen.train.weights import Weights, flat, forward, jacobian, moved, normalised
+from nncodegen.train.weights import Indices, Weights, backward, flat, forward, jacobian, moved, normalised
 
-CHUNK = 2048
+GROUP = 1200
 DECAY = 1e-4
 """Keeps the weights small, so that no large terms cancel: those verify slowly and round badly."""
 
@@ -44,15 +45,42 @@ class Loss:
         excess = (misses / self.knee) ** 2
         root = np.sqrt(1 + 6 * excess)
         directions = directions * (root * samples.importance[sample])[:, None]
-        pull = (misses * (1 + 2 * excess) / root).astype(np.float32)
-        gradient = self.decay * flat(weights)
-        hessian = self.decay * np.eye(len(gradient))
-        for start in range(0, len(sample), CHUNK):
-            part = slice(start, start + CHUNK)
-            columns = jacobian(weights, [read[sample[part]] for read in reads], directions[part], np.float32)
-            hessian += columns @ columns.T
-            gradient += columns @ pull[part]
-        return hessian, gradient
+        pull = misses * (1 + 2 * excess) / root
+        reads = [read[sample] for read in reads]
+        slopes = backward(weights, reads, directions)
+        gradient = flat([(slope * pull[:, None]).T @ read for slope, read in zip(slopes, reads, strict=True)])
+        hessian = _gram(slopes, reads)
+        hessian[np.diag_indices_from(hessian)] += self.decay
+        return hessian, gradient + self.decay * flat(weights)
+
+
+def _alike(active: NDArray[np.bool_], rows: Indices) -> Iterator[Indices]:
+    """Groups of rows in which many units are off throughout."""
+    counts = active[rows].sum(axis=0)
+    unit = np.abs(counts - len(rows) / 2).argmin()
+    if len(rows) <= GROUP or not len(rows) / 10 < counts[unit] < len(rows) * 0.9:
+        yield from np.array_split(rows, 1 + len(rows) // (4 * GROUP))
+    else:
+        yield from _alike(active, rows[active[rows, unit]])
+        yield from _alike(active, rows[~active[rows, unit]])
+
+
+def _gram(slopes: list[Array], reads: list[Array]) -> Array:
+    """JᵀJ. A weight to or from a unit that is off has no effect, so each group of rows fills a small block."""
+    sizes = [slope.shape[1] * read.shape[1] for slope, read in zip(slopes, reads, strict=True)]
+    total, starts = sum(sizes), np.cumsum([0, *sizes[:-1]])
+    gram, active = np.zeros(total * total), np.hstack([slope != 0 for slope in slopes])
+    for rows in _alike(active, np.arange(len(active))):
+        left, right, places = [], [], []
+        for start, slope, read in zip(starts, slopes, reads, strict=True):
+            into, out_of = slope[rows].T.astype(np.float32), read[rows].T.astype(np.float32)
+            targets, sources = np.flatnonzero(into.any(axis=1)), np.flatnonzero(out_of.any(axis=1))
+            left.append(into[targets])
+            right.append(out_of[sources])
+            places.append((start + targets[:, None] * len(out_of) + sources).ravel())
+        columns, live = jacobian(left, right), np.concatenate(places)
+        gram[(live[:, None] * total + live).ravel()] += (columns @ columns.T).ravel()
+    return gram.reshape(total, total)
 
 
 def fit(weights: Weights, samples: Samples, steps: int, proceed: Callable[[], bool]) -> Weights:
@@ -100,6 +128,7 @@ def pinned(weights: Weights, gain: Array) -> Weights:
         if not np.abs(misses).max() < least:
             break
         best, least = weights, np.abs(misses).max()
-        slopes = differences @ jacobian(weights, reads, directions, np.float64).T
-        weights = moved(weights, -np.linalg.lstsq(slopes, misses, rcond=1e-7)[0])
+        slopes = [slope.T for slope in backward(weights, reads, directions)]
+        system = differences @ jacobian(slopes, [read.T for read in reads]).T
+        weights = moved(weights, -np.linalg.lstsq(system, misses, rcond=1e-7)[0])
     return best

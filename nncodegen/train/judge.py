@@ -132,5 +132,5 @@ class Judge:
         if certificate.failure and certificate.failure.witness:
             witnesses.append(certificate.failure.witness)
         self.student.learn(np.reshape(witnesses, (-1, teacher.problem.states)))
-        if error and region.level <= teacher.reach:
+        if error and 0 < region.level <= teacher.level and region.horizon == teacher.cost.horizon:
             entry.error = max(entry.error, error.lower)

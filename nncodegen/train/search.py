@@ -17,13 +17,12 @@ from nncodegen.train.teacher import Teacher
 from nncodegen.train.weights import Shape, Weights, shape_of
 from nncodegen.verify.query import Budget, Norm
 
-STEPS = 25
 PATIENCE = 4
 """How many sizes, or rounds at one size, may pass without progress."""
 MOST_ROUNDS = 12
 GRACE_SECONDS = 30.0
 """For the proof of the best network after an interrupt."""
-SURVEYED_NEURONS = 24
+SURVEYED_NEURONS = 16
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,9 @@ class _Search:
         self.student, self.sizes, self.budget = student, sizes, budget
         self.judge = Judge(student, sizes.goals, sizes.format)
         self.entries: list[Entry] = []
+        self.heads: dict[int, Entry] = {}
+        """For each depth, the widest network that was grown."""
+        self.cautious = False
 
     @property
     def has_time(self) -> bool:
@@ -64,7 +66,7 @@ class _Search:
     def _announce(self, hidden: Shape) -> None:
         self.student.budget = self.student.budget.named(f"fitting {','.join(map(str, hidden))}")
 
-    def _round(self, weights: Weights, steps: int = STEPS) -> Entry:
+    def _round(self, weights: Weights, steps: int | None = None) -> Entry:
         self._announce(shape_of(weights))
         self.entries.append(self.judge.screen(self.student.round(weights, steps)))
         return self.entries[-1]
@@ -73,11 +75,17 @@ class _Search:
         self._announce(hidden)
         return self.student.grown(weights, hidden)
 
-    def _holds(self, entry: Entry) -> bool:
+    def _proved(self, entry: Entry) -> bool:
         """Whether every goal is proved or measured to be met. Only what the samples pass goes to the verifier."""
         if not entry.missed and entry.proof is None and self.has_time:
             self.judge.prove(entry, self.budget.share(0.7))
         return entry.certified and not entry.missed
+
+    def _holds(self, entry: Entry) -> bool:
+        return self._proved(entry) if self.cautious else not entry.missed
+
+    def _merit(self, entry: Entry) -> tuple[float, ...]:
+        return not self._holds(entry), *_promise(entry)
 
     def _settle(self, weights: Weights) -> Entry:
         """A few rounds at one size, while it is within reach of the goals."""
@@ -87,13 +95,36 @@ class _Search:
             if sum(entry.proof is not None for entry in tried) > 1 or (len(tried) > 1 and best.worst > 1.5):
                 break
             tried.append(self._round(self.student.renewed(best.weights) if len(tried) > 1 else best.weights))
-        return min(tried, key=lambda entry: (not self._holds(entry), *_promise(entry)))
+        return min(tried, key=self._merit)
 
     def smallest(self, survey: bool) -> Stop:
-        """Grows one hidden layer, and two once that slows; then takes neurons from the first that holds."""
-        student, neurons = self.student, self.sizes.least
-        heads = {1: self._round(student.start((neurons,)), steps=0)}
-        best, idle, two_layers = heads[1], 0, False
+        """Grows until the samples pass, shrinks while they do, and proves the result.
+
+        If that proof falls short, the search goes on with a proof for every network that the samples pass.
+        """
+        self.heads[1] = self._round(self.student.start((self.sizes.least,)), steps=0)
+        for self.cautious in (False, True):
+            best = self._grow()
+            if not isinstance(best, Entry):
+                return best
+            while self.has_time and (weights := self.student.shrunk(best.weights)):
+                if not self._holds(smaller := self._settle(weights)):
+                    break
+                best = smaller
+            if self._proved(best):
+                break
+        head = self.heads[1]
+        while survey and self.has_time and sum(head.hidden) < SURVEYED_NEURONS:
+            hidden = self.sizes.shape(sum(head.hidden) + max(2, sum(head.hidden) * 2 // 3), 1)
+            if hidden is None or hidden == head.hidden:
+                break
+            head = self._round(self._round(self._grown(head.weights, hidden)).weights)
+        return "done" if self.has_time else "time_limit"
+
+    def _grow(self) -> Entry | Stop:
+        """Widens one hidden layer, and also two once that slows, until a network holds."""
+        best, idle, two_layers = min(self.heads.values(), key=self._merit), 0, 2 in self.heads
+        neurons = max(sum(head.hidden) for head in self.heads.values())
         while not self._holds(best):
             if not self.has_time:
                 return "time_limit"
@@ -101,42 +132,35 @@ class _Search:
                 return "stalled"
             neurons, before, grew = neurons + max(2, neurons // 3), best.worst, False
             for layers in (1, 2) if two_layers else (1,):
-                hidden, head = self.sizes.shape(neurons, layers), heads.get(layers)
-                if hidden and (head is None or hidden != head.hidden) and not self._holds(best):
-                    start = head.weights if head else student.start(hidden)
-                    heads[layers], grew = self._settle(self._grown(start, hidden)), True
-                    best = min(best, heads[layers], key=lambda entry: (not self._holds(entry), entry.worst))
+                hidden, head = self.sizes.shape(neurons, layers), self.heads.get(layers)
+                if hidden and (head is None or sum(hidden) > sum(head.hidden)) and not self._holds(best):
+                    start = head.weights if head else self.student.start(hidden)
+                    self.heads[layers], grew = self._settle(self._grown(start, hidden)), True
+                    best = min(best, self.heads[layers], key=self._merit)
             if not grew and two_layers:
                 return "size_limit"
             progress = best.worst < 0.9 * before
             idle = 0 if progress else idle + (neurons > 4 * self.sizes.least)
-            two_layers |= not grew or (not progress and neurons >= 2 * (student.teacher.gain.shape[1] + 2))
-        while self.has_time and (weights := student.shrunk(best.weights)):
-            if not self._holds(smaller := self._settle(weights)):
-                break
-            best = smaller
-        head = heads[1]
-        while survey and self.has_time and sum(head.hidden) < SURVEYED_NEURONS / 1.5:
-            hidden = self.sizes.shape(sum(head.hidden) + max(2, sum(head.hidden) * 2 // 3), 1)
-            if hidden is None or hidden == head.hidden:
-                break
-            head = self._round(self._round(self._grown(head.weights, hidden)).weights)
-        return "done" if self.has_time else "time_limit"
+            two_layers |= not grew or (not progress and neurons >= 2 * self.sizes.problem.states + 4)
+        return best
 
     def given(self, hidden: Shape) -> Stop:
         """Rounds at one shape, until the error stops falling or meets a goal that was set for it."""
         best = self._round(self._grown(self.student.start(hidden), hidden))
         idle, has_goal = 0, self.sizes.goals.max_error is not None
-        for number in range(MOST_ROUNDS * (1 + has_goal)):
-            if not self.has_time or (has_goal and self._holds(best)):
+        for _ in range(MOST_ROUNDS * (1 + has_goal)):
+            if not self.has_time or (has_goal and self._proved(best)):
                 break
-            if idle == PATIENCE or number == MOST_ROUNDS - 2:
-                if best.proof is None:
-                    self.judge.prove(best, self.budget.share(0.7))
-                if idle == PATIENCE:
+            if idle >= PATIENCE * (1 + has_goal):
+                if best.proof is not None:
                     break
-            weights = self.entries[-1].weights
-            entry = self._round(self.student.renewed(best.weights) if number % 2 else weights)
+                sampled = best.error
+                self.judge.prove(best, self.budget.share(0.7))
+                if not best.missed and best.error < 1.1 * sampled:  # the verifier has nothing new to teach
+                    break
+                idle = 0
+            latest = self.entries[-1].weights
+            entry = self._round(self.student.renewed(best.weights) if idle % 3 == 1 else latest)
             idle = 0 if entry.error < 0.97 * best.error else idle + 1
             best = min(best, entry, key=_promise)
         if self.has_time and best.proof is None:

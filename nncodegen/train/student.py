@@ -55,7 +55,7 @@ class Student:
                 if count:
                     weights = widened(weights, depth, count, self.samples(weights), self.kinks, self.rng)
             if shape_of(weights) != hidden and self.budget.remaining:
-                weights = self.round(weights, 20).weights
+                weights = self.round(weights).weights
         return weights
 
     def shrunk(self, weights: Weights) -> Weights | None:
@@ -75,13 +75,15 @@ class Student:
                 weights = widened(weights, depth, count, samples, self.kinks, self.rng)
         return weights
 
-    def round(self, weights: Weights, steps: int) -> Fitted:
+    def round(self, weights: Weights, steps: int | None = None) -> Fitted:
         """Fits, then climbs to many local maxima of the error and keeps them for the next round."""
 
         def proceed() -> bool:
             self.budget.report()
             return self.budget.remaining > 0
 
+        if steps is None:  # with many weights, new witnesses are worth more than further steps
+            steps = 25 if len(flat(weights)) < 400 else 12
         weights = pinned(fit(weights, self.samples(weights), steps, proceed), self.teacher.scaled_gain)
         worst, errors = self._climb(weights)
         self.witnesses = (self.witnesses + worst)[-MOST_WITNESSES:]
@@ -94,7 +96,9 @@ class Student:
         around = np.repeat(self.teacher.scaled(user_states), 20, axis=0)
         spread = np.resize(np.linspace(0, 0.1, 20), len(around)) * np.linalg.norm(around, axis=1)
         cloud = around + spread[:, None] * self.rng.normal(size=around.shape) / np.sqrt(around.shape[1])
-        self.refutations = (self.refutations + self.teacher.label(cloud, 2.0))[-MOST_WITNESSES // 4 :]
+        self.refutations = (self.refutations + self.teacher.label(self.teacher.pulled_in(cloud), 2.0))[
+            -MOST_WITNESSES // 4 :
+        ]
 
     def _errors(self, weights: Weights, samples: Samples) -> Array:
         problem, scale = self.teacher.problem, self.teacher.scale

@@ -22,8 +22,7 @@ FULL_SCALE = 0.75
 class Teacher:
     """States are x = x_eq + shape · y, with y of unit covariance over the region, and u = u_eq + scale · v.
 
-    `level` is the largest level on which the MPC itself is seen to lower the cost. Samples reach a little
-    past it, up to the largest level inside the limits.
+    `level` is the largest level on which the MPC itself is seen to lower the cost.
     """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
@@ -42,8 +41,7 @@ class Teacher:
             raise InputError("mpc", f"this MPC does not stabilise the set point, so no copy will; {advice}")
 
         self.level = self._level_of_decrease()
-        self.reach = min(self.largest, 1.1 * self.level)
-        inside = np.linalg.solve(round_shape, sample_level(self.cost, self.reach, 1000, rng, False).T)
+        inside = np.linalg.solve(round_shape, sample_level(self.cost, self.level, 1000, rng, False).T)
         spread, axes = np.linalg.eigh(inside @ inside.T / inside.shape[1])
         self.shape = round_shape @ axes * np.sqrt(np.maximum(spread, 1e-6 * spread.max()))
         self.unshape = np.linalg.solve(np.linalg.solve(round_shape, self.shape), np.linalg.inv(round_shape))
@@ -85,7 +83,7 @@ class Teacher:
         return np.asarray(x / np.sqrt(np.maximum(self.cost(x) / level, 1.0))[:, None])
 
     def pulled_in(self, states: Array) -> Array:
-        return self._within(states @ self.shape.T, self.reach) @ self.unshape.T
+        return self._within(states @ self.shape.T, self.level) @ self.unshape.T
 
     def scaled(self, user_states: Array) -> Array:
         return (user_states - self.problem.x_eq) @ self.unshape.T
@@ -98,7 +96,7 @@ class Teacher:
     def draw(self, count: int) -> Samples:
         """About `count` samples: on the edge, throughout, near the set point, and where an input is free."""
         rng, n = self.rng, self.problem.states
-        edge = sample_level(self.cost, self.reach, count // 8, rng, True) @ self.unshape.T
+        edge = sample_level(self.cost, self.level, count // 8, rng, True) @ self.unshape.T
         edge = np.vstack([edge, self.pulled_in(-edge)])
         nearest = 0.3 * np.sqrt(self.linear_level / self.largest)
         radius = rng.uniform(size=(len(edge), 1))

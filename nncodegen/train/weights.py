@@ -1,7 +1,5 @@
 """A network under training: one matrix for each layer, with the bias as its last column."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -37,13 +35,12 @@ def backward(weights: Weights, reads: list[Array], directions: Array) -> list[Ar
     return slopes[::-1]
 
 
-def jacobian(weights: Weights, reads: list[Array], directions: Array, dtype: Any) -> Array:
-    """The derivative of direction · output by the `flat` weights; one column for each row of `reads`."""
-    columns, start = np.empty((sum(layer.size for layer in weights), len(directions)), dtype), 0
-    for layer, slope, read in zip(weights, backward(weights, reads, directions), reads, strict=True):
-        left, right = np.ascontiguousarray(slope.T, dtype), np.ascontiguousarray(read.T, dtype)
-        np.multiply(left[:, None], right, out=columns[start : start + layer.size].reshape(*layer.shape, -1))
-        start += layer.size
+def jacobian(slopes: list[Array], reads: list[Array]) -> Array:
+    """The derivative by the `flat` weights, with one column for each column of the arguments."""
+    sizes = [len(slope) * len(read) for slope, read in zip(slopes, reads, strict=True)]
+    columns = np.empty((sum(sizes), reads[0].shape[1]), reads[0].dtype)
+    for block, slope, read in zip(np.split(columns, np.cumsum(sizes[:-1])), slopes, reads, strict=True):
+        np.multiply(slope[:, None], read, out=block.reshape(len(slope), *read.shape))
     return columns
 
 
