@@ -40,9 +40,7 @@ def _value(node: ast.expr, names: dict[str, Any]) -> Any:
         case (
             ast.BinOp(op=kind, left=left, right=right)
             | ast.Compare(ops=[kind], left=left, comparators=[right])
-        ) if (  # type: ignore[assignment]
-            type(kind) in _OPERATORS
-        ):
+        ) if type(kind) in _OPERATORS:
             return _OPERATORS[type(kind)](_value(left, names), _value(right, names))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
             return FUNCTIONS[name](*(_value(argument, names) for argument in arguments))

@@ -54,7 +54,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
             return dict(np.load(stream, allow_pickle=False))
         from scipy.io import loadmat  # slow to load
 
-        return {key: value for key, value in loadmat(stream).items() if not key.startswith("__")}
+        return {key: value for key, value in loadmat(path).items() if not key.startswith("__")}
     except InputError as error:
         raise error.in_file(path) from None
     except NotImplementedError:

@@ -46,8 +46,8 @@ def from_function(function: Any, continuous: bool) -> NonlinearPlant:
         raise InputError(
             "plant.model", "it must expand to plain arithmetic, with no integrator or solver"
         ) from None
-    forms = {name.upper(): name + "({0})" for name in FUNCTIONS} | _FORMS
-    forms = {getattr(casadi, f"OP_{name}", None): form for name, form in forms.items()}
+    named = {name.upper(): name + "({0})" for name in FUNCTIONS} | _FORMS
+    forms = {getattr(casadi, f"OP_{name}", None): form for name, form in named.items()}
     names: dict[int, str] = {}
     definitions, equations = [], [""] * flat.numel_out(0)
     for k in range(flat.n_instructions()):

@@ -13,18 +13,7 @@ from nncodegen.readers.onnx_operators import OPERATORS, Call
 from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.tracing import Trace, Traced
 
-MOVES = {
-    "Concat",
-    "Expand",
-    "Flatten",
-    "Gather",
-    "Reshape",
-    "Slice",
-    "Split",
-    "Squeeze",
-    "Transpose",
-    "Unsqueeze",
-}
+MOVES = {"Concat", "Expand", "Flatten", "Gather", "Reshape", "Slice", "Split", "Transpose"}
 """Operators that only rearrange entries."""
 ON_CONSTANTS = {"Constant", "ConstantOfShape", "Pow", "Reciprocal", "ReduceProd", "Shape", "Size", "Sqrt"}
 ADVICE = "only piecewise-affine networks can be certified: train with ReLU, and limit outputs with Clip"
@@ -119,7 +108,7 @@ def _state(value: onnx.ValueInfoProto) -> tuple[Traced, int]:
 def _load(path: Path) -> onnx.ModelProto:
     data = read_bytes(path)
     try:
-        model = onnx.ModelProto.FromString(data)
+        model: onnx.ModelProto = onnx.ModelProto.FromString(data)
         if model.functions:
             from onnx.inliner import inline_local_functions
 

@@ -62,7 +62,7 @@ def _gemm(call: Call) -> Traced:
 
     a, b = matrix(0, "transA"), matrix(1, "transB")
     product = _matmul(a, b) if isinstance(a, Traced) or isinstance(b, Traced) else Traced.of(a @ b)
-    result = product * call.attributes.get("alpha", 1.0) + Traced.of(
+    result: Traced = product * call.attributes.get("alpha", 1.0) + Traced.of(
         call.given(2, 0.0)
     ) * call.attributes.get("beta", 1.0)
     if result.shape != product.shape:
@@ -82,7 +82,9 @@ def _conv(call: Call) -> Traced:
         raise InputError(
             "", "a true convolution is not supported, only one whose kernel covers its whole input"
         )
-    dense = _matmul(x.reshaped(x.shape[0], -1), kernel.reshape(len(kernel), -1).T) + call.constant(2, 0.0)
+    dense: Traced = _matmul(x.reshaped(x.shape[0], -1), kernel.reshape(len(kernel), -1).T) + call.constant(
+        2, 0.0
+    )
     return dense.reshaped(*dense.shape, *[1] * (kernel.ndim - 2))
 
 
@@ -107,7 +109,7 @@ def _batch_normalisation(call: Call) -> Traced:
     scale, bias, mean, variance = (
         call.constant(i).reshape(-1, *[1] * (len(x.shape) - 2)) for i in range(1, 5)
     )
-    return (x - mean) * (scale / np.sqrt(variance + call.attributes.get("epsilon", 1e-5))) + bias
+    return Traced.of((x - mean) * (scale / np.sqrt(variance + call.attributes.get("epsilon", 1e-5))) + bias)
 
 
 def _larger(trace: Trace, a: Any, b: Any, sign: float) -> Any:
@@ -131,7 +133,7 @@ def _clip(call: Call) -> Traced:
     return Traced.of(_larger(call.trace, _larger(call.trace, x, low, 1.0), high, -1.0))
 
 
-def _leaky(call: Call, slope: Any) -> Traced:
+def _leaky(call: Call, slope: Array | float) -> Traced:
     x = Traced.of(call.inputs[0])
     return call.trace.relu(x) - call.trace.relu(x * -1.0) * slope
 
@@ -152,6 +154,16 @@ def _dropout(call: Call) -> Traced:
     if call.constant(2, 0.0).any():
         raise InputError("", "it is in training mode; export the model in evaluation mode")
     return Traced.of(call.inputs[0])
+
+
+def _squeeze(call: Call) -> Traced:
+    x, axes = call.inputs[0], call.given(1, call.attributes.get("axes"))
+    return Traced.of(x).reshaped(*np.zeros(x.shape).squeeze(None if axes is None else tuple(axes)).shape)
+
+
+def _unsqueeze(call: Call) -> Traced:
+    x, axes = call.inputs[0], call.given(1, call.attributes.get("axes"))
+    return Traced.of(x).reshaped(*np.expand_dims(np.zeros(x.shape), tuple(np.ravel(axes))).shape)
 
 
 OPERATORS: dict[str, Callable[[Call], Any]] = {
@@ -177,6 +189,8 @@ OPERATORS: dict[str, Callable[[Call], Any]] = {
     "Scaler": lambda call: (
         (call.inputs[0] - call.attributes.get("offset", 0.0)) * call.attributes.get("scale", 1.0)
     ),
+    "Squeeze": _squeeze,
+    "Unsqueeze": _unsqueeze,
     "Sub": lambda call: Traced.of(call.pair()[0]) - call.pair()[1],
     "Sum": lambda call: reduce(Traced.__add__, map(Traced.of, call.inputs)),
 }

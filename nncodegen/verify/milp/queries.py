@@ -118,7 +118,7 @@ class _Truth:
                 value, witness = np.linalg.norm(self.outputs(start[None])[0], self.order), start
             else:
                 ends = self.outputs(start + np.outer([0.25, 0.75], step))
-                length = np.linalg.norm(step / 2, self.order)
+                length = float(np.linalg.norm(step / 2, self.order))
                 value, witness = (
                     np.linalg.norm(ends[1] - ends[0], self.order) / max(length, 1e-300),
                     start + step / 2,

@@ -1,0 +1,60 @@
+"""The manual's commands run, and its links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from nncodegen.readers import problem_from_dict
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+
+
+def run(script, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    settings = {key: value for key, value in os.environ.items() if not key.startswith("MAKE")} | {
+        "PATH": path
+    }
+    done = subprocess.run(["sh", "-ec", script], cwd=folder, env=settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_the_readme(tmp_path):
+    targets, usage = blocks("README.md", "sh")
+    run(re.sub(r"^make ", "make --dry-run ", targets, flags=re.MULTILINE), ROOT)
+    run(usage, tmp_path)
+    assert "const int16_t x[]" in (tmp_path / "out" / "controller.h").read_text()
+    assert (tmp_path / "out" / "training.json").is_file()
+
+
+def test_the_tutorial(tmp_path, tool):
+    """Its PyTorch step is optional for the reader, and PyTorch is no dependency, so the bundled network is used."""
+    for name in ("arm-none-eabi-gcc", "qemu-system-arm", "make"):
+        tool(name)
+    (tmp_path / "control.c").write_text(blocks("docs/tutorial.md", "c")[0])
+    run("".join(blocks("docs/tutorial.md", "sh")) + "cc -Wall -Werror -Iout -c control.c", tmp_path)
+    assert (tmp_path / "samples.npz").is_file()
+    assert (tmp_path / "build" / "control_loop.elf").is_file()
+
+
+def test_the_problem_in_the_reference():
+    assert problem_from_dict(tomllib.loads(blocks("docs/problem-file.md", "toml")[0])).name == "cart"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
