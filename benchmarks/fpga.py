@@ -31,6 +31,7 @@ DESIGNS = [
     *(("up5k", 16, multipliers) for multipliers in (1, 2, 4, 8)),
     *(("up5k", bits, 4) for bits in (8, 12)),
     *(("hx8k", bits, 4) for bits in (8, 12, 16)),
+    ("hx8k", 8, 20),
     ("up5k", 8, None),
 ]
 

@@ -122,7 +122,8 @@ def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
     """The rest of the next line that starts with `marker`."""
     assert process.stdout
     deadline = time.monotonic() + SECONDS_ALLOWED
-    watchdog, others = Timer(SECONDS_ALLOWED, process.kill), []
+    others: list[str] = []
+    watchdog = Timer(SECONDS_ALLOWED, process.kill)
     watchdog.start()
     try:
         for line in process.stdout:
