@@ -124,7 +124,7 @@ def _sample_file(problem: Problem, seed: int, suffix: str) -> bytes:
     if suffix == ".npz":
         np.savez(stream, x=x, u=u)
     elif suffix == ".mat":
-        savemat(stream, {"x": x, "u": u})
+        savemat(stream, {"x": x, "u": u})  # type: ignore[arg-type, unused-ignore]
     else:
         columns = [f"x{i}" for i in range(problem.states)] + [f"u{i}" for i in range(problem.inputs)]
         np.savetxt(stream, np.hstack([x, u]), "%.17g", ",", header=",".join(columns), comments="")

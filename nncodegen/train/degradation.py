@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.train.teacher import Teacher
@@ -24,7 +25,9 @@ class Baseline:
         costs, arrived, steps = self._run(teacher.mpc, starts, MOST_STEPS, budget)
         self.starts, self.costs, self.steps = starts[arrived], costs[arrived], 2 * steps + 20
 
-    def _run(self, law: Law, x: Array, most_steps: int, budget: Budget) -> tuple[Array, Array, int]:
+    def _run(
+        self, law: Law, x: Array, most_steps: int, budget: Budget
+    ) -> tuple[Array, NDArray[np.bool_], int]:
         problem = self.problem
 
         def square(weight: Array, values: Array) -> Array:

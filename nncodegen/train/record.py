@@ -11,7 +11,7 @@ Goal = Literal["stability", "region", "error", "degradation"]
 
 _STOPS: dict[Stop, str] = {
     "done": "",
-    "stalled": " More neurons stopped helping.",
+    "stalled": " More neurons stopped helping: rounding or disturbances may set the limit.",
     "size_limit": " No larger network is allowed.",
     "time_limit": " The time limit ended the search.",
     "interrupted": " An interrupt ended the search.",

@@ -42,7 +42,7 @@ class Samples:
     def _sides(self) -> Array | None:
         """For a box: 1 where an input is at its upper limit, −1 at its lower, and 0 between."""
         is_box = (np.count_nonzero(self.limits, axis=1) == 1).all()
-        return self.saturated @ np.sign(self.limits) if is_box else None
+        return np.asarray(self.saturated @ np.sign(self.limits), np.float64) if is_box else None
 
     def misses(self, outputs: Array) -> Array:
         """Outputs less inputs, without the overshoot past a limit that the MPC's input lies on."""

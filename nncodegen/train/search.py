@@ -46,6 +46,18 @@ def _rank(entry: Entry) -> tuple[float, ...]:
     return standing, stable, region, coarse(others, 0.1), sum(entry.hidden), entry.error
 
 
+def _choice(entries: list[Entry]) -> Entry:
+    """The smallest of those that miss the same goals as the best, and by about as much."""
+    best = min(entries, key=_rank)
+
+    def as_good(entry: Entry) -> bool:
+        allowed = {goal: best.excess[goal] * (1.03 if goal == "region" else 1.1) for goal in best.missed}
+        within = all(entry.excess[goal] <= allowed.get(goal, 1.0) for goal in entry.missed)
+        return entry.certified and within
+
+    return min(filter(as_good, entries), key=lambda entry: (sum(entry.hidden), _rank(entry)), default=best)
+
+
 def _promise(entry: Entry) -> tuple[float, float]:
     return entry.worst, entry.error
 
@@ -217,8 +229,9 @@ def design(
             stop = "interrupted"
             with suppress(KeyboardInterrupt):
                 search.conclude(Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener))
-    chosen = min(search.entries, key=_rank)
+    chosen = _choice([entry for entry in search.entries if entry.proof] or search.entries)
     by_shape = {entry.hidden: entry for entry in sorted(search.entries, key=_rank, reverse=True)}
+    by_shape[chosen.hidden] = chosen
     training = Training(
         goals=goals,
         seed=seed,

@@ -19,6 +19,10 @@ FULL_SCALE = 0.75
 """Each unit's largest value over the region: with some room to spare, it fills a power-of-two range."""
 
 
+def _single(values: Array) -> Array:
+    return values.astype(np.float32).astype(np.float64)
+
+
 class Teacher:
     """States are x = x_eq + shape · y, with y of unit covariance over the region, and u = u_eq + scale · v.
 
@@ -141,7 +145,7 @@ class Teacher:
             largest = read[:, :-1].max(axis=0)
             weights = rescaled(weights, depth, FULL_SCALE / np.where(largest > 1e-3, largest, FULL_SCALE))
         pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
-        first = (pairs[0][0] @ self.unshape).astype(np.float32)
+        first = _single(pairs[0][0] @ self.unshape)
         pairs[0] = first, pairs[0][1] - first @ self.problem.x_eq
         pairs[-1] = pairs[-1][0] * self.scale[:, None], pairs[-1][1] * self.scale + self.problem.u_eq
-        return Network(tuple(Layer(*(part.astype(np.float32) for part in pair)) for pair in pairs))
+        return Network(tuple(Layer(_single(weight), _single(bias)) for weight, bias in pairs))

@@ -1,5 +1,7 @@
 """A network under training: one matrix for each layer, with the bias as its last column."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -35,7 +37,7 @@ def backward(weights: Weights, reads: list[Array], directions: Array) -> list[Ar
     return slopes[::-1]
 
 
-def jacobian(slopes: list[Array], reads: list[Array]) -> Array:
+def jacobian(slopes: list[NDArray[Any]], reads: list[NDArray[Any]]) -> NDArray[Any]:
     """The derivative by the `flat` weights, with one column for each column of the arguments."""
     sizes = [len(slope) * len(read) for slope, read in zip(slopes, reads, strict=True)]
     columns = np.empty((sum(sizes), reads[0].shape[1]), reads[0].dtype)

@@ -108,6 +108,15 @@ def test_with_no_time_there_is_a_network_and_no_claim(tmp_path):
     assert read_network(tmp_path / "net.onnx").hidden == (6, 6)
 
 
+def test_where_nothing_can_be_certified_the_refusal_and_the_network_are_kept(tmp_path, tool):
+    problem = damped(disturbance={"process": [3.0, 3.0]})
+    output = nncodegen.build(problem, output=tmp_path, max_neurons=3, cc=tool("gcc"))
+    assert not output.ok
+    assert not output.training.ok
+    assert "stability" in output.training.missed
+    assert output.files == ["certificate.json", "report.html", "trained-network.onnx", "training.json"]
+
+
 @pytest.mark.parametrize("suffix", ["npz", "mat", "csv"])
 def test_samples_are_the_mpcs_in_the_users_units(tmp_path, examples, suffix):
     source, path = examples / "boost_converter.toml", tmp_path / f"samples.{suffix}"
