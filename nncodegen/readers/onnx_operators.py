@@ -82,7 +82,7 @@ def _conv(call: Call) -> Traced:
         raise InputError(
             "", "a true convolution is not supported, only one whose kernel covers its whole input"
         )
-    dense = Traced.of(_matmul(x.reshaped(x.shape[0], -1), kernel.reshape(len(kernel), -1).T) + call.constant()
+    dense: Traced = _matmul(x.reshaped(x.shape[0], -1), kernel.reshape(len(kernel), -1).T) + call.constant(
         2, 0.0
     )
     return dense.reshaped(*dense.shape, *[1] * (kernel.ndim - 2))
