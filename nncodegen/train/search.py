@@ -194,8 +194,8 @@ class _Search:
         certificate = entry.proof.certificate if entry.proof else None
         error = certificate.worst_case_error if certificate else None
         return Candidate(
-            hidden=entry.hidden,
-            flash_bytes=self.sizes.flash(entry.hidden),
+            hidden=entry.controller.network.hidden,
+            flash_bytes=self.sizes.flash(entry.controller.network.hidden),
             sampled_error=entry.error,
             degradation=entry.degradation,
             verdict=certificate.verdict if certificate else None,
@@ -230,8 +230,8 @@ def design(
             with suppress(KeyboardInterrupt):
                 search.conclude(Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener))
     chosen = _choice([entry for entry in search.entries if entry.proof] or search.entries)
-    by_shape = {entry.hidden: entry for entry in sorted(search.entries, key=_rank, reverse=True)}
-    by_shape[chosen.hidden] = chosen
+    by_shape = {entry.controller.network.hidden: entry for entry in sorted(search.entries, key=_rank)[::-1]}
+    by_shape[chosen.controller.network.hidden] = chosen
     training = Training(
         goals=goals,
         seed=seed,

@@ -145,6 +145,12 @@ class Teacher:
             largest = read[:, :-1].max(axis=0)
             weights = rescaled(weights, depth, FULL_SCALE / np.where(largest > 1e-3, largest, FULL_SCALE))
         pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
+        for depth in reversed(range(len(pairs) - 1)):
+            # Readers drop a unit that nothing reads, and the file must have the hash that is certified.
+            used = _single(pairs[depth + 1][0]).any(axis=0)
+            used[0] |= not used.any()
+            pairs[depth] = pairs[depth][0][used], pairs[depth][1][used]
+            pairs[depth + 1] = pairs[depth + 1][0][:, used], pairs[depth + 1][1]
         first = _single(pairs[0][0] @ self.unshape)
         pairs[0] = first, pairs[0][1] - first @ self.problem.x_eq
         pairs[-1] = pairs[-1][0] * self.scale[:, None], pairs[-1][1] * self.scale + self.problem.u_eq
