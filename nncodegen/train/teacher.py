@@ -147,7 +147,7 @@ class Teacher:
         pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
         for depth in reversed(range(len(pairs) - 1)):
             # Readers drop a unit that nothing reads, and the file must have the hash that is certified.
-            used = _single(pairs[depth + 1][0]).any(axis=0)
+            used = np.asarray(_single(pairs[depth + 1][0]).any(axis=0))
             used[0] |= not used.any()
             pairs[depth] = pairs[depth][0][used], pairs[depth][1][used]
             pairs[depth + 1] = pairs[depth + 1][0][:, used], pairs[depth + 1][1]
