@@ -68,7 +68,7 @@ class Solver:
             raise KeyboardInterrupt
         self.nodes += model.getNTotalNodes()
         solution = np.array([model.getBestSol()[v] for v in self.variables]) if model.getNSols() else None
-        if status == "infeasible":  # the set point is feasible, so nothing exceeds the limit
+        if status == "infeasible":  # nothing exceeds the limit
             return enough, solution, True
         dual, finished = model.getDualbound(), status in ("optimal", "gaplimit")
         known = (finished or status == "timelimit") and not model.isInfinity(abs(dual))
