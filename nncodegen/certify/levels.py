@@ -14,8 +14,6 @@ from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import StateSet
 from nncodegen.verify.search import Domain
 
-WORST_CONDITION = 1e7
-
 
 def limit_rows(problem: Problem) -> Ball:
     """Rows r such that r (x − x_eq) ≤ 1 puts x, and every noisy measurement of it, within the state limits."""
@@ -86,8 +84,7 @@ def mpc_levels(problem: Problem) -> Levels:
     horizon = problem.horizon
     while True:
         cost = InputLimitedCost(problem, horizon)
-        scale = 1 / np.sqrt(np.diag(cost.W.mid))
-        if horizon == 0 or np.linalg.cond(cost.W.mid * np.outer(scale, scale)) < WORST_CONDITION:
+        if horizon == 0 or cost.is_well_conditioned:
             return Levels.of(cost)
         horizon = horizon * 3 // 4
 

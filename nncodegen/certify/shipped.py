@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nncodegen.arithmetic import Program, lower
+from nncodegen.arithmetic import FormatError, Program, lower
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Loop
 from nncodegen.certify.origin import unshape
@@ -70,6 +70,8 @@ class Lowering:
             seen = measured(problem, domain)
             program = lower(self.controller, self.format, seen)
             rounding = program.rounding_error(seen)
+            if not np.isfinite(rounding).all():
+                raise FormatError("its rounding has no finite bound")
             error = (Ball(rounding) + noise_error(self.controller, domain, budget)).upper
             loop = Loop(self.controller, self.norm, error, problem.process_disturbance)
             self.done[levels] = Shipped(program, rounding, loop)

@@ -56,6 +56,14 @@ class InputLimitedCost:
                 return float(powers(Ball([[kept]]), self.horizon)[-1].lower[0, 0])
         return 0.0
 
+    @property
+    def is_well_conditioned(self) -> bool:
+        """Whether double precision can bound this cost usefully. Long horizons on unstable plants are not."""
+        scale = 1 / np.sqrt(np.diag(self.W.mid))
+        return bool(
+            np.isfinite(self.W.mid).all() and np.linalg.cond(self.W.mid * np.outer(scale, scale)) < 1e7
+        )
+
     @cached_property
     def plan_limits(self) -> Array:
         """A bound on the size of each entry of an admissible plan."""

@@ -1,12 +1,14 @@
 """The state and input sets of a problem file."""
 
+from math import comb
+
 import numpy as np
 from scipy.optimize import linprog
 
 from nncodegen.model import Array, InputError, Polytope
 from nncodegen.numerics.support import half_widths
 from nncodegen.readers import schema
-from nncodegen.readers.sizes import MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
+from nncodegen.readers.sizes import MOST_CORNERS, MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
 from nncodegen.readers.values import Values, describe
 
 
@@ -61,6 +63,14 @@ def read_limits(table: schema.Constraints, kind: str, center: Array, values: Val
         limits = limits.intersection(_half_spaces(field, extra, size, most, values))
     if not len(limits.g):
         raise InputError(field, f"the {kind} set is unbounded: no {kind} has a limit")
+
+    if kind == "input" and not limits.is_box:
+        check_size(
+            field,
+            comb(len(limits.g), size),
+            MOST_CORNERS,
+            f"choices of {size} rows that may meet in a corner",
+        )
 
     room = limits.g - limits.F @ center
     for row in np.flatnonzero(room <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):

@@ -93,7 +93,8 @@ def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
             if domain.cost.horizon == problem.horizon
             else InputLimitedCost(problem, problem.horizon)
         )
-        if limit_usage(cost, domain, replace(budget.share(0.3), nodes=20_000)).upper <= 1:
+        effort = replace(budget.share(0.3), nodes=20_000)
+        if cost.is_well_conditioned and limit_usage(cost, domain, effort).upper <= 1:
             objective = error_objective(law, optimal_plan(cost), problem.horizon * problem.inputs, query.norm)
             return maximise(objective, domain, goal, budget).overall()
     mpc = ConstrainedMpc(problem)
