@@ -66,9 +66,10 @@ class Scout:
     def obstacle(self, pivot: float, level: float) -> Setback:
         """The state whose cost grows most, among those that refute every line."""
         ratios = self.after / self.before
-        lowest_line = pivot - (pivot - self.before) * self._slopes(pivot)[1] * (1 + 1e-9)
-        squeezing = (self.before < pivot) & (self.after > lowest_line)
-        worst = np.where((self.before > pivot) | squeezing, ratios, 0.0).argmax()
+        worst = np.where(self.before > pivot, ratios, 0.0).argmax()
+        if ratios[worst] <= 1 - self.narrowest:  # so the trouble is a state that leaps up from below the pivot
+            leaps = (self.after - self.before) / np.where(self.before < pivot, pivot - self.before, np.inf)
+            worst = leaps.argmax() if leaps.max() > 0 else worst
         witness = self.domain.center + self.domain.shape @ self.y[worst]
         return setback(
             "direct decrease", STATEMENT, Bracket(ratios[worst], np.inf, witness), 1 - self.narrowest, level
