@@ -13,7 +13,7 @@ from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Descent, Loop, Setback
 from nncodegen.certify.region import sample_level
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.mpc.lqr import state_units
+from nncodegen.mpc.lqr import solve_lqr, state_units
 from nncodegen.numerics.matrices import whitening
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import Domain
@@ -23,13 +23,17 @@ SMALLEST_SHARE = 1e-3
 
 
 def size(descent: Descent) -> float:
-    """The logarithm of the region's volume, as a level of an ellipsoid. Sampled: it only ranks regions."""
+    """The logarithm of the region's volume, as a level of an ellipsoid. Sampled: it only ranks regions.
+
+    A cost that is farther from the user's own must give a clearly larger region to win.
+    """
     cost = descent.levels.cost
     T, n = whitening(cost.P), cost.problem.states
     radii = np.linalg.norm(
         np.linalg.solve(T, sample_level(cost, descent.level, 200, np.random.default_rng(0), True).T), axis=0
     )
-    return float(2 / n * (np.log(np.mean(radii**n)) + np.linalg.slogdet(T)[1]))
+    handicap = 4.0 if not np.array_equal(cost.P, solve_lqr(cost.problem).P) else 1.0 if cost.horizon else 1.05
+    return float(2 / n * (np.log(np.mean(radii**n)) + np.linalg.slogdet(T)[1]) - np.log(handicap))
 
 
 def _full_size(levels: Levels) -> float:
