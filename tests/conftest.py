@@ -4,7 +4,16 @@ from pathlib import Path
 
 import pytest
 
+from nncodegen.verify.search import computing
+
 ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(autouse=True)
+def one_core():
+    """The tests themselves fill the cores, and a patched function would not reach a worker process."""
+    with computing(jobs=1):
+        yield
 
 
 @pytest.fixture(scope="session")

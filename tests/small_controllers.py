@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nncodegen import arithmetic
+from nncodegen.arithmetic.lowering import lower
 from nncodegen.model import Controller, Layer, Network, Polytope, Problem
 from nncodegen.verify.search import Domain
 
@@ -65,7 +65,7 @@ def states_in(domain, count, seed=0):
 @cache
 def small_program(format, inputs="box", hidden=(7, 5), states=3, name="loop"):
     controller = random_controller(hidden=hidden, inputs=inputs, states=states, name=name)
-    return arithmetic.lower(controller, format, domain_of(controller))
+    return lower(controller, format, domain_of(controller))
 
 
 def hard_states(program, count):

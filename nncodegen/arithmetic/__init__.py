@@ -1,7 +1,10 @@
-"""The controller in a number format: constants, a bit-exact evaluation, and a proved rounding bound."""
+"""The controller in a number format: constants, a bit-exact evaluation, and a proved rounding bound.
+
+`lowering` makes a Program and `rounding` bounds its error. Those two need the search; the names here do not.
+"""
 
 from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.lowering import FORMATS, WORD_LENGTHS, lower, number_format, program_from_dict
+from nncodegen.arithmetic.formats import FORMATS, WORD_LENGTHS, number_format, program_from_dict
 from nncodegen.arithmetic.numbers import Status
 from nncodegen.arithmetic.program import Program, program_to_dict
 from nncodegen.arithmetic.region import region_test
@@ -12,7 +15,6 @@ __all__ = [
     "FormatError",
     "Program",
     "Status",
-    "lower",
     "number_format",
     "program_from_dict",
     "program_to_dict",

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.layer import Affine, Stored, StoredLayer
+from nncodegen.arithmetic.layer import Stored, StoredLayer
 from nncodegen.arithmetic.numbers import Numbers
 from nncodegen.model import Array
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 
 

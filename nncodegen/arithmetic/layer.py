@@ -8,30 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 
 Stored = NDArray[Any]
 """Numbers as the generated code holds them."""
-
-
-@dataclass(frozen=True, eq=False)
-class Affine:
-    """The real map v ↦ weight · v + bias, with enclosed coefficients."""
-
-    weight: Ball
-    bias: Ball
-
-    def __call__(self, values: Ball) -> Ball:
-        return self.weight @ values + self.bias
-
-    def __sub__(self, other: "Affine") -> "Affine":
-        return Affine(self.weight - other.weight, self.bias - other.bias)
-
-
-def between(lower: Array, upper: Array) -> Ball:
-    """An enclosure of the box lower ≤ v ≤ upper."""
-    middle = (lower + upper) / 2
-    return Ball(middle, np.maximum((Ball(upper) - middle).upper, (middle - Ball(lower)).upper))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,31 +1,25 @@
-"""From the controller to a Program, and from its stored form back to one."""
+"""From the controller to a Program."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from nncodegen.arithmetic.accepted import accepted_box
 from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.faces import faces_of
-from nncodegen.arithmetic.fixed import IntegerLayer, Integers
-from nncodegen.arithmetic.floating import FloatLayer, Floats
-from nncodegen.arithmetic.layer import StoredLayer, between
+from nncodegen.arithmetic.fixed import Integers
+from nncodegen.arithmetic.floating import Floats
+from nncodegen.arithmetic.formats import number_format
+from nncodegen.arithmetic.layer import StoredLayer
 from nncodegen.arithmetic.numbers import Numbers
 from nncodegen.arithmetic.program import Program
-from nncodegen.arithmetic.projection import Projection, lower_projection
+from nncodegen.arithmetic.projection import lower_projection
 from nncodegen.arithmetic.pruning import Pruned, live_units
 from nncodegen.arithmetic.quantise import quantise
-from nncodegen.model import Array, Controller, InputError, Polytope, Problem
+from nncodegen.model import Array, Controller, Polytope, Problem
+from nncodegen.numerics.affine import between
 from nncodegen.numerics.ball import Ball
-from nncodegen.verify.search import Domain, unit_ranges
-
-WORD_LENGTHS = range(8, 33)
-NUMBERS: dict[str, Numbers] = {
-    each.name: each for each in (Floats(32), Floats(64), *map(Integers, WORD_LENGTHS))
-}
-FORMATS = ("float32", "float64", "int16", "int32")
-"""The formats that fill a C type. The other word lengths are held in the next wider one."""
+from nncodegen.numerics.faces import faces_of
+from nncodegen.verify.search import Domain, Evidence, unit_ranges
 
 FLOAT_STRETCH = 32.0
 FIXED_STRETCH = 1.125
@@ -34,24 +28,19 @@ PROJECTION_STRETCH = 2.0
 """How far beyond the domain a floating-point projection takes the network's output unclamped."""
 
 
-def number_format(name: object) -> Numbers:
-    """The format of this name, or an `InputError`."""
-    if str(name) not in NUMBERS:
-        raise InputError("format", f"{name!r} is not one of {', '.join(FORMATS)}, nor of int8 to int31")
-    return NUMBERS[str(name)]
-
-
-def lower(controller: Controller, format: str, domain: Domain) -> Program:
-    """The controller in a number format, for use on `domain`.
+def lower(controller: Controller, format: str, domain: Domain, evidence: Evidence | None = None) -> Program:
+    """The controller in a number format, for use on `domain`. `evidence` receives the proof that units are dead.
 
     Raises:
         InputError: The format is unknown, or the input set has too many faces.
         FormatError: The format cannot hold this controller.
     """
-    return lower_to(controller, number_format(format), domain)
+    return lower_to(controller, number_format(format), domain, evidence)
 
 
-def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Program:
+def lower_to(
+    controller: Controller, numbers: Numbers, domain: Domain, evidence: Evidence | None = None
+) -> Program:
     """As `lower`, for any word length."""
     problem = controller.problem
     least, most = accepted_box(
@@ -62,7 +51,7 @@ def lower_to(controller: Controller, numbers: Numbers, domain: Domain) -> Progra
     if (state_lower * state_scale > least).any() or not np.isfinite([state_lower, state_upper]).all():
         raise FormatError(f"the range of the states does not fit {numbers.name}")
     least, most = state_lower * state_scale, state_upper * state_scale
-    pruned = Pruned(controller, live_units(controller.network, least, most))
+    pruned = Pruned(controller, live_units(controller.network, least, most, evidence))
 
     boxed = problem.input_set.is_box
     ranges = []
@@ -114,31 +103,3 @@ def _float_layers(numbers: Floats, pruned: Pruned, values: Ball) -> list[StoredL
         values = between(np.zeros(outputs), layer.reach(values))
         layers.append(replace(layer, lower=np.zeros_like(layer.lower)))
     return layers
-
-
-def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program:
-    """The Program that `program_to_dict` stored. Compare its digest with the certificate's before trusting it."""
-    numbers = NUMBERS[stored["format"]]
-    kind, dtype = (
-        (IntegerLayer, np.dtype(np.int64)) if isinstance(numbers, Integers) else (FloatLayer, numbers.dtype)
-    )
-
-    def layer(entries: dict[str, Any]) -> StoredLayer:
-        values: dict[str, Any] = {
-            key: value if key == "shift" else np.array(value, np.float64 if key.endswith("scale") else dtype)
-            for key, value in entries.items()
-        }
-        return kind(**values)
-
-    tables = stored["projection"]
-    return Program(
-        controller,
-        numbers,
-        np.array(stored["state_lower"], numbers.dtype),
-        np.array(stored["state_upper"], numbers.dtype),
-        tuple(np.array(units, np.int64) for units in stored["live_units"]),
-        tuple(map(layer, stored["layers"])),
-        Projection(layer(tables["conditions"]), layer(tables["moves"]), np.array(tables["pull"]))
-        if tables
-        else None,
-    )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.arithmetic.layer import Affine, Stored, StoredLayer
+from nncodegen.arithmetic.layer import Stored, StoredLayer
 from nncodegen.model import Array
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 
 

@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nncodegen.arithmetic.accepted import limited_box
-from nncodegen.arithmetic.faces import faces_of
-from nncodegen.arithmetic.layer import Stored, StoredLayer, between
+from nncodegen.arithmetic.layer import Stored, StoredLayer
 from nncodegen.arithmetic.numbers import Numbers, Status
 from nncodegen.arithmetic.projection import Projection
-from nncodegen.arithmetic.pruning import Pruned
-from nncodegen.arithmetic.rounding import network_error
 from nncodegen.model import Array, Controller
+from nncodegen.numerics.affine import between
 from nncodegen.numerics.ball import Ball
-from nncodegen.verify.search import Domain
+from nncodegen.numerics.faces import faces_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,34 +117,6 @@ class Program:
         if self.projection:
             values = self.projection(values)
         return values.astype(self.dtype), status
-
-    def rounding_error(self, domain: Domain) -> Array:
-        """For each input, a proved bound on |decode(evaluate(encode(x))) − controller(x)|.
-
-        It holds for every real x in the domain that is inside the state limits, or within the measurement noise
-        of them, and the status there is zero. The bound is infinite if such states may not be accepted.
-        """
-        problem = self.controller.problem
-        lower, upper = limited_box(problem, domain.lower, domain.upper)
-        if (lower < self.state_lower * self.state_scale).any() or (
-            upper > self.state_upper * self.state_scale
-        ).any():
-            return np.full(problem.inputs, np.inf)
-        magnitude = np.maximum(-lower, upper) / self.state_scale
-        state_error = self.numbers.conversion_error(magnitude) * self.state_scale
-        pruned = Pruned(self.controller, self.live_units)
-        error, least, most = network_error(pruned, self.layers, domain, between(lower, upper), state_error)
-
-        last = self.layers[-1]
-        floor, ceiling = last.lower * last.scale, last.upper * last.scale
-        if self.projection:
-            error = np.maximum(error, np.maximum((Ball(most) - ceiling).upper, (Ball(floor) - least).upper))
-            reached = np.clip([(Ball(least) - error).lower, (Ball(most) + error).upper], floor, ceiling)
-            # A projection does not stretch Euclidean distances.
-            return (self.projection.error(problem, between(*reached)) + Ball(Ball(error).length())).upper
-        # Clamping to the limits rounded inward moves the result no more than its argument or a limit moved.
-        least, most = np.clip([least, most], *problem.input_set.axis_limits())
-        return np.asarray(np.max([error, (Ball(most) - ceiling).upper, (Ball(floor) - least).upper], axis=0))
 
     def digest(self) -> str:
         """SHA-256 of the format and of every constant."""

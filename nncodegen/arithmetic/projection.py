@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.faces import REACH, Faces, faces_of
-from nncodegen.arithmetic.layer import Affine, Stored, StoredLayer
+from nncodegen.arithmetic.layer import Stored, StoredLayer
 from nncodegen.arithmetic.numbers import Numbers
 from nncodegen.model import Array, Problem
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.faces import REACH, Faces, faces_of
 
 
 @dataclass(frozen=True, eq=False)

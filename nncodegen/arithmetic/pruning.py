@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.arithmetic.layer import Affine, between
 from nncodegen.model import Array, Controller, Layer, Network, Polytope
+from nncodegen.numerics.affine import Affine, between
 from nncodegen.numerics.ball import Ball
-from nncodegen.verify.search import Domain, unit_ranges
+from nncodegen.verify.search import Domain, Evidence, unit_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,9 @@ class Pruned:
         return (lower - self.shift).lower, (upper - self.shift).upper
 
 
-def live_units(network: Network, lower: Array, upper: Array) -> tuple[NDArray[np.int64], ...]:
+def live_units(
+    network: Network, lower: Array, upper: Array, evidence: Evidence | None = None
+) -> tuple[NDArray[np.int64], ...]:
     """For each hidden layer, its units less those proved never to be positive on the box. One always stays."""
     box = between(lower, upper)
     offsets = np.random.default_rng(0).uniform(-2, 2, (4096, network.inputs)).clip(-1, 1)
@@ -55,6 +57,6 @@ def live_units(network: Network, lower: Array, upper: Array) -> tuple[NDArray[np
         silent |= not values.any(axis=0).all()
     if not silent:  # nothing for the search to prove
         return tuple(np.arange(width) for width in network.hidden)
-    ranges = unit_ranges(network, Domain.polytope(box.mid, Polytope.box(lower, upper)))
+    ranges = unit_ranges(network, Domain.polytope(box.mid, Polytope.box(lower, upper)), evidence=evidence)
     live = [np.flatnonzero(~(most <= 0)) for _, most in ranges[:-1]]
     return tuple(units if len(units) else np.arange(1) for units in live)

@@ -10,9 +10,10 @@ import numpy as np
 
 from nncodegen.arithmetic.errors import FormatError
 from nncodegen.arithmetic.fixed import IntegerLayer, Integers
-from nncodegen.arithmetic.layer import Affine, Stored
+from nncodegen.arithmetic.layer import Stored
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array
+from nncodegen.numerics.affine import Affine
 from nncodegen.verify.search import Domain
 
 SAMPLES = 2048

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.layer import Affine, Stored, StoredLayer
+from nncodegen.arithmetic.layer import Stored, StoredLayer
 from nncodegen.arithmetic.program import Program
 from nncodegen.model import Array
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 
 

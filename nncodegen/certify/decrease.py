@@ -10,7 +10,7 @@ from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Bracket, Budget, Norm
-from nncodegen.verify.search import Domain
+from nncodegen.verify.search import Domain, Evidence
 from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Beside, Chain, Product, Saturation
 from nncodegen.verify.search.plans import optimal_plan
@@ -21,7 +21,9 @@ MOST_NODES = 50_000
 STATEMENT = "Under the MPC, each step multiplies the cost by at most γ < 1."
 
 
-def decrease_rate(cost: InputLimitedCost, domain: Domain, slack: float, budget: Budget) -> float | Setback:
+def decrease_rate(
+    cost: InputLimitedCost, domain: Domain, slack: float, budget: Budget, evidence: Evidence | None = None
+) -> float | Setback:
     """A γ < 1 with V(f(x)) ≤ γV(x) + slack proved over the domain, where f is the input-limited MPC's loop.
 
     The optimal plan, shifted by one step and ended with the saturated LQR input, is admissible at f(x), so
@@ -54,7 +56,7 @@ def decrease_rate(cost: InputLimitedCost, domain: Domain, slack: float, budget: 
             break
         rate = max(seen.lower, 0.0) + allowance * (1 - max(seen.lower, 0.0))
         found = maximise(
-            Quadratic(signals, after - before * rate), domain, Goal.at_most(slack), budget
+            Quadratic(signals, after - before * rate), domain, Goal.at_most(slack), budget, evidence=evidence
         ).overall()
         if found.upper <= slack:
             return rate
@@ -70,16 +72,26 @@ def _gradient(cost: InputLimitedCost, directions: Ball) -> Linear:
     return Linear(Beside(optimal_plan(cost)), directions @ cost.W[: cost.problem.states])
 
 
-def input_steepness(cost: InputLimitedCost, domain: Domain, norm: Norm, budget: Budget) -> float:
+def input_steepness(
+    cost: InputLimitedCost, domain: Domain, norm: Norm, budget: Budget, evidence: Evidence | None = None
+) -> float:
     """Λ: a proved bound over the domain on Bᵀ∇V, in the dual of `norm`."""
     rows = Ball(norm_rows(cost.problem.inputs, "1" if norm == "inf" else "inf")) @ cost.problem.B.T
-    return maximise(_gradient(cost, rows), domain, Goal(0.01), replace(budget, nodes=2000)).overall().upper
+    return (
+        maximise(_gradient(cost, rows), domain, Goal(0.01), replace(budget, nodes=2000), evidence=evidence)
+        .overall()
+        .upper
+    )
 
 
-def state_steepness(cost: InputLimitedCost, domain: Domain, widths: Array, budget: Budget) -> float:
+def state_steepness(
+    cost: InputLimitedCost, domain: Domain, widths: Array, budget: Budget, evidence: Evidence | None = None
+) -> float:
     """A proved bound over the domain on wᵀ∇V, for every |w| ≤ widths."""
     if not widths.any():
         return 0.0
     objective = _gradient(cost, Ball(norm_rows(len(widths), "inf")))
-    upper = maximise(objective, domain, Goal(0.05, each=True), replace(budget, nodes=300)).upper
+    upper = maximise(
+        objective, domain, Goal(0.05, each=True), replace(budget, nodes=300), evidence=evidence
+    ).upper
     return float((Ball(upper.reshape(2, -1).max(axis=0)) @ widths).upper)

@@ -10,6 +10,7 @@ from nncodegen.certify.origin import contraction
 from nncodegen.certify.scout import STATEMENT, Scout
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Budget
+from nncodegen.verify.search import Evidence
 from nncodegen.verify.search.maps import Beside, Chain, Product, Pushed
 from nncodegen.verify.search.plans import CostBound
 from nncodegen.verify.search.quadratic import Quadratic
@@ -32,7 +33,8 @@ class DirectRoute:
     def __init__(self, loop: Loop, levels: Levels) -> None:
         self.loop, self.levels = loop, levels
         problem, cost = loop.problem, levels.cost
-        step = Chain(Beside(loop.law), Product(np.hstack([problem.A, problem.B])), Pushed(loop.push, cost.P))
+        self.pushed = Pushed(loop.push, cost.P)
+        step = Chain(Beside(loop.law), Product(np.hstack([problem.A, problem.B])), self.pushed)
         now, then = CostBound(cost, above=False), CostBound(cost, above=True)
         self.signals = Beside(now, Chain(step, then))
         n, size = problem.states, now.W.shape[0]
@@ -87,11 +89,17 @@ class DirectRoute:
             slack = float(((1 - Ball(rate)) * pivot).lower)
             effort = replace(budget.named(f"direct decrease, level {level:.4g}").share(0.6), nodes=MOST_NODES)
             objective = Quadratic(self.signals, self.after - self.before * rate)
-            found = maximise(objective, self.levels.domain(level), Goal.at_most(slack), effort).overall()
+            evidence = Evidence(slack=slack, minor=self.pushed.minor)
+            domain = self.levels.domain(level)
+            found = maximise(
+                objective, domain, Goal.at_most(slack), effort, evidence=evidence["tree"]
+            ).overall()
             if found.upper <= slack:
                 spare = float(((1 - Ball(rate)) * (Ball(level) - pivot)).lower)
                 held = condition("direct decrease", STATEMENT, rate, 1.0)
-                return Descent("direct", self.levels, level, floor, rate, spare, [held]), obstacle
+                return Descent(
+                    "direct", self.levels, level, floor, rate, spare, [held], evidence=evidence
+                ), obstacle
             if found.lower > slack:
                 self.scout.learn(found.witness)
                 continue

@@ -1,6 +1,6 @@
 """The paper's theorem with proved constants: the network is close enough to an MPC whose cost falls."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, conditio
 from nncodegen.certify.origin import contraction
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Bracket, Budget
-from nncodegen.verify.search import Domain
+from nncodegen.verify.search import Domain, Evidence
+from nncodegen.verify.search.evidence import padded
 from nncodegen.verify.search.local_law import LocalLaw
 from nncodegen.verify.search.plans import optimal_plan
 from nncodegen.verify.search.queries import error_objective, limit_usage
@@ -24,12 +25,14 @@ SAME_MPC = "In the region, the MPC's plan uses at most all of each state limit a
 SMALL_ERROR = "The worst-case error, with rounding, is below the error that the MPC's decrease tolerates."
 
 
-def same_as_mpc(levels: Levels, level: float, budget: Budget) -> Bracket | None:
+def same_as_mpc(levels: Levels, level: float, budget: Budget, evidence: Evidence) -> Bracket | None:
     """If its upper bound is at most 1, the cost is the user's MPC's on this level. None if the designs differ."""
     problem = levels.cost.problem
     if problem.terminal_weight is not None or levels.cost.horizon != problem.horizon:
         return None
-    return limit_usage(levels.cost, levels.domain(level), replace(budget.named("state limits"), nodes=20_000))
+    return limit_usage(
+        levels.cost, levels.domain(level), replace(budget.named("state limits"), nodes=20_000), evidence
+    )
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,15 @@ class _Ladder:
     levels: Levels
     rate: float
     slack: float
+    evidence: list[Evidence] = field(default_factory=list)
+    """Of each rung so far."""
 
-    def worst_error(self, domain: Domain, goal: Goal, budget: Budget) -> Bracket:
+    def worst_error(
+        self, domain: Domain, goal: Goal, budget: Budget, evidence: Evidence | None = None
+    ) -> Bracket:
         cost = self.levels.cost
         objective = error_objective(self.loop.law, optimal_plan(cost), cost.qp.H.shape[0], self.loop.norm)
-        return maximise(objective, domain, goal, budget).overall()
+        return maximise(objective, domain, goal, budget, evidence=evidence).overall()
 
     def rung(
         self, level: float, goal: Goal, budget: Budget, known: float = np.inf
@@ -56,15 +63,20 @@ class _Ladder:
         ρV(x) down to `next_level`, and keeps V below `next_level` from then on.
         """
         loop, cost, domain = self.loop, self.levels.cost, self.levels.domain(level)
-        steepness = decrease.input_steepness(cost, domain, loop.norm, budget)
-        others = Ball(self.slack) + decrease.state_steepness(cost, domain, loop.state_push, budget)
+        self.evidence.append(evidence := Evidence())
+        steepness = decrease.input_steepness(cost, domain, loop.norm, budget, evidence["input gradient"])
+        others = Ball(self.slack) + decrease.state_steepness(
+            cost, domain, loop.state_push, budget, evidence["state gradient"]
+        )
         usable = (1 - Ball(self.rate)) * 0.99  # ρ − γ
         tolerated = float(np.nan_to_num(((usable * level - others) / steepness).lower))
         rounding = Ball(loop.input_error).sum() if loop.norm == "1" else Ball(loop.input_error.max())
         goal = replace(goal, enough=tolerated * 1e-6, too_much=goal.too_much * max(tolerated, 1e-300))
-        error = self.worst_error(domain, goal, budget)
+        error = self.worst_error(domain, goal, budget, evidence["error"])
+        if known <= error.upper:
+            del evidence["error"]
         total = float((rounding + min(error.upper, known)).upper)
-        below = float(((Ball(total) * steepness + others) / usable).upper)
+        below = float(padded(((Ball(total) * steepness + others) / usable).upper))
         rung = Rung(
             level=level,
             next_level=below if below < level else level,
@@ -84,13 +96,14 @@ def error_route(
     Premise: the problem has the LQR terminal weight, and `levels` has its horizon.
     """
     cost, problem = levels.cost, loop.problem
-    usage = same_as_mpc(levels, level, budget.share(0.2))
+    evidence = Evidence()
+    usage = same_as_mpc(levels, level, budget.share(0.2), evidence["usage"])
     assert usage is not None
     if not usage.upper <= 1:
         return None, setback("state limits inactive", SAME_MPC, usage, 1.0, level)
     inner = lqr_level(problem)
     slack = 1e-4 * min(level, inner)
-    rate = decrease.decrease_rate(cost, levels.domain(level), slack, budget.share(0.4))
+    rate = decrease.decrease_rate(cost, levels.domain(level), slack, budget.share(0.4), evidence["decrease"])
     if isinstance(rate, Setback):
         return None, rate
 
@@ -119,8 +132,9 @@ def error_route(
         condition("worst-case error", SMALL_ERROR, total, top.tolerated_error, error.witness),
     ]
     spare = float(((1 - Ball(rate)) * 0.99 * (Ball(level) - top.next_level)).lower)
+    evidence.update(slack=slack, rungs=ladder.evidence)
     descent = Descent(
-        "error", levels, level, rungs[-1].next_level, rate, spare, conditions, None, error, rungs
+        "error", levels, level, rungs[-1].next_level, rate, spare, conditions, None, error, rungs, evidence
     )
     return (descent, near) if isinstance(near, Setback) else (replace(descent, contraction=near), None)
 

@@ -56,7 +56,7 @@ class Levels:
             levels = Levels(cost, float(costs.min() * (1 - shortfall)), contacts[costs < 2 * costs.min()])
             if levels.domain(levels.largest).reach(rows).max() <= 1:
                 return levels
-        level = (Ball(ellipsoid_level(cost.problem, cost.P, rows)) * cost.floor).lower
+        level = (Ball(ellipsoid_level(cost.problem, cost.P, rows)) * cost.floor * (1 - 1e-5)).lower
         return Levels(cost, float(level), contacts[:0])
 
     def domain(self, level: float) -> Domain:

@@ -11,7 +11,7 @@ from nncodegen.certify.levels import Levels
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.numerics.ball import Ball, inflated
 from nncodegen.verify.query import Bracket, Norm
-from nncodegen.verify.search import Domain
+from nncodegen.verify.search import Domain, Evidence
 from nncodegen.verify.search.maps import ControlLaw
 
 
@@ -53,6 +53,7 @@ class Contraction:
     rate: float
     record: Origin
     condition: Condition
+    evidence: Evidence
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ class Descent:
     contraction: Contraction | None = None
     error: Bracket | None = None
     ladder: list[Rung] = field(default_factory=list)
+    evidence: Evidence = field(default_factory=Evidence)
+    ideal: "Descent | None" = None
+    """The ideal loop's way from `floor` to the contraction, where that is a proof of its own."""
 
 
 @dataclass(frozen=True)

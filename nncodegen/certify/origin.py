@@ -8,16 +8,19 @@ from scipy.linalg import eigh
 from nncodegen.certify.certificate import Origin
 from nncodegen.certify.loop import Contraction, Loop, Setback, condition, setback
 from nncodegen.model import Array, Problem
-from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.mpc.lqr import room, solve_lqr
 from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import is_positive_definite, solve
+from nncodegen.numerics.matrices import is_positive_definite, scaled_inverse
 from nncodegen.verify.query import Budget, Norm
-from nncodegen.verify.search import Domain
+from nncodegen.verify.search import Domain, Evidence
 from nncodegen.verify.search.gain import Gain, largest_gain
-from nncodegen.verify.search.tree import Goal
+from nncodegen.verify.search.linear import Linear
+from nncodegen.verify.search.maps import ControlLaw
+from nncodegen.verify.search.tree import Goal, maximise
 
 MOST_NODES = 10_000
 BELOW_ONE = 1 - 1e-9
+UNPROJECTED = "Near the set point, the network uses at most all of each input limit."
 
 
 def _norm_factor(problem: Problem, norm: Norm) -> int:
@@ -47,11 +50,12 @@ def paper_threshold(problem: Problem, norm: Norm) -> float:
 
 def unshape(domain: Domain) -> Ball:
     """Encloses the inverse of the domain's shape."""
-    scale = np.diag(2.0 ** -np.round(np.log2(np.abs(domain.shape).max(axis=1))))
-    return solve(Ball(scale) @ domain.shape, Ball(scale))
+    return scaled_inverse(domain.shape)
 
 
-def _rate_from_lipschitz(loop: Loop, domain: Domain, level: float, lipschitz: float) -> float:
+def _rate_from_lipschitz(
+    loop: Loop, domain: Domain, level: float, lipschitz: float, evidence: Evidence
+) -> float:
     """A proved rate for every x⁺ = (A + BK)x + Be with ‖e‖ ≤ L‖x‖, or infinity.
 
     It checks rate²‖y‖² − ‖y⁺‖² − τ(kL²‖x‖² − ‖e‖²) ≻ 0 in (y, e), so the Riccati identity only guides it.
@@ -68,6 +72,7 @@ def _rate_from_lipschitz(loop: Loop, domain: Domain, level: float, lipschitz: fl
     y, e = Ball(np.eye(n, n + m)) * rate, Ball(np.eye(m, n + m, n))
     x = Ball(np.pad(domain.shape, ((0, 0), (0, m))))
     slack = y.T @ y - step.T @ step - (x.T @ x * gain - e.T @ e) * (price / (2 * level))
+    evidence.update(price=price / (2 * level), rate=rate)
     return rate if rate < 1 and is_positive_definite(slack) else np.inf
 
 
@@ -82,30 +87,47 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
     budget = replace(budget.named("gain near the set point"), nodes=min(budget.nodes, MOST_NODES))
     domain, limit = Domain.ellipsoid(problem.x_eq, P, level), threshold(problem, loop.norm)
     record = Origin(level=level, lipschitz=None, threshold=None, paper_threshold=None, contraction=None)
+    evidence, raw = Evidence(), not problem.input_set.is_box
+    if raw:  # the projection has no part in the gain if it is idle
+        rows = problem.input_set.F / room(problem.input_set, problem.u_eq)[:, None]
+        usage = Linear(ControlLaw(loop.controller, saturated=False), rows)
+        found = maximise(usage, domain, Goal.at_most(1.0), budget, evidence=evidence["inside"]).overall()
+        if not found.upper <= 1:
+            return setback("contraction", UNPROJECTED, found, 1.0, level)
     if np.array_equal(P, lqr.P):
-        objective = Gain(loop.controller, domain, loop.norm, Ball(-lqr.K))
-        found = largest_gain(objective, Goal(0.1, limit / 100, limit), budget.share(0.5))
+        objective = Gain(loop.controller, domain, loop.norm, Ball(-lqr.K), raw=raw)
+        found = largest_gain(objective, Goal(0.1, limit / 100, limit), budget.share(0.5), evidence["gain"])
         if found.lower > limit:  # refuted, but the report should still say by about how much
             found = largest_gain(objective, Goal(0.1), replace(budget.share(0.2), nodes=300))
         known = {"threshold": limit, "paper_threshold": paper_threshold(problem, loop.norm)}
         record = record.model_copy(
             update=known | {"lipschitz": found.upper if np.isfinite(found.upper) else None}
         )
-        if found.upper < limit and (rate := _rate_from_lipschitz(loop, domain, level, found.upper)) < 1:
+        if (
+            found.upper < limit
+            and (rate := _rate_from_lipschitz(loop, domain, level, found.upper, evidence)) < 1
+        ):
             statement = "Near the set point, the Lipschitz constant of the error is below ϑ."
             held = condition("lipschitz", statement, found.upper, limit, found.witness)
-            return Contraction(domain, rate, record.model_copy(update={"contraction": _squared(rate)}), held)
+            return Contraction(
+                domain, rate, record.model_copy(update={"contraction": _squared(rate)}), held, evidence
+            )
 
     inverse, shape = unshape(domain), Ball(domain.shape)
-    objective = Gain(loop.controller, domain, "2", inverse @ problem.A @ shape, inverse @ problem.B, shape)
+    objective = Gain(
+        loop.controller, domain, "2", inverse @ problem.A @ shape, inverse @ problem.B, shape, raw
+    )
     seen = largest_gain(objective, Goal(enough=np.inf), budget).lower
-    found = largest_gain(objective, Goal((1 - min(seen, 1)) / 4, too_much=BELOW_ONE), budget)
+    found = largest_gain(
+        objective, Goal((1 - min(seen, 1)) / 4, too_much=BELOW_ONE), budget, evidence["gain"]
+    )
+    evidence.update(price=None, rate=found.upper)
     statement = "Near the set point, every linear piece of the loop shrinks the state, in the norm of P."
     if not found.upper <= BELOW_ONE:
         return setback("contraction", statement, found, BELOW_ONE, level)
     held = condition("contraction", statement, found.upper, BELOW_ONE, found.witness)
     return Contraction(
-        domain, found.upper, record.model_copy(update={"contraction": _squared(found.upper)}), held
+        domain, found.upper, record.model_copy(update={"contraction": _squared(found.upper)}), held, evidence
     )
 
 

@@ -2,7 +2,7 @@
 
 import platform
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy
@@ -24,16 +24,18 @@ from nncodegen.certify.strategy import Attempts, attempt_all, with_ideal_stabili
 from nncodegen.model import Controller
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.verify.query import Budget, Norm
+from nncodegen.verify.search import Evidence
 
 UNLIMITED = Budget()
 
 
 @dataclass(frozen=True)
 class Proof:
-    """A certificate, and the program that it covers. There is no program unless it is certified."""
+    """A certificate, the program that it covers and the evidence to replay. Both need it to be certified."""
 
     certificate: Certificate
     program: Program | None
+    evidence: Evidence = field(default_factory=Evidence)
 
 
 def certify(
@@ -60,11 +62,12 @@ def certify(
     if second is not None and not second.agrees:
         descent, failure = None, wording.disagreement(levels.largest, second)
 
+    evidence = Evidence()
     if descent is None:
         fields = statement.refusal(problem, format, levels, attempts)
         verdict: Verdict = "not_certified"
     else:
-        fields = statement.guarantees(lowering, descent, budget)
+        fields = statement.guarantees(lowering, descent, budget, evidence)
         verdict = "exponentially_stable" if descent.contraction else "ultimately_bounded"
     program = lowering[descent.levels].program if descent else None
     lqr, invariant = solve_lqr(problem), invariant_set(problem)
@@ -85,7 +88,7 @@ def certify(
         seconds=round(time.monotonic() - started, 2),
         **fields,
     )
-    return Proof(certificate, program)
+    return Proof(certificate, program, evidence)
 
 
 def _prove(

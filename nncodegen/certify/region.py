@@ -12,6 +12,7 @@ from nncodegen.mpc.lqr import room, solve_lqr
 from nncodegen.mpc.prediction import Prediction
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.matrices import covering_shape, is_positive_definite, whitening
+from nncodegen.verify.search import Evidence
 
 
 def _cost(problem: Problem, certificate: Certificate) -> InputLimitedCost:
@@ -52,7 +53,7 @@ def sample_region(
     return problem.x_eq + sample_level(_cost(problem, certificate), level, count, rng, boundary)
 
 
-def inner_ellipsoid(cost: InputLimitedCost, level: float) -> Array | None:
+def inner_ellipsoid(cost: InputLimitedCost, level: float, evidence: Evidence | None = None) -> Array | None:
     """S such that xᵀSx ≤ 1 is proved to imply V(x) ≤ level.
 
     Where a linear law meets the input limits over the horizon, its cost bounds V from above. Gentler laws
@@ -74,4 +75,6 @@ def inner_ellipsoid(cost: InputLimitedCost, level: float) -> Array | None:
             continue
         if proved and (volume := -np.linalg.slogdet(S)[1]) > best_volume:
             best, best_volume = S, volume
+            if evidence is not None:
+                evidence["gain"] = K
     return best

@@ -4,16 +4,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nncodegen.arithmetic import FormatError, Program, lower
+from nncodegen.arithmetic import FormatError, Program
+from nncodegen.arithmetic.lowering import lower
+from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Loop
 from nncodegen.certify.origin import unshape
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.matrices import spectral_norm
-from nncodegen.numerics.support import NO_CUT
 from nncodegen.verify.query import Budget, Norm
-from nncodegen.verify.search import Domain, perturbation_bound
+from nncodegen.verify.search import Domain, Evidence, perturbation_bound
+from nncodegen.verify.search.evidence import padded
+from nncodegen.verify.search.linear import norm_rows
 
 
 def measured(problem: Problem, domain: Domain) -> Domain:
@@ -29,10 +32,8 @@ def measured(problem: Problem, domain: Domain) -> Domain:
     grown = Domain.ball(domain.center, domain.shape)
     while (needed := radius(grown)) > 1:
         grown = Domain.ball(domain.center, grown.shape * (needed * 1.0001))
-    rows = domain.normals[domain.offsets < NO_CUT] @ unshape(domain)
-    return grown.cut(
-        rows, Ball(rows.magnitude) @ problem.measurement_noise + domain.offsets[domain.offsets < NO_CUT]
-    )
+    rows = domain.normals[1:] @ unshape(domain)
+    return grown.cut(rows, Ball(rows.magnitude) @ problem.measurement_noise + domain.offsets[1:])
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,17 @@ class Shipped:
     program: Program
     rounding_error: Array
     loop: Loop
+    evidence: Evidence
 
 
-def noise_error(controller: Controller, domain: Domain, budget: Budget) -> Array:
+def noise_error(controller: Controller, domain: Domain, budget: Budget, evidence: Evidence) -> Array:
     """A proved bound over the domain on how far measurement noise moves each input."""
     problem, network = controller.problem, controller.network
     if not problem.measurement_noise.any():
         return np.zeros(problem.inputs)
-    move = perturbation_bound(network, domain, problem.measurement_noise, [0.0] * len(network.layers), budget)
+    move = perturbation_bound(
+        network, domain, problem.measurement_noise, [0.0] * len(network.layers), budget, evidence
+    )
     return move if problem.input_set.is_box else np.full(problem.inputs, Ball(move).length())
 
 
@@ -67,19 +71,26 @@ class Lowering:
         if levels not in self.done:
             budget = self.budget.named(f"rounding in {self.format}")
             problem, domain = self.controller.problem, levels.domain(levels.largest)
-            seen = measured(problem, domain)
-            program = lower(self.controller, self.format, seen)
-            rounding = program.rounding_error(seen)
+            evidence = Evidence()
+            program = lower(self.controller, self.format, measured(problem, domain), evidence["pruning"])
+            rounding, error = _errors(program, domain, budget, evidence)
             if not np.isfinite(rounding).all():
                 raise FormatError("its rounding has no finite bound")
-            error = (Ball(rounding) + noise_error(self.controller, domain, budget)).upper
+            evidence["input error"] = error
             loop = Loop(self.controller, self.norm, error, problem.process_disturbance)
-            self.done[levels] = Shipped(program, rounding, loop)
+            self.done[levels] = Shipped(program, rounding, loop, evidence)
         return self.done[levels]
 
-    def local_error(self, levels: Levels, domain: Domain) -> Array:
+    def local_error(self, levels: Levels, domain: Domain, evidence: Evidence) -> Array:
         """The same bound over a part of the region, where it is smaller."""
-        rounding = self[levels].program.rounding_error(measured(self.controller.problem, domain))
-        return (
-            Ball(rounding) + noise_error(self.controller, domain, replace(self.budget, listener=None))
-        ).upper
+        return _errors(self[levels].program, domain, replace(self.budget, listener=None), evidence)[1]
+
+
+def _errors(program: Program, domain: Domain, budget: Budget, evidence: Evidence) -> tuple[Array, Array]:
+    """The rounding over a domain, and that with the effect of noise."""
+    controller = program.controller
+    evidence["domain"] = domain.evidence(Ball(norm_rows(len(domain.center), "inf")))
+    rounding = rounding_error(program, measured(controller.problem, domain), evidence)
+    return rounding, padded(
+        (Ball(rounding) + noise_error(controller, domain, budget, evidence["noise"])).upper
+    )

@@ -134,4 +134,4 @@ def with_ideal_stability(loop: Loop, bounded: Descent, budget: Budget) -> Descen
     if ideal is None or ideal.level < bounded.floor:
         return bounded
     rest = [each.model_copy(update={"name": "ideal decrease below the floor"}) for each in ideal.conditions]
-    return replace(bounded, contraction=ideal.contraction, conditions=bounded.conditions + rest)
+    return replace(bounded, contraction=ideal.contraction, conditions=bounded.conditions + rest, ideal=ideal)

@@ -7,9 +7,9 @@ import onnx
 from numpy.typing import ArrayLike
 from onnx import helper, numpy_helper
 
-from nncodegen.arithmetic.faces import faces_of
 from nncodegen.arithmetic.floating import Floats
 from nncodegen.model import Controller, Network
+from nncodegen.numerics.faces import faces_of
 
 OPSET = 13
 IR_VERSION = 7

@@ -39,22 +39,29 @@ class InputLimitedCost:
         )
 
     @cached_property
-    def floor(self) -> float:
-        """A proved θ with V(x) ≥ θ · ½ xᵢᵀPxᵢ for x and each predicted state xᵢ; zero if none is found.
+    def residual(self) -> float:
+        """A proved δ: the least cost of one stage and P after it is within 1 ± δ of ½ xᵀPx. It is 1 if none is.
 
-        It checks that one stage and the terminal cost after it are at least (1 − δ) · ½ xᵀPx, so that P need
-        not solve the Riccati equation exactly.
+        So P need not solve the Riccati equation exactly.
         """
+        one_step, n = Prediction.of(self.problem, 1), self.problem.states
+        cost, start = one_step.cost(self.P), one_step.states[0].T @ self.P @ one_step.states[0]
+        law = np.vstack([np.eye(n), solve_lqr(self.problem).K])
+        for residual in np.logspace(-12, -4, 5):
+            if is_positive_definite(cost - start * (1 - residual)) and is_positive_definite(
+                Ball(self.P) * (1 + residual) - law.T @ cost @ law
+            ):
+                return float(4 * residual)  # with room for a replay that rounds differently
+        return 1.0
+
+    @cached_property
+    def floor(self) -> float:
+        """A proved θ with V(x) ≥ θ · ½ xᵢᵀPxᵢ for x and each predicted state xᵢ; zero if none is found."""
         if not is_positive_definite(Ball(self.P)):
             return 0.0
         if self.horizon == 0:
             return 1.0
-        one_step = Prediction.of(self.problem, 1)
-        start = one_step.states[0].T @ self.P @ one_step.states[0]
-        for kept in 1 - np.logspace(-12, -4, 5):
-            if is_positive_definite(one_step.cost(self.P) - start * kept):
-                return float(powers(Ball([[kept]]), self.horizon)[-1].lower[0, 0])
-        return 0.0
+        return max(0.0, float(powers(1 - Ball([[self.residual]]), self.horizon)[-1].lower[0, 0]))
 
     @property
     def is_well_conditioned(self) -> bool:
@@ -77,15 +84,19 @@ class InputLimitedCost:
         z = np.hstack([x, self.plan(x)])
         return np.asarray(np.einsum("bi,bi->b", z @ self.W.mid, z) / 2)
 
-    def tangents(self, x: Array) -> tuple[Ball, Ball]:
-        """For each row of x, (h, k) with V(x') ≥ hᵀx' − k for every x', tight at x.
+    def solutions(self, x: Array) -> Array:
+        """For each row of x: x, its optimal plan and that plan's multipliers, to working precision."""
+        return np.hstack([x, *self.qp.solve(x)[:2]])
 
-        The cost lies above its tangent plane at any (x, v), and any multipliers μ ≥ 0 bound that plane's
-        least value over the plans. So neither v nor μ needs to be exact.
-        """
-        plan, multipliers, _ = self.qp.solve(x)
-        z = np.hstack([x, plan])
+    def tangents(self, x: Array) -> tuple[Ball, Ball]:
+        """For each row of x, (h, k) with V(x') ≥ hᵀx' − k for every x', tight at x."""
+        return self.tangents_at(self.solutions(x))
+
+    def tangents_at(self, solutions: Array) -> tuple[Ball, Ball]:
+        """The cost lies above its tangent plane at any (x, v), and any multipliers μ ≥ 0 bound that plane's
+        least value over the plans. So neither v nor μ needs to be exact."""
+        n, (z, multipliers) = self.problem.states, np.hsplit(solutions, [self.W.shape[0]])
         gradient = z @ self.W
-        unbalanced = Ball((gradient[:, x.shape[1] :] + multipliers @ self.qp.N).magnitude)
+        unbalanced = Ball((gradient[:, n:] + multipliers @ self.qp.N).magnitude)
         constant = (gradient * z).sum() * 0.5 + multipliers @ self.qp.d + unbalanced @ self.plan_limits
-        return gradient[:, : x.shape[1]], constant
+        return gradient[:, :n], constant

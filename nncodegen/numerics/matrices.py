@@ -37,9 +37,10 @@ def is_positive_definite(matrix: Ball) -> bool:
 def covering_shape(matrix: Ball) -> Array:
     """T such that the ellipsoid xᵀMx ≤ 1 lies in {Ty : ‖y‖ ≤ 1}, because TᵀMT ≻ I. Raises LinAlgError if none."""
     for margin in np.logspace(-12, -2, 6):
-        T: Array = whitening(matrix.mid) * (1 + margin)
-        if is_positive_definite(T.T @ matrix @ T - np.eye(len(T))):
-            return T
+        # The second margin lets the test pass again on a machine that rounds differently.
+        shapes = [whitening(matrix.mid) * (1 + room) for room in (margin, 4 * margin)]
+        if all(is_positive_definite(T.T @ matrix @ T - np.eye(len(T))) for T in shapes):
+            return np.asarray(shapes[1])
     raise np.linalg.LinAlgError("the ellipsoid is too flat to enclose")
 
 
@@ -89,6 +90,12 @@ def inverse(matrix: Ball) -> Ball:
     """Encloses the inverse of a positive definite matrix, whatever the scales of its rows."""
     T = whitening(matrix.mid)
     return T @ solve(T.T @ matrix @ T, Ball(T.T))
+
+
+def scaled_inverse(matrix: Array) -> Ball:
+    """Encloses the inverse of a square matrix, whatever the scales of its rows."""
+    scale = np.diag(2.0 ** -np.round(np.log2(np.abs(matrix).max(axis=1))))
+    return solve(Ball(scale) @ matrix, Ball(scale))
 
 
 def squared_lengths(rows: Ball, metric: Ball) -> Ball:

@@ -1,5 +1,7 @@
 """The support function of the unit ball cut by half-spaces: the one formula that every search bound rests on."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import linprog
 
@@ -11,30 +13,48 @@ NO_CUT = 2.0
 """The offset of a padding row: the whole ball meets it."""
 
 
-def support(
+class Duals(NamedTuple):
+    """For each direction: some rows of its cell, their multipliers, and a point that nearly attains the bound."""
+
+    rows: Indices
+    multipliers: Array
+    points: Array
+
+
+def propose(
     normals: Array, offsets: Array, cell: Indices, directions: Array, enough: Array | None = None
-) -> tuple[Array, Array]:
-    """A proved upper bound on each direction over its cell, and a point that nearly attains it.
+) -> Duals:
+    """The kernel's guess. The work on a direction may stop once its bound is at most `enough`."""
+    enough = np.full(len(cell), -np.inf) if enough is None else enough
+    rows, multipliers, points = propose_support(normals, offsets, cell, directions, enough)
+    return Duals(np.clip(rows, 0, offsets.shape[1] - 1), np.maximum(multipliers, 0.0), points)
+
+
+def dual_bound(normals: Array, offsets: Array, cell: Indices, directions: Array, duals: Duals) -> Array:
+    """A proved upper bound on each direction over its cell; -inf where the cell is proved to be empty.
 
     Cell i is {‖y‖ ≤ 1, normals[i] · y ≤ offsets[i]}, with rows as `unit_cuts` gives them. For any λ ≥ 0,
-    cᵀy ≤ bᵀλ + ‖c − Aᵀλ‖ there. An empty cell gives -inf where that is proved. The work on a direction may
-    stop once its bound is at most `enough`.
+    cᵀy ≤ bᵀλ + ‖c − Aᵀλ‖ there.
     """
-    count, n = directions.shape
-    cuts = offsets.shape[1]
-    rows, multipliers, points = propose_support(
-        normals, offsets, cell, directions, np.full(count, -np.inf) if enough is None else enough
-    )
-    multipliers = np.maximum(multipliers, 0.0)
-    rows = np.clip(rows, 0, cuts - 1) + cuts * cell[:, None]
+    n, multipliers = directions.shape[1], duals.multipliers
+    rows = duals.rows + offsets.shape[1] * cell[:, None]
     residual = directions - (multipliers[:, None] @ normals.reshape(-1, n).take(rows, axis=0))[:, 0]
     length = np.sqrt(np.einsum("qn,qn->q", directions, directions))
     bound = np.einsum("qk,qk->q", multipliers, offsets.take(rows))
     bound += np.sqrt(np.einsum("qn,qn->q", residual, residual))
-    # No term passes through more than 2n + 8 operations, and |b| + ‖a‖ ≤ 4 for every row.
-    bound += rounding(2 * n + 8) * (4 * multipliers.sum(axis=1) + length) + UNDERFLOW
+    # No term passes through more than 2n + 8 operations, and |b| + ‖a‖ ≤ 4 for every row. The rest is room
+    # for a replay, which sums over all rows.
+    bound += rounding(4 * n + 32) * (4 * multipliers.sum(axis=1) + length) + UNDERFLOW
     over_ball = length * (1 + rounding(n + 4)) + UNDERFLOW
-    return np.where(bound < -over_ball, -np.inf, np.fmin(bound, over_ball)), points
+    return np.where(bound < -over_ball, -np.inf, np.fmin(bound, over_ball))
+
+
+def support(
+    normals: Array, offsets: Array, cell: Indices, directions: Array, enough: Array | None = None
+) -> tuple[Array, Array]:
+    """A proved upper bound on each direction over its cell, and a point that nearly attains it."""
+    duals = propose(normals, offsets, cell, directions, enough)
+    return dual_bound(normals, offsets, cell, directions, duals), duals.points
 
 
 def unit_cuts(normals: Ball, offsets: Ball) -> tuple[Array, Array]:
@@ -42,7 +62,8 @@ def unit_cuts(normals: Ball, offsets: Ball) -> tuple[Array, Array]:
     length = np.linalg.norm(normals.mid, axis=-1)
     scale = 1 / np.maximum(np.maximum(length, np.abs(offsets.mid) / 4), 2.0**-200)
     scaled = normals * scale[..., None]
-    limit = (offsets * scale + Ball(scaled.radius).length()).upper
+    limit = offsets * scale + Ball(scaled.radius).sum() * 3.0
+    limit = Ball(limit.mid, 3 * limit.radius).upper  # thrice, so that a replay's own cut is no weaker
     usable = np.isfinite(limit) & np.isfinite(length)
     limit = np.where(usable, np.clip(limit, -NO_CUT, NO_CUT), NO_CUT)
     return np.where(usable[..., None], scaled.mid, 0.0), limit

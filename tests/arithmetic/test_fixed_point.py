@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from small_controllers import domain_of, random_controller, states_in
 
-from nncodegen import arithmetic, readers
+from nncodegen import readers
 from nncodegen.arithmetic.fixed import Integers
-from nncodegen.arithmetic.layer import Affine
-from nncodegen.arithmetic.lowering import lower_to
+from nncodegen.arithmetic.lowering import lower, lower_to
+from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller
 from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search import Domain
 
@@ -35,7 +36,7 @@ def test_accumulator_ranges_hold_at_every_corner(bits):
 
     states = states_in(domain_of(controller, 0.9), 2000)
     seen = np.abs(program.decode(program.evaluate(program.encode(states))[0]) - controller(states))
-    assert (seen <= program.rounding_error(domain)).all()
+    assert (seen <= rounding_error(program, domain)).all()
 
 
 @pytest.mark.parametrize("bits", [16, 32])
@@ -64,6 +65,6 @@ def test_int16_bound_is_within_ten_times_the_error_seen(examples, case):
     problem = readers.read_problem(examples / f"oscillator_{case}.toml")
     controller = Controller(problem, readers.read_network(examples / f"oscillator_{case}.onnx"))
     domain = Domain.ellipsoid(problem.x_eq, solve_lqr(problem).P, 110.0)
-    program, states = arithmetic.lower(controller, "int16", domain), states_in(domain, 100_000)
+    program, states = lower(controller, "int16", domain), states_in(domain, 100_000)
     seen = np.abs(program.decode(program.evaluate(program.encode(states))[0]) - controller(states)).max()
-    assert seen <= program.rounding_error(domain).max() <= 10 * seen
+    assert seen <= rounding_error(program, domain).max() <= 10 * seen

@@ -16,8 +16,10 @@ from small_controllers import (
 )
 
 from nncodegen import arithmetic
-from nncodegen.arithmetic.faces import REACH, faces_of
+from nncodegen.arithmetic.lowering import lower
+from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope
+from nncodegen.numerics.faces import REACH, faces_of
 
 every_case = pytest.mark.parametrize(
     ("format", "inputs"),
@@ -68,7 +70,7 @@ def test_distance_from_the_exact_projection(format, inputs, share):
     states = states_in(domain, 400)
     exact = [projected(INPUT_SETS[inputs], point) for point in controller.network(states) - controller.shift]
     seen = np.abs(program.decode(program.evaluate(program.encode(states))[0]) - exact).max(axis=0)
-    bound = program.rounding_error(domain)
+    bound = rounding_error(program, domain)
     assert (seen <= bound + 1e-14).all()  # the oracle rounds too
     assert bound.max() < 50 * seen.max()
 
@@ -97,13 +99,13 @@ def test_a_set_with_too_many_faces_is_refused_by_name():
     ball = Polytope(np.random.default_rng(0).normal(size=(200, 3)), np.full(200, 5.0))
     controller = Controller(replace(controller.problem, input_set=ball), controller.network)
     with pytest.raises(InputError, match=r"constraints\.input"):
-        arithmetic.lower(controller, "float32", domain_of(controller))
+        lower(controller, "float32", domain_of(controller))
 
 
 @pytest.mark.parametrize("format", ["float32", "int16"])
 def test_a_constant_network(format):
     problem = random_controller(inputs="hexagon").problem
     controller = Controller(problem, Network((Layer(np.zeros((2, 3)), np.ones(2)),)))
-    program = arithmetic.lower(controller, format, domain_of(controller))
+    program = lower(controller, format, domain_of(controller))
     error = np.abs(program.decode(program.evaluate(program.encode([problem.x_eq]))[0]) - problem.u_eq)
-    assert error.max() <= program.rounding_error(domain_of(controller)).max() < 1e-3
+    assert error.max() <= rounding_error(program, domain_of(controller)).max() < 1e-3

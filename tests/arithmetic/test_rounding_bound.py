@@ -17,6 +17,8 @@ from small_controllers import (
 
 from nncodegen import arithmetic
 from nncodegen.arithmetic.floating import Floats, tiny
+from nncodegen.arithmetic.lowering import lower
+from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope
 from nncodegen.verify.search import Domain
 
@@ -48,8 +50,8 @@ def with_layer(controller, index, weight, bias):
 def test_bound_holds_and_is_not_vacuous(format, seed, hidden, units):
     controller = random_controller(seed, hidden, units=units)
     whole, part = domain_of(controller), domain_of(controller, 0.01)
-    program = arithmetic.lower(controller, format, whole)
-    bounds = [program.rounding_error(domain) for domain in (whole, part)]
+    program = lower(controller, format, whole)
+    bounds = [rounding_error(program, domain) for domain in (whole, part)]
     for domain, bound in zip((whole, part), bounds, strict=True):
         seen = largest_error(program, domain)
         assert (seen <= bound).all()
@@ -72,21 +74,21 @@ def test_bound_follows_the_constants(format, damage):
     damaged, domain = replace(program, layers=(first, middle, last)), domain_of(program.controller)
     seen = largest_error(damaged, domain, 60)
     assert seen.max() > 0.01
-    assert (seen <= damaged.rounding_error(domain)).all()
+    assert (seen <= rounding_error(damaged, domain)).all()
 
 
 @every_format
 def test_no_bound_beyond_the_accepted_range(format):
     controller = random_controller()
-    program = arithmetic.lower(controller, format, domain_of(controller, 0.001))
-    assert np.isinf(program.rounding_error(domain_of(controller))).all()
+    program = lower(controller, format, domain_of(controller, 0.001))
+    assert np.isinf(rounding_error(program, domain_of(controller))).all()
 
 
 @every_format
 def test_a_noisy_measurement_at_a_limit_is_accepted(format):
     controller = random_controller()
     noisy = Controller(replace(controller.problem, measurement_noise=np.full(3, 0.1)), controller.network)
-    program = arithmetic.lower(noisy, format, domain_of(noisy))
+    program = lower(noisy, format, domain_of(noisy))
     assert program.evaluate(program.encode([[-2.2, 0, 0], [-2.21, 0, 0]]))[1].tolist() == [0, 1]
 
 
@@ -97,9 +99,9 @@ def test_states_with_no_limit_or_a_polytope(format):
     for limits in (Polytope.box([-1, -np.inf, -2], [np.inf, np.inf, 2]), corners):
         changed = Controller(replace(controller.problem, state_set=limits), controller.network)
         domain = domain_of(changed)
-        program = arithmetic.lower(changed, format, domain)
-        assert (largest_error(program, domain, 40) <= program.rounding_error(domain)).all()
-        assert program.rounding_error(domain).max() < 0.01
+        program = lower(changed, format, domain)
+        assert (largest_error(program, domain, 40) <= rounding_error(program, domain)).all()
+        assert rounding_error(program, domain).max() < 0.01
 
 
 @every_format
@@ -128,7 +130,7 @@ def test_no_subnormal_can_arise(bits):
     assert np.spacing(least * least) >= info.tiny
     controller = random_controller(hidden=(2,), states=1)
     controller = with_layer(controller, 0, [[float(least)], [float(least) / 2]], [0.0, float(info.tiny)])
-    program = arithmetic.lower(controller, numbers.name, domain_of(controller))
+    program = lower(controller, numbers.name, domain_of(controller))
     with np.errstate(under="raise"):
         program.evaluate(np.array([[least * 1.3], [least / 3], [info.tiny * 1.3], [1e-3]], numbers.dtype))
 
@@ -137,27 +139,27 @@ def test_only_units_proved_dead_are_dropped():
     """The second unit fires in a corner too small for sampling to matter; the third never does."""
     weight = [[1.0, 0, 0], [1, 1, 1], [1, 1, 1]]
     controller = with_layer(random_controller(hidden=(3,)), 0, weight, [0.0, -9.8999, -12.0])
-    assert arithmetic.lower(controller, "float32", domain_of(controller)).live_units[0].tolist() == [0, 1]
+    assert lower(controller, "float32", domain_of(controller)).live_units[0].tolist() == [0, 1]
 
 
 @every_format
 def test_a_layer_that_never_fires(format):
     controller = with_layer(random_controller(), 0, np.zeros((7, 3)), np.full(7, -1.0))
     domain = domain_of(controller)
-    program = arithmetic.lower(controller, format, domain)
-    assert (largest_error(program, domain, 5) <= program.rounding_error(domain)).all()
+    program = lower(controller, format, domain)
+    assert (largest_error(program, domain, 5) <= rounding_error(program, domain)).all()
 
 
 @pytest.mark.parametrize(("format", "gain"), [("float32", 1e38), ("int16", 1e7), ("int32", 1e14)])
 def test_a_format_that_cannot_hold_the_controller_says_so(format, gain):
     controller = with_layer(random_controller(hidden=()), 0, np.full((2, 3), gain), np.zeros(2))
     with pytest.raises(arithmetic.FormatError, match=format):
-        arithmetic.lower(controller, format, domain_of(controller))
+        lower(controller, format, domain_of(controller))
 
 
 def test_unknown_format():
     with pytest.raises(InputError, match="int16"):
-        arithmetic.lower(random_controller(), "int7", Domain.ball(np.zeros(3), np.eye(3)))
+        lower(random_controller(), "int7", Domain.ball(np.zeros(3), np.eye(3)))
 
 
 @every_format

@@ -21,7 +21,7 @@ from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search import Domain
+from nncodegen.verify.search import Domain, Evidence
 
 CIRCLE = np.column_stack([f(np.linspace(0, 2 * np.pi, 720)) for f in (np.cos, np.sin)])
 
@@ -62,9 +62,9 @@ def test_the_inner_ellipsoid_is_inside_and_not_small():
 
 
 def test_active_state_limits_are_noticed():
-    assert same_as_mpc(mpc_levels(damped()), 10.0, Budget()).upper <= 1
+    assert same_as_mpc(mpc_levels(damped()), 10.0, Budget(), Evidence()).upper <= 1
     problem = double_integrator((25, 1))
-    assert same_as_mpc(mpc_levels(problem), 60.0, Budget()).lower > 1
+    assert same_as_mpc(mpc_levels(problem), 60.0, Budget(), Evidence()).lower > 1
 
 
 @pytest.mark.parametrize("number", [1, 6])
@@ -106,8 +106,8 @@ def test_a_lipschitz_constant_past_the_threshold_gives_no_rate():
     problem = damped()
     loop, limit = loop_of(problem, linear_network(riccati(problem)[1])), origin.threshold(problem, "inf")
     domain = Domain.ellipsoid(problem.x_eq, solve_lqr(problem).P, 1.0)
-    assert origin._rate_from_lipschitz(loop, domain, 1.0, 0.9 * limit) < 1
-    assert origin._rate_from_lipschitz(loop, domain, 1.0, 1.1 * limit) == np.inf
+    assert origin._rate_from_lipschitz(loop, domain, 1.0, 0.9 * limit, Evidence()) < 1
+    assert origin._rate_from_lipschitz(loop, domain, 1.0, 1.1 * limit, Evidence()) == np.inf
 
 
 def test_the_error_route_counts_rounding_against_the_tolerated_error():

@@ -9,7 +9,7 @@ import pytest
 from generated_c import stand_in_certificate
 from small_controllers import domain_of, hard_states, random_controller, small_program
 
-from nncodegen import arithmetic
+from nncodegen.arithmetic.lowering import lower
 from nncodegen.emit import emit_verilog
 from nncodegen.emit.verilog_wires import Wire
 from nncodegen.fpga import simulator
@@ -84,16 +84,16 @@ def test_zero_weights_and_constant_values(odd, multipliers, tmp_path, tool):
     else:
         bias[:] = -100
     controller = Controller(controller.problem, Network((Layer(weight, bias), Layer(last, last_bias))))
-    program = arithmetic.lower(controller, "int12", domain_of(controller))
+    program = lower(controller, "int12", domain_of(controller))
     assert_same_bits_and_clean(program, multipliers, tmp_path, tool, hard_states(program, 20))
 
 
 def test_a_wire_holds_its_range_and_no_more():
-    for lower in range(-20, 20):
-        for upper in range(lower + 1, 21):
-            wire = Wire("w", lower, upper)
-            offsets = [2 ** (bits - 1) if lower < 0 else 0 for bits in range(1, 8)]
-            fits = [lower + offset >= 0 and upper + offset < 2 << i for i, offset in enumerate(offsets)]
+    for least in range(-20, 20):
+        for upper in range(least + 1, 21):
+            wire = Wire("w", least, upper)
+            offsets = [2 ** (bits - 1) if least < 0 else 0 for bits in range(1, 8)]
+            fits = [least + offset >= 0 and upper + offset < 2 << i for i, offset in enumerate(offsets)]
             assert wire.width == fits.index(True) + 1
 
 
@@ -141,7 +141,7 @@ def test_the_bench_runs_as_its_comment_says_and_misses_its_vectors(tmp_path, too
     controller = random_controller(hidden=(3,), name="module")
     names = ('`include "x" */ \\', "verilator lint_off", "θ // synthesis")
     controller = Controller(replace(controller.problem, state_names=names), controller.network)
-    rtl = written(arithmetic.lower(controller, "int16", domain_of(controller)), 2, tmp_path)
+    rtl = written(lower(controller, "int16", domain_of(controller)), 2, tmp_path)
     command = next(line[2:] for line in rtl.files[rtl.design.bench].splitlines() if "iverilog -o" in line)
     options = {"shell": True, "cwd": tmp_path / "rtl", "capture_output": True, "text": True}
     assert subprocess.run(command, check=True, **options).stdout.startswith("PASS: 256 vectors")

@@ -19,7 +19,7 @@ from nncodegen.model import Controller, Layer, Network
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.readers import read_network, read_problem
 from nncodegen.verify.query import Budget, Query, StateSet
-from nncodegen.verify.search import Domain, bound, perturbation_bound, tree, unit_ranges
+from nncodegen.verify.search import Domain, bound, computing, perturbation_bound, unit_ranges
 
 ORDERS = {"1": 1, "inf": np.inf}
 FEASIBLE = StateSet(feasible=True)
@@ -119,13 +119,13 @@ def test_a_search_that_is_cut_short_still_brackets(budget, quantity):
     assert short.lower <= full.upper <= short.upper
 
 
-def test_the_result_does_not_depend_on_the_number_of_cores(examples, monkeypatch):
+def test_the_result_does_not_depend_on_the_number_of_cores(examples):
     problem = read_problem(examples / "oscillator_b.toml")
     query = Query("error", problem, read_network(examples / "oscillator_b.onnx"), state_set(problem, "level"))
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(tree, "cores", lambda count=count: count)
-        found = bound(query)
+        with computing(jobs=count):
+            found = bound(query)
         results.append((found.lower, found.upper, found.nodes))
     assert results[0] == results[1]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices, Mask, propose_support
-from nncodegen.numerics.support import NO_CUT, support
+from nncodegen.numerics.support import NO_CUT, Duals, dual_bound, propose, support
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Cells:
         bound: Proved bounds on each row of the objective.
         piece: Which piece of each piecewise-affine law applies, where the roots fix one.
         depth: How often the cell's ancestors were examined.
+        number: The cell's place in the order in which the search made cells.
     """
 
     normals: Array
@@ -29,14 +30,16 @@ class Cells:
     bound: Array
     piece: Indices
     depth: Indices
+    number: Indices
 
     @staticmethod
     def roots(normals: Array, offsets: Array, piece: Indices | None = None) -> "Cells":
         count = len(offsets)
         nothing = np.zeros((count, 0))
         piece = np.zeros((count, 0), np.int64) if piece is None else piece
+        unknown = np.full((count, 1), np.inf)
         return Cells(
-            normals, offsets, nothing, nothing, np.full((count, 1), np.inf), piece, np.zeros(count, int)
+            normals, offsets, nothing, nothing, unknown, piece, np.zeros(count, int), np.arange(count)
         )
 
     @staticmethod
@@ -61,6 +64,7 @@ class Cells:
             stacked("bound", np.inf),
             np.concatenate([batch.piece for batch in batches]),
             np.concatenate([batch.depth for batch in batches]),
+            np.concatenate([batch.number for batch in batches]),
         )
 
     def __len__(self) -> int:
@@ -79,6 +83,12 @@ class Cells:
 
     def support(self, cell: Indices, directions: Array, enough: Array | None = None) -> tuple[Array, Array]:
         return support(self.normals, self.offsets, cell, directions, enough)
+
+    def propose(self, cell: Indices, directions: Array, enough: Array | None = None) -> Duals:
+        return propose(self.normals, self.offsets, cell, directions, enough)
+
+    def dual_bound(self, cell: Indices, directions: Array, duals: Duals) -> Array:
+        return dual_bound(self.normals, self.offsets, cell, directions, duals)
 
     def cut(self, normals: Array, offsets: Array) -> "Cells":
         """The cells with more half-spaces each."""
@@ -109,16 +119,20 @@ class Cells:
         weights *= 2 + np.sin(np.arange(weights.shape[1]) ** 2)  # uneven, to stay off planes of symmetry
         return np.asarray(np.einsum("bk,bkn->bn", weights, points) / weights.sum(axis=1, keepdims=True))
 
-    def tidied(self, thorough: Mask) -> "Cells":
-        """Without padding and, where `thorough`, without half-spaces that seem not to touch the cell.
-
-        Dropping a half-space can only enlarge a cell, so a wrong guess is sound.
-        """
+    def useful_cuts(self, thorough: Mask) -> Mask:
+        """All but padding and, where `thorough`, half-spaces that seem not to touch the cell."""
         keep = self.offsets < NO_CUT
         tested = keep & thorough[:, None]
         if tested.any():
             reach = np.einsum("bkn,bkn->bk", self.farthest(self.normals, tested), self.normals)
             keep &= ~tested | (reach > self.offsets - 1e-10)
+        return keep
+
+    def tidied(self, thorough: Mask) -> "Cells":
+        return self.only(self.useful_cuts(thorough))
+
+    def only(self, keep: Mask) -> "Cells":
+        """With these cuts alone. Dropping a half-space can only enlarge a cell, so any choice is sound."""
         order = np.argsort(~keep, axis=1, kind="stable")[:, : max(1, keep.sum(axis=1).max(initial=0))]
         index = np.arange(len(self))[:, None], order
         normals = np.where(keep[index][..., None], self.normals[index], 0.0)

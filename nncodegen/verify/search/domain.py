@@ -12,13 +12,15 @@ from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.matrices import covering_shape
 from nncodegen.numerics.support import NO_CUT, half_widths, unit_cuts
 from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.evidence import Evidence
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
     """The states center + shape · y with ‖y‖ ≤ 1, normals · y ≤ offsets and, given a cost, V ≤ level.
 
-    It contains the set that it was made for, and exceeds it by rounding alone.
+    It contains the set that it was made for, and exceeds it by rounding alone. `solutions` holds the
+    points of the cost's tangent planes, if those are the first cuts.
     """
 
     center: Array
@@ -27,6 +29,7 @@ class Domain:
     offsets: Array
     cost: InputLimitedCost | None = None
     level: float = np.inf
+    solutions: Array | None = None
 
     @staticmethod
     def ball(center: Array, shape: Array) -> "Domain":
@@ -71,11 +74,23 @@ class Domain:
         """The same set, with the cost's tangent planes at these points as cuts from the start."""
         if self.cost is None:
             return self
-        slopes, constants = self.cost.tangents(deviations)
-        return self.cut(slopes, constants + self.level)
+        solutions = self.cost.solutions(deviations)
+        slopes, constants = self.cost.tangents_at(solutions)
+        return replace(self.cut(slopes, constants + self.level), solutions=solutions)
 
     def root(self) -> Cells:
-        return Cells.roots(self.normals[None], self.offsets[None]).tidied(np.array([True]))
+        return Cells.roots(self.normals[None], self.offsets[None])
+
+    def evidence(self, rows: Ball | None = None) -> Evidence:
+        """What a replay needs to build this domain and, given `rows`, the multipliers of their `reach`."""
+        found = Evidence(shape=self.shape, tangents=[] if self.solutions is None else self.solutions)
+        if rows is not None:
+            duals = self.root().propose(np.zeros(rows.shape[0], np.int64), (rows @ self.shape).mid)
+            found["multipliers"] = np.zeros((rows.shape[0], len(self.offsets)))
+            np.add.at(
+                found["multipliers"], (np.arange(rows.shape[0])[:, None], duals.rows), duals.multipliers
+            )
+        return found
 
     def reach(self, rows: Ball) -> Array:
         """A proved upper bound on each row times x − center, from the ball and the cuts alone."""
@@ -111,19 +126,25 @@ class Domain:
                 kept[out] = guess / np.sqrt(np.maximum(left, 1.0))
         return y * kept[:, None], kept
 
-    def tangent_cuts(self, y: Array, kept: Array) -> tuple[Array, Array]:
-        """Half-spaces that contain the level set and leave out y / kept, for points that `pulled_in` moved."""
+    def tangent_cuts(self, y: Array, kept: Array) -> tuple[Array, Array, Array]:
+        """Half-spaces that contain the level set and leave out y / kept, for points that `pulled_in` moved.
 
-        def tangents(points: Array) -> tuple[Array, Array]:
+        Also gives the solutions that they come from.
+        """
+
+        def tangents(points: Array) -> tuple[Array, Array, Array]:
             assert self.cost is not None
-            slopes, constants = self.cost.tangents(points @ self.shape.T)
-            return unit_cuts(slopes @ self.shape, constants + self.level)
+            solutions = self.cost.solutions(points @ self.shape.T)
+            slopes, constants = self.cost.tangents_at(solutions)
+            return *unit_cuts(slopes @ self.shape, constants + self.level), solutions
 
-        normals, offsets = tangents(y)
+        normals, offsets, solutions = tangents(y)
         shallow = (normals * y).sum(axis=1) < offsets * np.sqrt(kept)
         if shallow.any():
-            normals[shallow], offsets[shallow] = tangents(y[shallow] / kept[shallow, None])
-        return normals, offsets
+            normals[shallow], offsets[shallow], solutions[shallow] = tangents(
+                y[shallow] / kept[shallow, None]
+            )
+        return normals, offsets, solutions
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Points y of the set at all scales, half of them on or near its edge. They guide; they prove nothing."""

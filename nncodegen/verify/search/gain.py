@@ -13,11 +13,13 @@ from nncodegen.numerics.support import unit_cuts
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.evidence import REPLAY_MARGIN, Evidence
+from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.local_law import projection_qp
 from nncodegen.verify.search.patterns import Patterns, Stage, sensitivities, slopes_at, stages_of
 from nncodegen.verify.search.regions import Regions, critical_regions
 from nncodegen.verify.search.relaxation import Relaxation
-from nncodegen.verify.search.tree import Finding, Goal, maximise
+from nncodegen.verify.search.tree import Goal, maximise
 
 MatrixNorm = Literal["1", "2", "inf"]
 
@@ -87,17 +89,16 @@ class Gain:
         cell, face = np.divmod(np.arange(len(cells) * self.left.shape[0]), self.left.shape[0])
         return replace(cells[cell], piece=np.column_stack([cells.piece[cell], face]))
 
-    def _around_center(self) -> Cells:
-        """The domain or, if many kinks meet at its centre, the domain less a small cube.
+    def hole(self) -> float:
+        """If many kinks meet at the domain's centre, the half-width of a cube there that needs no search.
 
         Every pattern of such kinks holds at the centre, most with no interior. Inside a cube that no other
         kink reaches, the law is positively homogeneous, so its true Jacobians all recur on the cube's faces.
         """
-        domain, problem, root = self.domain, self.controller.problem, self.domain.root()
-        n = root.dimension
+        domain, problem, n = self.domain, self.controller.problem, len(self.domain.center)
         hidden = [np.array(values, object) for values in self.controller.exact_preactivations[:-1]]
         if sum(int((values == 0).sum()) for values in hidden) <= n or (domain.center != problem.x_eq).any():
-            return root
+            return 0.0
         *excursions, output = _excursions(self.stages, domain)
         limits = problem.input_set
         sizes = [
@@ -110,8 +111,12 @@ class Gain:
         if domain.cost is not None:
             at_rest = domain.shape.T @ domain.cost.W[:n, :n] @ domain.shape
             sizes.append(np.sqrt(domain.level / at_rest.magnitude.sum()))
-        half_width = min(sizes) / 2
-        if half_width < 1e-9:
+        return float(min(sizes) / 2) if min(sizes) > 2e-9 else 0.0
+
+    def _around_center(self) -> Cells:
+        """The domain less the hole: a pyramid on each of the cube's faces."""
+        root, half_width, n = self.domain.root(), self.hole(), len(self.domain.center)
+        if not half_width:
             return root
         axes = np.vstack([np.eye(n), -np.eye(n)])
         normals = np.concatenate([-axes[:, None], (axes[None] - axes[:, None]) / 2], axis=1)
@@ -160,11 +165,16 @@ class Gain:
             ]
             return patterns.split(parents, index, weights)
 
+        # The radius has what rounding adds where the Jacobian is known, and a replay may round differently.
+        known = np.all([(slope.radius == 0).all(axis=1) for slope in patterns.slopes], axis=0)
+        matrices = Ball(matrices.mid, matrices.radius * np.where(known, REPLAY_MARGIN, 1.0)[:, None, None])
         return Finding(matrix_norm(matrices, self.norm)[:, None], cells.centers(), split)
 
 
-def largest_gain(objective: Gain, goal: Goal, budget: Budget) -> Bracket:
-    return maximise(objective, objective.domain, goal, budget, objective.roots()).overall()
+def largest_gain(objective: Gain, goal: Goal, budget: Budget, evidence: Evidence | None = None) -> Bracket:
+    if evidence is not None:
+        evidence["hole"] = objective.hole()
+    return maximise(objective, objective.domain, goal, budget, objective.roots(), evidence).overall()
 
 
 class Perturbation:

@@ -10,11 +10,11 @@ from nncodegen.numerics.kernel import Indices
 from nncodegen.verify.query import Norm
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.maps import Map
 from nncodegen.verify.search.relaxation import Relaxation
 from nncodegen.verify.search.splitting import split_along
 from nncodegen.verify.search.tilting import tilted_bound
-from nncodegen.verify.search.tree import Finding
 
 
 def norm_rows(size: int, norm: Norm) -> Array:
@@ -39,6 +39,7 @@ class Linear:
         cells = relaxation.cells
         form = self.signals.enclose(relaxation, relaxation.point(domain.shape)).mapped(self.matrix)
         wanted = (cells.bound > threshold) & ~relaxation.empty[:, None]
+        relaxation.notes.add("rows", wanted)
         cell, row = np.nonzero(wanted)
         upper, where = np.full(wanted.shape, np.inf), np.zeros((*wanted.shape, cells.dimension))
         upper[cell, row], where[cell, row], weights = tilted_bound(
@@ -53,6 +54,6 @@ class Linear:
             blame = np.zeros((len(cells), weights.shape[1]))
             np.add.at(blame, cell, weights * np.nan_to_num(urgency / urgency[lead][:, None])[cell, row, None])
             planes, promise = relaxation.best_cut(blame, [])
-            return split_along(parents, planes[index], promise[index], excess[lead][index])
+            return split_along(parents, planes[index], promise[index], excess[lead][index], relaxation.notes)
 
         return Finding(upper, where[lead], split)

@@ -14,6 +14,7 @@ from nncodegen.numerics.exact import exact_inverse
 from nncodegen.numerics.kernel import Mask
 from nncodegen.numerics.matrices import covering_shape, squared_lengths
 from nncodegen.numerics.support import half_widths
+from nncodegen.verify.search.evidence import REPLAY_MARGIN
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation, Suspects
 
@@ -117,7 +118,8 @@ class LocalLaw:
         stationarity = (qp.H @ law + gradient + qp.N.T @ multipliers).magnitude
         untight = excess.magnitude * active[..., None]
         residuals = inflated(self.spread @ stationarity + self.push @ untight, len(N) + len(self.free) + 2)
-        return law, violations, residuals, inflated(np.abs(multipliers).swapaxes(1, 2) @ untight, len(N))
+        imbalances = inflated(np.abs(multipliers).swapaxes(1, 2) @ untight, len(N))
+        return law, violations, REPLAY_MARGIN * residuals, REPLAY_MARGIN * imbalances
 
     def estimate(self, relaxation: Relaxation, x: Form) -> _Estimate:
         """The law of the active set at each cell's centre."""
@@ -125,6 +127,7 @@ class LocalLaw:
         at_center = np.nan_to_num((x.terms[..., : relaxation.errors_from] @ centers[..., None])[..., 0])
         _, multipliers, solved = self.qp.solve(at_center)
         active = (multipliers > 0) & solved[:, None]
+        relaxation.notes.add("active", active)
         keys = np.packbits(active, axis=1)
         _, first, which = np.unique(
             keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True

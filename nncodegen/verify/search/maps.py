@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from nncodegen.model import Array, Controller, Network, Problem
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw, projection_qp
@@ -19,30 +20,31 @@ class Map(Protocol):
         """A form that encloses the map of whatever `x` encloses."""
 
 
-def preactivations(network: Network, relaxation: Relaxation, x: Form) -> list[Form]:
-    """Encloses each layer's values before its ReLU. The last is the network's output."""
-    forms = [x.mapped(network.layers[0].weight, network.layers[0].bias)]
-    for layer in network.layers[1:]:
-        zero = np.zeros(forms[-1].rows)
-        forms.append(relaxation.clip(forms[-1], zero, zero + np.inf).mapped(layer.weight, layer.bias))
+def layer_inputs(network: Network, relaxation: Relaxation, x: Form) -> list[Form]:
+    """Encloses what each layer reads: x, then the outputs of each layer of ReLUs."""
+    forms = [x]
+    for layer in network.layers[:-1]:
+        zero = np.zeros(len(layer.bias))
+        forms.append(relaxation.clip(forms[-1].mapped(layer.weight, layer.bias), zero, zero + np.inf))
     return forms
 
 
-class AllUnits:
-    """From x − center to the pre-activations of every layer of a network."""
+class Probes:
+    """From x − center to an affine map of what each layer of a network reads."""
 
-    def __init__(self, network: Network, center: Array) -> None:
-        self.network = network
-        self.center = center
+    def __init__(self, network: Network, center: Array, probes: list[Affine]) -> None:
+        self.network, self.center, self.probes = network, center, probes
 
     def __call__(self, x: Array) -> Array:
-        values = [self.center + x]
-        for depth, layer in enumerate(self.network.layers):
-            values.append((np.maximum(values[-1], 0) if depth else values[-1]) @ layer.weight.T + layer.bias)
-        return np.hstack(values[1:])
+        read, values = self.center + x, []
+        for layer, probe in zip(self.network.layers, self.probes, strict=True):
+            values.append(read @ probe.weight.mid.T + probe.bias.mid)
+            read = np.maximum(read @ layer.weight.T + layer.bias, 0.0)
+        return np.hstack(values)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        return Form.stack(preactivations(self.network, relaxation, x.shifted(self.center)))
+        reads = layer_inputs(self.network, relaxation, x.shifted(self.center))
+        return Form.stack([read.mapped(p.weight, p.bias) for read, p in zip(reads, self.probes, strict=True)])
 
 
 class Saturation:
@@ -66,17 +68,18 @@ class Saturation:
 class ControlLaw:
     """From x − x_eq to u − u_eq, for a controller or, with `raw`, for its network as given."""
 
-    def __init__(self, controller: Controller, raw: bool = False) -> None:
+    def __init__(self, controller: Controller, raw: bool = False, saturated: bool = True) -> None:
         self.controller = controller
         self.x_eq, u_eq = controller.problem.x_eq, Ball(controller.problem.u_eq)
         self.offset = -u_eq if raw else -u_eq - Ball.rounded(controller.shift)
-        self.saturation = Chain() if raw else Saturation(controller.problem)
+        self.saturation = Saturation(controller.problem) if saturated and not raw else Chain()
 
     def __call__(self, x: Array) -> Array:
         return self.saturation(self.controller.network(self.x_eq + x) + self.offset.mid)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        u = preactivations(self.controller.network, relaxation, x.shifted(self.x_eq))[-1]
+        network, last = self.controller.network, self.controller.network.layers[-1]
+        u = layer_inputs(network, relaxation, x.shifted(self.x_eq))[-1].mapped(last.weight, last.bias)
         return self.saturation.enclose(relaxation, u.shifted(self.offset))
 
 
@@ -131,7 +134,7 @@ class Pushed:
         minor = shares <= 1e-6 * shares.max()
         self.push = push[:, ~minor]
         self.rest = Ball(np.abs(push[:, minor])).sum().upper
-        self.P = P
+        self.P, self.minor = P, minor
 
     def __call__(self, x: Array) -> Array:
         return np.asarray(x + np.sign(x @ self.P @ self.push) @ self.push.T)

@@ -7,26 +7,45 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Array, Network
+from nncodegen.numerics.affine import Affine
+from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.evidence import Evidence
 from nncodegen.verify.search.gain import Perturbation
 from nncodegen.verify.search.linear import Linear, norm_rows
-from nncodegen.verify.search.maps import AllUnits
+from nncodegen.verify.search.maps import Probes
 from nncodegen.verify.search.patterns import stages_of
 from nncodegen.verify.search.tree import Goal, maximise
 
 UNLIMITED = Budget()
 
 
-def unit_ranges(network: Network, domain: Domain, budget: Budget = UNLIMITED) -> list[tuple[Array, Array]]:
-    """Proved bounds on each layer's pre-activations over the domain, the output layer's included."""
+def _ranges(
+    network: Network, domain: Domain, probes: list[Affine], budget: Budget, evidence: Evidence | None
+) -> list[tuple[Array, Array]]:
     widths = [len(layer.bias) for layer in network.layers]
     units = sum(widths)
-    objective = Linear(AllUnits(network, domain.center), norm_rows(units, "inf"))
+    objective = Linear(Probes(network, domain.center, probes), norm_rows(units, "inf"))
     effort = replace(budget, nodes=min(budget.nodes, 500, 4e6 / units**2))
-    upper = maximise(objective, domain, Goal(gap=0.1, each=True), effort).upper
+    upper = maximise(objective, domain, Goal(gap=0.1, each=True), effort, evidence=evidence).upper
     ends = np.cumsum(widths)[:-1]
     return list(zip(np.split(-upper[units:], ends), np.split(upper[:units], ends), strict=True))
+
+
+def unit_ranges(
+    network: Network, domain: Domain, budget: Budget = UNLIMITED, evidence: Evidence | None = None
+) -> list[tuple[Array, Array]]:
+    """Proved bounds on each layer's pre-activations over the domain, the output layer's included."""
+    own = [Affine(Ball(layer.weight), Ball(layer.bias)) for layer in network.layers]
+    return _ranges(network, domain, own, budget, evidence)
+
+
+def probe_sizes(network: Network, domain: Domain, probes: list[Affine], evidence: Evidence) -> list[Array]:
+    """For each layer, a proved bound over the domain on the magnitude of its probe of what the layer reads."""
+    return [
+        np.maximum(-lower, upper) for lower, upper in _ranges(network, domain, probes, UNLIMITED, evidence)
+    ]
 
 
 def perturbation_bound(
@@ -35,6 +54,7 @@ def perturbation_bound(
     state_error: ArrayLike,
     unit_errors: Sequence[ArrayLike],
     budget: Budget = UNLIMITED,
+    evidence: Evidence | None = None,
 ) -> Array:
     """For each output, a proved bound on its change over the domain under bounded disturbances.
 
@@ -47,4 +67,4 @@ def perturbation_bound(
     ]
     objective = Perturbation(stages, np.zeros(network.inputs) + np.asarray(state_error))
     effort = replace(budget, nodes=min(budget.nodes, 1000))
-    return maximise(objective, domain, Goal(gap=0.2, each=True), effort).upper
+    return maximise(objective, domain, Goal(gap=0.2, each=True), effort, evidence=evidence).upper

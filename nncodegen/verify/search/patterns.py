@@ -87,7 +87,7 @@ class Patterns:
 
     def split(self, parents: Cells, index: Indices, weights: list[Array]) -> tuple[Cells, Cells]:
         """Fixes the weightiest undecided unit of the first stage that has one; halves cells that have none."""
-        chosen = np.full(len(parents), -1)
+        chosen, kinks = np.full(len(parents), -1), np.zeros(len(parents))
         sides = [replace(parents, lower=parents.lower.copy(), upper=parents.upper.copy()) for _ in range(2)]
         normals, offsets = np.zeros((2, len(parents), 1, parents.dimension)), np.zeros((2, len(parents), 1))
         start = 0
@@ -103,9 +103,9 @@ class Patterns:
             if not len(cell):
                 continue
             unit = score[cell].argmax(axis=1)
-            chosen[cell] = depth
+            chosen[cell] = units.start + unit
             kink = np.where(lower[cell, unit] < stage.low[unit], stage.low[unit], stage.high[unit])
-            form = self.forms[depth]
+            kinks[cell], form = kink, self.forms[depth]
             terms, spread = form.terms[index[cell], unit], self.relaxation.spread(form)[index[cell], unit]
             same, opposite = _twins(stage, unit)
             for side, sign in enumerate((1.0, -1.0)):
@@ -123,6 +123,10 @@ class Patterns:
         if rest.any():
             axis, middle = halved(parents[rest])
             normals[:, rest, 0], offsets[:, rest, 0] = [axis, -axis], [middle, -middle]
+        notes = self.relaxation.notes
+        notes.add("planes", np.hstack([offsets[0], -normals[0, :, 0]]) * rest[:, None])
+        notes.add("units", chosen + 1)
+        notes.add("kinks", kinks)
         return sides[0].cut(normals[0], offsets[0]), sides[1].cut(normals[1], offsets[1])
 
 

@@ -7,11 +7,12 @@ from nncodegen.numerics.ball import UNDERFLOW, Ball, inflated
 from nncodegen.numerics.kernel import Indices, propose_peak
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.evidence import REPLAY_MARGIN, SLOPE_STEP, coarse
+from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.maps import Map
 from nncodegen.verify.search.relaxation import Relaxation, Suspects
 from nncodegen.verify.search.splitting import split_along
-from nncodegen.verify.search.tree import Finding
 
 
 class Quadratic:
@@ -51,14 +52,20 @@ class Quadratic:
         axes = axes.swapaxes(1, 2)
         unexplained = M[:, 1:e, 1:e] - (Ball(axes).T * curvature[:, None]) @ axes
 
-        # Rows: the coordinates along the axes, then the factors of the error terms.
-        lines = np.concatenate([np.pad(axes, ((0, 0), (0, 0), (1, 0))), 2 * M[:, e:, :e]], axis=1)
+        convex, concave = np.maximum(curvature, 0.0), np.minimum(curvature, 0.0)
+        convex_axes = axes * (curvature > 0)[..., None]
+        relaxation.notes.add("curvatures", convex)
+        relaxation.notes.add("axes", convex_axes)
+
+        # Rows: the coordinates along the convex axes, then the factors of the error terms.
+        lines = np.concatenate([np.pad(convex_axes, ((0, 0), (0, 0), (1, 0))), 2 * M[:, e:, :e]], axis=1)
         form = Form(lines, np.zeros(lines.shape[:2]))
         span = relaxation.span(form)
         low, high, n = span.lower[:, : e - 1], span.upper[:, : e - 1], e - 1
-        convex, concave = np.maximum(curvature, 0.0), np.minimum(curvature, 0.0)
         ends = np.stack([span.lower[:, n:], span.upper[:, n:]])
         tilt = np.clip(ends.sum(axis=0) / (ends[1] - ends[0] + UNDERFLOW), -1, 1)
+        tilt = coarse(np.nan_to_num(tilt), SLOPE_STEP)
+        relaxation.notes.add("slopes", tilt)
         lift = (np.abs(ends) - Ball(ends) * tilt).upper.max(axis=0)
 
         affine = M[:, 0, :e] * np.append(1.0, np.full(n, 2.0)) + (Ball(tilt[:, None]) @ lines[:, n:])[:, 0]
@@ -81,13 +88,13 @@ class Quadratic:
             - (Ball(low) * high * convex + tangents * peak).sum()
             + Ball(lift).sum()
             + Ball(products).sum().sum()
-            + Ball(unexplained.magnitude).sum().sum()
-            + Ball(direction.radius).sum()
-            + margin
+            + (Ball(unexplained.magnitude).sum().sum() + Ball(direction.radius).sum() + margin)
+            * REPLAY_MARGIN
         )
-        reach = cells.support(np.arange(len(cells)), direction.mid)[0]
-        upper = np.where(reach == -np.inf, -np.inf, (constant + np.maximum(reach, -1e300)).upper)
         point = (peak[:, None] @ axes)[:, 0]
+        relaxation.notes.add("peak", point)
+        reach = relaxation.support(1, np.arange(len(cells)), np.zeros(len(cells), np.int64), direction.mid)
+        upper = np.where(reach == -np.inf, -np.inf, (constant + np.maximum(reach, -1e300)).upper)
 
         def split(parents: Cells, index: Indices) -> tuple[Cells, Cells]:
             at_peak = lines[..., 0] + (lines[..., 1:] @ point[..., None])[..., 0]
@@ -100,6 +107,8 @@ class Quadratic:
             own = Suspects(planes, np.ones(planes.shape[:2]), np.zeros((*planes.shape[:2], 0)))
             blame = np.abs(factors) + products.sum(axis=2)
             plane, promise = relaxation.best_cut(blame, [(own, np.hstack([squares, corners]))])
-            return split_along(parents, plane[index], promise[index], (upper - threshold)[index])
+            return split_along(
+                parents, plane[index], promise[index], (upper - threshold)[index], relaxation.notes
+            )
 
         return Finding(upper[:, None], point, split)

@@ -12,6 +12,7 @@ from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import half_widths
 from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
 from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.evidence import Evidence, padded
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.gain import Gain, largest_gain
 from nncodegen.verify.search.linear import Linear, norm_rows
@@ -41,7 +42,9 @@ class _MpcLaw:
         return x.mapped(law[..., :-1], law[..., -1])
 
 
-def limit_usage(cost: InputLimitedCost, domain: Domain, budget: Budget) -> Bracket:
+def limit_usage(
+    cost: InputLimitedCost, domain: Domain, budget: Budget, evidence: Evidence | None = None
+) -> Bracket:
     """The largest share of a state limit, or of the terminal set, that the plan uses after its first state.
 
     If that is at most 1, the input-limited MPC is the user's wherever the first state is within its limits.
@@ -57,12 +60,14 @@ def limit_usage(cost: InputLimitedCost, domain: Domain, budget: Budget) -> Brack
             problem.terminal_set == "lqr"
         )
         reach = {each: ellipsoid.reach(each.F / room(each, problem.x_eq)[:, None]) for each in set(sets)}
-        usage = np.concatenate([[], *(reach[each] for each in sets)])
+        usage = padded(np.concatenate([[], *(reach[each] for each in sets)]))
+    if evidence is not None:
+        evidence.update(domain.evidence(), searched=~(usage <= 1))
     settled = float(usage[usage <= 1].max(initial=0.0))
     if (usage <= 1).all():
         return Bracket(0.0, settled, domain.center)
     objective = Linear(Beside(optimal_plan(cost)), rows[~(usage <= 1)])
-    found = maximise(objective, domain, Goal.at_most(1.0), budget).overall()
+    found = maximise(objective, domain, Goal.at_most(1.0), budget, evidence=evidence).overall()
     return replace(found, upper=max(found.upper, settled))
 
 

@@ -108,7 +108,7 @@ def critical_regions(qp: ParametricQp, output: Ball, domain: Domain, budget: Bud
     that is tight there, and the feasible set is convex. So a walk from the empty set meets them all, flat
     ones included, and needs no constraint qualification.
     """
-    dual, root = _Dual(qp, output), domain.root()
+    dual, root = _Dual(qp, output), domain.root().tidied(np.array([True]))
     wave = max(1, int(WAVE_ENTRIES / (qp.N.shape[0] * (qp.N.shape[1] + root.dimension))))
     seen: set[tuple[int, ...]] = {()}
     waiting: dict[int, list[tuple[int, ...]]] = {0: [()]}

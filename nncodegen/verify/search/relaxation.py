@@ -7,11 +7,15 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.numerics.ball import UNDERFLOW, inflated, rounding
 from nncodegen.numerics.kernel import Indices, Mask
+from nncodegen.numerics.support import Duals
 from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.evidence import SLOPE_STEP, Notes, coarse
 from nncodegen.verify.search.form import Form
 
 NEGLIGIBLE = 1e-10
 """A unit that passes a kink by less than this share of its size is no longer worth a term or a cut."""
+SLIGHT = 2.0**-7
+"""A bound may be loose by this share of its distance from a kink, which keeps the stored proof small."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,9 @@ class Suspects:
 class Relaxation:
     """Carries forms through units, in the same order for every batch, so that children inherit bounds."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Cells, notes: Notes) -> None:
         self.cells = cells
+        self.notes = notes
         self.count = len(cells)
         self.errors_from = 1 + cells.dimension
         self.width = self.errors_from
@@ -103,23 +108,51 @@ class Relaxation:
         lower, upper = constant - reach, constant + reach
         if known is not None:
             lower, upper = np.maximum(lower, known.lower), np.minimum(upper, known.upper)
-        wanted = np.broadcast_to(~self.empty[:, None], lower.shape)
+        wanted = ~self.empty[:, None] & slope.any(axis=2)
         if kinks is not None:
-            wanted = wanted & (overlap(lower, upper, *kinks) > NEGLIGIBLE * form.size)
-        cell, row = np.nonzero(wanted)
-        if len(cell):
-            directions, middle, margin = slope[cell, row], constant[cell, row], spread[cell, row]
-            enough = None
-            if kinks is not None:  # stop at the first kink that settles the unit
-                top = np.where(lower[cell, row] < kinks[0][row], kinks[0][row], kinks[1][row])
-                bottom = np.where(upper[cell, row] > kinks[1][row], kinks[1][row], kinks[0][row])
-                enough = np.concatenate([top - middle - margin, middle - margin - bottom])
-            both = self.cells.support(np.tile(cell, 2), np.vstack([directions, -directions]), enough)[0]
-            upper[cell, row] = np.minimum(upper[cell, row], middle + both[: len(cell)] + margin)
-            lower[cell, row] = np.maximum(lower[cell, row], middle - both[len(cell) :] - margin)
+            wanted &= overlap(lower, upper, *kinks) > NEGLIGIBLE * form.size
+        lower, upper = self._tightened(form, Span(lower, upper, spread), wanted, kinks)
         self.empty |= (lower > upper).any(axis=1)
         lower[self.empty] = upper[self.empty] = 0.0
         return Span(lower, upper, spread)
+
+    def _tightened(
+        self, form: Form, loose: Span, wanted: Mask, kinks: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        """Lower and upper bounds from the cuts. A lower bound is found as an upper bound on the negated row."""
+        cell, row = (np.tile(index, 2) for index in np.nonzero(wanted))
+        sign = np.repeat([1.0, -1.0], len(cell) // 2)
+        terms = form.terms[cell, row, : self.errors_from] * sign[:, None]
+        directions, base = np.ascontiguousarray(terms[:, 1:]), terms[:, 0] + loose.spread[cell, row]
+        bounds, place = np.hstack([loose.upper, -loose.lower]), row + form.rows * (sign < 0)
+        enough = None
+        if kinks is not None:  # stop at the first kink that settles the unit
+            first, last = np.sort([kinks[0][row] * sign, kinks[1][row] * sign], axis=0)
+            other_end = -bounds[cell, row + form.rows * (sign > 0)]
+            enough = np.where(other_end < first, first, last) - base
+        duals = self.cells.propose(cell, directions, enough)
+
+        guess = base + np.einsum("qn,qn->q", directions, duals.points)
+        size = np.tile(np.abs(guess.reshape(2, -1).sum(axis=0)), 2)
+        if kinks is not None:
+            size = np.fmin(size, np.minimum(np.abs(guess - first), np.abs(guess - last)))
+        step = SLIGHT / 2 * np.fmin(size, np.abs(directions).max(axis=1))
+        duals = duals._replace(multipliers=coarse(duals.multipliers, step[:, None]))
+        proved = base + self.cells.dual_bound(cell, directions, duals)
+        useful = proved < bounds[cell, place] - SLIGHT * size
+        cell, place = cell[useful], place[useful]
+        bounds[cell, place] = proved[useful]
+        self.note(bounds.shape[1], cell, place, Duals(*(part[useful] for part in duals)))
+        return -bounds[:, form.rows :], bounds[:, : form.rows]
+
+    def note(self, rows: int, cell: Indices, row: Indices, duals: Duals) -> None:
+        self.notes.add_multipliers((self.count, rows, self.cells.offsets.shape[1]), cell, row, duals)
+
+    def support(self, rows: int, cell: Indices, row: Indices, directions: Array) -> Array:
+        """A proved and noted bound on each direction, which is one of this many rows over its cell."""
+        duals = self.cells.propose(cell, directions)
+        self.note(rows, cell, row, duals)
+        return self.cells.dual_bound(cell, directions, duals)
 
     def inherited(self, units: int) -> Span:
         """What the parents knew of the next units."""
@@ -170,6 +203,8 @@ class Relaxation:
     def through(self, form: Form, line: Line) -> tuple[Form, Indices]:
         """Applies the line, with a new error term for each undecided row. Also gives those terms' rows."""
         undecided = line.error > NEGLIGIBLE * form.size
+        self.notes.add("slopes", line.slope)
+        self.notes.add("undecided", undecided)
         order = np.argsort(~undecided, axis=1, kind="stable")[:, : undecided.sum(axis=1).max()]
         terms = np.zeros((self.count, form.rows, self.width + order.shape[1]))
         np.multiply(form.terms, line.slope[..., None], out=terms[..., : form.width])
@@ -232,6 +267,7 @@ def secant(span: Span, low: Array, high: Array) -> Line:
     knots = np.stack([lower, np.clip(low, lower, upper), np.clip(high, lower, upper), upper])
     values = np.clip(knots, low, high)
     slope = np.clip((values[3] - values[0]) / np.maximum(upper - lower, UNDERFLOW), 0.0, 1.0)
+    slope = coarse(slope, SLOPE_STEP)
     slope[(lower >= low) & (upper <= high)] = 1.0
     products = slope * knots
     gaps = values - products

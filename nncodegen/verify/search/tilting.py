@@ -5,6 +5,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.numerics.ball import inflated, rounding
 from nncodegen.numerics.kernel import Indices, propose_tilts
+from nncodegen.verify.search.evidence import REPLAY_MARGIN, coarse
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation
 
@@ -30,16 +31,17 @@ def tilted_bound(
         graphs[:, columns], lost[:, columns], exact[:, columns] = part.points, part.lost, part.exact
     terms = form.padded(width)[cell, row]
     tilts, points = propose_tilts(cells.normals, cells.offsets, cell, inputs, graphs, terms, enough)
-    tilts = np.where(exact[cell], tilts, 0.0)
+    tilts = np.where(exact[cell], coarse(tilts, np.abs(tilts) * 2.0**-12), 0.0)
 
     dense = np.zeros((len(cells), form.rows, units))
     dense[cell, row] = tilts
+    relaxation.notes.add("tilts", dense)
     terms = terms + (dense @ inputs)[cell, row]
     weights, knots, values = terms[:, start:], graphs[cell, :, :4], graphs[cell, :, 4:]
     heights = (weights[..., None] * values - tilts[..., None] * knots).max(axis=2)
-    reach = cells.support(cell, terms[:, 1:start])[0]
+    reach = relaxation.support(form.rows, cell, row, terms[:, 1:start])
     ends = np.maximum(-knots[..., 0], knots[..., 3])
     sizes = form.size[cell, row] + 2 * np.abs(terms).sum(axis=1) + (np.abs(tilts) * ends).sum(axis=1)
     margin = (np.abs(tilts) * radius[cell] + np.abs(weights) * lost[cell]).sum(axis=1)
     margin = inflated(margin + form.radius[cell, row] + rounding(2 * width + 8) * sizes, 2 * width + 6)
-    return terms[:, 0] + heights.sum(axis=1) + reach + margin, points, np.abs(weights)
+    return terms[:, 0] + heights.sum(axis=1) + reach + REPLAY_MARGIN * margin, points, np.abs(weights)

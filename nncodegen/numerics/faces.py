@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.arithmetic.layer import Affine
 from nncodegen.model import Array, InputError, Polytope
+from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
 
 Exact = NDArray[Any]

@@ -1,0 +1,95 @@
+"""The whole state of one search, between two of its steps."""
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.domain import Domain
+from nncodegen.verify.search.evidence import Notes, Transcript
+from nncodegen.verify.search.examining import Examiner, Outcome, Task
+from nncodegen.verify.search.frontier import Frontier
+from nncodegen.verify.search.goal import Goal, Maxima
+
+BATCH = 256
+ORDINARY_CELL = 2500
+"""The terms in an ordinary cell's largest form. Larger cells go in smaller batches, and use more of a budget."""
+SAMPLES = 512
+
+
+@dataclass
+class Tree:
+    """All that a search knows. Each point of the domain is under `found.upper`, in the frontier or in a task."""
+
+    goal: Goal
+    found: Maxima
+    made: int
+    frontier: Frontier = field(default_factory=Frontier)
+    tasks: deque[Task] = field(default_factory=deque)
+    transcript: Transcript = field(default_factory=Transcript)
+    weight: float = 1.0
+    work: float = 0.0
+
+    @staticmethod
+    def planted(examiner: Examiner, goal: Goal, roots: Cells) -> "Tree":
+        objective, domain = examiner.objective, examiner.domain
+        unknown = np.full(objective.rows, -np.inf)
+        tree = Tree(goal, Maxima(unknown, np.tile(domain.center, (objective.rows, 1)), unknown), len(roots))
+        roots = replace(
+            roots, bound=np.full((len(roots), objective.rows), np.inf), number=np.arange(len(roots))
+        )
+        tree.frontier.add(roots, np.ones(objective.rows), BATCH)
+        if not roots.piece.shape[1]:
+            y = domain.sample(SAMPLES, np.random.default_rng(0))
+            values = objective.values(domain, y, np.zeros((SAMPLES, 0), int))
+            tree.found.offer(values, domain.center + y @ domain.shape.T)
+        return tree
+
+    @property
+    def batch(self) -> int:
+        return max(16, int(BATCH / self.weight))
+
+    @property
+    def upper(self) -> Array:
+        handed_out = [task.cells.bound.max(axis=0) for task in self.tasks]
+        return np.asarray(np.max([self.frontier.bound(self.found.upper), *handed_out], axis=0))
+
+    @property
+    def refuted(self) -> bool:
+        return bool(self.found.nodes and self.found.lower.max() > self.goal.too_much)
+
+    def hand_out(self, window: int, most_work: float, recorded: bool) -> None:
+        """Turns open cells into tasks. A batch that is not worth its overhead waits while others are out."""
+        frontier, found = self.frontier, self.found
+        while len(self.tasks) < window and frontier.count and (self.work < most_work or not self.work):
+            if frontier.count < self.batch // 4 and self.tasks:
+                return
+            shared = frontier.count >= self.batch // 2 and not self.tasks
+            cells = frontier.take(min(self.batch, frontier.count // 2 if shared else frontier.count))
+            is_open = np.asarray((cells.bound > self.goal.threshold(found.lower)).any(axis=1))
+            if not is_open.all():
+                found.upper = np.maximum(found.upper, cells.bound[~is_open].max(axis=0))
+                notes = Notes(recorded)
+                notes.add("settled", cells.number[~is_open])
+                self.transcript.append(notes.packed())
+            if is_open.any():
+                self.tasks.append(Task(cells[is_open], self.goal, found.lower))
+                self.work += self.weight * int(is_open.sum())
+
+    def absorb(self, outcome: Outcome, domain: Domain) -> None:
+        """Takes in the outcome of the oldest task."""
+        found, children = self.found, outcome.children
+        found.nodes += len(self.tasks.popleft().cells)
+        found.offer(outcome.values, domain.center + outcome.y @ domain.shape.T)
+        found.upper = np.maximum(found.upper, outcome.closed)
+        if outcome.abandoned:  # nothing below this bound is worth refining any more
+            found.finished = False
+            reached = found.upper if self.goal.each else found.upper.max()
+            self.goal = replace(self.goal, enough=np.maximum(self.goal.enough, reached))
+        self.weight = max(1.0, outcome.terms / ORDINARY_CELL)
+        children = replace(children, number=self.made + np.arange(len(children)))
+        self.made += len(children)
+        self.frontier.add(children, self.goal.threshold(found.lower), self.batch // 4)
+        self.transcript.append(outcome.notes)
