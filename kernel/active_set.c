@@ -130,14 +130,14 @@ INLINE void drop(basis *w, int place)
 }
 
 /* With `in_ball`, maximise c.y over the unit ball and the half-spaces; otherwise project c onto the half-spaces.
- * After EMPTY, the dual falls without bound along w->move. */
+ * It starts from the rows and multipliers in `w`: none, or those of a nearby c. After EMPTY, the dual falls
+ * without bound along w->move. */
 INLINE enum outcome solve(basis *w, int n, int rows, const double *a, const double *b, const double *c,
                           int in_ball, double enough, double *y)
 {
     /* A slight pull towards the origin breaks the ties of a direction that lies along the cuts. */
     const double least_pull = 1e-11 * sqrt(dot(n, c, c)) + 1e-140;
     int factored = 0;
-    w->size = 0;
     for (int iteration = 0; iteration < 40 + 20 * n; iteration++) {
         while (factored < w->size && factor(w, n, factored, a, b, c) > 0) factored++;
         double most = HUGE_VAL;
@@ -211,6 +211,7 @@ INLINE void support_all(basis *w, int count, int n, int rows, const double *a, c
 {
     for (size_t i = 0; i < (size_t)count; i++) {
         const double *cell_a = a + cell[i] * rows * n, *cell_b = b + cell[i] * rows;
+        w->size = 0;
         if (solve(w, n, rows, cell_a, cell_b, c + i * n, 1, enough[i], point + i * n) == EMPTY)
             follow_ray(w, n, cell_a, cell_b, c + i * n);
         for (int j = 0; j <= n; j++) {
@@ -232,6 +233,7 @@ int propose_support(int count, int n, int rows, const double *a, const double *b
 
 static enum outcome nearest(basis *w, int n, int rows, const double *a, const double *b, const double *c, double *y)
 {
+    w->size = 0;
     return solve(w, n, rows, a, b, c, 0, 0, y);
 }
 

@@ -15,6 +15,7 @@ INLINE void tilt_one(basis *w, int n, int rows, const double *a, const double *b
     const int first = 1 + n, width = first + units;
     double *sum = scratch, *at = sum + width, *tilt = at + width, *mix = tilt + units, *height = mix + units;
     double best = HUGE_VAL, step = 0.45;
+    w->size = 0; /* each later step starts from the active set of the one before */
     for (int j = 0; j < units; j++) {
         const double *knot = graph + 8 * j;
         const int k = lone_kink(knot);

@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from nncodegen.harness import ToolError
     from nncodegen.hil import LinkError
     from nncodegen.model import InputError
+    from nncodegen.pipeline.checking import check
     from nncodegen.pipeline.proving import bound, certify
     from nncodegen.pipeline.rechecking import simulate, status
     from nncodegen.pipeline.shipping import build, generate
     from nncodegen.pipeline.starter import init
     from nncodegen.pipeline.training import train
+    from nncodegen.verify.search import computing
 
 __version__ = "0.1.0"
 
@@ -27,6 +29,8 @@ __all__ = [
     "bound",
     "build",
     "certify",
+    "check",
+    "computing",
     "generate",
     "init",
     "simulate",
@@ -40,17 +44,18 @@ _HOMES = {
     "ToolError": "harness",
     "bound": "pipeline.proving",
     "build": "pipeline.shipping",
+    "computing": "verify.search",
     "generate": "pipeline.shipping",
     "init": "pipeline.starter",
     "simulate": "pipeline.rechecking",
     "status": "pipeline.rechecking",
 }
 
-_SHARED_NAMES = {"certify": "pipeline.proving", "train": "pipeline.training"}
+_SHARED_NAMES = {"certify": "pipeline.proving", "check": "pipeline.checking", "train": "pipeline.training"}
 
 
 class _CallableSubpackage(ModuleType):
-    """`certify` and `train` each name a subpackage and a verb, so the subpackage can be called."""
+    """`certify`, `check` and `train` each name a subpackage and a verb, so the subpackage can be called."""
 
     @property
     def __wrapped__(self) -> Any:

@@ -116,7 +116,9 @@ class Integers(Numbers):
         The check is in exact integers. The bias makes the layer agree with `target` at the real point `anchor`.
         """
         source_scale, scale = scales
-        bias = target(Ball(anchor)).mid / scale * 2.0**shift - weight @ (anchor / source_scale)
+        # No matrix products: their last bits, which reach a 64-bit bias, differ from machine to machine.
+        exact = (target.weight.mid * anchor).sum(axis=1) + target.bias.mid
+        bias = exact / scale * 2.0**shift - (weight * (anchor / source_scale)).sum(axis=1)
         if not ((np.abs(weight) <= self.largest).all() and np.isfinite(bias).all()):
             return None
         whole = np.vectorize(int, otypes=[object])

@@ -5,6 +5,7 @@ import numpy as np
 from nncodegen.arithmetic.floating import Floats, flushed
 from nncodegen.arithmetic.layer import Stored
 from nncodegen.arithmetic.program import Program
+from nncodegen.model import Array
 
 ORDINARY = 6
 
@@ -34,12 +35,24 @@ def self_test_states(program: Program) -> Stored:
     return np.vstack([chosen, program.encode(np.vstack([far[:2], outside, broken]))])
 
 
+def _multiply_add(a: Array, b: Array, c: Stored) -> Array:
+    """ab + c with about twice the precision of a double. `longdouble` would differ from machine to machine."""
+    a_high, b_high = (x * (2**27 + 1) - (x * (2**27 + 1) - x) for x in (a, b))
+    product = a * b
+    total = product + c
+    lost_in_product = (a_high * b_high - product) + a_high * (b - b_high) + (a - a_high) * b
+    lost_in_sum = (product - (total - (total - product))) + (c - (total - product))
+    return np.asarray(total + (lost_in_product + lost_in_sum))
+
+
 def _fused(program: Program, states: Stored) -> Stored:
     """Nearly what the code would give if it did not round its products. It guides the choice, no more."""
     values = program.admit(states)[0]
     for layer in program.layers:
         sums = np.tile(layer.bias, (len(values), 1))
         for index, weights in enumerate(layer.weight.T):
-            sums = (sums + values[:, index, None].astype(np.longdouble) * weights).astype(program.dtype)
+            sums = _multiply_add(values[:, index, None].astype(float), weights.astype(float), sums).astype(
+                program.dtype
+            )
         values = np.clip(flushed(sums), layer.lower, layer.upper)
     return program.projection(values) if program.projection else values

@@ -34,13 +34,14 @@ def region_test(program: Program, ellipsoid: ArrayLike | None) -> RegionTest:
     """A test that encode(x) passes only if (x − x_eq)ᵀ S (x − x_eq) ≤ 1, for S = `ellipsoid` and any real x.
 
     With LᵀL ⪰ S, the layer computes L (x − x_eq), and the limit leaves room for all its errors. Without an
-    ellipsoid, no state passes.
+    ellipsoid, no state passes. No constant depends on how a linear algebra library rounds, so `check` can
+    generate the same source on any machine.
     """
     numbers, center = program.numbers, program.controller.problem.x_eq
     size = len(center)
     factor = None if ellipsoid is None else _covering_factor(np.asarray(ellipsoid, dtype=np.float64))
     weight = Ball(np.zeros((size, size)) if factor is None else factor)
-    target = Affine(weight, -(weight @ center))
+    target = Affine(weight, -(weight * center).sum())
     # Outputs are clamped at 2, and at this scale the sum of their squares fits an accumulator.
     scale = np.repeat(numbers.scale_for(np.array([2 * np.sqrt(size)])), size)
     while True:
@@ -58,18 +59,28 @@ def region_test(program: Program, ellipsoid: ArrayLike | None) -> RegionTest:
     magnitude = 2 * program.accepted.magnitude / program.state_scale
     conversion = Ball(np.zeros(size), numbers.conversion_error(magnitude) * program.state_scale)
     length = float((1 - Ball((weight @ conversion + layer.error(target, program.accepted)).length())).lower)
+    length = float(np.floor(length * 2**20) / 2**20)
     if factor is None or length <= 0:
         return RegionTest(program, layer, numbers.nearest(np.zeros(())))
     return RegionTest(program, layer, numbers.squared_limit(length / scale[0], size))
+
+
+def _cholesky(matrix: Array) -> Array:
+    """An upper triangular factor, entry by entry. It is not finite if the matrix is not positive definite."""
+    factor = np.zeros(matrix.shape)
+    with np.errstate(all="ignore"):
+        for row in range(len(matrix)):
+            factor[row, row:] = matrix[row, row:] / np.sqrt(matrix[row, row])
+            matrix = matrix - np.outer(factor[row], factor[row])
+    return factor
 
 
 def _covering_factor(S: Array) -> Array | None:
     """L such that LᵀL − S is positive definite, which is checked in exact rationals."""
     exact = np.vectorize(Fraction, otypes=[object])
     for margin in (1e-12, 1e-9, 1e-6, 1e-3):
-        try:
-            factor = np.linalg.cholesky((S + S.T) / 2 + margin * np.diag(np.diag(S))).T
-        except np.linalg.LinAlgError:
+        factor = _cholesky((S + S.T) / 2 + margin * np.diag(np.diag(S)))
+        if not np.isfinite(factor).all():
             continue
         rest = exact(factor).T @ exact(factor) - (exact(S) + exact(S).T) / 2
         while len(rest) and rest[0, 0] > 0:

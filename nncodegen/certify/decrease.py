@@ -11,6 +11,7 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.numerics.ball import Ball
 from nncodegen.verify.query import Bracket, Budget, Norm
 from nncodegen.verify.search import Domain, Evidence
+from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Beside, Chain, Product, Saturation
 from nncodegen.verify.search.plans import optimal_plan
@@ -19,6 +20,14 @@ from nncodegen.verify.search.tree import Goal, maximise
 
 MOST_NODES = 50_000
 STATEMENT = "Under the MPC, each step multiplies the cost by at most γ < 1."
+
+
+def _half(cost: InputLimitedCost, domain: Domain, evidence: Evidence | None) -> Cells | None:
+    """With symmetric input limits, V is even and its plan is odd. Then half of a level set shows all of it."""
+    symmetric = cost.problem.input_set.is_symmetric_about(cost.problem.u_eq)
+    if evidence is not None:
+        evidence["half"] = symmetric
+    return domain.root().cut(-np.eye(1, len(domain.center))[None], np.zeros((1, 1))) if symmetric else None
 
 
 def decrease_rate(
@@ -56,7 +65,12 @@ def decrease_rate(
             break
         rate = max(seen.lower, 0.0) + allowance * (1 - max(seen.lower, 0.0))
         found = maximise(
-            Quadratic(signals, after - before * rate), domain, Goal.at_most(slack), budget, evidence=evidence
+            Quadratic(signals, after - before * rate),
+            domain,
+            Goal.at_most(slack),
+            budget,
+            _half(cost, domain, evidence),
+            evidence,
         ).overall()
         if found.upper <= slack:
             return rate
@@ -78,7 +92,14 @@ def input_steepness(
     """Λ: a proved bound over the domain on Bᵀ∇V, in the dual of `norm`."""
     rows = Ball(norm_rows(cost.problem.inputs, "1" if norm == "inf" else "inf")) @ cost.problem.B.T
     return (
-        maximise(_gradient(cost, rows), domain, Goal(0.01), replace(budget, nodes=2000), evidence=evidence)
+        maximise(
+            _gradient(cost, rows),
+            domain,
+            Goal(0.01),
+            replace(budget, nodes=2000),
+            _half(cost, domain, evidence),
+            evidence,
+        )
         .overall()
         .upper
     )
@@ -92,6 +113,11 @@ def state_steepness(
         return 0.0
     objective = _gradient(cost, Ball(norm_rows(len(widths), "inf")))
     upper = maximise(
-        objective, domain, Goal(0.05, each=True), replace(budget, nodes=300), evidence=evidence
+        objective,
+        domain,
+        Goal(0.05, each=True),
+        replace(budget, nodes=300),
+        _half(cost, domain, evidence),
+        evidence,
     ).upper
     return float((Ball(upper.reshape(2, -1).max(axis=0)) @ widths).upper)

@@ -84,7 +84,8 @@ def assumptions(problem: Problem) -> list[str]:
         "The verdict is about the controller in real arithmetic. The final box is about the generated code.",
         "The target's compiler and arithmetic follow the C standard, and IEEE 754 with rounding to nearest for "
         "floating point. The generated self-test checks known answers at boot.",
-        "The verifier is correct, and ran on IEEE 754 doubles. Its own rounding is bounded.",
+        "The verifier is correct, or else the small checker that `nncodegen check` runs on the stored proof. Both "
+        "bound their own rounding in IEEE 754 doubles.",
     ]
 
 

@@ -108,7 +108,7 @@ class Code:
         return Network(tuple(Layer(each.weight[np.ix_(to, of)], each.bias[to]) for each, (of, to) in pairs))
 
     def errors(self, domain: Domain, record: Record) -> tuple[Array, Array]:
-        """For states in both the domain and the region: how far the input is from κ of the measurement, and from κ(x)."""
+        """Over the domain's part of the region: how far the input is from κ of the measurement, and from κ(x)."""
         problem, whole = self.controller.problem, self.controller.network
         lower, upper = self._box(domain, record)
         states = between(np.fmax(lower, self.measurements[0]), np.fmin(upper, self.measurements[1]))

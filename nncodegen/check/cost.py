@@ -84,6 +84,15 @@ class Cost:
         first = ball.cuts_from(tangents(numbers(record["tangents"], -1, self.W.shape[0] + len(self.N))))
         return replace(ball, cuts=np.vstack([ball.cuts, first]), tangents=tangents)
 
+    def half(self, record: Record) -> Array | None:
+        """A root cell of half the ball, if the record asks for it. Premise: the claim is the same at x and −x."""
+        if not record["half"]:
+            return None
+        require(
+            self.problem.input_set.is_symmetric_about(self.problem.u_eq), "the input limits are not symmetric"
+        )
+        return np.eye(1, 1 + self.problem.states, 1)[None]
+
     def _tangents(self, level: float, stored: Array) -> Ball:
         """The cost lies above its tangent plane at any z. Any μ ≥ 0 bounds that plane's least value over plans."""
         n, (z, multipliers) = self.problem.states, np.hsplit(stored + 0.0, [self.W.shape[0]])

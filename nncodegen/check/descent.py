@@ -62,7 +62,11 @@ def error_route(
         return quadratic(batch, (z, cost.W * 0.5 * -rate), (shifted, cost.W * 0.5))
 
     with at("decrease of the MPC's cost"):
-        at_most(maximum(tree, cost.level_set(level, tree), objective, 1), slack, "V(f(x)) − γV(x)")
+        at_most(
+            maximum(tree, cost.level_set(level, tree), objective, 1, cost.half(tree)),
+            slack,
+            "V(f(x)) − γV(x)",
+        )
     rounding = Ball(loop.input_error).sum() if loop.norm == "1" else Ball(loop.input_error.max())
     difference = norm_rows(m, loop.norm) @ np.hstack(
         [np.zeros((m, n)), np.eye(m), -np.eye(m, m * cost.horizon)]

@@ -25,13 +25,15 @@ def norm_rows(size: int, norm: str) -> Array:
     return axes(size) if norm == "inf" else np.array(list(product((1.0, -1.0), repeat=size)))
 
 
-def largest(record: Record, domain: Domain, rows: Ball | Array, *signals: Signal) -> Array:
+def largest(
+    record: Record, domain: Domain, rows: Ball | Array, *signals: Signal, roots: Array | None = None
+) -> Array:
     """A proved bound over the domain on each row · (x, signal₁(x), signal₂(x), …)."""
 
     def objective(batch: Batch, x: Form) -> Array:
         return linear(batch, rows @ stacked(x, *(signal(batch, x) for signal in signals)))
 
-    return maximum(record, domain, objective, rows.shape[0])
+    return maximum(record, domain, objective, rows.shape[0], roots)
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,9 @@ class Loop:
         return self.saturated(batch, self.unsaturated(batch, x))
 
     def steepness(self, record: Record, level: float, directions: Ball | Array) -> Array:
-        """A proved bound on each direction · ∇V over V ≤ level. The gradient is linear in x and the plan."""
-        rows = directions @ self.cost.W[: self.problem.states]
-        return largest(record, self.cost.level_set(level, record), rows, self.plan)
+        """Proved bounds on each direction · ∇V over V ≤ level, up to the order of opposite directions."""
+        rows, domain = directions @ self.cost.W[: self.problem.states], self.cost.level_set(level, record)
+        return largest(record, domain, rows, self.plan, roots=self.cost.half(record))
 
     def rise(self, record: Record, level: float, widths: Array) -> Ball:
         """A proved bound on wᵀ∇V over V ≤ level, for every |w| ≤ widths."""

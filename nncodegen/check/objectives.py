@@ -41,9 +41,12 @@ def linear(batch: Batch, form: Form) -> Array:
 def quadratic(batch: Batch, *parts: tuple[Form, Ball]) -> Array:
     """Bounds the sum of zᵀWz, which is ξᵀMξ for ξ = (1, y, ε), by an affine function of y."""
     count, e, n, tape = batch.count, batch.errors_from, batch.errors_from - 1, batch.tape
-    total = Ball(0.0)
-    for z, W in parts:
-        total = widened(z, batch.width).T @ (W @ widened(z, batch.width)) + total
+    total, margin = Ball(0.0), Ball(0.0)
+    for z, W in parts:  # z is within `off` of its midpoint's form
+        mid, off = widened(z, batch.width).mid, Ball(z.radius).sum().upper
+        weighted = W @ mid
+        total = mid.swapaxes(1, 2) @ weighted + total
+        margin = margin + ((Ball(weighted.magnitude).sum() * 2.0 + Ball(off) @ W.magnitude) * off).sum()
     total = (total + total.T) * 0.5
     M = np.nan_to_num(total.mid)  # where that changes anything, the radius is not finite
 
@@ -65,7 +68,7 @@ def quadratic(batch: Batch, *parts: tuple[Form, Ball]) -> Array:
     products, diagonal = np.abs(M[:, e:, e:]), np.arange(batch.width - e)
     products[:, diagonal, diagonal] = np.maximum(M[:, e + diagonal, e + diagonal], 0.0)
     constant = Ball(lift).sum() - (Ball(low) * high * curvatures + tangent * peak).sum() + bulge
-    constant = constant + Ball(products).sum().sum() + Ball(total.radius).sum().sum() + M[:, 0, 0]
+    constant = constant + Ball(products).sum().sum() + Ball(total.radius).sum().sum() + margin + M[:, 0, 0]
     slope = (((Ball(low) + high) * curvatures)[:, None] @ convex)[:, 0] + (tangent + M[:, 0, 1:e]) * 2.0
     return batch.upper(Ball.join([constant[:, None], slope], axis=1)[:, None] + Ball(tilt[:, None]) @ factors)
 

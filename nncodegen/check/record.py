@@ -45,7 +45,7 @@ def at(place: str) -> Iterator[None]:
     except Rejected as error:
         raise Rejected(f"{place}: {error}") from None
     except (*MALFORMED, *UNREADABLE) as error:
-        raise Rejected(f"{place}: the proof is damaged, or is of something else ({error!r})") from None
+        raise Rejected(f"{place}: it is missing, damaged or of something else ({error!r})") from None
 
 
 def numbers(stored: Any, *shape: int) -> Array:
@@ -89,7 +89,7 @@ class Archive:
     """proof.zip: the argument, in which each tree names a member that holds its tapes."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
-        self.archive, self.trees, self.batches = archive, 0, 0
+        self.archive = archive
         self.argument: Record = json.loads(archive.read(ARGUMENT), object_hook=self._opened)
         version = self.argument["format_version"]
         require(
@@ -100,8 +100,6 @@ class Archive:
         return record | {"batches": self._packed(record["batches"])} if "batches" in record else record
 
     def _packed(self, name: str) -> Iterator[bytes]:
-        self.trees += 1
         with self.archive.open(name) as file:
             while length := file.read(4):
-                self.batches += 1
                 yield file.read(int.from_bytes(length, "little"))

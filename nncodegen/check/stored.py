@@ -57,7 +57,7 @@ class Stored:
         if self.bits:
             return self.scale / 2
         terms = self.weight.shape[1]
-        products = np.abs(self.weight) @ (self.growth(terms + 1 - np.arange(terms)) * values.magnitude)
+        products = Ball(np.abs(self.weight)) @ (self.growth(terms + 1 - np.arange(terms)) * values.magnitude)
         return (self.growth(terms) * np.abs(self.bias) + products + self.tiny).upper
 
     def error(self, target: Affine, values: Ball) -> Array:

@@ -90,10 +90,13 @@ def build(
     evaluations: options.Evaluations = None,
     seed: options.Seed = 0,
     time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    dask: options.Dask = None,
+    checkpoint: options.Checkpoint = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Certify, generate C, run it in closed loop and write the report. With no network, design one."""
-    with display(quiet) as progress:
+    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
         result = nncodegen.build(
             problem,
             network,
@@ -138,11 +141,14 @@ def certify(
     norm: options.Norm = "inf",
     cross_check: options.CrossCheck = False,
     time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    dask: options.Dask = None,
+    checkpoint: options.Checkpoint = None,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Prove stability and limits, and write nothing."""
-    with display(quiet) as progress:
+    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
         from nncodegen.pipeline import proving
 
         certificate = proving.certify(
@@ -177,11 +183,14 @@ def bound(
     engine: Annotated[str, Option(metavar="search|scip", help="The engine.")] = "search",
     gap: Annotated[float, Option(metavar="REL", help="Stop at this relative gap.")] = 1e-4,
     time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    dask: options.Dask = None,
+    checkpoint: options.Checkpoint = None,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Bracket the worst-case error or a largest gain."""
-    with display(quiet) as progress:
+    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
         bracket = nncodegen.bound(
             quantity,
             problem,
@@ -212,10 +221,13 @@ def generate(
     multipliers: options.Multipliers = None,
     hls: options.Hls = False,
     time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    dask: options.Dask = None,
+    checkpoint: options.Checkpoint = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Certify and write the sources without running them. It needs no compiler."""
-    with display(quiet) as progress:
+    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
         result = nncodegen.generate(
             problem,
             network,
@@ -272,6 +284,19 @@ def simulate(
             progress=progress,
         )
     _finish([trial.to_json().rstrip()] if json else summary.of_trial(trial), trial.passed)
+
+
+@app.command()
+def check(folder: options.Folder, json: options.Json = False) -> None:
+    """Prove a folder's certificate again from its stored proof, with no search and no solver."""
+    from nncodegen.pipeline import checking
+
+    result = checking.check(
+        folder, progress=None if json else lambda claim: print(f"ok: {claim}", flush=True)
+    )
+    verdict = f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
+    lines = [*(f"failed: {failure}" for failure in result.failures), verdict]
+    _finish([result.to_json().rstrip()] if json else lines, result.passed)
 
 
 @app.command()

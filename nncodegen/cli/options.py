@@ -10,6 +10,10 @@ def _running(*names: str, metavar: str, help: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="Running the code")
 
 
+def _computing(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, show_default=False, rich_help_panel="Long proofs")
+
+
 def _hardware(*names: str, metavar: str | None = None, help: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="For an FPGA")
 
@@ -37,6 +41,12 @@ TimeLimit = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+
+Jobs = Annotated[int | None, _computing("COUNT", "The cores to use; all by default.")]
+Dask = Annotated[
+    str | None, _computing("ADDRESS", "Search on this Dask scheduler's cluster, or on a 'local' one.")
+]
+Checkpoint = Annotated[Path | None, _computing("DIR", "Save the proof's progress here, and resume from it.")]
 
 Compiler = Annotated[str | None, _running(metavar="COMMAND", help="This machine's compiler; else $CC or cc.")]
 CompilerFlags = Annotated[str | None, _running(metavar="FLAGS", help="Its flags, in place of -O2.")]

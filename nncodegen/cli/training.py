@@ -60,12 +60,15 @@ def train(
     ] = None,
     seed: Annotated[int, Option(metavar="NUMBER", help="The seed of the samples and the fit.")] = 0,
     time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    dask: options.Dask = None,
+    checkpoint: options.Checkpoint = None,
     quiet: options.Quiet = False,
 ) -> None:
     """Find the smallest certified network, or fit one of a given shape."""
     if output is None and samples is None:
         raise nncodegen.InputError("output", "pass -o FILE.onnx, or --samples FILE for the samples alone")
-    with display(quiet) as progress:
+    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
         result = nncodegen.train(
             problem,
             output=output,

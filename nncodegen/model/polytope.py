@@ -1,6 +1,7 @@
 """Convex polyhedra as lists of half-spaces."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
@@ -46,6 +47,17 @@ class Polytope:
         F, g = self.F[self._axis_rows], self.g[self._axis_rows, None]
         lower = np.where(F < 0, -g, -np.inf).max(axis=0, initial=-np.inf)
         return lower + 0.0, np.where(F > 0, g, np.inf).min(axis=0, initial=np.inf)
+
+    def is_symmetric_about(self, center: Array) -> bool:
+        """Whether each row has its mirror image through `center`, exactly."""
+        rows = {
+            (
+                tuple(row),
+                Fraction(limit) - sum(Fraction(a) * Fraction(c) for a, c in zip(row, center, strict=True)),
+            )
+            for row, limit in zip(self.F.tolist(), self.g.tolist(), strict=True)
+        }
+        return all((tuple(-a for a in row), room) in rows for row, room in rows)
 
     def intersection(self, other: "Polytope") -> "Polytope":
         return Polytope(np.vstack([self.F, other.F]), np.concatenate([self.g, other.g]))

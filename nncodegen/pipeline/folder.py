@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError, field_validator
 
 from nncodegen.model import InputError
 
-MANIFEST, CERTIFICATE = "manifest.json", "certificate.json"
+MANIFEST, CERTIFICATE, PROOF = "manifest.json", "certificate.json", "proof.zip"
 
 
 def sha256(content: bytes) -> str:

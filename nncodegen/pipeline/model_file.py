@@ -55,10 +55,9 @@ def read_certificate(folder: Path) -> Certificate:
         raise InputError("", "it is damaged", str(folder / CERTIFICATE)) from None
 
 
-def read_program(folder: Path, certificate: Certificate) -> Program:
-    """The stored Program, once its hashes are found to be those that the certificate records."""
-    path = folder / MODEL
-    stored = _read_json(path, FORMAT_VERSION)
+def stored_program(folder: Path) -> Program:
+    """The Program in model.json, whether or not the certificate covers it."""
+    stored = _read_json(folder / MODEL, FORMAT_VERSION)
     try:
         values, states = stored["problem"], len(stored["problem"]["A"])
         for key, size in (("state_set", states), ("input_set", len(values["R"]))):
@@ -67,10 +66,30 @@ def read_program(folder: Path, certificate: Certificate) -> Program:
             values["nonlinear"] = NonlinearPlant(**values["nonlinear"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
-        found = {"problem": problem.digest(), "network": network.digest(), "program": program.digest()}
+        _hashes(program)
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError):
-        raise InputError("", "it is damaged", str(path)) from None
-    for part, digest in found.items():
-        if certificate.hashes.get(part) != digest or (part == "problem" and problem.name != certificate.name):
-            raise InputError(part, f"it is not the one that {CERTIFICATE} covers", str(path))
+        raise InputError("", "it is damaged", str(folder / MODEL)) from None
+    return program
+
+
+def _hashes(program: Program) -> dict[str, str]:
+    problem, network = program.controller.problem, program.controller.network
+    return {"problem": problem.digest(), "network": network.digest(), "program": program.digest()}
+
+
+def uncovered_parts(program: Program, certificate: Certificate) -> list[str]:
+    """Which of "problem", "network" and "program" are not those that the certificate records."""
+    renamed = program.controller.problem.name != certificate.name
+    return [
+        part
+        for part, digest in _hashes(program).items()
+        if certificate.hashes.get(part) != digest or (part == "problem" and renamed)
+    ]
+
+
+def read_program(folder: Path, certificate: Certificate) -> Program:
+    """The stored Program, once its hashes are found to be those that the certificate records."""
+    program = stored_program(folder)
+    for part in uncovered_parts(program, certificate):
+        raise InputError(part, f"it is not the one that {CERTIFICATE} covers", str(folder / MODEL))
     return program

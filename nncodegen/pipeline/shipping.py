@@ -23,10 +23,11 @@ from nncodegen.pipeline.arguments import (
     norm_of,
     paths_among,
 )
-from nncodegen.pipeline.folder import CERTIFICATE, check_writable, replace_contents, sha256
+from nncodegen.pipeline.folder import CERTIFICATE, PROOF, check_writable, replace_contents, sha256
 from nncodegen.pipeline.formats import SHORTEST, FinalBox, check_format, prove_in
 from nncodegen.pipeline.hardware import RTL_EVALUATIONS, Hardware, RtlRig
 from nncodegen.pipeline.model_file import MODEL, model_json
+from nncodegen.pipeline.proof_file import proof_zip
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
 from nncodegen.pipeline.training import Hidden, goals_of
 from nncodegen.report.page import render_report
@@ -85,7 +86,7 @@ def _prove_for(
     plant = load_problem(problem)
     named = [plant.name + suffix for suffix in (".c", ".h", ".onnx")]
     named += [*hardware.files(plant.name), *[TRAINING, TRAINED] * isinstance(network, Goals)]
-    names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, *BUILD_FILES]
+    names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, PROOF, *BUILD_FILES]
     check_writable(folder, names, paths_among(problem, network))
     if isinstance(network, Goals):
         again = cross_check or format == SHORTEST
@@ -131,7 +132,7 @@ def _write(
             texts[file] = render(
                 f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(sources)
             )
-        binaries = {f"{name}.onnx": emit_onnx(controller), **images}
+        binaries = {f"{name}.onnx": emit_onnx(controller), PROOF: proof_zip(proof.evidence), **images}
     if training:
         texts[TRAINING], binaries[TRAINED] = training.to_json(), network_to_onnx(controller.network)
     verilog = rtl.files if rtl and sources else {}

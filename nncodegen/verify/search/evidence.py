@@ -66,8 +66,13 @@ class Notes:
             parts.append(np.packbits(present).tobytes())
             if values.dtype != np.bool_:
                 numbers = np.nan_to_num(values[present], posinf=0.0, neginf=0.0).astype("<f8")
-                parts.append(numbers.view(np.uint8).reshape(-1, 8).T.tobytes())
-        body = zlib.compress(b"".join(parts), 2)
+                parts.extend(plane.tobytes() for plane in numbers.view(np.uint8).reshape(-1, 8).T)
+        # Apart from runs of zeros the bytes do not repeat, but each long part is worth a code of its own.
+        packer = zlib.compressobj(strategy=zlib.Z_RLE)
+        body = b"".join(
+            packer.compress(part) + (packer.flush(zlib.Z_BLOCK) if len(part) > 500 else b"") for part in parts
+        )
+        body += packer.flush()
         return len(body).to_bytes(4, "little") + body
 
 

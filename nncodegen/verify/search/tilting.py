@@ -9,6 +9,9 @@ from nncodegen.verify.search.evidence import REPLAY_MARGIN, coarse
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation
 
+TILT_STEP = 2.0**-8
+"""The relative precision of a recorded multiplier."""
+
 
 def tilted_bound(
     relaxation: Relaxation, form: Form, cell: Indices, row: Indices, enough: Array
@@ -31,7 +34,7 @@ def tilted_bound(
         graphs[:, columns], lost[:, columns], exact[:, columns] = part.points, part.lost, part.exact
     terms = form.padded(width)[cell, row]
     tilts, points = propose_tilts(cells.normals, cells.offsets, cell, inputs, graphs, terms, enough)
-    tilts = np.where(exact[cell], coarse(tilts, np.abs(tilts) * 2.0**-12), 0.0)
+    tilts = np.where(exact[cell], coarse(tilts, np.abs(tilts) * TILT_STEP), 0.0)
 
     dense = np.zeros((len(cells), form.rows, units))
     dense[cell, row] = tilts

@@ -1,0 +1,118 @@
+"""The verb that replays the proof in an output folder. Nothing that it imports can search or solve."""
+
+import time
+import zipfile
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import onnx
+from google.protobuf.message import DecodeError
+
+from nncodegen.arithmetic import Program, program_to_dict
+from nncodegen.certify.certificate import Certificate, Record
+from nncodegen.check.argument import confirm
+from nncodegen.check.record import Archive, Rejected, at
+from nncodegen.emit import emit_c, emit_onnx, emit_verilog
+from nncodegen.emit.verilog_source import DESIGN, Design
+from nncodegen.model import InputError
+from nncodegen.pipeline.folder import CERTIFICATE, MANIFEST, PROOF, read_manifest
+from nncodegen.pipeline.model_file import MODEL, read_certificate, stored_program, uncovered_parts
+
+
+class Checked(Record):
+    """The claims that were proved again, and each place at which the folder fails."""
+
+    passed: bool
+    confirmed: list[str]
+    failures: list[str]
+    seconds: float
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1) + "\n"
+
+
+def _replay(path: Path, program: Program, certificate: Certificate) -> Iterator[str]:
+    if not path.is_file():
+        raise Rejected(f"{PROOF}: it is missing; run `nncodegen build` again to write it")
+    with at(PROOF), zipfile.ZipFile(path) as archive, np.errstate(all="ignore"):
+        claims = certificate.model_dump(mode="json")
+        yield from confirm(program.controller, program_to_dict(program), claims, Archive(archive).argument)
+
+
+def _difference(path: Path, expected: str) -> str | None:
+    """The first line of a source that is not the generator's. Line endings may be those of any system."""
+    lines = zip_longest(path.read_text("utf-8", "replace").split("\n"), expected.split("\n"), fillvalue=None)
+    for number, (found, wanted) in enumerate(lines, 1):
+        if found != wanted:
+            shown = ["nothing" if line is None else repr(line.strip()[:120]) for line in (found, wanted)]
+            return f"line {number}: it has {shown[0]} where the certified program has {shown[1]}"
+    return None
+
+
+def _sources(folder: Path, program: Program, certificate: Certificate, has_verilog: bool) -> Iterator[str]:
+    """Generates the sources again from the Program, and holds the folder's against them."""
+    name = certificate.name
+    with at(f"{name}.c"):
+        hls = "#pragma HLS" in (folder / f"{name}.c").read_text("utf-8", "replace")
+        expected = emit_c(program, certificate, hls)
+    if has_verilog:
+        with at(DESIGN):
+            design = Design.model_validate_json((folder / DESIGN).read_bytes())
+            rtl = emit_verilog(program, certificate, design.multipliers if design.form == "folded" else None)
+            expected |= {file: rtl.files[file] for file in (rtl.design.source, DESIGN)}
+    for file, text in expected.items():
+        with at(file):
+            if difference := _difference(folder / file, text):
+                raise Rejected(difference)
+    with at(f"{name}.onnx"):
+        try:
+            graph = onnx.load_from_string((folder / f"{name}.onnx").read_bytes()).graph
+        except DecodeError:
+            raise Rejected("it is not an ONNX model") from None
+        wanted = onnx.load_from_string(emit_onnx(program.controller)).graph
+        if graph != wanted:
+            changed = [tensor.name for tensor in wanted.initializer if tensor not in graph.initializer]
+            raise Rejected(f"{', '.join(changed) or 'its graph'} is not that of the certified controller")
+    yield f"{', '.join(expected)} and {name}.onnx are those of the certified program."
+
+
+def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None = None) -> Checked:
+    """Proves the certificate of an output folder again from its stored proof, and compares its sources.
+
+    Args:
+        folder: What `build` or `generate` wrote.
+        progress: Called with each claim once it is confirmed.
+    """
+    path, started = Path(folder), time.monotonic()
+    manifest = read_manifest(path)
+    if manifest is None:
+        raise InputError("", f"it is not an output folder of nncodegen: it has no {MANIFEST}", str(path))
+    confirmed: list[str] = []
+    failures: list[str] = []
+    try:
+        if not manifest.sources or not (certificate := read_certificate(path)).certified:
+            raise InputError("", "it holds no certified code, because its build failed", str(path))
+        program = stored_program(path)
+    except InputError as error:
+        failures.append(str(error))
+    else:
+        strangers = uncovered_parts(program, certificate)
+        failures += [f"{MODEL}: the {part} is not the one that {CERTIFICATE} covers" for part in strangers]
+        steps = [_replay(path / PROOF, program, certificate)]
+        if not strangers:
+            has_verilog = DESIGN in manifest.files or (path / f"rtl/{certificate.name}_step.v").exists()
+            steps.append(_sources(path, program, certificate, has_verilog))
+        for step in steps:
+            try:
+                for claim in step:
+                    confirmed.append(claim)
+                    if progress is not None:
+                        progress(claim)
+            except Rejected as error:
+                failures.append(str(error))
+    failures += [f"{name}: it is not the file that {MANIFEST} records" for name in manifest.changed(path)]
+    seconds = round(time.monotonic() - started, 2)
+    return Checked(passed=not failures, confirmed=confirmed, failures=failures, seconds=seconds)
