@@ -91,18 +91,8 @@ def input_steepness(
 ) -> float:
     """Λ: a proved bound over the domain on Bᵀ∇V, in the dual of `norm`."""
     rows = Ball(norm_rows(cost.problem.inputs, "1" if norm == "inf" else "inf")) @ cost.problem.B.T
-    return (
-        maximise(
-            _gradient(cost, rows),
-            domain,
-            Goal(0.01),
-            replace(budget, nodes=2000),
-            _half(cost, domain, evidence),
-            evidence,
-        )
-        .overall()
-        .upper
-    )
+    effort, half = replace(budget, nodes=2000), _half(cost, domain, evidence)
+    return maximise(_gradient(cost, rows), domain, Goal(0.01), effort, half, evidence).overall().upper
 
 
 def state_steepness(
@@ -112,12 +102,6 @@ def state_steepness(
     if not widths.any():
         return 0.0
     objective = _gradient(cost, Ball(norm_rows(len(widths), "inf")))
-    upper = maximise(
-        objective,
-        domain,
-        Goal(0.05, each=True),
-        replace(budget, nodes=300),
-        _half(cost, domain, evidence),
-        evidence,
-    ).upper
+    effort, half = replace(budget, nodes=300), _half(cost, domain, evidence)
+    upper = maximise(objective, domain, Goal(0.05, each=True), effort, half, evidence).upper
     return float((Ball(upper.reshape(2, -1).max(axis=0)) @ widths).upper)

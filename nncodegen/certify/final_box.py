@@ -87,11 +87,12 @@ def final_box(
             closed = problem.A + Ball(problem.B) @ gain
             if np.abs(np.linalg.eigvals(closed.mid)).max() < 1:
                 break
+        negligible = np.maximum(error / 100, 1e-11 * np.abs(gain) @ (box + np.abs(problem.x_eq)))
         residual = Linear(Beside(loop.law), norm_rows(m, "inf") @ np.hstack([-gain, np.eye(m)]))
         upper = maximise(
             residual,
             domain,
-            Goal(0.05, np.tile(error, 2) / 100, each=True),
+            Goal(0.05, np.tile(negligible, 2), each=True),
             budget,
             evidence=step["residual"],
         ).upper

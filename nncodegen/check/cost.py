@@ -66,13 +66,11 @@ class Cost:
         self.plan_limits = np.tile(input_widths(problem), horizon)
         self.theta = float(powers(1 - Ball([[residual]]), horizon)[-1].lower[0, 0]) if horizon else 1.0
         if horizon:
-            (start, _), _, step = predicted(problem, 1, 0 * K, P)
-            law = np.vstack([np.eye(n), K])
-            below, above = (
-                step - start.T @ P @ start * (1 - Ball(residual)),
-                P * (1 + Ball(residual)) - law.T @ step @ law,
-            )
-            holds = is_positive_definite(below) and is_positive_definite(above)
+            (now, then), _, step = predicted(problem, 1, 0 * K, P)
+            law, least = np.vstack([np.eye(n), K]), now.T @ P @ now * (1 - Ball(residual))
+            holds = is_positive_definite(P * (1 + Ball(residual)) - law.T @ step @ law)
+            for share in (1.0, self.theta):  # and so for every share of P between
+                holds &= is_positive_definite(step - then.T @ P @ then * (1 - Ball(share)) - least * share)
             require(holds, f"P does not solve this plant's Riccati equation to within {residual:.1g}")
 
     def outer(self, level: float) -> float:

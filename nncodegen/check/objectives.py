@@ -48,7 +48,7 @@ def quadratic(batch: Batch, *parts: tuple[Form, Ball]) -> Array:
         total = mid.swapaxes(1, 2) @ weighted + total
         margin = margin + ((Ball(weighted.magnitude).sum() * 2.0 + Ball(off) @ W.magnitude) * off).sum()
     total = (total + total.T) * 0.5
-    M = np.nan_to_num(total.mid)  # where that changes anything, the radius is not finite
+    M = np.nan_to_num(total.mid, posinf=0, neginf=0)  # where that changes anything, the radius is not finite
 
     # A chord lies above each convex square, and above |factor · (1, y)| for the factor of each error term.
     curvatures, convex = tape.read("curvatures", count, n), tape.read("axes", count, n, n)

@@ -104,7 +104,10 @@ class LocalLaw:
         if not self.is_box:
             near = (active | (violations <= (WIDEST - 1) * self.space)).all(axis=1)
             residual = np.where(near & (residual < self.space.min() / 4), residual, np.inf)
-        imbalance = ((np.abs(multipliers)[which] @ size)[..., 0] * untight).sum().upper
+        forces = (np.abs(multipliers)[which] @ size)[..., 0]
+        if self.is_box:  # clipping for one limit also moves an input along the others
+            untight = (untight + Ball(violations * ~active) / self.push) @ np.abs(self.N @ self.N.T)
+        imbalance = (forces * untight).sum().upper
         distance, moved = ((Ball(part).sum() + residual).upper for part in (violations, violations * ~active))
         return plus(law[which, :, :-1] @ x, law[which, :, -1]), distance, moved, imbalance
 

@@ -36,7 +36,7 @@ class Stored:
             (self.clamps[0] < self.clamps[1]) & (self.scale > 0), "a clamp or a scale is the wrong way round"
         )
         if self.bits:  # the floor takes off 0 to 2^shift − 1, and the middle of that counts towards the bias
-            unit = Ball(self.scale) * 2.0 ** -entry["shift"]
+            unit = Ball(self.scale * 2.0 ** -entry["shift"])
             bias = Ball.rounded([float(each - Fraction(2 ** entry["shift"] - 1, 2)) for each in self.bias])
             self.affine = Affine(Ball(self.weight) * unit[:, None] / self.source_scale, bias * unit)
         else:

@@ -14,6 +14,8 @@ from nncodegen.numerics.support import Duals
 
 ROOM = 1e-6
 """A recorded bound is raised by this share, so that it still holds when a replay rounds differently."""
+SMALLEST = 2.0**-180
+"""And by this much, which is above all that the margins for underflow add up to."""
 REPLAY_MARGIN = 4.0
 """For the same reason, rounding margins count this many times. That serves bounds that are next to zero."""
 SLOPE_STEP = 2.0**-8
@@ -21,7 +23,7 @@ SLOPE_STEP = 2.0**-8
 
 
 def padded(bound: Any) -> Array:
-    return np.asarray(bound * (1 + ROOM * np.sign(bound)))
+    return np.asarray(bound * (1 + ROOM * np.sign(bound)) + SMALLEST)
 
 
 def coarse(values: Array, step: Array | float) -> Array:
