@@ -64,9 +64,9 @@ class Tree:
         """Turns open cells into tasks. A batch that is not worth its overhead waits while others are out."""
         frontier, found = self.frontier, self.found
         while len(self.tasks) < window and frontier.count and (self.work < most_work or not self.work):
-            if frontier.count < self.batch // 4 and self.tasks:
+            if frontier.count < (0, self.batch // 16, self.batch // 2)[min(len(self.tasks), 2)]:
                 return
-            shared = frontier.count >= self.batch // 2 and not self.tasks
+            shared = frontier.count >= self.batch // 8 and not self.tasks
             cells = frontier.take(min(self.batch, frontier.count // 2 if shared else frontier.count))
             is_open = np.asarray((cells.bound > self.goal.threshold(found.lower)).any(axis=1))
             if not is_open.all():
@@ -91,5 +91,6 @@ class Tree:
         self.weight = max(1.0, outcome.terms / ORDINARY_CELL)
         children = replace(children, number=self.made + np.arange(len(children)))
         self.made += len(children)
-        self.frontier.add(children, self.goal.threshold(found.lower), self.batch // 4)
+        block = min(self.batch // 4, max(1, len(children) // 2))
+        self.frontier.add(children, self.goal.threshold(found.lower), block)
         self.transcript.append(outcome.notes)

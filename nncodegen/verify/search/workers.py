@@ -22,7 +22,7 @@ from nncodegen.verify.search.examining import Examiner, Outcome, Task
 
 WINDOW = 6
 """Tasks that are out at once. It is the same for up to four workers, and so is the result, to the last bit."""
-BUSY_SECONDS = 1.0
+BUSY_SECONDS = 0.25
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Left alone, glibc returns each large array to the system and faults the next one in again.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 28)}
@@ -110,14 +110,14 @@ class Cores:
         self.count, self.window = count, window_for(count)
         self.threads = ThreadPoolExecutor(count)
         self.idle: SimpleQueue[_Process] = SimpleQueue()
-        self.busy, self.wanted = 0.0, count
+        self.busy, self.wanted = 0.0, count if count > 1 else 0
 
     def start(self, job: Job, task: Task, alone: bool) -> Pending:
-        if alone or self.count == 1:
-            return Pending(lambda: job.examiner(task))
         while self.busy > BUSY_SECONDS and self.wanted:
             self.wanted -= 1
             threading.Thread(target=self._hire, daemon=True).start()
+        if alone or self.count == 1:
+            return Pending(lambda: self._run_here(job, task))
         future = self.threads.submit(self._run, job, task)
         return Pending(future.result, future.cancel)
 
@@ -137,6 +137,9 @@ class Cores:
             else:
                 self.idle.put(process)
                 return outcome
+        return self._run_here(job, task)
+
+    def _run_here(self, job: Job, task: Task) -> Outcome:
         started = time.monotonic()
         outcome = job.examiner(task)
         self.busy += time.monotonic() - started
