@@ -204,7 +204,9 @@ def test_open_cells_stay_within_their_memory(search, monkeypatch):
     assert crowded[1] <= free[2] and free[1] <= crowded[2] <= 1.0101 * crowded[1]
 
 
-@pytest.mark.parametrize("options", [{"jobs": 0}, {"jobs": 1.5}, {"checkpoint": __file__}])
+@pytest.mark.parametrize(
+    "options", [{"jobs": 0}, {"jobs": 1.5}, {"checkpoint": __file__}, {"dask": "no port"}]
+)
 def test_bad_resources(options):
     with pytest.raises(InputError, match=next(iter(options))), computing(**options):
         pass

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from nncodegen.model import InputError
 from nncodegen.verify.search.checkpoint import source_digest
 from nncodegen.verify.search.examining import Outcome, Task
-from nncodegen.verify.search.workers import Job, Pending, unpickled, window_for
+from nncodegen.verify.search.workers import KEEP_MEMORY, ONE_THREAD, Job, Pending, unpickled, window_for
 
 LOCAL = "local"
 CONNECT_SECONDS = 10
@@ -64,18 +64,25 @@ class Cluster:
 def cluster(where: Any, count: int) -> Iterator[Cluster]:
     """The cluster at a scheduler's address or of a `distributed.Client`, or a "local" one of `count` workers."""
     try:
+        import dask
         from distributed import Client, LocalCluster
+        from distributed.comm import resolve_address
     except ImportError:
         raise InputError("dask", "it is not installed: run `pip install 'dask[distributed]'`") from None
     with ExitStack() as stack:
         if where == LOCAL:
             options = {"dashboard_address": None, "silence_logs": logging.ERROR}
-            where = stack.enter_context(LocalCluster(n_workers=count, threads_per_worker=1, **options))
+            with dask.config.set({"distributed.nanny.pre-spawn-environ": KEEP_MEMORY | ONE_THREAD}):
+                local = stack.enter_context(LocalCluster(n_workers=count, threads_per_worker=1, **options))
+            where = local.scheduler_address
         try:
             client = where
             if not isinstance(where, Client):
+                resolve_address(
+                    getattr(where, "scheduler_address", where)
+                )  # a client would fail less cleanly
                 client = stack.enter_context(Client(where, timeout=CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError("dask", f"no scheduler answers at {where!r} ({error})") from None
         try:
             digests = client.run(_prepare)
