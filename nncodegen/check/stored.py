@@ -58,7 +58,7 @@ class Stored:
             return self.scale / 2
         terms = self.weight.shape[1]
         products = Ball(np.abs(self.weight)) @ (self.growth(terms + 1 - np.arange(terms)) * values.magnitude)
-        return (self.growth(terms) * np.abs(self.bias) + products + self.tiny).upper
+        return np.asarray((products + self.growth(terms) * np.abs(self.bias) + self.tiny).upper)
 
     def error(self, target: Affine, values: Ball) -> Array:
         return (Ball((self.affine - target)(values).magnitude) + self.rounding(values)).upper
