@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.certify.effort import can_lift, cells, prefers_lifting
 from nncodegen.certify.levels import Levels
+from nncodegen.certify.lifted_route import CLOSE, largest_lifted
 from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
 from nncodegen.certify.origin import contraction
 from nncodegen.certify.scout import STATEMENT, Scout
@@ -75,31 +77,36 @@ class DirectRoute:
         return outcome
 
     def descend(self, top: float, floor: float, budget: Budget) -> tuple[Descent | None, Setback | None]:
-        """Tries the best claim that the known states allow, and learns from each counterexample."""
-        pivot, unsettled, obstacle = PIVOT * floor, 0, None
+        """Tries the best claim that the known states allow, and learns from each counterexample.
+
+        The lifted proof comes first with many states, and otherwise once the search leaves a claim unsettled.
+        """
+        problem, pivot, unsettled, obstacle = self.loop.problem, PIVOT * floor, 0, None
+        lifted, may_lift = None, can_lift(self.loop.controller, self.levels.cost.horizon)
         for attempt in range(MOST_ATTEMPTS):
             self.scout.explore(top, pivot)
             level = self.scout.level(top, pivot)
             if level < top:
                 obstacle = self.scout.obstacle(pivot, top)
                 level *= 0.99 ** (1 + attempt**2 / 10)
-            if level <= floor:
+            if level > floor and may_lift and (unsettled or prefers_lifting(problem)):
+                lifted, may_lift = self._lifted(level, floor, budget.share(0.8)), False
+            if level <= (lifted.level * CLOSE if lifted else floor):
                 break
-            rate = self.scout.rate(level, pivot, 0.8 if unsettled else 0.3)
+            rate = self.scout.rate(level, pivot, 0.8 if unsettled or lifted else 0.3)
             slack = float(((1 - Ball(rate)) * pivot).lower)
-            effort = replace(budget.named(f"direct decrease, level {level:.4g}").share(0.6), nodes=MOST_NODES)
+            effort = budget.named(f"direct decrease, level {level:.4g}").share(0.6)
             objective = Quadratic(self.signals, self.after - self.before * rate)
             evidence = Evidence(slack=slack, minor=self.pushed.minor)
-            domain = self.levels.domain(level)
             found = maximise(
-                objective, domain, Goal.at_most(slack), effort, evidence=evidence["tree"]
+                objective,
+                self.levels.domain(level),
+                Goal.at_most(slack),
+                replace(effort, nodes=cells(problem, MOST_NODES)),
+                evidence=evidence["tree"],
             ).overall()
             if found.upper <= slack:
-                spare = float(((1 - Ball(rate)) * (Ball(level) - pivot)).lower)
-                held = condition("direct decrease", STATEMENT, rate, 1.0)
-                return Descent(
-                    "direct", self.levels, level, floor, rate, spare, [held], evidence=evidence
-                ), obstacle
+                return self._descent(level, floor, rate, evidence), obstacle
             if found.lower > slack:
                 self.scout.learn(found.witness)
                 continue
@@ -107,7 +114,26 @@ class DirectRoute:
             obstacle = obstacle or setback(
                 "direct decrease", STATEMENT, replace(found, lower=0, upper=np.inf), 1, top
             )
-            if unsettled == MOST_UNSETTLED or not budget.remaining:
+            if unsettled == MOST_UNSETTLED or not budget.remaining or (lifted and prefers_lifting(problem)):
                 break
             top = level / 4 if unsettled > 1 else level
-        return None, obstacle or self.scout.obstacle(pivot, top)
+        if lifted and lifted.level == top:
+            return lifted, obstacle
+        return lifted, obstacle or self.scout.obstacle(pivot, top)
+
+    def _descent(self, level: float, floor: float, rate: float, evidence: Evidence) -> Descent:
+        """Premise: V(x⁺) ≤ rate · V(x) + (1 − rate) · PIVOT · floor is proved on this level."""
+        spare = float(((1 - Ball(rate)) * (Ball(level) - PIVOT * floor)).lower)
+        held = condition("direct decrease", STATEMENT, rate, 1.0)
+        return Descent("direct", self.levels, level, floor, rate, spare, [held], evidence=evidence)
+
+    def _lifted(self, top: float, floor: float, budget: Budget) -> Descent | None:
+        pivot = PIVOT * floor
+        good_rate = self.scout.rate(top, pivot, 0.5)
+        proved = largest_lifted(self.loop, self.levels.cost, top, floor, pivot, good_rate, budget)
+        if proved is None:
+            return None
+        claim, multipliers = proved
+        return self._descent(
+            claim.level, floor, claim.rate, Evidence(slack=claim.slack, multipliers=multipliers)
+        )

@@ -9,12 +9,14 @@ from nncodegen.certify.certificate import (
     CrossCheck,
     ErrorBracket,
 )
+from nncodegen.certify.effort import cells
 from nncodegen.certify.error_route import GAP
 from nncodegen.certify.levels import mpc_levels, state_set
 from nncodegen.certify.loop import Descent
 from nncodegen.certify.strategy import Attempts
-from nncodegen.model import Controller
+from nncodegen.model import Controller, Problem
 from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import half_widths
 from nncodegen.verify import search
 from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
@@ -38,13 +40,22 @@ def worst_case_error(
     if error is None and np.array_equal(levels.cost.P, solve_lqr(controller.problem).P):
         effort = budget.named("distance from the MPC").share(0.4)
         effort = replace(
-            effort, nodes=30_000, deadline=min(effort.deadline, time.monotonic() + COMPARISON_SECONDS)
+            effort,
+            nodes=cells(controller.problem, 30_000),
+            deadline=min(effort.deadline, time.monotonic() + COMPARISON_SECONDS),
         )
         over = StateSet(level=level, horizon=levels.cost.horizon)
         error = search.bound(
             Query("error", controller.problem, controller.network, over, norm, False, GAP, effort)
         )
+        error = replace(error, upper=min(error.upper, _diameter(controller.problem, norm)))
     return error
+
+
+def _diameter(problem: Problem, norm: Norm) -> float:
+    """A bound on the distance between any two admissible inputs."""
+    widths = 2 * half_widths(problem.input_set, problem.u_eq)
+    return float(Ball(widths).sum().upper if norm == "1" else widths.max())
 
 
 def error_record(error: Bracket | None) -> ErrorBracket | None:

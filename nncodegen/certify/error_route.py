@@ -6,6 +6,7 @@ import numpy as np
 
 from nncodegen.certify import decrease
 from nncodegen.certify.certificate import Rung
+from nncodegen.certify.effort import cells, prefers_lifting
 from nncodegen.certify.levels import Levels, lqr_level
 from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
 from nncodegen.certify.origin import contraction
@@ -31,7 +32,10 @@ def same_as_mpc(levels: Levels, level: float, budget: Budget, evidence: Evidence
     if problem.terminal_weight is not None or levels.cost.horizon != problem.horizon:
         return None
     return limit_usage(
-        levels.cost, levels.domain(level), replace(budget.named("state limits"), nodes=20_000), evidence
+        levels.cost,
+        levels.domain(level),
+        replace(budget.named("state limits"), nodes=cells(problem, 20_000)),
+        evidence,
     )
 
 
@@ -110,14 +114,14 @@ def error_route(
     ladder = _Ladder(loop, levels, rate, slack)
     effort = budget.named("worst-case error").share(0.8)
     if isinstance(optimal_plan(cost), LocalLaw):  # slow in many states, where the direct route is quick
-        effort = replace(effort.share(0.4), nodes=MOST_NODES / 10)
-    elif budget.deadline == np.inf:
-        effort = replace(effort, nodes=MOST_NODES)
+        effort = replace(effort.share(0.4), nodes=cells(problem, MOST_NODES / 10))
+    elif budget.deadline == np.inf or prefers_lifting(problem):
+        effort = replace(effort, nodes=cells(problem, MOST_NODES))
     top, error, total = ladder.rung(level, Goal(GAP, too_much=1.0), effort)
     if not top.next_level < level:
         if bracket and error.lower > top.tolerated_error:
             error = ladder.worst_error(
-                levels.domain(level), Goal(GAP), replace(effort.share(0.3), nodes=30_000)
+                levels.domain(level), Goal(GAP), replace(effort.share(0.3), nodes=cells(problem, 30_000))
             )
         rounding = total - top.worst_case_error
         shown = replace(error, lower=error.lower + rounding, upper=error.upper + rounding)

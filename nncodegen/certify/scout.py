@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nncodegen.certify.loop import Setback, setback
+from nncodegen.certify.levels import Levels
+from nncodegen.certify.loop import Loop, Setback, setback
+from nncodegen.certify.region import sample_level
 from nncodegen.model import Array
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.verify.query import Bracket
@@ -14,6 +16,17 @@ STATEMENT = "Along the network's own loop, each step multiplies the cost by at m
 SAMPLES = 4000
 NARROWEST = 0.003
 """A claim with less room than this share of the LQR loop's decay is too near to false to be proved quickly."""
+
+
+def error_may_be_tolerable(loop: Loop, levels: Levels, level: float) -> bool:
+    """False where samples already show the error route's test to fail on this level."""
+    cost, problem, rng = levels.cost, loop.problem, np.random.default_rng(0)
+    x = sample_level(cost, level, SAMPLES // 4, rng, True)
+    planned = cost.plan(x)[:, : problem.inputs]
+    fall = level - cost(x @ problem.A.T + planned @ problem.B.T).max()
+    own, dual = (1, np.inf) if loop.norm == "1" else (np.inf, 1)
+    error = np.linalg.norm(loop.controller(problem.x_eq + x) - problem.u_eq - planned, own, axis=1).max()
+    return bool(error * np.linalg.norm(cost.tangents(x)[0].mid @ problem.B, dual, axis=1).max() < fall)
 
 
 class Scout:

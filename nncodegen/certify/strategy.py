@@ -7,11 +7,13 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from nncodegen.certify.direct_route import DirectRoute
+from nncodegen.certify.effort import lifted_horizon, prefers_lifting
 from nncodegen.certify.error_route import error_route
 from nncodegen.certify.final_box import linear_gain
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.loop import Descent, Loop, Setback
 from nncodegen.certify.region import sample_level
+from nncodegen.certify.scout import error_may_be_tolerable
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import solve_lqr, state_units
 from nncodegen.numerics.matrices import whitening
@@ -82,9 +84,17 @@ def _own_quadratics(loop: Loop, levels: Levels) -> Iterator[Levels]:
 
 def _costs(loop: Loop, levels: Levels) -> Iterator[Levels]:
     yield levels
+    shorter = lifted_horizon(loop.problem, levels.cost.horizon)
+    if prefers_lifting(loop.problem) and 0 < shorter < levels.cost.horizon:
+        yield Levels.of(InputLimitedCost(loop.problem, shorter))
     if levels.cost.horizon:
         yield Levels.of(InputLimitedCost(loop.problem, 0))
     yield from _own_quadratics(loop, levels)
+
+
+def _worth_error_route(loop: Loop, levels: Levels, level: float) -> bool:
+    """With many states the route's steps are slow, so samples must first leave it a chance."""
+    return not prefers_lifting(loop.problem) or error_may_be_tolerable(loop, levels, level)
 
 
 def _lower_error_levels(loop: Loop, levels: Levels, attempts: Attempts, budget: Budget) -> None:
@@ -93,7 +103,9 @@ def _lower_error_levels(loop: Loop, levels: Levels, attempts: Attempts, budget: 
     good, bad = max(known, default=0.0), levels.largest
     while bad > 1.05 * max(good, SMALLEST_SHARE * levels.largest) and budget.remaining:
         level = max(bad / 4, float(np.sqrt(good * bad)))
-        descent, _ = error_route(loop, levels, level, budget.share(0.5), bracket=False)
+        descent = None
+        if _worth_error_route(loop, levels, level):
+            descent, _ = error_route(loop, levels, level, budget.share(0.5), bracket=False)
         attempts.add((descent, None))
         good, bad = (level, bad) if descent is not None and descent.contraction is not None else (good, level)
 
@@ -106,13 +118,17 @@ def attempt_all(loop_for: Callable[[Levels], Loop], levels: Levels, budget: Budg
     attempts, loop = Attempts(), loop_for(levels)
     problem = loop.problem
     has_error_route = problem.terminal_weight is None and levels.cost.horizon == problem.horizon
-    if has_error_route:
+    if has_error_route and _worth_error_route(loop, levels, levels.largest):
         attempts.add(error_route(loop, levels, levels.largest, budget.share(0.9), bracket=True))
     routes = []
     for candidate in _costs(loop, levels):
         if (budget.remaining or not attempts.setbacks) and attempts.beaten_by(candidate):
             routes.append(DirectRoute(loop_for(candidate), candidate))
-            attempts.add(routes[-1].exponential(candidate.largest, budget.share(0.6)))
+            descent, obstacle = routes[-1].exponential(candidate.largest, budget.share(0.6))
+            attempts.add((descent, None))
+            # The lifted proof refutes nothing, so the witness against a lesser cost would pass for its limit.
+            if not prefers_lifting(problem) or attempts.best() is descent:
+                attempts.add((None, obstacle))
     unsettled = any(s.condition.name == "direct decrease" and not s.refuted for s in attempts.setbacks)
     if has_error_route and unsettled and attempts.beaten_by(levels):
         _lower_error_levels(loop, levels, attempts, budget.share(0.7))

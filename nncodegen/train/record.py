@@ -6,12 +6,13 @@ from nncodegen.certify.certificate import Record, Verdict
 
 DEFAULT_DEGRADATION = 1e-4
 
-Stop = Literal["done", "stalled", "size_limit", "time_limit", "interrupted"]
+Stop = Literal["done", "stalled", "proof_limit", "size_limit", "time_limit", "interrupted"]
 Goal = Literal["stability", "region", "error", "degradation"]
 
 _STOPS: dict[Stop, str] = {
     "done": "",
     "stalled": " More neurons stopped helping: rounding or disturbances may set the limit.",
+    "proof_limit": " With this many states, the proof sets the limit: a closer fit would get a smaller region.",
     "size_limit": " No larger network is allowed.",
     "time_limit": " The time limit ended the search.",
     "interrupted": " An interrupt ended the search.",

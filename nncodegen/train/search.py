@@ -8,8 +8,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nncodegen.certify import Proof
+from nncodegen.certify.effort import can_lift, prefers_lifting
 from nncodegen.model import Controller, Problem
 from nncodegen.train.judge import Entry, Judge
+from nncodegen.train.provable import easier_to_prove, kink_network, provable_cost
 from nncodegen.train.record import Candidate, Goals, Stop, Training
 from nncodegen.train.sizes import Sizes
 from nncodegen.train.student import Student
@@ -23,6 +25,9 @@ MOST_ROUNDS = 12
 GRACE_SECONDS = 30.0
 """For the proof of the best network after an interrupt."""
 SURVEYED_NEURONS = 16
+KINK_NEURONS = 64
+OUT_OF_REACH = 3.0
+"""With many states, growth ends at two neurons for each if a goal is still missed by this factor."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class _Search:
         self.heads: dict[int, Entry] = {}
         """For each depth, the widest network that was grown."""
         self.cautious = False
+        self.many_states = prefers_lifting(sizes.problem)
 
     @property
     def has_time(self) -> bool:
@@ -119,11 +125,7 @@ class _Search:
             best = self._grow()
             if not isinstance(best, Entry):
                 return best
-            while self.has_time and (weights := self.student.shrunk(best.weights)):
-                if not self._holds(smaller := self._settle(weights)):
-                    break
-                best = smaller
-            if self._proved(best):
+            if self._proved(self._shrunk(best)):
                 break
         head = self.heads[1]
         while survey and self.has_time and sum(head.hidden) < SURVEYED_NEURONS:
@@ -133,6 +135,38 @@ class _Search:
             head = self._round(self._round(self._grown(head.weights, hidden)).weights)
         return "done" if self.has_time else "time_limit"
 
+    def _shrunk(self, best: Entry) -> Entry:
+        while self.has_time and (weights := self.student.shrunk(best.weights)):
+            if not self._holds(smaller := self._settle(weights)):
+                break
+            best = smaller
+        return best
+
+    def _made_provable(self, weights: Weights) -> Entry:
+        """Proves these weights, once they have been moved to suit the lifted proof."""
+        entry = self._round(easier_to_prove(self.student, weights), steps=0)
+        self.judge.prove(entry, self.budget.share(0.9))
+        return entry
+
+    def most_provable(self) -> Stop:
+        """For many states, where the proof and not the fit limits the region. It proves at most two networks."""
+        self.heads[1] = self._round(self.student.start((self.sizes.least,)), steps=0)
+        grown = self._grow()
+        if isinstance(grown, Entry):
+            entry = self._made_provable(self._shrunk(grown).weights)
+            if entry.certified and not {"stability", "region"} & set(entry.missed):
+                return "done"
+        if self.has_time and (hidden := self.sizes.shape(KINK_NEURONS, 1)):
+            kinks = self._round(kink_network(self.student, hidden[0]), steps=0)
+            start = kinks if isinstance(grown, Entry) else min(kinks, self.heads[1], key=_promise)
+            if not self._made_provable(start.weights).missed:
+                return "done"
+        return "time_limit" if not self.has_time else "size_limit" if grown == "size_limit" else "proof_limit"
+
+    def _out_of_reach(self, best: Entry, neurons: int) -> bool:
+        wide = neurons >= 2 * self.sizes.problem.states and self.sizes.goals.max_error is None
+        return self.many_states and wide and best.worst > OUT_OF_REACH
+
     def _grow(self) -> Entry | Stop:
         """Widens one hidden layer, and also two once that slows, until a network holds."""
         best, idle, two_layers = min(self.heads.values(), key=self._merit), 0, 2 in self.heads
@@ -140,7 +174,7 @@ class _Search:
         while not self._holds(best):
             if not self.has_time:
                 return "time_limit"
-            if idle > PATIENCE:
+            if idle > PATIENCE or self._out_of_reach(best, neurons):
                 return "stalled"
             neurons, before, grew = neurons + max(2, neurons // 3), best.worst, False
             for layers in (1, 2) if two_layers else (1,):
@@ -160,11 +194,12 @@ class _Search:
         """Rounds at one shape, until the error stops falling or meets a goal that was set for it."""
         best = self._round(self._grown(self.student.start(hidden), hidden))
         idle, has_goal = 0, self.sizes.goals.max_error is not None
+        lifts = self.many_states and can_lift(best.controller, provable_cost(self.student.teacher).horizon)
         for _ in range(MOST_ROUNDS * (1 + has_goal)):
             if not self.has_time or (has_goal and self._proved(best)):
                 break
             if idle >= PATIENCE * (1 + has_goal):
-                if best.proof is not None:
+                if best.proof is not None or lifts:
                     break
                 sampled = best.error
                 self.judge.prove(best, self.budget.share(0.7))
@@ -175,13 +210,15 @@ class _Search:
             entry = self._round(self.student.renewed(best.weights) if idle % 3 == 1 else latest)
             idle = 0 if entry.error < 0.97 * best.error else idle + 1
             best = min(best, entry, key=_promise)
-        if self.has_time and best.proof is None:
+        if self.has_time and lifts and not (best.certified and "region" not in best.missed):
+            self._made_provable(best.weights)
+        elif self.has_time and best.proof is None:
             self.judge.prove(best, self.budget.share(0.7))
         return "done" if self.has_time else "time_limit"
 
     def conclude(self, budget: Budget) -> None:
         """If no network holds, the most promising ones that were never proved get their turn."""
-        if any(entry.certified and not entry.missed for entry in self.entries):
+        if any(entry.certified and (self.many_states or not entry.missed) for entry in self.entries):
             return
         waiting = sorted((entry for entry in self.entries if entry.proof is None), key=_rank)
         for entry in [*waiting[:2], *[entry for entry in waiting[2:] if entry is self.entries[0]]]:
@@ -221,7 +258,10 @@ def design(
         student = Student(Teacher(problem, np.random.default_rng(seed)), norm, budget.share(0.75))
         search = _Search(student, sizes, budget)
         try:
-            stop = search.given(goals.hidden) if goals.hidden else search.smallest(survey)
+            if goals.hidden:
+                stop = search.given(goals.hidden)
+            else:
+                stop = search.most_provable() if search.many_states else search.smallest(survey)
             search.conclude(budget)
         except KeyboardInterrupt:
             if not search.entries:

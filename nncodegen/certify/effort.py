@@ -1,0 +1,32 @@
+"""Which method suits a plant of this size, and how much work it gets. All limits are counts."""
+
+from nncodegen.model import Controller, Problem
+
+MANY_STATES = 9
+"""From here on, the branch and bound seldom settles a decrease."""
+MOST_PLANNED_INPUTS = 48
+MOST_LIFTED_UNKNOWNS = 450
+
+
+def prefers_lifting(problem: Problem) -> bool:
+    return problem.states >= MANY_STATES and problem.input_set.is_box
+
+
+def lifted_horizon(problem: Problem, horizon: int) -> int:
+    """The longest horizon, up to this one, that the lifted proof takes."""
+    return min(horizon, MOST_PLANNED_INPUTS // problem.inputs)
+
+
+def lifted_unknowns(problem: Problem, neurons: int, horizon: int) -> int:
+    return 1 + problem.states + neurons + problem.inputs * (2 + 4 * horizon)
+
+
+def can_lift(controller: Controller, horizon: int) -> bool:
+    problem = controller.problem
+    small = lifted_unknowns(problem, sum(controller.network.hidden), horizon) <= MOST_LIFTED_UNKNOWNS
+    return problem.input_set.is_box and small and horizon == lifted_horizon(problem, horizon)
+
+
+def cells(problem: Problem, count: float) -> float:
+    """The part of this many cells that is worth spending where the lifted proof is the better hope."""
+    return count / min(3.0 ** (problem.states + 1 - MANY_STATES), 20.0) if prefers_lifting(problem) else count

@@ -1,0 +1,164 @@
+"""Networks that suit the lifted proof: where they start, and how they are moved to raise the level it reaches."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from nncodegen.certify.effort import lifted_horizon, lifted_unknowns
+from nncodegen.certify.levels import Levels
+from nncodegen.model import Array, Controller, Layer, Network
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.train.fitting import pinned
+from nncodegen.train.student import Student
+from nncodegen.train.teacher import Teacher
+from nncodegen.train.weights import Weights, flat, forward, normalised, shape_of
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.lifted_claim import Claim, easiest_rate
+from nncodegen.verify.search.multipliers import Splitting
+
+MOST_STEPS = 1200
+MOST_WORK = 1200 * 200**3
+"""Steps times the cube of the lifted unknowns, which the time of a step follows."""
+SOLVER_STEPS = 12
+STEP = 0.001
+"""The root mean square of each move of the scaled weights."""
+NEARLY = 2.0
+"""The level is raised once the inequality fails by less than this many of the solver's margins."""
+RAISE = 1.015
+PATIENCE = 150
+
+
+def provable_cost(teacher: Teacher) -> InputLimitedCost:
+    horizon = lifted_horizon(teacher.problem, teacher.cost.horizon)
+    return teacher.cost if horizon == teacher.cost.horizon else InputLimitedCost(teacher.problem, horizon)
+
+
+def kink_network(student: Student, neurons: int) -> Weights:
+    """The linear law, and a unit for each plane on which an input of the unconstrained plan meets a limit.
+
+    The proof can relate such a unit to that limit's multiplier. The planes that most samples cross come first.
+    """
+    teacher, samples = student.teacher, student.pool[:12_000]
+    qp, weights = provable_cost(teacher).qp, student.start((min(teacher.gain.shape),))
+    normals = -qp.N.mid @ np.linalg.solve(qp.H.mid, qp.D.mid) @ teacher.shape / qp.d.mid[:, None]
+    crossed = (np.abs(samples.states @ normals.T) > 1).mean(axis=0)
+    chosen = np.argsort(-crossed, kind="stable")[: min(neurons - len(weights[0]), (crossed > 0.002).sum())]
+    units = np.c_[normals[chosen], -np.ones(len(chosen))]
+    new = slice(len(weights[0]), -1)
+    weights = normalised(
+        [np.vstack([weights[0], units]), np.insert(weights[1], [-1] * len(chosen), 0.0, axis=1)]
+    )
+    for _ in range(6):  # least squares, on the samples whose misses count
+        reads, outputs = forward(weights, samples.states)
+        for row, misses in zip(weights[1], samples.misses(outputs).T, strict=True):
+            values = reads[1][misses != 0, new]
+            row[new] -= np.linalg.solve(
+                values.T @ values + 3 * np.eye(len(chosen)), values.T @ misses[misses != 0]
+            )
+    return weights
+
+
+def _controller(teacher: Teacher, weights: Weights) -> Controller:
+    """In the user's coordinates, with every unit kept as it is."""
+    pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
+    first = pairs[0][0] @ teacher.unshape
+    pairs[0] = first, pairs[0][1] - first @ teacher.problem.x_eq
+    pairs[-1] = pairs[-1][0] * teacher.scale[:, None], pairs[-1][1] * teacher.scale
+    return Controller(teacher.problem, Network(tuple(Layer(*pair) for pair in pairs)))
+
+
+def _centred(weights: Weights) -> Weights:
+    """With each unit's sum at the set point in place of its bias, as the solver sees it."""
+    reads = forward(weights, np.zeros((1, weights[0].shape[1] - 1)))[0]
+    return [np.c_[layer[:, :-1], layer @ read[0]] for layer, read in zip(weights, reads, strict=True)]
+
+
+def _with_biases(centred: Weights) -> Weights:
+    reads = [np.zeros(centred[0].shape[1] - 1), *(np.maximum(layer[:, -1], 0.0) for layer in centred[:-1])]
+    return [
+        np.c_[layer[:, :-1], layer[:, -1] - layer[:, :-1] @ read]
+        for layer, read in zip(centred, reads, strict=True)
+    ]
+
+
+def _gradient(teacher: Teacher, centred: Weights, blame: Array) -> Iterator[Array]:
+    """The solver's blame on the facts, which are in the order of `lift`, carried over to each layer."""
+    row, column = 1, 1
+    for depth, layer in enumerate(centred):
+        width, inputs = len(layer), layer.shape[1] - 1
+        if depth < len(centred) - 1:
+            outputs, gaps = blame[row : row + width], blame[row + width : row + 2 * width]
+            slopes = -gaps[:, column : column + inputs]
+            sums = np.where(layer[:, -1] > 0, outputs[:, 0], -gaps[:, 0])
+        else:
+            slopes = (
+                -blame[row + 2 * width : row + 3 * width, column : column + inputs] * teacher.scale[:, None]
+            )
+            sums = np.zeros(width)
+        yield np.c_[slopes if depth else slopes @ teacher.unshape.T, sums]
+        row, column = row + 2 * width, column + inputs
+
+
+def _moved(centred: Weights, moves: Weights, first: Weights) -> Weights:
+    """No kink may come much nearer to the set point than it was at `first`: the loop must contract there."""
+    result = [layer - move for layer, move in zip(centred, moves, strict=True)]
+    for layer, start in zip(result[:-1], first, strict=False):
+        least = 0.6 * start[:, -1]
+        layer[:, -1] = np.where(least > 0, np.maximum(layer[:, -1], least), np.minimum(layer[:, -1], least))
+    return result
+
+
+class _Ascent:
+    """Moves the weights against the violation, while the solver runs at a level just out of its reach."""
+
+    def __init__(self, student: Student, weights: Weights) -> None:
+        self.teacher, self.cost = student.teacher, provable_cost(student.teacher)
+        self.weights = self.best = normalised(weights)
+        self.first = _centred(self.weights)
+        self.momentum, self.power = [np.zeros_like(layer) for layer in weights], 0.0
+
+    def _splitting(self, level: float, start: Array | None) -> Splitting:
+        push, pivot = np.zeros((self.teacher.problem.states, 0)), self.teacher.linear_level / 2
+        rate, controller = easiest_rate(self.cost, push, pivot), _controller(self.teacher, self.weights)
+        return Splitting(Claim(controller, self.cost, push, level, rate, (1 - rate) * pivot), start)
+
+    def _step(self, splitting: Splitting, count: int) -> None:
+        centred, dual_size = _centred(self.weights), np.linalg.norm(splitting.excess[1:, 1:]) + 1e-12
+        gradient = _gradient(self.teacher, centred, splitting.blame() / dual_size)
+        self.momentum = [0.7 * old + 0.3 * new for old, new in zip(self.momentum, gradient, strict=True)]
+        self.power += (float(np.mean(flat(self.momentum) ** 2)) - self.power) * max(0.05, 1 / (count + 1))
+        moves = [layer * (STEP / np.sqrt(self.power + 1e-30)) for layer in self.momentum]
+        self.weights = pinned(_with_biases(_moved(centred, moves, self.first)), self.teacher.scaled_gain)
+
+    def climb(self, top: float, budget: Budget) -> None:
+        """Keeps in `best` the weights that came nearest to a proof at the highest level."""
+        level, idle = top, 0
+        while (splitting := self._splitting(level, None)).solve(400, budget) is None:
+            level /= 1.5
+            if level < self.teacher.linear_level or not budget.remaining:
+                break
+        size = lifted_unknowns(self.teacher.problem, sum(shape_of(self.weights)), self.cost.horizon)
+        for count in range(min(MOST_STEPS, MOST_WORK // size**3) if level < top else 0):
+            splitting = self._splitting(level, splitting.iterate)
+            least, idle = splitting.advance(SOLVER_STEPS), idle + 1
+            if least > (-NEARLY * splitting.margin if level < top else 0.0):
+                self.best = self.weights
+                if level == top:
+                    break
+                level, idle = min(level * RAISE, top), 0
+            if idle > PATIENCE or not budget.remaining:
+                break
+            self._step(splitting, count)
+            budget.report(count)
+
+
+def easier_to_prove(student: Student, weights: Weights) -> Weights:
+    """Weights near these, with the same gain at the set point, for which the lifted proof reaches farther."""
+    ascent, teacher = _Ascent(student, weights), student.teacher
+    top = teacher.level if ascent.cost is teacher.cost else Levels.of(ascent.cost).largest
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        ascent.climb(
+            top, student.budget.named(f"making {','.join(map(str, shape_of(weights)))} easier to prove")
+        )
+    return ascent.best

@@ -1,0 +1,165 @@
+"""Looks for the multipliers that `check.lifted` asks for, by Douglas–Rachford splitting. It proves nothing.
+
+The rows R are the facts, followed by each of the two plans whitened into the unit ball. The multipliers are a
+symmetric X in a cone, with RᵀXR ≺ C for the claim's form C. In coordinates that make R's columns orthonormal,
+the projection onto that inequality takes one eigendecomposition.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from nncodegen.check.lifted import lift
+from nncodegen.model import Array
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.lifted_claim import PUSH_SHARE, Claim, lqr_decay
+
+MARGIN = 0.006
+"""The iteration aims inside the inequality by this share of the LQR loop's decay, so that it gets there."""
+OVERSHOOT = 1.7
+STRIDE = 5
+"""Steps between two tests, and between two extrapolations."""
+MEMORY = 10
+PATIENCE = 20
+"""Strides in which the residual must fall by a quarter. If not, the margin is halved or the search ends."""
+RESTART = 8
+"""The first strides overshoot. After this many, the dual part that they left is dropped: it drains slowly."""
+
+
+class Splitting:
+    """The iteration for one claim. `start` is the `iterate` or the `X` of a nearby claim of the same shape."""
+
+    def __init__(self, claim: Claim, start: Array | None = None) -> None:
+        lifting = lift(claim.controller, claim.cost.W, claim.cost.horizon)
+        self.claim, (self.count, size) = claim, lifting.facts.shape
+        self.root = np.linalg.cholesky(claim.cost.W.mid).T / np.sqrt(2 * claim.level)
+        self.scales, self.growth = claim.fact_scales(), np.sqrt(claim.rate + claim.slack / claim.level)
+        now, then = self.root @ lifting.now.mid, self.root @ lifting.then.mid
+        rows = np.vstack([lifting.facts.mid * self.scales[:, None], now, then / self.growth])
+        rows[:, 0] = rows @ claim.at_set_point(size)  # so the first coordinate alone is the set point
+        self.rows, triangle = np.linalg.qr(rows)
+        self.basis = np.linalg.inv(triangle)
+
+        now, then, one = now @ self.basis, then @ self.basis, self.basis[:1]
+        spare, decay = (1 - PUSH_SHARE) * claim.slack / claim.level, lqr_decay(claim.cost)
+        self.form = claim.rate * now.T @ now - (1 + claim.young) * then.T @ then + spare * one.T @ one
+        self.margin = MARGIN * min(decay, 0.05)
+        self.precision: Any = np.float32 if decay > 0.003 else np.float64
+        self.target = self.form - spare / 2 * one.T @ one
+
+        # A product that is positive at the set point comes out of the slack, so only small ones are of use.
+        self.resting = rows[: self.count, 0]
+        useful = (np.outer(self.resting, self.resting) < 10 * spare) | lifting.exclusive
+        useful[0, 0] = False
+        self.least = np.where(lifting.exclusive, -np.inf, 0.0).astype(self.precision)
+        self.most = np.where(useful, np.inf, 0.0).astype(self.precision)
+        self.partners = lifting.exclusive * self.resting * (np.abs(self.resting) < 1e-9)[:, None]
+
+        self.X: Array = np.zeros((len(rows),) * 2, self.precision) if start is None else start
+        self.iterate, self.excess, self.residual = self.X, np.zeros((size, size)), np.inf
+
+    def _in_cone(self, X: Array) -> Array:
+        """The nearest multipliers with valid signs, in which each fact's constant partner covers both balls."""
+        k, nearest = self.count, np.zeros_like(X)
+        nearest[:k, :k] = np.clip(X[:k, :k], self.least, self.most)
+        constant, tilts, allowed = X[:k, 0], X[:k, k:].reshape(k, 2, -1), self.most[0] > 0
+        lengths = np.linalg.norm(tilts, axis=2) + 1e-30
+        shrink = np.maximum((lengths.max(axis=1) - constant) / 2, (lengths.sum(axis=1) - constant) / 3).clip(
+            0
+        )
+        kept = np.maximum(1 - shrink[:, None] / lengths, 0.0) * allowed[:, None]
+        nearest[:k, 0] = nearest[0, :k] = np.maximum(constant + shrink, 0.0) * allowed
+        nearest[:k, k:] = (tilts * kept[:, :, None]).reshape(k, -1)
+        nearest[k:, :k] = nearest[:k, k:].T
+        return nearest
+
+    def advance(self, steps: int) -> float:
+        """Returns the least eigenvalue of the inequality after these steps, which is positive once it holds.
+
+        The slack is tiny, so the terms that are linear in the state are driven to zero instead of sharing it.
+        """
+        margins = np.diag(self.margin * (np.arange(len(self.target)) > 0))
+        rows, target = self.rows.astype(self.precision), (self.target - margins).astype(self.precision)
+        self.iterate = (self.iterate + self.iterate.T) / 2
+        for _ in range(steps):
+            self.X = self._in_cone(self.iterate)
+            self.excess = rows.T @ (2 * self.X - self.iterate) @ rows - target
+            values, vectors = eigh(self.excess[1:, 1:], driver="evd", check_finite=False)
+            half = vectors[:, values > 0] * np.sqrt(values[values > 0])
+            self.excess[1:, 1:], self.excess[0, 0] = half @ half.T, max(self.excess[0, 0], 0.0)
+            move = self.X - self.iterate - rows @ self.excess @ rows.T
+            self.iterate, self.residual = self.iterate + OVERSHOOT * move, float(np.linalg.norm(move))
+        left = self.form - self.rows.T @ self._without_linear_terms() @ self.rows
+        return float(np.linalg.eigvalsh(left)[0])
+
+    def _without_linear_terms(self) -> Array:
+        """X, with the free multipliers moved to cancel what the iteration has left of those terms."""
+        k, X = self.count, (self.X + self.X.T).astype(np.float64) / 2
+        change = self.partners * (X[:k, :k] @ self.resting / ((self.partners**2).sum(axis=1) + 1e-9))[:, None]
+        X[:k, :k] -= change + change.T
+        return X
+
+    def multipliers(self) -> dict[str, Array]:
+        """The present multipliers, in the units and the layout of the check."""
+        k, level = self.count, self.claim.level
+        X = self._without_linear_terms()[:k] * (2 * level * self.scales[:, None])
+        products, tilts = X[:, :k] * self.scales, np.split(X[:, k:], 2, axis=1)
+        products[0] = np.maximum(products[0] - sum(np.linalg.norm(each, axis=1) for each in tilts), 0.0)
+        now, then = (np.linalg.solve(self.root, each.T).T / (2 * level) for each in tilts)
+        return {
+            "products": np.triu(products, 1) + np.diag(np.diag(products)) / 2,
+            "now": now,
+            "then": then / self.growth,
+            "young": np.array([self.claim.young]),
+        }
+
+    def blame(self) -> Array:
+        """How the violation grows with each entry of the facts, up to a factor.
+
+        Column 0 stands for each fact's value at the set point, and the others for its slopes.
+        """
+        pull = self.X[: self.count] @ self.rows @ self.excess @ self.basis.T
+        return np.asarray(self.scales[:, None] * pull)
+
+    def solve(self, most_steps: int, budget: Budget) -> dict[str, Array] | None:
+        """Multipliers that pass the trusted check, or None once the iteration stalls or runs out of steps."""
+        anderson, earlier, near = _Anderson(self.iterate), np.inf, 10 * self.margin
+        for stride in range(1, most_steps // STRIDE + 1):
+            start = self.iterate
+            least = self.advance(STRIDE)
+            if least > 0 and self.claim.is_proved_by(found := self.multipliers()):
+                return found
+            budget.report(STRIDE * stride)
+            self.iterate = anderson.extrapolated(start, self.iterate)
+            if stride == RESTART:
+                self.iterate, anderson = self.X, _Anderson(self.X)
+            if stride % PATIENCE == 0:
+                if self.residual > 0.75 * earlier:
+                    if least < -near:
+                        break
+                    self.margin, near, anderson = self.margin / 2, near / 2, _Anderson(self.X)
+                earlier = self.residual
+            if not budget.remaining:
+                break
+        return None
+
+
+class _Anderson:
+    """Speeds up a fixed-point iteration with the mix of its last results whose moves cancel best."""
+
+    def __init__(self, like: Array) -> None:
+        self.results, self.moves = (np.zeros((MEMORY, like.size), like.dtype) for _ in range(2))
+        self.last: tuple[Array, Array] | None = None
+        self.count = 0
+
+    def extrapolated(self, start: Array, result: Array) -> Array:
+        last, flat, move = self.last, result.ravel(), (result - start).ravel()
+        self.last = flat, move
+        if last is None:
+            return result
+        self.results[self.count % MEMORY], self.moves[self.count % MEMORY] = flat - last[0], move - last[1]
+        self.count += 1
+        gram = self.moves @ self.moves.T
+        mix = np.linalg.solve(gram + (1e-6 * np.trace(gram) + 1e-30) * np.eye(MEMORY), self.moves @ move)
+        return np.asarray(result - (mix.astype(result.dtype) @ self.results).reshape(result.shape))
