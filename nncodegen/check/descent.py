@@ -4,6 +4,7 @@ import numpy as np
 
 from nncodegen.check.batch import Batch, Form, plus, stacked, within
 from nncodegen.check.cost import shares
+from nncodegen.check.lifted import decrease_holds
 from nncodegen.check.loop import Loop, largest, norm_rows
 from nncodegen.check.objectives import quadratic
 from nncodegen.check.record import Record, at, at_most, numbers, require
@@ -36,8 +37,14 @@ def direct_route(loop: Loop, level: float, rate: float, record: Record) -> tuple
         step = batch.with_errors(step, np.tile(push[:, ~minor], (batch.count, 1, 1)))
         return quadratic(batch, (now, W * -rate), bounded(batch, step, above=True))
 
-    tree = record["tree"]
-    at_most(maximum(tree, cost.level_set(level, tree), objective, 1), slack, "V(x⁺) − ρV(x)")
+    if tree := record.get("tree"):
+        at_most(maximum(tree, cost.level_set(level, tree), objective, 1), slack, "V(x⁺) − ρV(x)")
+    else:
+        claim = loop.controller, cost.W, cost.horizon, push, level, rate, slack
+        require(
+            decrease_holds(*claim, record["multipliers"]),
+            "the multipliers do not prove the lifted inequality",
+        )
     return floor, (1 - Ball(rate)) * level - slack
 
 
