@@ -70,9 +70,12 @@ class Batch:
 
     def upper(self, rows: Ball) -> Array:
         """An upper bound on each row · (1, y) over its cell. Multipliers may also show that the cell is empty."""
-        more = combined(self.tape.read("multipliers", *rows.shape[:2], self.cuts.shape[1]), self.cuts)
-        self.empty |= (over_ball(more) < 0).any(axis=1)
-        return np.fmin(over_ball(rows + more), over_ball(rows))
+        multipliers = self.tape.read("multipliers", *rows.shape[:2], self.cuts.shape[1])
+        upper, used = over_ball(rows), np.nonzero(multipliers.any(axis=2))
+        more = combined(multipliers, self.cuts)[used]
+        self.empty[used[0][over_ball(more) < 0]] = True
+        upper[used] = np.fmin(upper[used], over_ball(rows[used] + more))
+        return upper
 
     def spread(self, form: Form) -> Array:
         """A bound on the part of each row that is due to error terms."""

@@ -76,15 +76,17 @@ class LocalLaw:
 
     def _guess(self, active: NDArray[np.bool_]) -> tuple[Array, Array]:
         """v̂ and μ̂ as maps of (x, 1), from the optimality conditions. Nothing rests on their accuracy."""
-        free, rows = self.H_inverse.mid, self.N * active[..., None]
+        order = np.argsort(~active, axis=1, kind="stable")[:, : max(1, active.sum(axis=1).max())]
+        picks = np.eye(len(self.N))[order] * active[:, None]
+        free, rows, limits = self.H_inverse.mid, picks @ self.N, picks @ self.limits.mid
         columns = rows.swapaxes(1, 2)
-        system = np.linalg.inv(rows @ free @ columns + np.eye(len(self.N)) * ~active[..., None])
-        law, multipliers = 0 * self.gradient.mid, 0 * self.limits.mid
+        system = np.linalg.inv(rows @ free @ columns + np.eye(order.shape[1]) * ~picks.any(axis=2)[..., None])
+        law, multipliers = 0 * self.gradient.mid, 0 * limits
         for _ in range(3):
             law = law - free @ (self.H.mid @ law + self.gradient.mid + columns @ multipliers)
-            step = system @ (rows @ law - self.limits.mid * active[..., None])
+            step = system @ (rows @ law - limits)
             law, multipliers = law - free @ (columns @ step), multipliers + step
-        return law, multipliers * active[..., None]
+        return law, np.where(active[..., None], picks.swapaxes(1, 2) @ multipliers, 0.0)
 
     def estimate(self, batch: Batch, x: Form) -> tuple[Form, Array, Array, Array]:
         """v̂; a bound on ‖v − v̂‖_H; the same without the negative multipliers; and a bound on |μ̂|ᵀ|Nv̂ − d|."""

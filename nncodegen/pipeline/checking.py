@@ -37,6 +37,9 @@ class Checked(Record):
 def _replay(path: Path, program: Program, certificate: Certificate) -> Iterator[str]:
     if not path.is_file():
         raise Rejected(f"{PROOF}: it is missing; run `nncodegen build` again to write it")
+    np.empty(
+        31 << 20, np.uint8
+    )  # freeing one large block makes glibc keep memory, and not fault it in each batch
     with at(PROOF), zipfile.ZipFile(path) as archive, np.errstate(all="ignore"):
         claims = certificate.model_dump(mode="json")
         yield from confirm(program.controller, program_to_dict(program), claims, Archive(archive).argument)
