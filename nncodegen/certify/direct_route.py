@@ -47,12 +47,20 @@ class DirectRoute:
     def near_origin(self, top: float, budget: Budget) -> Contraction | Setback:
         """The largest of a falling series of ellipsoids on which the loop is proved to contract."""
         for level in top * np.geomspace(1 / 4, 4.0**-15, 15):
-            near = contraction(
-                self.loop, self.levels.cost.P, float(level), replace(budget.share(0.2), nodes=500)
-            )
+            near = self._contraction(float(level), budget)
             if isinstance(near, Contraction) or not budget.remaining:
                 break
+        if prefers_lifting(
+            self.loop.problem
+        ):  # a higher floor leaves the lifted proof more slack for rounding
+            for factor in (2.0, 1.4, 1.2):
+                if isinstance(near, Contraction) and near.record.level * factor < top / 3:
+                    wider = self._contraction(near.record.level * factor, budget)
+                    near = wider if isinstance(wider, Contraction) else near
         return near
+
+    def _contraction(self, level: float, budget: Budget) -> Contraction | Setback:
+        return contraction(self.loop, self.levels.cost.P, level, replace(budget.share(0.2), nodes=500))
 
     def exponential(self, top: float, budget: Budget) -> tuple[Descent | None, Setback | None]:
         """The largest level up to `top` from which the loop reaches a ball where it contracts."""

@@ -72,10 +72,8 @@ def lift(controller: Controller, W: Ball, horizon: int) -> Lifting:
 
 
 def kick(W: Ball, push: Array) -> Ball:
-    """A bound on ½ (push · δ, 0)ᵀ W (push · δ, 0) for every |δ| ≤ 1, by the triangle inequality."""
-    n = len(push)
-    length = Ball(upper_root(squared_lengths(Ball(push.T), W[:n, :n]).upper)).sum()
-    return length * length * 0.5
+    """A bound on ½ (push · δ, 0)ᵀ W (push · δ, 0) for every δ with entries in [-1, 1]."""
+    return Ball((push.T @ W[: len(push), : len(push)] @ push).magnitude).sum().sum() * 0.5
 
 
 @np.errstate(all="ignore")

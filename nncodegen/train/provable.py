@@ -22,7 +22,7 @@ MOST_WORK = 1200 * 200**3
 """Steps times the cube of the lifted unknowns, which the time of a step follows."""
 SOLVER_STEPS = 12
 STEP = 0.001
-"""The root mean square of each move of the scaled weights."""
+"""About how far each scaled weight moves in a step."""
 NEARLY = 2.0
 """The level is raised once the inequality fails by less than this many of the solver's margins."""
 RAISE = 1.015
@@ -116,7 +116,7 @@ class _Ascent:
         self.teacher, self.cost = student.teacher, provable_cost(student.teacher)
         self.weights = self.best = normalised(weights)
         self.first = _centred(self.weights)
-        self.momentum, self.power = [np.zeros_like(layer) for layer in weights], 0.0
+        self.momentum = self.power = [np.zeros_like(layer) for layer in weights]
 
     def _splitting(self, level: float, start: Array | None) -> Splitting:
         push, pivot = np.zeros((self.teacher.problem.states, 0)), self.teacher.linear_level / 2
@@ -127,8 +127,14 @@ class _Ascent:
         centred, dual_size = _centred(self.weights), np.linalg.norm(splitting.excess[1:, 1:]) + 1e-12
         gradient = _gradient(self.teacher, centred, splitting.blame() / dual_size)
         self.momentum = [0.7 * old + 0.3 * new for old, new in zip(self.momentum, gradient, strict=True)]
-        self.power += (float(np.mean(flat(self.momentum) ** 2)) - self.power) * max(0.05, 1 / (count + 1))
-        moves = [layer * (STEP / np.sqrt(self.power + 1e-30)) for layer in self.momentum]
+        fresh = max(0.02, 1 / (count + 1))
+        self.power = [
+            old + (new**2 - old) * fresh for old, new in zip(self.power, self.momentum, strict=True)
+        ]
+        least = 0.02 * flat(self.power).mean() + 1e-30
+        moves = [
+            STEP * way / np.sqrt(power + least) for way, power in zip(self.momentum, self.power, strict=True)
+        ]
         self.weights = pinned(_with_biases(_moved(centred, moves, self.first)), self.teacher.scaled_gain)
 
     def climb(self, top: float, budget: Budget) -> None:

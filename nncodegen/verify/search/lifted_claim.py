@@ -12,7 +12,7 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.numerics.ball import Ball, rounding
 from nncodegen.numerics.matrices import whitening
 
-PUSH_SHARE = 0.5
+PUSH_SHARE = 0.8
 """The share of the slack that pays for the pushes."""
 LEAST_FALL = 0.03
 """1 − rate, as a share of the LQR loop's decay. A rate near 1 gives the largest level."""

@@ -5,6 +5,7 @@ symmetric X in a cone, with RᵀXR ≺ C for the claim's form C. In coordinates 
 the projection onto that inequality takes one eigendecomposition.
 """
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ MARGIN = 0.006
 """The iteration aims inside the inequality by this share of the LQR loop's decay, so that it gets there."""
 OVERSHOOT = 1.7
 STRIDE = 5
-"""Steps between two tests, and between two extrapolations."""
-MEMORY = 10
-PATIENCE = 20
-"""Strides in which the residual must fall by a quarter. If not, the margin is halved or the search ends."""
-RESTART = 8
-"""The first strides overshoot. After this many, the dual part that they left is dropped: it drains slowly."""
+"""Steps between two tests."""
+SHORT_RUN, LONG_RUN = 8, 20
+"""In strides."""
+NEAR = 3.0
+"""An inequality that fails by this many margins is nearly met."""
+STALLED = 0.8
+"""Unless it is, the search ends when a long run leaves more than this share of the residual."""
 
 
 class Splitting:
@@ -122,44 +124,34 @@ class Splitting:
         pull = self.X[: self.count] @ self.rows @ self.excess @ self.basis.T
         return np.asarray(self.scales[:, None] * pull)
 
-    def solve(self, most_steps: int, budget: Budget) -> dict[str, Array] | None:
-        """Multipliers that pass the trusted check, or None once the iteration stalls or runs out of steps."""
-        anderson, earlier, near = _Anderson(self.iterate), np.inf, 10 * self.margin
-        for stride in range(1, most_steps // STRIDE + 1):
-            start = self.iterate
+    def _passing(self, strides: int, budget: Budget) -> tuple[dict[str, Array] | None, float]:
+        """Multipliers that pass the trusted check within this many strides, if any, and the least eigenvalue."""
+        for _ in range(strides):
             least = self.advance(STRIDE)
             if least > 0 and self.claim.is_proved_by(found := self.multipliers()):
-                return found
-            budget.report(STRIDE * stride)
-            self.iterate = anderson.extrapolated(start, self.iterate)
-            if stride == RESTART:
-                self.iterate, anderson = self.X, _Anderson(self.X)
-            if stride % PATIENCE == 0:
-                if self.residual > 0.75 * earlier:
-                    if least < -near:
-                        break
-                    self.margin, near, anderson = self.margin / 2, near / 2, _Anderson(self.X)
-                earlier = self.residual
+                return found, least
             if not budget.remaining:
                 break
-        return None
+        return None, least
 
+    def solve(self, most_steps: int, budget: Budget) -> dict[str, Array] | None:
+        """Multipliers that pass the trusted check, or None once the iteration stalls or runs out of steps.
 
-class _Anderson:
-    """Speeds up a fixed-point iteration with the mix of its last results whose moves cancel best."""
-
-    def __init__(self, like: Array) -> None:
-        self.results, self.moves = (np.zeros((MEMORY, like.size), like.dtype) for _ in range(2))
-        self.last: tuple[Array, Array] | None = None
-        self.count = 0
-
-    def extrapolated(self, start: Array, result: Array) -> Array:
-        last, flat, move = self.last, result.ravel(), (result - start).ravel()
-        self.last = flat, move
-        if last is None:
-            return result
-        self.results[self.count % MEMORY], self.moves[self.count % MEMORY] = flat - last[0], move - last[1]
-        self.count += 1
-        gram = self.moves @ self.moves.T
-        mix = np.linalg.solve(gram + (1e-6 * np.trace(gram) + 1e-30) * np.eye(MEMORY), self.moves @ move)
-        return np.asarray(result - (mix.astype(result.dtype) @ self.results).reshape(result.shape))
+        The dual part of the iterate drains slowly, and keeps X just outside meanwhile. So it is dropped after the
+        first steps, which overshoot, and on a short side trip from each point that is nearly good enough.
+        """
+        found, earlier = self._passing(SHORT_RUN, budget)[0], np.inf
+        self.iterate = self.X
+        for done in range(0, most_steps, LONG_RUN * STRIDE):
+            if found or not budget.remaining:
+                break
+            budget.report(done)
+            found, least = self._passing(LONG_RUN, budget)
+            if not found and least > -NEAR * self.margin:
+                trip = copy(self)
+                trip.iterate, trip.margin = self.X, self.margin / 4
+                found = trip._passing(SHORT_RUN, budget)[0]
+            if self.residual > STALLED * earlier and least < -NEAR * self.margin:
+                break
+            earlier = self.residual
+        return found
