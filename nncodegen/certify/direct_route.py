@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncodegen.certify.effort import can_lift, cells, prefers_lifting
+from nncodegen.certify.effort import can_lift, cells, lifted_horizon, prefers_lifting
 from nncodegen.certify.levels import Levels
 from nncodegen.certify.lifted_route import CLOSE, largest_lifted
 from nncodegen.certify.loop import Contraction, Descent, Loop, Setback, condition, setback
@@ -90,7 +90,8 @@ class DirectRoute:
         The lifted proof comes first with many states, and otherwise once the search leaves a claim unsettled.
         """
         problem, pivot, unsettled, obstacle = self.loop.problem, PIVOT * floor, 0, None
-        lifted, may_lift = None, can_lift(self.loop.controller, self.levels.cost.horizon)
+        horizon = self.levels.cost.horizon
+        lifted, may_lift = None, can_lift(self.loop.controller, horizon)
         for attempt in range(MOST_ATTEMPTS):
             self.scout.explore(top, pivot)
             level = self.scout.level(top, pivot)
@@ -122,7 +123,8 @@ class DirectRoute:
             obstacle = obstacle or setback(
                 "direct decrease", STATEMENT, replace(found, lower=0, upper=np.inf), 1, top
             )
-            if unsettled == MOST_UNSETTLED or not budget.remaining or (lifted and prefers_lifting(problem)):
+            superseded = prefers_lifting(problem) and (lifted or horizon > lifted_horizon(problem, horizon))
+            if unsettled == MOST_UNSETTLED or not budget.remaining or superseded:
                 break
             top = level / 4 if unsettled > 1 else level
         if lifted and lifted.level == top:

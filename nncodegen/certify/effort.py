@@ -4,12 +4,15 @@ from nncodegen.model import Controller, Problem
 
 MANY_STATES = 9
 """From here on, the branch and bound seldom settles a decrease."""
+LONG_PLAN = 16
+"""With this many planned inputs, the same holds for two states fewer."""
 MOST_PLANNED_INPUTS = 48
 MOST_LIFTED_UNKNOWNS = 450
 
 
 def prefers_lifting(problem: Problem) -> bool:
-    return problem.states >= MANY_STATES and problem.input_set.is_box
+    least = MANY_STATES - 2 * (problem.inputs * problem.horizon >= LONG_PLAN)
+    return problem.states >= least and problem.input_set.is_box
 
 
 def lifted_horizon(problem: Problem, horizon: int) -> int:
@@ -29,4 +32,9 @@ def can_lift(controller: Controller, horizon: int) -> bool:
 
 def cells(problem: Problem, count: float) -> float:
     """The part of this many cells that is worth spending where the lifted proof is the better hope."""
-    return count / min(3.0 ** (problem.states + 1 - MANY_STATES), 20.0) if prefers_lifting(problem) else count
+    if not prefers_lifting(problem):
+        return count
+    dearer = (
+        max(1.0, problem.inputs * problem.horizon / MOST_PLANNED_INPUTS) ** 3
+    )  # each cell, with a long plan
+    return count / dearer / (5 if problem.states <= MANY_STATES + 1 else 20)

@@ -26,7 +26,7 @@ STEP = 0.001
 NEARLY = 2.0
 """The level is raised once the inequality fails by less than this many of the solver's margins."""
 RAISE = 1.015
-PATIENCE = 150
+PATIENCE = 250
 
 
 def provable_cost(teacher: Teacher) -> InputLimitedCost:

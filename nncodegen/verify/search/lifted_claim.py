@@ -65,7 +65,7 @@ class Claim:
         return np.append(1.0, scales * np.sqrt(3 / self.level))
 
     def _unit_scales(self, input_scales: Array) -> list[Array]:
-        """For each hidden layer: each unit's inverse spread, raised a little with its effect on the cost."""
+        """For each hidden layer: each unit's inverse spread, raised with its effect on the cost."""
         problem, (*hidden, last) = self.controller.problem, self.controller.network.layers
         moves = np.random.default_rng(0).normal(size=(64, problem.states)) @ whitening(self.cost.P).T
         reach = np.sqrt(2 * self.level / problem.states)
@@ -76,7 +76,8 @@ class Claim:
             spreads.append(np.maximum(spread, 1e-3 * spread.max()) if spread.any() else 1 + spread)
         effect, scales = input_scales[:, None] * last.weight, list[Array]()
         for layer, spread in zip(hidden[::-1], spreads[::-1], strict=True):
-            scales.insert(0, np.maximum(np.linalg.norm(effect, axis=0) * spread, 0.05) ** 0.25 / spread)
+            gain = np.maximum(np.linalg.norm(effect, axis=0) * spread, 0.05)
+            scales.insert(0, np.maximum(gain**0.25, gain / 3) / spread)
             effect = effect @ layer.weight
         return scales
 
