@@ -110,7 +110,8 @@ def cores(folder: Path) -> None:
         name: (EXAMPLES / f"{name}.toml", EXAMPLES / f"{name}.onnx")
         for name in ("oscillator_f", "oscillator_c")
     }
-    for name, files in (cases | {"8 states, 40 neurons": case_files(folder, 8, 40, 5)}).items():
+    cases |= {"4 states, 40 neurons, horizon 30": case_files(folder, 4, 40, 30)}
+    for name, files in cases.items():
         runs = [
             certify(*files, *options)[0]
             for options in (["--jobs", 1], ["--jobs", 2], ["--jobs", 2, "--dask", "local"])

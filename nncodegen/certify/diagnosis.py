@@ -22,6 +22,10 @@ def main_setback(attempts: Attempts, descent: Descent | None) -> Setback:
     if descent is not None and descent.contraction is None:
         order[:2] = order[1::-1]
     setbacks = attempts.setbacks
+    if (
+        descent is not None and descent.route == "direct"
+    ):  # what stopped the error route did not set this level
+        setbacks = [s for s in setbacks if s.condition.name in order[:2]] or setbacks
     return min(setbacks, key=lambda s: (not s.refuted, order.index(s.condition.name) if s.refuted else 0))
 
 

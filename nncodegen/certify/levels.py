@@ -52,8 +52,8 @@ class Levels:
         rows = limit_rows(cost.problem)
         contacts = np.array([_cheapest_point(cost, row) for row in rows.mid])
         costs = cost(contacts)
-        for shortfall in (1e-5, 1e-3, 1e-1):
-            levels = Levels(cost, float(costs.min() * (1 - shortfall)), contacts[costs < 2 * costs.min()])
+        for shortfall, near in ((1e-5, 2.0), (1e-5, np.inf), (1e-3, np.inf), (1e-1, np.inf)):
+            levels = Levels(cost, float(costs.min() * (1 - shortfall)), contacts[costs < near * costs.min()])
             if levels.domain(levels.largest).reach(rows).max() <= 1:
                 return levels
         level = (Ball(ellipsoid_level(cost.problem, cost.P, rows)) * cost.floor * (1 - 1e-5)).lower

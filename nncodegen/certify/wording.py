@@ -35,7 +35,11 @@ def failure_of(setback: Setback, out_of_time: bool) -> Failure:
     if not setback.refuted:
         cause = "the time limit ran out" if out_of_time else "the search reached its limit of effort"
         reason = f"{cause} before the {name} condition was proved or refuted"
-        advice = ["Allow more time with --time-limit.", "Use a smaller network or a shorter horizon."]
+        advice = ["Use a smaller network or a shorter horizon."]
+        if out_of_time or name == "worst-case error":  # every other step has a fixed limit of effort
+            advice.insert(0, "Allow more time with --time-limit.")
+        else:
+            advice.append("Leave out --network: a network that `build` designs is trained to be provable.")
     held = setback.condition
     return Failure(
         condition=name,

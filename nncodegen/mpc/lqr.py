@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
-from scipy.optimize import linprog
+import scipy
 
 from nncodegen.model import Array, InputError, Polytope, Problem, frozen
 from nncodegen.numerics.ball import Ball
@@ -39,9 +38,11 @@ def solve_lqr(problem: Problem) -> Lqr:
     A, B = problem.A * unit / unit[:, None], problem.B / unit[:, None]
     Q, R = problem.Q * np.outer(unit, unit), problem.R
     try:
-        P = solve_discrete_are(A, B, Q, R)
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
         K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        P = solve_discrete_lyapunov((A + B @ K).T, Q + K.T @ R @ K)  # one Newton step polishes the residual
+        P = scipy.linalg.solve_discrete_lyapunov(
+            (A + B @ K).T, Q + K.T @ R @ K
+        )  # one Newton step polishes the residual
     except (np.linalg.LinAlgError, ValueError) as error:
         raise InputError("plant", f"the Riccati equation has no stabilising solution ({error})") from None
     P = (P + P.T) / 2
@@ -69,7 +70,7 @@ def _reach(rows: Array, directions: Array) -> Array:
     reach, points = support(normals[None], offsets[None], np.zeros(len(directions), np.int64), directions)
     reach = reach * radius
     for i in np.flatnonzero((reach <= 1 + 1e-9) & (np.linalg.norm(points, axis=1) > 0.99)):
-        result = linprog(
+        result = scipy.optimize.linprog(
             -directions[i], rows, np.ones(len(rows)), bounds=(None, None)
         )  # the ball got in the way
         reach[i] = -(result.fun or 0.0) if result.status == 0 else np.inf

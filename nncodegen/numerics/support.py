@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy  # its subpackages load on first use, which spares worker processes half a second
 
 from nncodegen.model import Array, Polytope
 from nncodegen.numerics.ball import UNDERFLOW, Ball, rounding
@@ -84,7 +84,9 @@ def half_widths(polytope: Polytope, center: Array) -> Array:
     rows = polytope.F / room.mid[:, None]
     unit = 1 / np.maximum(np.abs(rows).max(axis=0), UNDERFLOW)
     axes = np.vstack([np.eye(n), -np.eye(n)])
-    results = [linprog(-axis, rows * unit, np.ones(len(rows)), bounds=(None, None)) for axis in axes]
+    results = [
+        scipy.optimize.linprog(-axis, rows * unit, np.ones(len(rows)), bounds=(None, None)) for axis in axes
+    ]
     if any(result.status != 0 for result in results):
         return unbounded
     radius = (

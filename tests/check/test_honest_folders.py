@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from built_folders import generated
+from chains import chain, saturated_lqr
 from plants import damped, double_integrator, hexagonal, linear_network, problem_of, riccati
+from stored_proofs import edited_proof
 
 import nncodegen
 from nncodegen.model import Layer, Network
@@ -55,6 +57,17 @@ def test_small_plants(name, tmp_path):
     result = nncodegen.check(tmp_path)
     assert result.failures == [] and result.passed
     assert any("exponentially" in claim for claim in result.confirmed)
+
+
+def test_a_lifted_proof_and_its_damaged_multiplier(tmp_path):
+    problem = chain(5, 2, x_max=1.0)
+    assert nncodegen.generate(problem, saturated_lqr(problem).network, output=tmp_path).ok
+    assert nncodegen.check(tmp_path).failures == []
+    with edited_proof(tmp_path) as argument:
+        products = np.array(argument["descent"]["multipliers"]["products"])
+        products.flat[np.abs(products).argmax()] *= -1
+        argument["descent"]["multipliers"]["products"] = products.tolist()
+    assert "direct route: the multipliers do not prove" in nncodegen.check(tmp_path).failures[0]
 
 
 def test_a_loop_that_is_only_bounded(tmp_path):

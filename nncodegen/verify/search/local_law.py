@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from nncodegen.model import Array, Polytope, Problem
 from nncodegen.mpc.lqr import room
@@ -182,8 +182,10 @@ class LocalLaw:
         form = Form.stack([found.plan, nothing])
         # Violations that cost nothing still count, or nothing would cut a cell whose law is a poor guess.
         if above and not self.is_box:
-            gains = Ball(block_diag(self.root, [0.0])) * found.distance(~found.active)[:, None, None]
-            gains = gains + block_diag(0 * self.root, [1.0]) * found.distance()[:, None, None]
+            gains = (
+                Ball(scipy.linalg.block_diag(self.root, [0.0])) * found.distance(~found.active)[:, None, None]
+            )
+            gains = gains + scipy.linalg.block_diag(0 * self.root, [1.0]) * found.distance()[:, None, None]
             return self._with_errors(relaxation, found, form, gains)
         slack = upper_root(found.distance() ** 2 + 2 * found.imbalance, 3)
         return self._with_errors(

@@ -1,7 +1,7 @@
 """Chooses how to enclose the optimal plan of the input-limited MPC."""
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
@@ -33,7 +33,11 @@ class CostBound:
         self.law = LocalLaw(cost.qp, cost.problem) if cost.horizon else None
         self.above = above
         self.W = (
-            Ball(block_diag(cost.W.mid, [1.0 if above else -1.0]), block_diag(cost.W.radius, [0.0])) * 0.5
+            Ball(
+                scipy.linalg.block_diag(cost.W.mid, [1.0 if above else -1.0]),
+                scipy.linalg.block_diag(cost.W.radius, [0.0]),
+            )
+            * 0.5
         )
 
     def __call__(self, x: Array) -> Array:

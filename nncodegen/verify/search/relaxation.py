@@ -125,7 +125,7 @@ class Relaxation:
         terms = form.terms[cell, row, : self.errors_from] * sign[:, None]
         directions, base = np.ascontiguousarray(terms[:, 1:]), terms[:, 0] + loose.spread[cell, row]
         bounds, place = np.hstack([loose.upper, -loose.lower]), row + form.rows * (sign < 0)
-        enough = None
+        enough, first, last = None, 0.0, 0.0  # other rows may go into |·|, whose kink is at zero
         if kinks is not None:  # stop at the first kink that settles the unit
             first, last = np.sort([kinks[0][row] * sign, kinks[1][row] * sign], axis=0)
             other_end = -bounds[cell, row + form.rows * (sign > 0)]
@@ -134,8 +134,7 @@ class Relaxation:
 
         guess = base + np.einsum("qn,qn->q", directions, duals.points)
         size = np.tile(np.abs(guess.reshape(2, -1).sum(axis=0)), 2)
-        if kinks is not None:
-            size = np.fmin(size, np.minimum(np.abs(guess - first), np.abs(guess - last)))
+        size = np.fmin(size, np.minimum(np.abs(guess - first), np.abs(guess - last)))
         step = SLIGHT / 2 * np.fmin(size, np.abs(directions).max(axis=1))
         duals = duals._replace(multipliers=coarse(duals.multipliers, step[:, None]))
         proved = base + self.cells.dual_bound(cell, directions, duals)
