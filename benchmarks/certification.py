@@ -1,4 +1,4 @@
-"""Time and peak memory of the whole certificate for each oscillator, each in a process of its own.
+"""Time and the main process's peak memory for each oscillator's certificate, each in a process of its own.
 
 Run: python benchmarks/certification.py [FORMAT]
 """

@@ -39,7 +39,9 @@ def failure_of(setback: Setback, out_of_time: bool) -> Failure:
         if out_of_time or name == "worst-case error":  # every other step has a fixed limit of effort
             advice.insert(0, "Allow more time with --time-limit.")
         else:
-            advice.append("Leave out --network: a network that `build` designs is trained to be provable.")
+            advice.append(
+                "If the network was trained elsewhere, let `build` design one, which is easier to prove."
+            )
     held = setback.condition
     return Failure(
         condition=name,

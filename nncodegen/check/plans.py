@@ -80,7 +80,9 @@ class LocalLaw:
         picks = np.eye(len(self.N))[order] * active[:, None]
         free, rows, limits = self.H_inverse.mid, picks @ self.N, picks @ self.limits.mid
         columns = rows.swapaxes(1, 2)
-        system = np.linalg.inv(rows @ free @ columns + np.eye(order.shape[1]) * ~picks.any(axis=2)[..., None])
+        system = np.linalg.inv(
+            rows @ free @ columns + np.eye(order.shape[1]) * (1 - picks.sum(axis=2))[..., None]
+        )
         law, multipliers = 0 * self.gradient.mid, 0 * limits
         for _ in range(3):
             law = law - free @ (self.H.mid @ law + self.gradient.mid + columns @ multipliers)
