@@ -71,7 +71,7 @@ def _contents(value: Any) -> Iterator[bytes]:
 def _arrays(tree: Tree) -> Iterator[tuple[str, Any]]:
     priorities = [block.priority for block in tree.frontier.blocks]
     yield from {"priorities": priorities, "tasks": len(tree.tasks), "made": tree.made}.items()
-    yield from {"weight": tree.weight, "work": tree.work}.items()
+    yield from {"weight": tree.weight, "work": tree.work, "entries": tree.entries}.items()
     parts: dict[str, Any] = {"goal": tree.goal, "found": tree.found}
     parts |= {f"block{index}": block.cells for index, block in enumerate(tree.frontier.blocks)}
     for index, task in enumerate(tree.tasks):
@@ -95,7 +95,7 @@ def _restored(archive: zipfile.ZipFile) -> Tree:
         for index in range(array("tasks"))
     )
     tree = Tree(record(Goal, "goal"), record(Maxima, "found"), array("made"), tasks=tasks)
-    tree.weight, tree.work = array("weight"), array("work")
+    tree.weight, tree.work, tree.entries = map(array, ("weight", "work", "entries"))
     for index, priority in enumerate(array("priorities")):
         tree.frontier.push(float(priority), record(Cells, f"block{index}"))
     with archive.open("transcript") as file:

@@ -65,6 +65,8 @@ class Outcome:
     y: Array
     abandoned: bool
     terms: int
+    entries: int
+    """About the size of each cell's largest array."""
     notes: bytes
 
 
@@ -101,7 +103,10 @@ class Examiner:
             if len(index):
                 parents = self._cut_to_level(children, y[is_open], kept[is_open], notes)
                 children = Cells.join(finding.split(parents, index))
-        return Outcome(children, closed, values, y, bool(abandoned.any()), relaxation.terms, notes.packed())
+        entries = relaxation.width * max(relaxation.width, children.lower.shape[1])
+        return Outcome(
+            children, closed, values, y, bool(abandoned.any()), relaxation.terms, entries, notes.packed()
+        )
 
     def _probe(self, points: Array, piece: Indices) -> tuple[Array, Array, Array]:
         """The points moved into the domain, the share of their length that the level left, and the rows there."""

@@ -16,6 +16,8 @@ from nncodegen.verify.search.goal import Goal, Maxima
 BATCH = 256
 ORDINARY_CELL = 2500
 """The terms in an ordinary cell's largest form. Larger cells go in smaller batches, and use more of a budget."""
+MOST_ENTRIES = 2e6
+"""In one array of a batch. It keeps a worker's memory down when there are hundreds of neurons."""
 SAMPLES = 512
 
 
@@ -31,6 +33,7 @@ class Tree:
     transcript: Transcript = field(default_factory=Transcript)
     weight: float = 1.0
     work: float = 0.0
+    entries: float = 1.0
 
     @staticmethod
     def planted(examiner: Examiner, goal: Goal, roots: Cells) -> "Tree":
@@ -49,7 +52,7 @@ class Tree:
 
     @property
     def batch(self) -> int:
-        return max(16, int(BATCH / self.weight))
+        return int(min(max(16, BATCH / self.weight), max(8, MOST_ENTRIES / self.entries)))
 
     @property
     def upper(self) -> Array:
@@ -66,7 +69,7 @@ class Tree:
         while len(self.tasks) < window and frontier.count and (self.work < most_work or not self.work):
             if frontier.count < (0, self.batch // 16, self.batch // 2)[min(len(self.tasks), 2)]:
                 return
-            shared = frontier.count >= self.batch // 8 and not self.tasks
+            shared = frontier.count >= max(2, self.batch // 8) and not self.tasks
             cells = frontier.take(min(self.batch, frontier.count // 2 if shared else frontier.count))
             is_open = np.asarray((cells.bound > self.goal.threshold(found.lower)).any(axis=1))
             if not is_open.all():
@@ -89,6 +92,7 @@ class Tree:
             reached = found.upper if self.goal.each else found.upper.max()
             self.goal = replace(self.goal, enough=np.maximum(self.goal.enough, reached))
         self.weight = max(1.0, outcome.terms / ORDINARY_CELL)
+        self.entries = max(outcome.entries, 0.9 * self.entries)
         children = replace(children, number=self.made + np.arange(len(children)))
         self.made += len(children)
         block = min(self.batch // 4, max(1, len(children) // 2))
