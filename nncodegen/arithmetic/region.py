@@ -59,7 +59,7 @@ def region_test(program: Program, ellipsoid: ArrayLike | None) -> RegionTest:
     magnitude = 2 * program.accepted.magnitude / program.state_scale
     conversion = Ball(np.zeros(size), numbers.conversion_error(magnitude) * program.state_scale)
     length = float((1 - Ball((weight @ conversion + layer.error(target, program.accepted)).length())).lower)
-    length = float(np.floor(length * 2**20) / 2**20)
+    length = float(np.floor(length * 2**32) / 2**32)
     if factor is None or length <= 0:
         return RegionTest(program, layer, numbers.nearest(np.zeros(())))
     return RegionTest(program, layer, numbers.squared_limit(length / scale[0], size))

@@ -97,7 +97,7 @@ static const double boost_converter_region_biases[2] = {
 
 /* That ball's squared radius. */
 static const double boost_converter_region_limit[1] = {
-    0x1.ffffc00001ff6p-1,
+    0x1.fffffffbffff6p-1,
 };
 
 /* ---- Arithmetic ---- */
@@ -423,7 +423,7 @@ int boost_converter_self_test(void)
     checksum = boost_converter_check_double(checksum, boost_converter_region_weights, 4U);
     checksum = boost_converter_check_double(checksum, boost_converter_region_biases, 2U);
     checksum = boost_converter_check_double(checksum, boost_converter_region_limit, 1U);
-    if (checksum != 0xF1476B41U) {
+    if (checksum != 0x85AF227EU) {
         result = 1;
     }
 

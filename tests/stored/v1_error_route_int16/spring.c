@@ -76,7 +76,7 @@ static const int32_t spring_region_biases[4] = {
 
 /* That ball's squared radius. */
 static const int32_t spring_region_limit[1] = {
-    67083394,
+    67083427,
 };
 
 /* ---- Arithmetic ---- */
@@ -475,7 +475,7 @@ int spring_self_test(void)
     checksum = spring_check_int16_t(checksum, spring_region_weights, 8U);
     checksum = spring_check_int32_t(checksum, spring_region_biases, 4U);
     checksum = spring_check_int32_t(checksum, spring_region_limit, 1U);
-    if (checksum != 0x849B4428U) {
+    if (checksum != 0x659AD77BU) {
         result = 1;
     }
 
