@@ -1,55 +1,45 @@
 """What each ONNX operator that computes does to a traced tensor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto
 
 from nncodegen.model import Array, InputError
-from nncodegen.readers.tracing import Trace, Traced
+from nncodegen.readers.clamps import Clamps
+from nncodegen.readers.onnx_call import Call
+from nncodegen.readers.tracing import Traced, plain
 
-UNLIMITED = 1e30
-"""Exporters write the largest float where a Clip has no limit."""
 
-
-@dataclass(frozen=True)
-class Call:
-    """A node's inputs, each traced, constant or absent (None), and its attributes."""
-
-    trace: Trace
-    inputs: list[Any]
-    attributes: dict[str, Any]
-
-    def given(self, index: int, default: Any = None) -> Any:
-        return default if index >= len(self.inputs) or self.inputs[index] is None else self.inputs[index]
-
-    def constant(self, index: int, default: Any = None) -> Array:
-        if isinstance(value := self.given(index, default), Traced):
-            raise InputError(
-                "", f"its input {index} depends on the state, so the result is not piecewise affine"
-            )
-        return np.asarray(value, dtype=np.float64)
-
-    def pair(self) -> tuple[Any, Any]:
-        """Both inputs, with the broadcasting of opset 6 made explicit."""
-        a, b = self.inputs
-        if self.attributes.get("broadcast") and "axis" in self.attributes:
-            shape = (*b.shape, *[1] * (len(a.shape) - self.attributes["axis"] - len(b.shape)))
-            b = b.reshaped(*shape) if isinstance(b, Traced) else b.reshape(shape)
-        return a, b
+def _factors(*values: Any) -> list[Any]:
+    """The factors of a product, of which exactly one is traced."""
+    traced = [i for i, value in enumerate(values) if isinstance(value, Traced)]
+    varying = [i for i in traced if isinstance(plain(values[i]), Traced)] if len(traced) > 1 else traced
+    if len(varying) > 1:
+        raise InputError("", "it multiplies two values that depend on the state")
+    return [value if i == (varying or traced)[0] else plain(value) for i, value in enumerate(values)]
 
 
 def _matmul(a: Any, b: Any) -> Traced:
-    if isinstance(a, Traced) and isinstance(b, Traced):
-        raise InputError("", "it multiplies two values that depend on the state")
+    a, b = _factors(a, b)
     traced = a if isinstance(a, Traced) else b
     slices = np.moveaxis(traced.terms, -1, 0)
-    if traced is a and b.ndim <= 2:
+    if traced is a and b.ndim <= 2 and a.shape:
         return Traced(np.moveaxis(slices @ b.astype(np.float64), 0, -1))
     return Traced(np.stack([part @ b if traced is a else a @ part for part in slices], axis=-1))
+
+
+def _einsum(call: Call) -> Traced:
+    factors, equation = _factors(*call.inputs), call.attributes["equation"].decode().replace(" ", "")
+    (traced,) = (each for each in factors if isinstance(each, Traced))
+    factors = [each if each is traced else each.astype(np.float64) for each in factors]
+    parts = [
+        np.einsum(equation, *(part if each is traced else each for each in factors))
+        for part in np.moveaxis(traced.terms, -1, 0)
+    ]
+    return Traced(np.stack(parts, axis=-1))
 
 
 def _gemm(call: Call) -> Traced:
@@ -89,108 +79,125 @@ def _conv(call: Call) -> Traced:
 
 
 def _multiply(call: Call) -> Traced:
-    a, b = call.pair()
-    if isinstance(a, Traced) and isinstance(b, Traced):
-        raise InputError("", "it multiplies two values that depend on the state")
+    a, b = _factors(*call.pair())
     return Traced.of(a * b if isinstance(a, Traced) else b * a)
 
 
 def _divide(call: Call) -> Traced:
-    if not call.constant(1).all():
-        raise InputError("", "it divides by zero")
     a, b = call.pair()
-    return Traced(a.terms / b.astype(np.float64)[..., None])
+    if isinstance(b := plain(b), Traced):
+        raise InputError("", "it divides by a value that depends on the state")
+    if not b.all():
+        raise InputError("", "it divides by zero")
+    return Traced(Traced.of(a).terms / b.astype(np.float64)[..., None])
+
+
+def _power(call: Call) -> Traced:
+    if (call.constant(1) != 1).any():
+        raise InputError("", "it raises the state to a power other than 1")
+    return _multiply(call)
 
 
 def _batch_normalisation(call: Call) -> Traced:
-    if call.attributes.get("training_mode"):
-        raise InputError("", "it is in training mode; export the model in evaluation mode")
     x = Traced.of(call.inputs[0])
     scale, bias, mean, variance = (
-        call.constant(i).reshape(-1, *[1] * (len(x.shape) - 2)) for i in range(1, 5)
+        each if each.ndim == len(x.shape) - 1 else each.reshape(-1, *[1] * (len(x.shape) - 2))
+        for each in map(call.constant, range(1, 5))
     )
     return Traced.of((x - mean) * (scale / np.sqrt(variance + call.attributes.get("epsilon", 1e-5))) + bias)
 
 
-def _larger(trace: Trace, a: Any, b: Any, sign: float) -> Any:
-    """max(a, b), or with a negative sign min(a, b)."""
-    if not isinstance(a, Traced):
-        a, b = b, a
-    if not isinstance(a, Traced):
-        return sign * np.maximum(sign * a, sign * b)
-    free = np.array(False) if isinstance(b, Traced) else sign * np.asarray(b, dtype=np.float64) < -UNLIMITED
-    b = np.where(free, 0.0, b) if free.any() else b
-    limited = trace.relu((a - b) * sign) * sign + b
-    return limited * ~free + a * free
+def _total(call: Call) -> Traced:
+    return reduce(Traced.__add__, map(Traced.of, call.inputs))
 
 
-def _clip(call: Call) -> Traced:
-    x, relu = Traced.of(call.inputs[0]), call.trace.relu
-    low = call.constant(1, call.attributes.get("min", -np.inf))
-    high = call.constant(2, call.attributes.get("max", np.inf))
-    if (low > -UNLIMITED).all() and (high < UNLIMITED).all() and (low <= high).all():
-        return relu(x - low) - relu(x - high) + low
-    return Traced.of(_larger(call.trace, _larger(call.trace, x, low, 1.0), high, -1.0))
+def _running_sum(call: Call) -> Traced:
+    x = call.inputs[0]
+    axis = range(len(x.shape))[call.integers(1)[0]]
+    summed = np.tri(x.shape[axis], k=-call.attributes.get("exclusive", 0))
+    sums = np.tensordot(summed.T if call.attributes.get("reverse") else summed, x.terms, (1, axis))
+    return Traced(np.moveaxis(sums, 0, axis))
 
 
-def _leaky(call: Call, slope: Array | float) -> Traced:
+def _reduced(call: Call, x: Traced, combine: Callable[[Array], Array]) -> Traced:
+    """`combine` removes the first axis, which holds the entries that become one."""
+    every = range(len(x.shape))
+    named = call.integers(1) or (() if call.attributes.get("noop_with_empty_axes") else every)
+    axes = sorted({every[axis] for axis in named})
+    terms = np.moveaxis(x.terms, axes, range(len(axes)))
+    terms = combine(terms.reshape(prod(terms.shape[: len(axes)]), *terms.shape[len(axes) :]))
+    return Traced(np.expand_dims(terms, tuple(axes)) if call.attributes.get("keepdims", 1) else terms)
+
+
+def _extreme(call: Call, clamps: Clamps, sign: float) -> Traced:
+    def knockout(terms: Array) -> Array:  # in pairs, since each round is a layer
+        entries = [Traced(each) for each in terms]
+        while len(entries) > 1:
+            entries = [*entries[2:], clamps.larger(entries[0], entries[1], sign)]
+        return entries[0].terms
+
+    return _reduced(call, call.inputs[0], knockout)
+
+
+def _clip(call: Call, clamps: Clamps) -> Traced:
+    low, high = (
+        limit if isinstance(limit, Traced) else np.asarray(limit, np.float64)
+        for limit in (call.given(1, -np.inf), call.given(2, np.inf))
+    )
+    return clamps.clip(Traced.of(call.inputs[0]), low, high)
+
+
+def _hard_sigmoid(call: Call, clamps: Clamps) -> Traced:
+    slope, offset = call.attributes.get("alpha", np.float32(0.2)), call.attributes.get("beta", 0.5)
+    return clamps.clip(call.inputs[0] * slope + offset, np.zeros(()), np.ones(()))
+
+
+def _leaky(call: Call, clamps: Clamps, slope: Array | float) -> Traced:
     x = Traced.of(call.inputs[0])
-    return call.trace.relu(x) - call.trace.relu(x * -1.0) * slope
+    return clamps.trace.relu(x) - clamps.trace.relu(x * -1.0) * slope
 
 
-def _cast(call: Call) -> Traced:
-    if call.attributes["to"] not in (TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16):
-        raise InputError("", "it casts the signal to a type that is not floating point")
-    return Traced.of(call.inputs[0])
+def _prelu(call: Call, clamps: Clamps) -> Traced:
+    result = _leaky(call, clamps, call.constant(1).reshape(call.pair()[1].shape))
+    if prod(result.shape) != prod(call.inputs[0].shape):
+        raise ValueError("the slopes do not fit")
+    return result
 
 
-def _cast_like(call: Call) -> Any:
-    if not isinstance(call.inputs[1], Traced) and call.inputs[1].dtype.kind != "f":
-        raise InputError("", "it casts the signal to a type that is not floating point")
-    return call.inputs[0]
-
-
-def _dropout(call: Call) -> Traced:
-    if call.constant(2, 0.0).any():
-        raise InputError("", "it is in training mode; export the model in evaluation mode")
-    return Traced.of(call.inputs[0])
-
-
-def _squeeze(call: Call) -> Traced:
-    x, axes = call.inputs[0], call.given(1, call.attributes.get("axes"))
-    return Traced.of(x).reshaped(*np.zeros(x.shape).squeeze(None if axes is None else tuple(axes)).shape)
-
-
-def _unsqueeze(call: Call) -> Traced:
-    x, axes = call.inputs[0], call.given(1, call.attributes.get("axes"))
-    return Traced.of(x).reshaped(*np.expand_dims(np.zeros(x.shape), tuple(np.ravel(axes))).shape)
-
-
-OPERATORS: dict[str, Callable[[Call], Any]] = {
-    "Abs": lambda call: _leaky(call, -1.0),
+AFFINE: dict[str, Callable[[Call], Traced]] = {
     "Add": lambda call: Traced.of(call.pair()[0]) + call.pair()[1],
     "BatchNormalization": _batch_normalisation,
-    "Cast": _cast,
-    "CastLike": _cast_like,
-    "Clip": _clip,
     "Conv": _conv,
+    "CumSum": _running_sum,
     "Div": _divide,
-    "Dropout": _dropout,
+    "Einsum": _einsum,
     "Gemm": _gemm,
-    "Identity": lambda call: call.inputs[0],
-    "LeakyRelu": lambda call: _leaky(call, call.attributes.get("alpha", float(np.float32(0.01)))),
     "MatMul": lambda call: _matmul(*call.inputs),
-    "Max": lambda call: reduce(lambda a, b: _larger(call.trace, a, b, 1.0), call.inputs),
-    "Min": lambda call: reduce(lambda a, b: _larger(call.trace, a, b, -1.0), call.inputs),
+    "Mean": lambda call: Traced(_total(call).terms / len(call.inputs)),
     "Mul": _multiply,
     "Neg": lambda call: call.inputs[0] * -1.0,
-    "PRelu": lambda call: _leaky(call, call.constant(1)),
-    "Relu": lambda call: call.trace.relu(call.inputs[0]),
+    "Pow": _power,
+    "ReduceMean": lambda call: _reduced(call, call.inputs[0], lambda terms: terms.mean(axis=0)),
+    "ReduceSum": lambda call: _reduced(call, call.inputs[0], lambda terms: terms.sum(axis=0)),
     "Scaler": lambda call: (
         (call.inputs[0] - call.attributes.get("offset", 0.0)) * call.attributes.get("scale", 1.0)
     ),
-    "Squeeze": _squeeze,
-    "Unsqueeze": _unsqueeze,
     "Sub": lambda call: Traced.of(call.pair()[0]) - call.pair()[1],
-    "Sum": lambda call: reduce(Traced.__add__, map(Traced.of, call.inputs)),
+    "Sum": _total,
+}
+
+PIECEWISE: dict[str, Callable[[Call, Clamps], Traced]] = {
+    "Abs": lambda call, clamps: _leaky(call, clamps, -1.0),
+    "Clip": _clip,
+    "HardSigmoid": _hard_sigmoid,
+    "LeakyRelu": lambda call, clamps: _leaky(call, clamps, call.attributes.get("alpha", np.float32(0.01))),
+    "Max": lambda call, clamps: reduce(lambda a, b: clamps.larger(a, b, 1.0), call.inputs),
+    "Min": lambda call, clamps: reduce(lambda a, b: clamps.larger(a, b, -1.0), call.inputs),
+    "PRelu": _prelu,
+    "ReduceL1": lambda call, clamps: _reduced(
+        call, _leaky(call, clamps, -1.0), lambda terms: terms.sum(axis=0)
+    ),
+    "ReduceMax": lambda call, clamps: _extreme(call, clamps, 1.0),
+    "ReduceMin": lambda call, clamps: _extreme(call, clamps, -1.0),
+    "Relu": lambda call, clamps: clamps.trace.relu(call.inputs[0]),
 }

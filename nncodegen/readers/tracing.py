@@ -1,6 +1,7 @@
 """Tensors that are affine in a network's inputs and ReLUs, and the plain chain of layers that computes one."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +44,11 @@ class Traced:
 
     def __sub__(self, other: "Traced | ArrayLike") -> "Traced":
         return self + Traced.of(other) * -1.0
+
+
+def plain(value: Any) -> Any:
+    """A traced tensor that turns out not to depend on the state, as an array. Anything else as it is."""
+    return value.terms[..., 0] if isinstance(value, Traced) and not value.terms[..., 1:].any() else value
 
 
 class Trace:

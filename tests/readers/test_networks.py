@@ -1,9 +1,16 @@
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 from onnx import helper, numpy_helper
 from plants import damped, random_network
+from readers.onnx_graphs import (
+    FURTHER_KINDS,
+    KINDS,
+    Graph,
+    assert_agrees_with_onnxruntime,
+    random_graph,
+    saved,
+)
 from scipy import io
 
 from nncodegen.cli import main
@@ -11,135 +18,18 @@ from nncodegen.emit import emit_onnx
 from nncodegen.model import Controller, InputError
 from nncodegen.readers import read_network
 
-
-class Graph:
-    """A float32 graph under construction, whose current value is [1, width]."""
-
-    def __init__(self, rng, opset=13, width=3):
-        self.rng, self.opset, self.inputs, self.width, self.value = rng, opset, width, width, "x"
-        self.nodes, self.constants = [], []
-
-    def constant(self, values, dtype=np.float32):
-        tensor = numpy_helper.from_array(
-            np.asarray(values, dtype), f"c{len(self.nodes)}_{len(self.constants)}"
-        )
-        if self.rng.random() < 0.3 and (dtype == np.float32 or self.opset >= 9):
-            self.nodes.append(helper.make_node("Constant", [], [tensor.name], value=tensor))
-        else:
-            self.constants.append(tensor)
-        return tensor.name
-
-    def random(self, *shape):
-        return self.constant(self.rng.normal(size=shape) * 0.7)
-
-    def add(self, operator, *inputs, **attributes):
-        """None stands for the current value."""
-        inputs = [self.value if name is None else name for name in inputs or [None]]
-        self.value = f"v{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, inputs, [self.value], self.value, **attributes))
-        return self.value
-
-    def reshape(self, *shape):
-        self.add("Reshape", None, self.constant(shape, np.int64))
-
-    def step(self, kind):
-        rng, n, m = self.rng, self.width, int(self.rng.integers(2, 6))
-        if kind == "gemm":
-            flip_a, flip_b = map(int, rng.integers(2, size=2))
-            if flip_a:
-                self.add("Transpose")
-            weight, bias = (
-                self.random(*((m, n) if flip_b else (n, m))),
-                self.random(*[(m,), (1, m), (1,)][m % 3]),
-            )
-            self.add("Gemm", None, weight, bias, alpha=0.5, beta=-2.0, transA=flip_a, transB=flip_b)
-        elif kind == "matmul":
-            self.add("Add", self.random(1, m), self.add("MatMul", None, self.random(n, m)))
-        elif kind == "column":
-            self.add("MatMul", self.random(m, n), self.add("Transpose"))
-            self.add("Flatten", axis=0)
-        elif kind == "conv":
-            shape = (1, 1, n) if m % 2 else (n, 1, 1)
-            self.reshape(1, *shape)
-            self.add("Conv", None, self.random(m, *shape), self.random(m))
-            self.add("Flatten")
-        elif kind == "skip":
-            start = self.value
-            self.add("MatMul", None, self.random(n, m))
-            deep = self.add("MatMul", self.add("Relu"), self.random(m, m))
-            self.add("Add", deep, self.add("MatMul", start, self.random(n, m)))
-        else:
-            return self.keep_width(kind, n)
-        self.width = m
-        return None
-
-    def keep_width(self, kind, n):
-        positive = self.rng.uniform(0.5, 2, n)
-        if kind in ("Sub", "Mul", "Add"):
-            self.add(kind, *[None, self.random(n)][:: self.rng.choice([-1, 1])])
-        elif kind == "Div":
-            self.add(kind, None, self.constant(positive))
-        elif kind == "Scaler":
-            self.add(kind, domain="ai.onnx.ml", offset=list(positive - 1), scale=list(positive))
-        elif kind == "BatchNormalization":
-            self.add(kind, None, *(self.random(n) for _ in range(3)), self.constant(positive), epsilon=0.01)
-        elif kind == "Clip" and self.opset < 11:
-            self.add(kind, **[{"min": -0.5, "max": 0.8}, {"max": 0.8}][n % 2])
-        elif kind == "Clip":
-            self.add(kind, None, self.constant(-0.5) if n % 2 else "", self.constant(0.8))
-        elif kind == "MaxMin":
-            self.add("Max", None, self.constant(-positive[None]))
-            self.add("Min", self.constant(positive[None]), None)
-        elif kind == "Squeeze":
-            axes = ([], {"axes": [2]}) if self.opset < 13 else ([self.constant([2], np.int64)], {})
-            self.reshape(0, -1, 1)
-            self.add(kind, None, *axes[0], **axes[1])
-        elif kind == "Cast":
-            self.add(kind, to=onnx.TensorProto.DOUBLE)
-            self.add(kind, to=onnx.TensorProto.FLOAT)
-        else:
-            self.add(kind, **({"alpha": 0.2} if kind == "LeakyRelu" else {}))
-
-    def model(self, batch="batch"):
-        def typed(name, shape):
-            return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, shape)
-
-        inputs = [typed("x", [batch, self.inputs])]
-        if self.opset < 10:
-            inputs += [helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in self.constants]
-        graph = helper.make_graph(self.nodes, "g", inputs, [typed(self.value, None)], self.constants)
-        opsets = [helper.make_opsetid("", self.opset), helper.make_opsetid("ai.onnx.ml", 1)]
-        return helper.make_model(graph, opset_imports=opsets, ir_version=10)
-
-
-KINDS = """gemm matmul column conv skip Sub Mul Add Div Scaler BatchNormalization Clip MaxMin Squeeze Cast Identity
-LeakyRelu Relu Relu Relu"""
-
-
-def saved(model, folder, **options):
-    onnx.save(model, folder / "net.onnx", **options)
-    return folder / "net.onnx"
-
-
-def assert_agrees_with_onnxruntime(path, tolerance=2e-5):
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
-    session, network = onnxruntime.InferenceSession(str(path), options), read_network(path)
-    (given,) = session.get_inputs()
-    shape = [size if isinstance(size, int) and size > 0 else 1 for size in given.shape]
-    dtype = {"tensor(double)": np.float64, "tensor(float16)": np.float16}.get(given.type, np.float32)
-    for x in (3 * np.random.default_rng(0).normal(size=(25, network.inputs))).astype(dtype):
-        expected = session.run(None, {given.name: np.resize(x, shape)})[0].ravel()[: network.outputs]
-        np.testing.assert_allclose(network(x), expected, atol=tolerance * (1 + np.abs(expected).max()))
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_random_graphs(seed, tmp_path):
-    rng = np.random.default_rng(seed)
-    graph = Graph(rng, [7, 9, 11, 13, 18, 21][seed % 6])
-    for kind in rng.choice(KINDS.split(), 7):
-        graph.step(kind)
-    assert_agrees_with_onnxruntime(saved(graph.model(), tmp_path))
+    assert_agrees_with_onnxruntime(saved(random_graph(seed, KINDS.split()), tmp_path))
+
+
+@pytest.mark.parametrize("seed", range(90))
+def test_random_graphs_with_further_operators(seed, tmp_path):
+    kinds = [*FURTHER_KINDS, "gemm", "matmul", "Relu", "Relu", "skip", "Clip"]
+    assert_agrees_with_onnxruntime(saved(random_graph(seed, kinds), tmp_path))
 
 
 def test_every_third_party_export(third_party):
