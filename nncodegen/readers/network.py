@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import InputError, Network
-from nncodegen.readers.files import read_arrays
 from nncodegen.readers.sizes import MOST_NEURONS, check_size
-from nncodegen.readers.weights import network_from_pairs, pairs_among
+from nncodegen.readers.variables import read_variables
+from nncodegen.readers.weights import network_from_pairs, network_from_variables
 
 _EXPORTS = {
     ".pt": "torch.onnx.export",
@@ -30,7 +30,7 @@ def _from_file(path: Path) -> Network:
             "", f"such files can run code and are never loaded; write ONNX with {_EXPORTS[suffix]}"
         )
     if suffix in (".npz", ".mat"):
-        return network_from_pairs(pairs_among(read_arrays(path)))
+        return network_from_variables(read_variables(path))
     from nncodegen.readers.onnx_graph import read_onnx  # onnx is slow to load
 
     return read_onnx(path)

@@ -21,6 +21,12 @@ def _as_list(value: object) -> object:
     return [value] if isinstance(value, str) else value
 
 
+def _keyword(value: object) -> object:
+    """A keyword in any case. A file's name, which has a dot, keeps its own."""
+    return value.strip().lower() if isinstance(value, str) and "." not in value else value
+
+
+AnyCase = BeforeValidator(_keyword)
 Labels = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 
 
@@ -36,7 +42,7 @@ class Plant(Table):
     model: Any = None
     equations: Labels = ()
     parameters: dict[str, float] = Field(default_factory=dict)
-    time: Literal["discrete", "continuous"] | None = None
+    time: Annotated[Literal["discrete", "continuous"] | None, AnyCase] = None
     dt: Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)] | None = None
     state_names: Labels = ()
     state_units: Labels = ()
@@ -62,8 +68,8 @@ class Mpc(Table):
     horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), BeforeValidator(_not_boolean)]
     Q: Any
     R: Any
-    terminal_cost: Any = "lqr"
-    terminal_set: Literal["none", "lqr"] = "none"
+    terminal_cost: Annotated[Any, AnyCase] = "lqr"
+    terminal_set: Annotated[Literal["none", "lqr"], AnyCase] = "none"
 
 
 class Setpoint(Table):
@@ -83,6 +89,15 @@ class ProblemFile(Table):
     mpc: Mpc
     setpoint: Setpoint = Setpoint()
     disturbance: Disturbance = Disturbance()
+
+    @property
+    def stated_inputs(self) -> int | None:
+        """The number of inputs, if a list with an entry for each says it."""
+        limits = self.constraints.u_min, self.constraints.u_max
+        for each in (self.plant.input_names, self.plant.input_units, *limits, self.mpc.R, self.setpoint.u):
+            if isinstance(each, list | tuple) and (len(each) > 1 or (each and np.isscalar(each[0]))):
+                return len(each)
+        return None
 
 
 # What other tools and textbooks call our keys, where spelling alone would not find them.
@@ -105,6 +120,10 @@ def _paths(table: type[BaseModel], prefix: tuple[str, ...] = ()) -> list[tuple[s
             if isinstance(kind, type) and issubclass(kind, Table):
                 paths += _paths(kind, (*prefix, key))
     return paths
+
+
+def key_names() -> set[str]:
+    return {path[-1] for path in _paths(ProblemFile)}
 
 
 def _unknown_key(path: tuple[str, ...]) -> str:

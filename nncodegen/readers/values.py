@@ -2,13 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model import Array, InputError
-from nncodegen.readers.files import read_arrays, read_table
+from nncodegen.readers.tables import Fits, read_table
+from nncodegen.readers.variables import Unreadable, read_variables, variable_for
 
 
 def describe(array: Array) -> str:
@@ -19,6 +22,8 @@ def describe(array: Array) -> str:
 
 def real_array(field: str, value: object, null: float | None = None) -> Array:
     """Nested lists or an array as float64. `null` stands for None; without it, entries must be finite."""
+    if isinstance(value, Unreadable):
+        raise InputError(field, value.cause)
     if hasattr(value, "toarray"):
         value = value.toarray()
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
@@ -41,6 +46,8 @@ def real_array(field: str, value: object, null: float | None = None) -> Array:
 def _entry(field: str, entry: object, null: float | None) -> float:
     if entry is None and null is not None:
         return null
+    if isinstance(entry, Unreadable):
+        raise InputError(field, entry.cause)
     if isinstance(entry, list | tuple | np.ndarray):
         raise InputError(field, "its rows differ in length")
     if isinstance(entry, bool) or not isinstance(entry, Real):
@@ -50,45 +57,74 @@ def _entry(field: str, entry: object, null: float | None) -> float:
     return float(entry)
 
 
-@dataclass(frozen=True)
+def _is_vector(array: Array, size: int | None) -> bool:
+    return min(array.shape) == 1 and (size is None or array.size in (1, size))
+
+
+def _asymmetries(array: Array) -> NDArray[np.intp]:
+    root = np.sqrt(np.abs(np.diag(array)))
+    return np.argwhere(np.abs(array - array.T) > 1e-8 * np.outer(root, root))
+
+
+@dataclass
 class Values:
-    """Reads values that are written out, or that name a file in `folder`."""
+    """Reads values that are written out, or that name a file in `folder`.
+
+    The numbers of inputs and states settle doubts about a CSV file. Reading the plant's matrices sets them.
+    """
 
     folder: Path
+    inputs: int | None = None
+    states: int | None = None
 
-    def _stored(self, field: str, reference: str | Path) -> object:
+    def _may_be(self, field: str, table: Array) -> bool:
+        """Whether the table has a shape that this key can take, as far as the sizes are known."""
+        rows, columns = len(table), len(table.T)
+        if field == "plant.A":
+            return rows == columns
+        if field == "plant.B" and self.states:
+            whole = rows == self.states or table.shape == (1, self.states)
+            return whole and self.inputs in (None, table.size // self.states)
+        if field == "plant.c":
+            return _is_vector(table, self.states) and self.states in (None, table.size)
+        widths = {"constraints.state.F": self.states, "constraints.input.F": self.inputs}
+        return widths.get(field) in (None, columns)
+
+    def _stored(self, field: str, reference: str | Path, fits: Fits) -> object:
         """The array in "file.csv", or in "file.mat:name" or "file.npz:name". The name defaults to the key's."""
-        match = re.fullmatch(r"(.+\.(csv|mat|npz))(?::(.+))?", str(reference), re.IGNORECASE)
+        match = re.fullmatch(r"(.+\.(csv|mat|npz))(?::(.+))?", str(reference).strip(), re.IGNORECASE)
         if match is None:
             raise InputError(
                 field, f"expected numbers, or a .csv, .mat or .npz file; found {reference!r:.60}"
             )
-        path, name = self.folder / match[1].replace("\\", "/"), match[3] or field.rpartition(".")[2]
+        path = self.folder / match[1].replace("\\", "/")
         try:
-            if match[2].lower() == "csv":
-                return read_table(path)
-            arrays = read_arrays(path)
+            if match[2].lower() != "csv":
+                return variable_for(field.rpartition(".")[2], match[3], read_variables(path), path.name)
+            if match[3]:
+                raise InputError("", f"a CSV file holds one matrix, so {match[3]!r} cannot be chosen from it")
+            return read_table(path, fits)
         except InputError as error:
             raise InputError(field, str(error.in_file(path))) from None
-        if name not in arrays and (match[3] or len(arrays) != 1):
-            raise InputError(
-                field, f"{path.name} has no variable {name!r}; it has {', '.join(arrays) or 'none'}"
-            )
-        return arrays[name] if name in arrays else next(iter(arrays.values()))
 
-    def array(self, field: str, value: object, null: float | None = None) -> Array:
+    def array(self, field: str, value: object, null: float | None = None, fits: Fits | None = None) -> Array:
+        """`fits` says whether a table from a CSV file could be what is meant."""
         if value is None:
             raise InputError(field, "this key is required")
-        array = real_array(
-            field, self._stored(field, value) if isinstance(value, str | Path) else value, null
-        )
+        if isinstance(value, str | Path):
+            value = self._stored(field, value, fits or partial(self._may_be, field))
+        array = real_array(field, value, null)
+        if field == "plant.A":
+            self.states = len(np.atleast_1d(array))
+        elif field == "plant.B" and self.states:
+            self.inputs = array.size // self.states
         if not array.size:
             raise InputError(field, "it is empty")
         return array
 
     def vector(self, field: str, value: object, size: int, of: str, null: float | None = None) -> Array:
         """A list, a row or a column with one entry for each `of`, or one number for them all."""
-        array = self.array(field, value, null)
+        array = self.array(field, value, null, lambda table: _is_vector(table, size))
         if array.ndim == 0 or array.shape == (1, 1):
             return np.full(size, array.item())
         if array.size != size or size not in array.shape:
@@ -97,7 +133,11 @@ class Values:
 
     def weight(self, field: str, value: object, size: int) -> Array:
         """A symmetric matrix from a number, a diagonal or a matrix."""
-        array = self.array(field, value)
+
+        def fits(table: Array) -> bool:
+            return _is_vector(table, size) or (table.shape == (size, size) and not len(_asymmetries(table)))
+
+        array = self.array(field, value, fits=fits)
         if array.ndim == 0 or array.shape == (1, 1):
             return np.eye(size) * array.item()
         if array.shape in ((size,), (size, 1), (1, size)):
@@ -105,8 +145,7 @@ class Values:
         if array.shape != (size, size):
             expected = f"a number, a diagonal of {size} or a {size}×{size} matrix"
             raise InputError(field, f"expected {expected}, found {describe(array)}")
-        root = np.sqrt(np.abs(np.diag(array)))
-        for i, j in np.argwhere(np.abs(array - array.T) > 1e-8 * np.outer(root, root))[:1]:
+        for i, j in _asymmetries(array)[:1]:
             raise InputError(
                 field, f"it is not symmetric: [{i}][{j}] is {array[i, j]}, [{j}][{i}] is {array[j, i]}"
             )

@@ -1,39 +1,120 @@
 """Networks from plain arrays of weights and biases."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice, permutations
 from typing import Any
 
 import numpy as np
 
 from nncodegen.model import Array, InputError, Layer, Network
 from nncodegen.readers.values import describe, real_array
+from nncodegen.readers.variables import Unreadable
 
-_WEIGHT = re.compile(r"w_?\d*|.*(weights?|kernel|coefs?).*", re.IGNORECASE)
-_BIAS = re.compile(r"b_?\d*|.*(bias|intercept).*", re.IGNORECASE)
+_WEIGHT = re.compile(r"(?:^|(?<=\.))w(?=_?\d*$)|weights?|kernels?|coefs?", re.IGNORECASE)
+_BIAS = re.compile(r"(?:^|(?<=\.))b(?=_?\d*$)|bias(?:es)?|intercepts?", re.IGNORECASE)
+_OFTEN_TRANSPOSED = re.compile(r"kernel|coefs|^arr_\d+$", re.IGNORECASE)
+"""Keras and scikit-learn's networks store a column for each output."""
+_MOST_ORDERS = 720
+
+Pair = tuple[Any, Any]
 
 
-def pairs_among(arrays: dict[str, Any]) -> list[tuple[Any, Any]]:
+def _stem(name: str) -> str:
+    return re.sub(r"_?\d+", "", name)
+
+
+def _numbers(name: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", name)]
+
+
+def _named_pairs(names: list[str]) -> list[tuple[str, str]]:
+    """Each weight's name with its own bias's, in the file's order."""
+    if all(re.fullmatch(r"arr_\d+", name) for name in names) and len(names) % 2 == 0:
+        names = sorted(names, key=_numbers)
+        return list(zip(names[::2], names[1::2], strict=True))
+    weights, biases = ([name for name in names if kind.search(name)] for kind in (_WEIGHT, _BIAS))
+    for name in names:
+        if (name in weights) == (name in biases):
+            raise InputError(name, "expected only weights and biases, named like W1, b1, W2, b2")
+    if len(weights) != len(biases):
+        raise InputError("", f"it holds {len(weights)} weight matrices and {len(biases)} biases")
+    numbered = len(set(map(_stem, weights))) == len(set(map(_stem, biases))) == 1
+
+    def layer(name: str, kind: re.Pattern[str]) -> str:
+        return str(_numbers(name) if numbered else re.findall(r"[^\W\d_]+|\d+", kind.sub("", name).lower()))
+
+    unpaired, pairs = {layer(name, _BIAS): name for name in biases}, []
+    for name in weights:
+        if layer(name, _WEIGHT) not in unpaired:
+            raise InputError(
+                name, f"none of {', '.join(biases)} is named as its bias; name them W1, b1, W2, b2"
+            )
+        pairs.append((name, unpaired.pop(layer(name, _WEIGHT))))
+    return pairs
+
+
+def _cells(name: str, value: Any) -> list[Any]:
+    if not isinstance(value, np.ndarray) or value.dtype != object:
+        return [value]
+    if value.squeeze().ndim > 1:
+        raise InputError(
+            name, f"it is a {describe(value)} cell array; expected one row, with a cell for each layer"
+        )
+    return list(value.ravel())
+
+
+def _layers(names: Iterable[tuple[str, str]], variables: dict[str, Any]) -> list[Pair]:
+    layers: list[Pair] = []
+    for weight, bias in names:
+        matrices, vectors = _cells(weight, variables[weight]), _cells(bias, variables[bias])
+        if len(matrices) != len(vectors):
+            raise InputError("", f"it holds {len(matrices)} weight matrices and {len(vectors)} biases")
+        layers += zip(matrices, vectors, strict=True)
+    return layers
+
+
+def _check_order(groups: list[list[tuple[str, str]]], variables: dict[str, Any], network: Network) -> None:
+    """Layers in alphabetical order may have been sorted by the writer, so their shapes must settle it."""
+    firsts = [group[0][0] for group in groups]
+    if firsts not in (sorted(firsts), sorted(firsts, key=str.lower)):
+        return
+    for order in islice(permutations(groups), 1, _MOST_ORDERS):
+        try:
+            other = network_from_pairs(_layers(chain(*order), variables))
+        except InputError:
+            continue
+        if (other.inputs, other.outputs) == (network.inputs, network.outputs):
+            cause = f"neither names nor shapes give the order of {', '.join(firsts)}"
+            raise InputError("", f"{cause}; name the layers W1, b1, W2, b2")
+
+
+def network_from_variables(variables: dict[str, Any]) -> Network:
     """The layers in a file's variables. Any other variable is refused: it may be a scaling that matters."""
-    keys = list(arrays)
-    if all(re.fullmatch(r"arr_\d+", key) for key in keys):
-        weights, biases = keys[::2], keys[1::2]
-    else:
-        weights, biases = ([key for key in keys if kind.fullmatch(key)] for kind in (_WEIGHT, _BIAS))
-    for key in keys:
-        if (key in weights) == (key in biases):
-            raise InputError(key, "expected only weights and biases, named like W1, b1, W2, b2")
-
-    def in_order(names: list[str]) -> list[Any]:
-        if len({re.sub(r"\d+", "", name) for name in names}) == 1:
-            names = sorted(names, key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
-        cells = (np.asarray(arrays[name]) for name in names)
-        return [each for cell in cells for each in (cell.ravel() if cell.dtype == object else [cell])]
-
-    matrices, vectors = in_order(weights), in_order(biases)
-    if not matrices or len(matrices) != len(vectors):
-        raise InputError("", f"it holds {len(matrices)} weight matrices and {len(vectors)} biases")
-    return list(zip(matrices, vectors, strict=True))
+    for name, value in variables.items():
+        if isinstance(value, Unreadable):
+            raise InputError(name, value.cause)
+    if not variables:
+        raise InputError("", "it holds no variables")
+    pairs, by_stem = _named_pairs(list(variables)), dict[str, list[tuple[str, str]]]()
+    for pair in sorted(pairs, key=lambda pair: _numbers(pair[0])):
+        by_stem.setdefault(_stem(pair[0]), []).append(pair)
+    stems = [_stem(weight) for weight, _ in pairs]
+    queues = {stem: iter(group) for stem, group in by_stem.items()}
+    network = network_from_pairs(_layers([next(queues[stem]) for stem in stems], variables))
+    _check_order([by_stem[stem] for stem in dict.fromkeys(stems)], variables, network)
+    weights = [layer.weight for layer in network.layers]
+    either_way = all(len(weight) == len(weight.T) for weight in weights)
+    if (
+        either_way
+        and _OFTEN_TRANSPOSED.search(pairs[0][0])
+        and any((each != each.T).any() for each in weights)
+    ):
+        cause = (
+            "every layer is square, so the shapes cannot tell whether the weights are transposed, as by Keras"
+        )
+        raise InputError(pairs[0][0], f"{cause}; save them as W1, b1, W2, b2, with a row for each output")
+    return network
 
 
 def _misfit(weights: list[Array], biases: list[Array]) -> InputError | None:

@@ -150,3 +150,15 @@ def test_a_state_may_have_no_limit_and_units_may_be_far_apart():
     scaled = {"plant__A": [[1, 5e-13], [0, 1]], "plant__B": [1.25e-7, 5e5], "mpc__Q": [1e12, 1e-12]}
     limits = {"constraints__x_min": [-5e-6, -2e6], "constraints__x_max": [5e-6, 2e6]}
     assert problem_from_dict(changed(**scaled, **limits)).states == 2
+
+
+def test_keywords_in_any_case(tmp_path):
+    def digest(spell):
+        words = {"plant__time": "continuous", "mpc__terminal_cost": "none", "mpc__terminal_set": "lqr"}
+        return problem_from_dict(
+            changed(plant__dt=0.5, **{key: spell(word) for key, word in words.items()})
+        ).digest()
+
+    assert digest(str.title) == digest(str.upper) == digest(str.lower) != DIGEST
+    (tmp_path / "P.csv").write_text("3\n")
+    assert problem_from_dict(changed(mpc__terminal_cost="P.csv"), tmp_path).terminal_weight[0, 0] == 3
