@@ -14,6 +14,6 @@ builder = FFI()
 builder.cdef((HERE / "kernel.h").read_text())
 builder.set_source(
     "nncodegen.numerics._kernel",
-    (HERE / "active_set.c").read_text() + (HERE / "tilts.c").read_text(),
+    "".join((HERE / name).read_text() for name in ("active_set.c", "tilts.c", "box.c")),
     extra_compile_args=[] if sys.platform == "win32" else FLAGS,
 )

@@ -20,3 +20,8 @@ int propose_peak(int count, int n, int rows, const double *a, const double *b, c
 int propose_tilts(int count, int n, int rows, const double *a, const double *b, const int64_t *cell, int units,
                   const double *inputs, const double *graph, const double *objective, const double *enough,
                   double *tilt, double *point);
+
+/* Minimise v.Hv / 2 + g.v over the box from lower to upper. All problems share H and the box; each has its own g.
+ * `point` comes with a start inside the box. Problems whose `keys` numbers are near have near solutions. */
+int propose_box(int count, int n, int keys, const double *H, const double *g, const double *lower,
+                const double *upper, const double *key, double *point, uint8_t *solved);

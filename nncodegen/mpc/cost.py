@@ -7,10 +7,13 @@ import numpy as np
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.lqr import room, solve_lqr
 from nncodegen.mpc.prediction import Prediction
-from nncodegen.mpc.qp import ParametricQp
+from nncodegen.mpc.qp import BoxQp, ParametricQp
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.matrices import is_positive_definite, powers
 from nncodegen.numerics.support import half_widths
+
+LONG_PLAN = 24
+"""From this many planned inputs on, warm starts repay their search."""
 
 
 class InputLimitedCost:
@@ -30,7 +33,8 @@ class InputLimitedCost:
         self.prediction = Prediction.of(problem, horizon)
         self.W = self.prediction.cost(self.P)
         steps = np.tile(np.arange(len(limits.g)), horizon)
-        self.qp = ParametricQp(
+        self.has_long_plans = limits.is_box and horizon * problem.inputs >= LONG_PLAN
+        self.qp = (BoxQp if self.has_long_plans else ParametricQp)(
             H=self.W[n:, n:],
             D=self.W[n:, :n],
             N=Ball(np.kron(np.eye(horizon), limits.F)),

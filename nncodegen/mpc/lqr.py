@@ -1,16 +1,20 @@
 """The LQR law and its invariant set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy
 
-from nncodegen.model import Array, InputError, Polytope, Problem, frozen
+from nncodegen.model import Array, InputError, Layer, Network, Polytope, Problem, frozen
 from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import support, unit_cuts
 
 MOST_STEPS = 5000
+SOLVED = 1e-13
+"""A residual of the Riccati equation that is down to rounding."""
+MOST_REFINEMENTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,24 +35,54 @@ def state_units(problem: Problem) -> Array:
     return np.asarray(2.0 ** -np.round(np.log2(np.where(weight > 0, weight, 1.0))))
 
 
-@lru_cache(maxsize=16)
-def solve_lqr(problem: Problem) -> Lqr:
-    """Solves the Riccati equation in the states' own units. No proof assumes that the result is exact."""
-    unit = state_units(problem)
+def _solved(problem: Problem, unit: Array, start: Lqr | None) -> Lqr:
+    """One step of Newton's method in these units of the states, from `start` or else from SciPy's solution."""
     A, B = problem.A * unit / unit[:, None], problem.B / unit[:, None]
     Q, R = problem.Q * np.outer(unit, unit), problem.R
-    try:
-        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        P = scipy.linalg.solve_discrete_lyapunov(
-            (A + B @ K).T, Q + K.T @ R @ K
-        )  # one Newton step polishes the residual
-    except (np.linalg.LinAlgError, ValueError) as error:
-        raise InputError("plant", f"the Riccati equation has no stabilising solution ({error})") from None
+    P = scipy.linalg.solve_discrete_are(A, B, Q, R) if start is None else start.P * np.outer(unit, unit)
+    K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    P = scipy.linalg.solve_discrete_lyapunov((A + B @ K).T, Q + K.T @ R @ K)
     P = (P + P.T) / 2
     G = R + B.T @ P @ B
     K = -np.linalg.solve(G, B.T @ P @ A)
     return Lqr(frozen(P / np.outer(unit, unit)), frozen(K / unit), frozen((G + G.T) / 2))
+
+
+def _residual(problem: Problem, lqr: Lqr) -> float:
+    """Of the Riccati equation, beside the diagonal of P."""
+    P, K, closed = lqr.P, lqr.K, problem.A + problem.B @ lqr.K
+    missed = problem.Q + K.T @ problem.R @ K + closed.T @ P @ closed - P
+    return float((np.abs(missed) / np.sqrt(np.outer(np.diag(P), np.diag(P)))).max())
+
+
+@lru_cache(maxsize=16)
+def solve_lqr(problem: Problem) -> Lqr:
+    """Solves the Riccati equation. No proof assumes that the result is exact.
+
+    The limits give the first units. A distant limit makes those a poor choice, and then P gives better ones.
+    """
+    try:
+        best = _solved(problem, state_units(problem), None)
+        for _ in range(MOST_REFINEMENTS):
+            if not (np.diag(best.P) > 0).all() or _residual(problem, best) < SOLVED:
+                break
+            refined = _solved(problem, 2.0 ** -np.round(np.log2(np.diag(best.P)) / 2), best)
+            if not (
+                (np.diag(refined.P) > 0).all() and _residual(problem, refined) < _residual(problem, best)
+            ):
+                break
+            best = refined
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError("plant", f"the Riccati equation has no stabilising solution ({error})") from None
+    return best
+
+
+def lqr_network(problem: Problem) -> Network:
+    """The LQR law in float32, as K x = relu(K x) − relu(−K x) about the set point."""
+    K, identity = solve_lqr(problem).K.astype(np.float32).astype(np.float64), np.eye(problem.inputs)
+    rows = np.vstack([K, -K])
+    hidden = Layer(rows, (0.0 - rows @ problem.x_eq).astype(np.float32).astype(np.float64))
+    return Network((hidden, Layer(np.hstack([identity, -identity]), np.zeros(problem.inputs))))
 
 
 def room(limits: Polytope, center: Array) -> Ball:
@@ -77,11 +111,10 @@ def _reach(rows: Array, directions: Array) -> Array:
     return reach
 
 
-@lru_cache(maxsize=16)
-def invariant_set(problem: Problem) -> Polytope:
+def find_invariant_set(problem: Problem, proceed: Callable[[], bool] = lambda: True) -> Polytope | None:
     """The states from which the LQR law meets every limit for ever, by Gilbert and Tan's recursion.
 
-    The polytope that is returned defines the terminal set. Proofs of stability use ellipsoids inside it.
+    None if that takes too many steps, or once `proceed` says no.
     """
     K, unit = solve_lqr(problem).K, state_units(problem)
     closed = (problem.A + problem.B @ K) * unit / unit[:, None]
@@ -89,10 +122,22 @@ def invariant_set(problem: Problem) -> Polytope:
     for _ in range(MOST_STEPS):
         newest = newest @ closed
         newest = newest[_reach(rows, newest) > 1 + 1e-9]  # a redundant row's successors are redundant too
-        if not len(newest):
+        if not len(newest) or not proceed():
             break
         rows = np.vstack([rows, newest])
-    else:
+    if len(newest):
+        return None
+    needed = []
+    for some in np.array_split(rows, 1 + len(rows) // 50):
+        if not proceed():
+            return None
+        needed.append(some[_reach(rows, some) > 1 - 1e-9] / unit)
+    return Polytope(np.vstack(needed), 1 + np.vstack(needed) @ problem.x_eq)
+
+
+@lru_cache(maxsize=16)
+def invariant_set(problem: Problem) -> Polytope:
+    """The polytope that defines the terminal set. Proofs of stability use ellipsoids inside it."""
+    if (found := find_invariant_set(problem)) is None:
         raise InputError("mpc", f"the LQR loop is too slow: its invariant set needs over {MOST_STEPS} steps")
-    rows = rows[_reach(rows, rows) > 1 - 1e-9] / unit
-    return Polytope(rows, 1 + rows @ problem.x_eq)
+    return found

@@ -7,7 +7,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.kernel import Mask, propose_nearest
+from nncodegen.numerics.kernel import Indices, Mask, propose_box, propose_nearest
 from nncodegen.numerics.matrices import inverse, whitening
 
 
@@ -37,3 +37,30 @@ class ParametricQp:
         limits = self.d.mid + x @ self.S.mid.T
         points, multipliers, solved = propose_nearest(self.N.mid @ T, limits, -x @ (self.D.mid.T @ T))
         return points @ T.T, np.maximum(multipliers, 0.0), solved
+
+
+class BoxQp(ParametricQp):
+    """Each row of N is plus or minus a unit vector, and S is zero. Many long plans are then far quicker to find."""
+
+    @cached_property
+    def _tightest(self) -> tuple[Indices, Indices]:
+        """For each variable, the rows that give its lower and its upper limit."""
+        lower, upper = (np.where(sign * self.N.mid > 0, self.d.mid[:, None], np.inf) for sign in (-1, 1))
+        return lower.argmin(axis=0), upper.argmin(axis=0)
+
+    def solve(self, x: Array) -> tuple[Array, Array, Mask]:
+        (below, above), T, H = self._tightest, self.whitening, self.H.mid
+        lower, upper, gradients = -self.d.mid[below], self.d.mid[above], x @ self.D.mid.T
+        plans, solved = -(gradients @ T) @ T.T, np.ones(len(x), np.bool_)
+        limited = ~((lower <= plans) & (plans <= upper)).all(axis=1)
+        keys = x[limited] @ np.linalg.qr(T.T @ self.D.mid).R.T
+        plans[limited], solved[limited] = propose_box(
+            H, gradients[limited], lower, upper, keys, plans[limited]
+        )
+        slopes, multipliers = plans @ H + gradients, np.zeros((len(x), self.N.shape[0]))
+        multipliers[:, below] = np.maximum(slopes, 0.0) * (plans <= lower)
+        multipliers[:, above] = np.maximum(-slopes, 0.0) * (plans >= upper)
+        if not solved.all():
+            failed = ~solved
+            plans[failed], multipliers[failed], solved[failed] = super().solve(x[failed])
+        return plans, multipliers, solved

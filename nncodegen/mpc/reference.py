@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 
 from nncodegen.model import Array, Polytope, Problem
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
+from nncodegen.numerics.cutoff import pieces
 
 TOLERANCE = 1e-7
 """How far a solution may pass a limit, as a share of the limit's distance from the set point."""
@@ -98,9 +99,10 @@ class ReferenceMpc:
         w = np.zeros((len(x), self._normals.shape[1]))
         w[~admissible] = np.nan
         constrained = np.flatnonzero(admissible & (offsets < 0).any(axis=1))
-        for start in range(0, len(constrained), _BATCH):
-            batch = constrained[start : start + _BATCH]
-            w[batch] = self._nearest(offsets[batch])
+        for rows in pieces(-(-len(constrained) // _BATCH), first=1):
+            for start in range(rows.start * _BATCH, rows.stop * _BATCH, _BATCH):
+                batch = constrained[start : start + _BATCH]
+                w[batch] = self._nearest(offsets[batch])
         w *= self._unit
         cost = (np.einsum("bi,bi->b", x @ self._free_cost, x) + (w * w).sum(axis=1)) / 2
         plans = (np.hstack([x, w]) @ self._plan.T).reshape(*given.shape[:-1], problem.horizon, problem.inputs)

@@ -1,7 +1,6 @@
 """The faces of an input set, found in exact rationals, and what the projection is on each."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 from itertools import combinations
 from math import comb
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array, InputError, Polytope
 from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.exact import rational
 
 Exact = NDArray[Any]
 """An array of Fractions."""
@@ -70,9 +70,9 @@ def _faces(polytope: Polytope, origin: tuple[float, ...]) -> Faces:
     not stretch distances in v. In the limits it is continuous and piecewise affine, and on each piece its
     derivative is the pseudo-inverse of independent rows that all meet the raised set.
     """
-    center = _exact(np.array(origin))
+    center = rational(np.array(origin))
     size = len(center)
-    gauge = _exact(polytope.F) / (_exact(polytope.g) - _exact(polytope.F) @ center)[:, None]
+    gauge = rational(polytope.F) / (rational(polytope.g) - rational(polytope.F) @ center)[:, None]
     gauge = np.array([row for row in dict.fromkeys(map(tuple, gauge)) if any(row)], dtype=object)
     if comb(len(gauge), size) > MOST_BASES:
         raise _too_complex(f"{len(gauge)} half-spaces in {size} inputs")
@@ -100,8 +100,8 @@ def _faces(polytope: Polytope, origin: tuple[float, ...]) -> Faces:
 def _face(gauge: Exact, rows: list[int], inverse: Exact, center: Exact) -> tuple[Exact, Exact]:
     """The move and the conditions of one face, each as a matrix that acts on (v, 1)."""
     size = len(center)
-    constant = _exact(np.eye(size + 1)[-1])
-    deviation = _exact(np.eye(size, size + 1)) - np.outer(center, constant)
+    constant = rational(np.eye(size + 1)[-1])
+    deviation = rational(np.eye(size, size + 1)) - np.outer(center, constant)
     multipliers = inverse @ (gauge[rows] @ deviation - constant)
     moved = deviation - gauge[rows].T @ multipliers
     conditions = gauge @ moved - constant
@@ -110,13 +110,17 @@ def _face(gauge: Exact, rows: list[int], inverse: Exact, center: Exact) -> tuple
 
 
 def _vertices(gauge: Exact) -> Exact:
-    found = {}
+    """They span the set only if it is bounded: it has a vertex, and each edge from one meets another row."""
+    found, endless = {}, False
     for rows in combinations(range(len(gauge)), gauge.shape[1]):
         inverse = _inverse(gauge[list(rows)])
         if inverse is not None:
             point = inverse.sum(axis=1)
             if all(row @ point <= 1 for row in gauge):
                 found[tuple(point)] = point
+                endless |= bool((gauge @ inverse >= 0).all(axis=0).any())
+    if endless or not found:
+        raise InputError("constraints.input", "the input set is unbounded")
     return np.array(list(found.values()), dtype=object)
 
 
@@ -137,7 +141,7 @@ def _nearly_meeting(heights: Exact, size: int) -> list[list[int]]:
 
 def _inverse(matrix: Exact) -> Exact | None:
     size = len(matrix)
-    work = np.hstack([matrix, _exact(np.eye(size))])
+    work = np.hstack([matrix, rational(np.eye(size))])
     for column in range(size):
         pivots = np.flatnonzero(work[column:, column])
         if not len(pivots):
@@ -147,12 +151,6 @@ def _inverse(matrix: Exact) -> Exact | None:
         work = work - np.outer(work[:, column], lead)
         work[column] = lead
     return work[:, size:]
-
-
-def _exact(values: Array) -> Exact:
-    return np.array([Fraction(value) for value in values.ravel().tolist()], dtype=object).reshape(
-        values.shape
-    )
 
 
 def _enclosed(values: Exact) -> Ball:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.numerics._kernel import ffi, lib
+from nncodegen.numerics.cutoff import pieces
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -43,8 +44,10 @@ def propose_nearest(normals: Array, offsets: Array, targets: Array) -> tuple[Arr
     length = np.linalg.norm(normals, axis=1)
     length[length == 0] = 1.0
     points, multipliers, solved = np.zeros((count, n)), np.empty(offsets.shape), np.empty(count, np.bool_)
-    inputs = (normals / length[:, None], offsets / length, targets)
-    _call(lib.propose_nearest, (count, n, len(normals)), *inputs, multipliers, points, solved)
+    normals, each = normals / length[:, None], (offsets / length, targets, multipliers, points, solved)
+    for rows in pieces(count):
+        sizes = rows.stop - rows.start, n, len(normals)
+        _call(lib.propose_nearest, sizes, normals, *(array[rows] for array in each))
     return points, multipliers / length, solved
 
 
@@ -68,6 +71,22 @@ def propose_tilts(
     """For each objective, a multiplier on each unit's input that lowers its bound, and a maximiser."""
     count, n, units = len(cell), normals.shape[2], inputs.shape[1]
     tilts, points = np.zeros((count, units)), np.zeros((count, n))
-    problem = (normals, offsets, cell.astype(np.int64, copy=False), units, inputs, graphs, objectives, enough)
-    _call(lib.propose_tilts, (count, n, offsets.shape[1]), *problem, tilts, points)
+    for rows in pieces(count):
+        cells = normals, offsets, cell[rows].astype(np.int64, copy=False), units, inputs, graphs
+        each = (array[rows] for array in (objectives, enough, tilts, points))
+        _call(lib.propose_tilts, (rows.stop - rows.start, n, offsets.shape[1]), *cells, *each)
     return tilts, points
+
+
+def propose_box(
+    H: Array, gradients: Array, lower: Array, upper: Array, keys: Array, starts: Array
+) -> tuple[Array, Mask]:
+    """The minimiser of ½ vᵀHv + gradient · v over a box for each gradient, and success.
+
+    Rows with near `keys` should have near solutions, since each starts from its neighbour's.
+    """
+    points, solved = np.ascontiguousarray(np.clip(starts, lower, upper)), np.empty(len(starts), np.bool_)
+    for rows in pieces(len(starts)):
+        sizes, each = (*points[rows].shape, keys.shape[1]), (keys[rows], points[rows], solved[rows])
+        _call(lib.propose_box, sizes, H, gradients[rows], lower, upper, *each)
+    return points, solved

@@ -4,6 +4,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.numerics.ball import Ball, inflated, round_down, round_up, upper_root
+from nncodegen.numerics.exact import exact_congruence
 
 
 def whitening(matrix: Array) -> Array:
@@ -53,6 +54,13 @@ def largest_eigenvalue(matrix: Ball) -> Array:
     residual = matrix - (Ball(vectors) * values[..., None, :]) @ vectors.swapaxes(-1, -2)
     skew = row_sum_norm(Ball(vectors).T @ vectors - np.eye(matrix.shape[-1]))
     return (Ball(np.ones_like(skew), skew) * values[..., -1] + row_sum_norm(residual)).upper
+
+
+def distortion(matrix: Array, shape: Array) -> float:
+    """An upper bound on the ratio of the largest to the least xᵀMx over x = shape · y with ‖y‖ = 1."""
+    whitened = Ball.rounded(exact_congruence(matrix, shape))  # a flat M would swamp it with rounding
+    least = -float(largest_eigenvalue(-whitened))
+    return float((Ball(largest_eigenvalue(whitened)) / least).upper) if least > 0 else np.inf
 
 
 def row_sum_norm(matrix: Ball) -> Array:

@@ -1,11 +1,13 @@
 """What an engine is asked, and what it answers."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from nncodegen.model import Array, Network, Polytope, Problem
+from nncodegen.numerics.cutoff import CutOff, cut_off_at
 
 Norm = Literal["1", "inf"]
 Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
@@ -35,6 +37,13 @@ class Progress:
     upper: float | None = None
 
 
+@dataclass
+class Watch:
+    """Whether any step under a budget, or under a share of it, found its time gone."""
+
+    ran_out: bool = False
+
+
 @dataclass(frozen=True)
 class Budget:
     """When to stop, and whom to tell about progress. `deadline` is on the clock of `time.monotonic`."""
@@ -43,6 +52,7 @@ class Budget:
     listener: Callable[[Progress], None] | None = None
     step: str = ""
     nodes: float = float("inf")
+    watches: tuple[Watch, ...] = ()
 
     @staticmethod
     def of(seconds: float | None, listener: Callable[[Progress], None] | None = None) -> "Budget":
@@ -50,7 +60,33 @@ class Budget:
 
     @property
     def remaining(self) -> float:
-        return max(0.0, self.deadline - time.monotonic())
+        left = max(0.0, self.deadline - time.monotonic())
+        for watch in self.watches:
+            watch.ran_out |= not left
+        return left
+
+    def watched(self) -> tuple["Budget", Watch]:
+        watch = Watch()
+        return replace(self, watches=(*self.watches, watch)), watch
+
+    def proceed(self, done: int = 0) -> bool:
+        """For a loop: tells the listener that it is alive, and says whether time is left."""
+        self.report(done)
+        return self.remaining > 0
+
+    @contextmanager
+    def enforced(self, grace: float) -> Iterator[None]:
+        """Ends the block where it stands if it is still solving this many seconds after the deadline."""
+        try:
+            with cut_off_at(self.deadline + grace, self.report):
+                yield
+        except CutOff:
+            for watch in self.watches:
+                watch.ran_out = True
+
+    def less(self, seconds: float) -> "Budget":
+        """A budget that ends this much sooner."""
+        return replace(self, deadline=self.deadline - seconds)
 
     def named(self, step: str) -> "Budget":
         """The same budget for the step of this name, which the listener hears of."""
@@ -65,6 +101,9 @@ class Budget:
     def report(self, nodes: int = 0, lower: float | None = None, upper: float | None = None) -> None:
         if self.listener is not None:
             self.listener(Progress(self.step, nodes, lower, upper))
+
+
+UNLIMITED = Budget()
 
 
 @dataclass(frozen=True, eq=False)

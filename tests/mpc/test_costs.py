@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 from enumeration import input_limited_cost
-from plants import damped, double_integrator, hexagonal, paper_example, random_problem, riccati
+from plants import damped, double_integrator, hexagonal, paper_example, problem_of, random_problem, riccati
+from scipy.optimize import lsq_linear
 
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.cost import InputLimitedCost
@@ -52,3 +53,25 @@ def test_invariant_set_is_where_the_lqr_law_never_meets_a_limit(problem):
 def test_constrained_mpc_agrees_with_casadi(problem):
     x = np.random.default_rng(0).uniform(-5.5, 5.5, (200, 2))
     np.testing.assert_allclose(ConstrainedMpc(problem)(x), ReferenceMpc(problem).solve(x).inputs, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_long_plans_agree_with_bounded_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    cost = InputLimitedCost(random_problem(rng, inputs=1 + seed % 2), 26)
+    x = rng.normal(size=(40, 2)) * 10 ** rng.uniform(-1, 1.5, (40, 1))
+    plans, multipliers, solved = cost.qp.solve(x)
+    root, limits = np.linalg.cholesky(cost.qp.H.mid), cost.problem.input_set.axis_limits()
+    assert cost.has_long_plans and solved.all() and multipliers.any()
+    for state, plan, forces in zip(x, plans, multipliers, strict=True):
+        gradient = cost.qp.D.mid @ state
+        best = lsq_linear(root.T, -np.linalg.solve(root, gradient), np.tile(limits, 26), "bvls", tol=1e-14).x
+        assert plan == pytest.approx(best, abs=1e-6)
+        assert forces @ cost.qp.N.mid == pytest.approx(-cost.qp.H.mid @ plan - gradient, abs=1e-6)
+
+
+def test_limits_far_apart_leave_the_riccati_solution_exact():
+    rng = np.random.default_rng(3)
+    A, B = rng.normal(size=(11, 11)) / 3, rng.normal(size=(11, 2))
+    near, far = (problem_of(A, B, limits, [1, 1]) for limits in (np.ones(11), np.geomspace(1, 1e8, 11)))
+    assert pytest.approx(riccati(near)[0], rel=1e-9, abs=1e-9) == solve_lqr(far).P

@@ -15,6 +15,7 @@ from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.evidence import REPLAY_MARGIN, Evidence
 from nncodegen.verify.search.examining import Finding
+from nncodegen.verify.search.hole import around_cube, excursions, homogeneous_cube
 from nncodegen.verify.search.local_law import projection_qp
 from nncodegen.verify.search.patterns import Patterns, Stage, sensitivities, slopes_at, stages_of
 from nncodegen.verify.search.regions import Regions, critical_regions
@@ -27,14 +28,6 @@ MatrixNorm = Literal["1", "2", "inf"]
 def matrix_norm(matrices: Ball, norm: MatrixNorm) -> Array:
     """An upper bound on each induced norm."""
     return spectral_norm(matrices) if norm == "2" else row_sum_norm(matrices.T if norm == "1" else matrices)
-
-
-def _excursions(stages: list[Stage], domain: Domain) -> list[Array]:
-    """How far each stage's inputs can move from their values at the centre, for each unit of ‖y‖_∞."""
-    found = [Ball(domain.shape).magnitude @ Ball(np.ones(len(domain.center)))]
-    for stage in stages:
-        found.append(np.abs(stage.weight) @ found[-1])
-    return [excursion.upper for excursion in found[1:]]
 
 
 class Gain:
@@ -71,7 +64,7 @@ class Gain:
             self.stages[-1] = replace(last, low=low, high=high)
             return
         self.stages[-1] = replace(last, bias=last.bias - controller.problem.u_eq)
-        self.radius = 2.0 ** np.ceil(np.log2(Ball(_excursions(self.stages, domain)[-1]).length()) + 1)
+        self.radius = 2.0 ** np.ceil(np.log2(Ball(excursions(self.stages, domain)[-1]).length()) + 1)
         qp = projection_qp(limits)
         qp = replace(qp, d=qp.d - qp.N @ controller.problem.u_eq)
         m = limits.dimension
@@ -83,7 +76,7 @@ class Gain:
 
     def roots(self) -> Cells:
         """A cell for each region and each face of a polytopic input set."""
-        cells = self.regions.cells if self.regions is not None else self._around_center()
+        cells = self.regions.cells if self.regions is not None else around_cube(self.domain, self.hole())
         if self.faces is None:
             return cells
         cell, face = np.divmod(np.arange(len(cells) * self.left.shape[0]), self.left.shape[0])
@@ -92,36 +85,14 @@ class Gain:
     def hole(self) -> float:
         """If many kinks meet at the domain's centre, the half-width of a cube there that needs no search.
 
-        Every pattern of such kinks holds at the centre, most with no interior. Inside a cube that no other
-        kink reaches, the law is positively homogeneous, so its true Jacobians all recur on the cube's faces.
+        Every pattern of such kinks holds at the centre, most with no interior. The law's true Jacobians all
+        recur on the faces of a cube in which it is homogeneous.
         """
-        domain, problem, n = self.domain, self.controller.problem, len(self.domain.center)
-        hidden = [np.array(values, object) for values in self.controller.exact_preactivations[:-1]]
-        if sum(int((values == 0).sum()) for values in hidden) <= n or (domain.center != problem.x_eq).any():
+        domain, hidden = self.domain, self.controller.exact_preactivations[:-1]
+        meeting = sum(value == 0 for values in hidden for value in values)
+        if meeting <= len(domain.center) or (domain.center != self.controller.problem.x_eq).any():
             return 0.0
-        *excursions, output = _excursions(self.stages, domain)
-        limits = problem.input_set
-        sizes = [
-            1e-3,
-            domain.offsets.min() / n,
-            *((limits.g - limits.F @ problem.u_eq) / (np.abs(limits.F) @ output)),
-        ]
-        for values, excursion in zip(hidden, excursions, strict=True):
-            sizes.extend((np.abs(values.astype(float)) / excursion)[values != 0])
-        if domain.cost is not None:
-            at_rest = domain.shape.T @ domain.cost.W[:n, :n] @ domain.shape
-            sizes.append(np.sqrt(domain.level / at_rest.magnitude.sum()))
-        return float(min(sizes) / 2) if min(sizes) > 2e-9 else 0.0
-
-    def _around_center(self) -> Cells:
-        """The domain less the hole: a pyramid on each of the cube's faces."""
-        root, half_width, n = self.domain.root(), self.hole(), len(self.domain.center)
-        if not half_width:
-            return root
-        axes = np.vstack([np.eye(n), -np.eye(n)])
-        normals = np.concatenate([-axes[:, None], (axes[None] - axes[:, None]) / 2], axis=1)
-        offsets = np.hstack([np.full((2 * n, 1), -half_width), np.zeros((2 * n, 2 * n))])
-        return root[np.zeros(2 * n, np.int64)].cut(normals, offsets)
+        return homogeneous_cube(self.controller, domain, 1e-3)
 
     def _matrices(self, slopes: list[Ball], piece: Indices, face: Indices) -> tuple[Ball, list[Ball]]:
         found = sensitivities(self.stages, slopes, self.left[face])

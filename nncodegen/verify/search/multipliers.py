@@ -33,7 +33,7 @@ class Splitting:
     """The iteration for one claim. `start` is the `iterate` or the `X` of a nearby claim of the same shape."""
 
     def __init__(self, claim: Claim, start: Array | None = None) -> None:
-        lifting = lift(claim.controller, claim.cost.W, claim.cost.horizon)
+        self.lifting = lifting = lift(claim.controller, claim.cost.W, claim.cost.horizon)
         self.claim, (self.count, size) = claim, lifting.facts.shape
         self.root = np.linalg.cholesky(claim.cost.W.mid).T / np.sqrt(2 * claim.level)
         self.scales, self.growth = claim.fact_scales(), np.sqrt(claim.rate + claim.slack / claim.level)

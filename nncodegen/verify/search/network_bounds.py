@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from nncodegen.model import Array, Network
 from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
-from nncodegen.verify.query import Budget
+from nncodegen.verify.query import UNLIMITED, Budget
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.evidence import Evidence
 from nncodegen.verify.search.gain import Perturbation
@@ -17,8 +17,6 @@ from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Probes
 from nncodegen.verify.search.patterns import stages_of
 from nncodegen.verify.search.tree import Goal, maximise
-
-UNLIMITED = Budget()
 
 
 def _ranges(
@@ -41,11 +39,11 @@ def unit_ranges(
     return _ranges(network, domain, own, budget, evidence)
 
 
-def probe_sizes(network: Network, domain: Domain, probes: list[Affine], evidence: Evidence) -> list[Array]:
+def probe_sizes(
+    network: Network, domain: Domain, probes: list[Affine], budget: Budget, evidence: Evidence
+) -> list[Array]:
     """For each layer, a proved bound over the domain on the magnitude of its probe of what the layer reads."""
-    return [
-        np.maximum(-lower, upper) for lower, upper in _ranges(network, domain, probes, UNLIMITED, evidence)
-    ]
+    return [np.maximum(-lower, upper) for lower, upper in _ranges(network, domain, probes, budget, evidence)]
 
 
 def perturbation_bound(

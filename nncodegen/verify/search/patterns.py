@@ -6,6 +6,7 @@ import numpy as np
 
 from nncodegen.model import Array, Network
 from nncodegen.numerics.ball import UNDERFLOW, Ball
+from nncodegen.numerics.exact import of_like_size
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.support import unit_cuts
 from nncodegen.verify.search.cells import Cells
@@ -131,11 +132,11 @@ class Patterns:
 
 
 def _twins(stage: Stage, unit: Indices) -> tuple[Array, Array]:
-    """The ReLUs whose inputs exactly equal, and exactly negate, each given unit's."""
+    """The ReLUs whose inputs are each given unit's times a power of two, and times minus one of those."""
     itself = np.arange(len(stage.low)) == unit[:, None]
     if stage.noise is not None or stage.low.any() or np.isfinite(stage.high).any():
         return itself, np.zeros_like(itself)
-    rows = np.column_stack([stage.weight, stage.bias.mid])
+    rows = of_like_size(np.column_stack([stage.weight, stage.bias.mid]))
     distinct, which = np.unique(unit, return_inverse=True)
     same, opposite = (np.array([(rows == sign * rows[i]).all(axis=1) for i in distinct]) for sign in (1, -1))
     return same[which], opposite[which]

@@ -56,9 +56,8 @@ def limit_usage(
     problem, usage = cost.problem, np.full(rows.shape[0], np.inf)
     if domain.cost is cost:
         ellipsoid = Domain.ball(domain.center, domain.shape)
-        sets = [problem.state_set] * (cost.horizon - 1) + [invariant_set(problem)] * (
-            problem.terminal_set == "lqr"
-        )
+        sets = [problem.state_set] * (cost.horizon - 1)
+        sets += [invariant_set(problem)] if problem.terminal_set == "lqr" else []
         reach = {each: ellipsoid.reach(each.F / room(each, problem.x_eq)[:, None]) for each in set(sets)}
         usage = padded(np.concatenate([[], *(reach[each] for each in sets)]))
     if evidence is not None:
@@ -86,6 +85,12 @@ def _domain(problem: Problem, over: StateSet, feasible: bool) -> Domain:
         return Domain.polytope(problem.x_eq, polytope)
     domain = Domain.sublevel(InputLimitedCost(problem, over.horizon), over.level)
     return domain.within(polytope) if feasible or over.polytope is not None else domain
+
+
+def input_diameter(problem: Problem, norm: Norm) -> float:
+    """A bound on the distance between any two admissible inputs, and so between two saturated laws."""
+    widths = 2 * half_widths(problem.input_set, problem.u_eq)
+    return float(Ball(widths).sum().upper if norm == "1" else widths.max())
 
 
 def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
@@ -144,8 +149,7 @@ def bound(query: Query) -> Bracket:
         raise InputError("network", f"bounding the {query.quantity} needs a network")
     needs_mpc = query.over.feasible or query.quantity != "network-gain"
     controller, domain = Controller(problem, network), _domain(problem, query.over, needs_mpc)
-    return (
-        _error(query, controller, domain)
-        if query.quantity == "error"
-        else _gain(query, controller, domain, needs_mpc)
-    )
+    if query.quantity != "error":
+        return _gain(query, controller, domain, needs_mpc)
+    found = _error(query, controller, domain)
+    return found if query.raw else replace(found, upper=min(found.upper, input_diameter(problem, query.norm)))
