@@ -32,6 +32,9 @@ class Problem:
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
         state_units, input_units: Units, as free text; empty unless given.
         nonlinear: The model that A and B linearise, if one was given. No proof uses it.
+        set_point_residual: For each state, a bound on how far the plant moves in one step from the set point,
+            which doubles cannot hold exactly. The proof covers it as a further disturbance.
+        notes: What the reader changed or doubted in the user's figures, in plain words.
     """
 
     name: str
@@ -54,12 +57,14 @@ class Problem:
     input_names: tuple[str, ...] = ()
     input_units: tuple[str, ...] = ()
     nonlinear: NonlinearPlant | None = None
+    set_point_residual: Array = field(default_factory=lambda: np.zeros(0))
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
-        for key in ("process_disturbance", "measurement_noise"):
+        for key in ("process_disturbance", "measurement_noise", "set_point_residual"):
             given = getattr(self, key)
             object.__setattr__(self, key, frozen(given if len(given) else np.zeros(self.states)))
         for kind, symbol, count in (("state", "x", self.states), ("input", "u", self.inputs)):
@@ -80,12 +85,18 @@ class Problem:
         """Whether any process disturbance or measurement noise is declared."""
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
+    @property
+    def unmodelled_step(self) -> Array:
+        """For each state, a bound on what `step` leaves out: the process disturbance and the set point's residual."""
+        total = self.process_disturbance + self.set_point_residual
+        return np.where(self.set_point_residual > 0, np.nextafter(total, np.inf), total)
+
     def step(self, x: Array, u: Array) -> Array:
         """The successor of each state (the last axis), in the user's coordinates."""
         return self.x_eq + (x - self.x_eq) @ self.A.T + (u - self.u_eq) @ self.B.T
 
     def digest(self) -> str:
-        """A hash of the numbers that the proof depends on."""
+        """A hash of the numbers that the proof depends on. The set point stands for its residual."""
         terminal_weight = "lqr" if self.terminal_weight is None else self.terminal_weight
         limits = (self.state_set.F, self.state_set.g, self.input_set.F, self.input_set.g)
         design = (self.horizon, self.Q, self.R, terminal_weight, self.terminal_set)

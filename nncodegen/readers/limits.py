@@ -1,5 +1,6 @@
 """The state and input sets of a problem file."""
 
+from dataclasses import dataclass
 from math import comb
 
 import numpy as np
@@ -37,12 +38,41 @@ def _is_empty(limits: Polytope) -> bool:
     )
 
 
-def read_limits(table: schema.Constraints, kind: str, center: Array, values: Values) -> Polytope:
-    """The set of this kind, "state" or "input". It holds `center` strictly inside.
+@dataclass(frozen=True)
+class Limits:
+    """A set of the kind "state" or "input". With `waived`, x_min or x_max says that a state has no limit."""
 
-    It is bounded, unless an infinite entry of x_min or x_max says that a state has no limit.
-    """
-    symbol, size = "x" if kind == "state" else "u", len(center)
+    polytope: Polytope
+    kind: str
+    field: str
+    waived: bool
+
+    def around(self, center: Array) -> Polytope:
+        """The set, once it is found to hold `center` strictly inside and, unless waived, to be bounded."""
+        limits, kind, field = self.polytope, self.kind, self.field
+        symbol = "x" if kind == "state" else "u"
+        room = limits.g - limits.F @ center
+        for row in np.flatnonzero(room <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
+            if _is_empty(limits):
+                raise InputError(field, f"the {kind} set is empty: no point meets every limit")
+            limit = f"{limits.F[row].tolist()} · {symbol} ≤ {limits.g[row] + 0.0}"
+            place = "outside" if room[row] < 0 else "on"
+            cause = f"the equilibrium {symbol} = {center.tolist()} lies {place} the {kind} limit {limit}"
+            raise InputError(
+                field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"
+            )
+        if not self.waived and not np.isfinite(half_widths(limits, center)).all():
+            advice = (
+                "; write inf in x_max, or -inf in x_min, where a state has no limit"
+                if kind == "state"
+                else ""
+            )
+            raise InputError(field, f"the {kind} set is unbounded{advice}")
+        return limits
+
+
+def read_limits(table: schema.Constraints, kind: str, size: int, values: Values) -> Limits:
+    symbol = "x" if kind == "state" else "u"
     ends, waived = [], False
     for side, endless in (("min", -np.inf), ("max", np.inf)):
         given = getattr(table, f"{symbol}_{side}")
@@ -72,19 +102,4 @@ def read_limits(table: schema.Constraints, kind: str, center: Array, values: Val
             f"choices of {size} rows that may meet in a corner",
         )
 
-    room = limits.g - limits.F @ center
-    for row in np.flatnonzero(room <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
-        if _is_empty(limits):
-            raise InputError(field, f"the {kind} set is empty: no point meets every limit")
-        limit = f"{limits.F[row].tolist()} · {symbol} ≤ {limits.g[row] + 0.0}"
-        place = "outside" if room[row] < 0 else "on"
-        cause = f"the equilibrium {symbol} = {center.tolist()} lies {place} the {kind} limit {limit}"
-        raise InputError(
-            field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"
-        )
-    if not waived and not np.isfinite(half_widths(limits, center)).all():
-        advice = (
-            "; write inf in x_max, or -inf in x_min, where a state has no limit" if kind == "state" else ""
-        )
-        raise InputError(field, f"the {kind} set is unbounded{advice}")
-    return limits
+    return Limits(limits, kind, field, waived)

@@ -8,6 +8,7 @@ import numpy as np
 from nncodegen.model import Array, InputError
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.mpc.nonlinear import FUNCTIONS, dynamics
+from nncodegen.readers.plant import Linearisation
 
 _FORMS = {
     "ADD": "{0} + {1}",
@@ -75,29 +76,35 @@ def from_function(function: Any, continuous: bool) -> NonlinearPlant:
     return NonlinearPlant(tuple(states), tuple(inputs), tuple(definitions), tuple(equations), continuous)
 
 
-def linearised(model: NonlinearPlant, x: Array, u: Array | None) -> tuple[Array, Array, Array]:
-    """A, B and the input at the equilibrium with this state. A missing input is found by Newton's method."""
-    state, effort = casadi.SX.sym("x", len(x)), casadi.SX.sym("u", len(model.inputs))
+def linearisation(model: NonlinearPlant) -> Linearisation:
+    state, effort = casadi.SX.sym("x", len(model.states)), casadi.SX.sym("u", len(model.inputs))
     value = dynamics(model)(state, effort)
     drift = value if model.continuous else value - state
     local = casadi.Function(
         "local", [state, effort], [drift, *(casadi.jacobian(value, v) for v in (state, effort))]
     )
-    sizes = [0.0, *(sign * 10.0**power for power in (0, 2, -2, 4) for sign in (1, -1))]
-    for guess in [np.full(len(model.inputs), size) for size in sizes] if u is None else [u]:
-        for _ in range(60 if u is None else 1):
+
+    def at(x: Array, u: Array) -> tuple[Array, Array, Array]:
+        motion, A, B = (part.full() for part in local(x, u))
+        return motion[:, 0], A, B
+
+    return at
+
+
+def holding_input(linearise: Linearisation, x: Array, inputs: int) -> Array:
+    """The input that holds the model at this state, or comes nearest, by Newton's method from several starts."""
+    sizes, found = [0.0, *(sign * 10.0**power for power in (0, 2, -2, 4) for sign in (1, -1))], []
+    for guess in (np.full(inputs, size) for size in sizes):
+        for _ in range(60):
             point = guess
-            motion, A, B = (part.full() for part in local(x, point))
+            motion, A, B = linearise(x, point)
             if not all(np.isfinite(part).all() for part in (motion, A, B)):
                 break
-            guess = point - np.linalg.lstsq(B, motion[:, 0])[0]
+            guess = point - np.linalg.lstsq(B, motion)[0]
         else:
-            if (
-                np.abs(motion[:, 0]) <= 1e-9 * (np.abs(A) @ (np.abs(x) + 1e-4) + np.abs(B) @ np.abs(point))
-            ).all():
-                return A, B, point
-    if u is None:
+            if (np.abs(motion) <= 1e-9 * (np.abs(A) @ (np.abs(x) + 1e-4) + np.abs(B) @ np.abs(point))).all():
+                return point
+            found.append((float(np.linalg.norm(motion)), point))
+    if not found:
         raise InputError("setpoint", "no input was found that holds the model at this state; give x and u")
-    raise InputError(
-        "setpoint", f"it is not a smooth equilibrium of the model, which moves by {motion[:, 0].tolist()}"
-    )
+    return min(found, key=lambda each: each[0])[1]

@@ -1,22 +1,29 @@
-"""The plant's matrices, its discretisation and its equilibrium."""
+"""The plant's matrices, their discretisation, and how the plant moves near its set point."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 from nncodegen.model import Array, InputError
 from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.numerics.exact import rational
 from nncodegen.readers import schema
 from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.values import Values, describe
 
-EQUILIBRIUM_TOLERANCE = 1e-9
+Linearisation = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""From (x, u) to the state's change or derivative there, A and B."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    """A x + B u + c is the next state, or with `continuous` the state's derivative."""
+    """A x + B u + c is the next state, or with `continuous` the state's derivative. A point is (x, u).
+
+    For a nonlinear plant that holds near one point, and `linearise` gives it near any other.
+    """
 
     A: Array
     B: Array
@@ -24,13 +31,14 @@ class Plant:
     continuous: bool
     dt: float | None
     nonlinear: NonlinearPlant | None = None
+    linearise: Linearisation | None = None
 
-    def discretised(self) -> tuple[Array, Array]:
-        """A and B in discrete time, by zero-order hold."""
+    def _held(self, inputs: Array) -> tuple[Array, Array]:
+        """A and this input matrix in discrete time, by zero-order hold."""
         if not self.continuous or self.dt is None:
-            return self.A, self.B
-        n, m = self.B.shape
-        joint = np.vstack([np.hstack([self.A, self.B]), np.zeros((m, n + m))]) * self.dt
+            return self.A, inputs
+        n, m = inputs.shape
+        joint = np.vstack([np.hstack([self.A, inputs]), np.zeros((m, n + m))]) * self.dt
         if np.isfinite(joint).all():
             balanced, (scale, _) = matrix_balance(joint, permute=False, separate=True)
             joint = expm(balanced) * scale[:, None] / scale
@@ -38,46 +46,67 @@ class Plant:
             raise InputError("plant.dt", "the plant overflows within one step; check dt and its unit")
         return joint[:n, :n], joint[:n, n:]
 
-    def equilibrium(self, x: Array | None, u: Array | None) -> tuple[Array, Array]:
-        """The set point, with whichever part is missing solved for. With neither, the state is zero."""
-        n, m = self.B.shape
-        if x is None and u is None:
-            x = np.zeros(n)
-        drift = np.hstack([self.A if self.continuous else self.A - np.eye(n), self.B])
-        terms = np.abs(np.hstack([self.A, self.B]))
-        point = np.concatenate([np.zeros(n) if x is None else x, np.zeros(m) if u is None else u])
-        unknown = np.repeat([x is None, u is None], [n, m])
-        if x is None and np.linalg.matrix_rank(_equilibrated(drift[:, :n])[0]) < n:
-            raise InputError("setpoint.x", "the plant has an integrator, so u does not fix the state: give x")
-        point = self._settled(drift, point, unknown)
-        residual = drift @ point + self.c
-        for i in np.flatnonzero(
-            np.abs(residual) > EQUILIBRIUM_TOLERANCE * (terms @ np.abs(point) + abs(self.c))
-        ):
-            near = self._settled(drift, point, np.arange(n + m) >= n)
-            if not np.allclose(drift @ near, -self.c, rtol=0, atol=1e-9 * np.abs(residual).max()):
-                near = self._settled(drift, point, np.ones(n + m, dtype=bool))
-            cause = "it is not an equilibrium" if u is not None else "no input holds the plant at this state"
-            motion = f"{residual[i]:.3g} per {'unit of time' if self.continuous else 'step'}"
-            advice = f"; x = {near[:n].tolist()} with u = {near[n:].tolist()} is an equilibrium"
-            exists = np.abs(drift @ near + self.c).max() <= 1e-6 * np.abs(residual).max()
-            raise InputError("setpoint", f"{cause}: state {i} moves by {motion}{advice if exists else ''}")
-        return point[:n] + 0.0, point[n:] + 0.0
+    def discretised(self) -> tuple[Array, Array]:
+        return self._held(self.B)
 
-    def _settled(self, drift: Array, point: Array, unknown: np.typing.NDArray[np.bool_]) -> Array:
-        """The point with its unknown entries moved to where the drift is least."""
+    def at(self, point: Array) -> "Plant":
+        """The same plant, with the matrices that hold near this point."""
+        if self.linearise is None:
+            return self
+        x, u = np.split(point, [len(self.A)])
+        motion, A, B = self.linearise(x, u)
+        if not np.isfinite(np.c_[motion, A, B]).all():
+            raise InputError("setpoint", f"it is not a smooth equilibrium of the model: x = {x.tolist()}")
+        return replace(self, A=A, B=B, c=(0.0 if self.continuous else x) - A @ x - B @ u)
+
+    @property
+    def slopes(self) -> Array:
+        """Of `motion`."""
+        return np.hstack([self.A if self.continuous else self.A - np.eye(len(self.A)), self.B])
+
+    def motion(self, point: Array) -> Array:
+        """The state's change in one step, or its derivative. Large terms cancel here, so the sum is exact."""
+        x, u = np.split(point, [len(self.A)])
+        if self.linearise is not None:
+            return self.linearise(x, u)[0]
+        if not np.isfinite(self.terms(point)).all():
+            raise InputError("setpoint", "it is too large: the plant overflows there")
+        exact = rational(np.c_[self.A, self.B, self.c]) @ rational(np.append(point, 1.0))
+        return np.asarray((exact if self.continuous else exact - rational(x)).astype(np.float64))
+
+    def terms(self, point: Array) -> Array:
+        """The size of what `motion` sums. A nonlinear model's own constants are unknown, and count as slight."""
+        unknown = np.abs(self.A).sum(axis=1) * (1e-4 if self.nonlinear else 0.0)
+        return np.asarray(np.abs(np.c_[self.A, self.B, self.c]) @ np.abs(np.append(point, 1.0)) + unknown)
+
+    def step_bound(self, motion: Array) -> Array:
+        """A bound on each state's change in one step, for a `motion` of at most this size."""
+        if not motion.any():
+            return motion
+        return np.asarray(np.abs(self._held(np.eye(len(self.A)))[1]) @ motion * 1.001)
+
+    def completed(self, x: Array | None, u: Array | None) -> Array:
+        """The set point, with whichever part is missing solved for."""
+        n, m = self.B.shape
+        if x is None and np.linalg.matrix_rank(equilibrated(self.slopes[:, :n])[0]) < n:
+            raise InputError("setpoint.x", "the plant has an integrator, so u does not fix the state: give x")
+        point = np.concatenate([np.zeros(n) if x is None else x, np.zeros(m) if u is None else u])
+        return self.settled(point, np.repeat([x is None, u is None], [n, m]))
+
+    def settled(self, point: Array, unknown: NDArray[np.bool_]) -> Array:
+        """The point with its unknown entries moved to where the linear plant moves least."""
         if not unknown.any():
             return point
-        matrix, rows, columns = _equilibrated(drift[:, unknown])
+        matrix, rows, columns = equilibrated(self.slopes[:, unknown])
         point = point.copy()
         for _ in range(2):  # the second pass removes the first one's rounding
-            point[unknown] -= np.linalg.lstsq(matrix, (drift @ point + self.c) / rows)[0] / columns
+            point[unknown] -= np.linalg.lstsq(matrix, (self.slopes @ point + self.c) / rows)[0] / columns
         solved = np.abs(point[unknown] * columns)
         point[unknown] *= solved > 1e-14 * solved.max()  # an entry that should be zero must be exactly so
         return point
 
 
-def _equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
+def equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
     """The matrix with rows and columns of like size, and the powers of two that they were divided by."""
 
     def sizes(values: Array, axis: int) -> Array:
@@ -154,8 +183,10 @@ def _nonlinear(table: schema.Plant) -> NonlinearPlant:
     return NonlinearPlant(states, table.input_names, parameters, table.equations, table.time == "continuous")
 
 
-def read_plant(table: schema.Plant, setpoint: schema.Setpoint, values: Values) -> tuple[Plant, Array, Array]:
-    """The plant, linearised at its set point if need be, and that set point."""
+def read_plant(
+    table: schema.Plant, setpoint: schema.Setpoint, values: Values
+) -> tuple[Plant, Array, NDArray[np.bool_]]:
+    """The plant near its set point, that point, and which of its entries were given and not solved for."""
 
     def given(states: int, inputs: int) -> list[Array | None]:
         parts = (("x", setpoint.x, states, "state"), ("u", setpoint.u, inputs, "input"))
@@ -167,19 +198,21 @@ def read_plant(table: schema.Plant, setpoint: schema.Setpoint, values: Values) -
         if table.parameters:
             raise InputError("plant.parameters", "they are for plant.equations, and there are none")
         plant = _linear(table, values)
-        x, u = plant.equilibrium(*given(*plant.B.shape))
+        x, u = given(*plant.B.shape)
+        x = np.zeros(len(plant.A)) if x is None and u is None else x
+        point = plant.completed(x, u)
     else:
-        from nncodegen.readers.nonlinear import linearised
+        from nncodegen.readers.nonlinear import holding_input, linearisation
 
         model = _nonlinear(table)
-        check_size("plant", len(model.states), MOST_STATES, "states")
-        check_size("plant", len(model.inputs), MOST_INPUTS, "inputs")
-        state, effort = given(len(model.states), len(model.inputs))
-        x = np.zeros(len(model.states)) if state is None else state
-        A, B, u = linearised(model, x, effort)
-        plant = Plant(
-            A, B, (0.0 if model.continuous else x) - A @ x - B @ u, model.continuous, table.dt, model
-        )
+        n, m = len(model.states), len(model.inputs)
+        check_size("plant", n, MOST_STATES, "states")
+        check_size("plant", m, MOST_INPUTS, "inputs")
+        (x, u), linearise = given(n, m), linearisation(model)
+        x = np.zeros(n) if x is None else x
+        point = np.concatenate([x, holding_input(linearise, x, m) if u is None else u])
+        blank = np.zeros((n, n)), np.zeros((n, m)), np.zeros(n)
+        plant = Plant(*blank, model.continuous, table.dt, model, linearise).at(point)
     if plant.continuous and plant.dt is None:
         raise InputError("plant.dt", "a continuous-time plant needs a sampling time")
-    return plant, x, u
+    return plant, point, np.repeat([x is not None, u is not None], plant.B.shape)

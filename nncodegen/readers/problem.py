@@ -13,6 +13,7 @@ import numpy as np
 from nncodegen.model import Array, InputError, Problem
 from nncodegen.readers import schema
 from nncodegen.readers.design import check_regulator, check_weight
+from nncodegen.readers.equilibrium import equilibrium
 from nncodegen.readers.files import UNREADABLE, read_text
 from nncodegen.readers.limits import read_limits
 from nncodegen.readers.plant import read_plant
@@ -91,22 +92,26 @@ def _half_widths(field: str, given: object, size: int, values: Values) -> Array:
 
 def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | None = None) -> Problem:
     """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
-    file, values = schema.parse(tables), Values(Path(folder or "."))
-    plant, x_eq, u_eq = read_plant(file.plant, file.setpoint, values)
-    (A, B), (n, m) = plant.discretised(), plant.B.shape
+    file = schema.parse(tables)
+    values = Values(Path(folder or "."), file.stated_inputs)
+    plant, point, given = read_plant(file.plant, file.setpoint, values)
+    n, m = plant.B.shape
+    states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
+    rest = equilibrium(plant, point, given, states.polytope, inputs.polytope)
+    A, B = rest.plant.discretised()
     problem = Problem(
         name=_name(file.name),
         A=A,
         B=B,
-        state_set=read_limits(file.constraints, "state", x_eq, values),
-        input_set=read_limits(file.constraints, "input", u_eq, values),
+        state_set=states.around(rest.x),
+        input_set=inputs.around(rest.u),
         horizon=file.mpc.horizon,
         Q=check_weight("mpc.Q", values.weight("mpc.Q", file.mpc.Q, n), definite=False),
         R=check_weight("mpc.R", values.weight("mpc.R", file.mpc.R, m), definite=True),
         terminal_weight=_terminal_weight(file.mpc.terminal_cost, n, values),
         terminal_set=file.mpc.terminal_set,
-        x_eq=x_eq,
-        u_eq=u_eq,
+        x_eq=rest.x,
+        u_eq=rest.u,
         dt=plant.dt,
         process_disturbance=_half_widths("disturbance.process", file.disturbance.process, n, values),
         measurement_noise=_half_widths("disturbance.measurement", file.disturbance.measurement, n, values),
@@ -115,6 +120,8 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         input_names=_labels(file.plant, "input_names", m),
         input_units=_labels(file.plant, "input_units", m),
         nonlinear=plant.nonlinear,
+        set_point_residual=rest.residual,
+        notes=(*values.notes, *rest.notes),
     )
     check_regulator(problem)
     return problem

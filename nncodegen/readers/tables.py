@@ -1,4 +1,4 @@
-"""Matrices from CSV files. Where a file can be read in two ways and both fit, it is refused."""
+"""Matrices from CSV files. Where a file can be read in two ways and both fit, that is never left unsaid."""
 
 import csv
 import re
@@ -145,7 +145,7 @@ def _check_complete(lines: dict[int, str], separator: str, titles: list[str], ro
         raise InputError(f"line {number - 1}", "a number may be missing here; give it, or remove the line")
 
 
-def _table(lines: dict[int, str], declared: str | None, fits: Fits) -> Array:
+def _table(lines: dict[int, str], declared: str | None, fits: Fits, sized: bool, doubts: list[str]) -> Array:
     separator = declared or _separator(lines)
     if separator in ", ":
         lines = {number: line.replace("\t", " ").strip(" ;") for number, line in lines.items()}
@@ -164,18 +164,23 @@ def _table(lines: dict[int, str], declared: str | None, fits: Fits) -> Array:
             return numbers_in(whole, "")
         number, (text,) = next(row for row in whole.items() if separator in row[1][0])
         one, several = text.replace(" ", "").replace(".", "").replace(",", "."), text.replace(separator, "; ")
-        raise InputError(
-            f"line {number}",
-            f"{text!r:.40} may be one number or several; write it as {one:.40}, or as {several:.40}",
-        )
+        doubt = f"{text!r:.40} may be one number or several; write it as {one:.40}, or as {several:.40}"
+        # Spreadsheets seldom write 1,0 for one, and a table of just the known size is seldom a coincidence.
+        if not sized and not any(row[0].endswith(",0") for row in whole.values()):
+            raise InputError(f"line {number}", doubt)
+        doubts.append(f"line {number}: {doubt}. It was read as several.")
     _check_counting(rows, table, fits)
     return table
 
 
-def read_table(path: Path, fits: Fits) -> Array:
-    """The numbers of a .csv file, without its titles and labels."""
+def read_table(path: Path, fits: Fits, sized: bool) -> tuple[Array, list[str]]:
+    """The numbers of a .csv file without its titles and labels, and notes on what may be meant otherwise.
+
+    `sized` says that the number of columns is known beforehand.
+    """
+    doubts: list[str] = []
     try:
-        return _table(*_lines(path), fits)
+        return _table(*_lines(path), fits, sized, doubts), [f"{path.name}, {doubt}" for doubt in doubts]
     except csv.Error as error:
         raise InputError("", f"it is not a CSV file ({error})", str(path)) from None
     except InputError as error:

@@ -1,7 +1,7 @@
 """The numbers of a problem file as arrays of known shape."""
 
+import dataclasses
 import re
-from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -66,7 +66,7 @@ def _asymmetries(array: Array) -> NDArray[np.intp]:
     return np.argwhere(np.abs(array - array.T) > 1e-8 * np.outer(root, root))
 
 
-@dataclass
+@dataclasses.dataclass
 class Values:
     """Reads values that are written out, or that name a file in `folder`.
 
@@ -76,6 +76,7 @@ class Values:
     folder: Path
     inputs: int | None = None
     states: int | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     def _may_be(self, field: str, table: Array) -> bool:
         """Whether the table has a shape that this key can take, as far as the sizes are known."""
@@ -103,7 +104,9 @@ class Values:
                 return variable_for(field.rpartition(".")[2], match[3], read_variables(path), path.name)
             if match[3]:
                 raise InputError("", f"a CSV file holds one matrix, so {match[3]!r} cannot be chosen from it")
-            return read_table(path, fits)
+            table, notes = read_table(path, fits, sized=field != "plant.B" or self.inputs is not None)
+            self.notes += notes
+            return table
         except InputError as error:
             raise InputError(field, str(error.in_file(path))) from None
 

@@ -13,8 +13,6 @@ from nncodegen.readers.variables import Unreadable
 
 _WEIGHT = re.compile(r"(?:^|(?<=\.))w(?=_?\d*$)|weights?|kernels?|coefs?", re.IGNORECASE)
 _BIAS = re.compile(r"(?:^|(?<=\.))b(?=_?\d*$)|bias(?:es)?|intercepts?", re.IGNORECASE)
-_OFTEN_TRANSPOSED = re.compile(r"kernel|coefs|^arr_\d+$", re.IGNORECASE)
-"""Keras and scikit-learn's networks store a column for each output."""
 _MOST_ORDERS = 720
 
 Pair = tuple[Any, Any]
@@ -103,17 +101,6 @@ def network_from_variables(variables: dict[str, Any]) -> Network:
     queues = {stem: iter(group) for stem, group in by_stem.items()}
     network = network_from_pairs(_layers([next(queues[stem]) for stem in stems], variables))
     _check_order([by_stem[stem] for stem in dict.fromkeys(stems)], variables, network)
-    weights = [layer.weight for layer in network.layers]
-    either_way = all(len(weight) == len(weight.T) for weight in weights)
-    if (
-        either_way
-        and _OFTEN_TRANSPOSED.search(pairs[0][0])
-        and any((each != each.T).any() for each in weights)
-    ):
-        cause = (
-            "every layer is square, so the shapes cannot tell whether the weights are transposed, as by Keras"
-        )
-        raise InputError(pairs[0][0], f"{cause}; save them as W1, b1, W2, b2, with a row for each output")
     return network
 
 

@@ -11,7 +11,7 @@ from scipy import io
 from scipy.io.matlab import MatlabObject
 
 from nncodegen.model import InputError
-from nncodegen.readers import read_network, read_problem, schema
+from nncodegen.readers import problem_from_dict, read_network, read_problem, schema
 from nncodegen.readers.values import Values
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -30,6 +30,20 @@ def table(key, text, folder, inputs=None):
     if key == "Q":
         return values.weight("mpc.Q", "m.csv", 2).tolist()
     return values.array("constraints.state.F" if key == "F" else f"plant.{key}", "m.csv").tolist()
+
+
+@pytest.mark.parametrize(
+    ("table_name", "key", "text", "expected"),
+    [("mpc", "Q", "2,1\n1,2\n", [[2, 1], [1, 2]]), ("plant", "B", "1,0\n0,1\n", [[1, 0], [0, 1]])],
+)
+def test_whole_numbers_that_fit_are_read_as_columns_with_a_note(table_name, key, text, expected, tmp_path):
+    tables = tomllib.loads((FILES / "decimal_comma.toml").read_text())
+    tables["plant"]["B"] = B
+    tables[table_name][key] = "m.csv"
+    (tmp_path / "m.csv").write_text(text)
+    problem = problem_from_dict(tables, tmp_path)
+    assert getattr(problem, key).tolist() == expected
+    assert "m.csv, line 1" in problem.notes[0] and "may be one number" in problem.notes[0]
 
 
 def test_a_column_with_decimal_commas():
@@ -93,8 +107,6 @@ def test_the_number_of_inputs_settles_a_table(inputs, expected, tmp_path):
         ("B", "0,5\n0,1\n", "line 1: '0,5' may be one number or several; write it as 0.5, or as 0; 5"),
         ("B", "Force, N\n0,5;\n0,1;\n", "line 2: '0,5' may be one number"),
         ("B", "1 500\n2 500\n", "line 1: '1 500' may be one number"),
-        ("Q", "1,0\n0,1\n", "line 1: '1,0' may be one number"),
-        ("x_max", "2,5\n", "line 1: '2,5' may be one number"),
         ("B", "1,000\n2,500\n", "line 1: '1,000' may be 1 or 1000; write it as 1.0000 or as 1000"),
         ("A", "1,250\t0\n0\t1\n", "line 1: '1,250' may be 1.25 or 1250"),
         ("A", "1.250;0,5\n0;1\n", "line 1: '1.250' may be 1.25 or 1250"),
@@ -240,8 +252,6 @@ def test_a_network_that_octave_saved():
 @pytest.mark.parametrize(
     ("arrays", "words"),
     [
-        (named(layers(2, 2, 2), ["dense_1/", "dense_2/"], "kernel"), "whether the weights are transposed"),
-        (named(layers(2, 2), ["arr_"], "0", "1"), "whether the weights are transposed"),
         (named(layers(2, 3, 3, 3, 1), ["first_", "fourth_", "second_", "top_"]), "give the order"),
         ({"W1": np.eye(2), "W2": np.eye(2), "b2": np.ones(2), "b3": np.ones(2)}, "W1: none of b2, b3"),
         (
