@@ -52,4 +52,5 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         Projection(layer(tables["conditions"]), layer(tables["moves"]), np.array(tables["pull"]))
         if tables
         else None,
+        np.array(stored["working_range"], np.float64) if "working_range" in stored else None,
     )

@@ -16,7 +16,7 @@ def self_test_states(program: Program) -> Stored:
     States are preferred at which the inputs are not saturated and, in floating point, at which fused
     multiply-adds would change them.
     """
-    center, box = program.controller.problem.x_eq, program.accepted
+    center, box = program.controller.problem.x_eq, program.working_box
     rng = np.random.default_rng(0)
     far = box.mid + box.radius * rng.uniform(-1, 1, (512, len(center)))
     states = program.encode(center + (far - center) * np.ldexp(1.0, -rng.integers(0, 14, (len(far), 1))))
@@ -30,7 +30,7 @@ def self_test_states(program: Program) -> Stored:
     chosen = states[np.argsort(-merit, kind="stable")[:ORDINARY]]
 
     signs = (-1.0) ** np.arange(len(center))
-    outside = box.mid + 4 * box.radius * np.array([signs, -signs])
+    outside = program.accepted.mid + 4 * program.accepted.radius * np.array([signs, -signs])
     broken = np.where(np.arange(len(center)) == 0, np.array([[np.nan], [-np.inf]]), far[:2])
     return np.vstack([chosen, program.encode(np.vstack([far[:2], outside, broken]))])
 

@@ -33,6 +33,8 @@ class Program:
             throughout the accepted range.
         layers: The network, with the shift folded into the last bias.
         projection: The projection onto the input set, unless that is a box.
+        working_range: Two rows of real states, around the region, if the accepted range is far wider. The
+            self-test draws its states there, and the region test bounds its rounding there.
     """
 
     controller: Controller
@@ -42,6 +44,7 @@ class Program:
     live_units: tuple[NDArray[np.int64], ...]
     layers: tuple[StoredLayer, ...]
     projection: Projection | None
+    working_range: Array | None = None
 
     @property
     def format(self) -> str:
@@ -83,6 +86,10 @@ class Program:
         """An enclosure of the accepted range, in real units."""
         return between(self.state_lower * self.state_scale, self.state_upper * self.state_scale)
 
+    @property
+    def working_box(self) -> Ball:
+        return self.accepted if self.working_range is None else between(*self.working_range)
+
     @cached_property
     def fallback_state(self) -> Stored:
         """The set point, which stands in for a state that is not finite."""
@@ -123,15 +130,17 @@ class Program:
         return hashlib.sha256(json.dumps(program_to_dict(self), sort_keys=True).encode()).hexdigest()
 
 
+def plain(value: Any) -> Any:
+    """Layers and arrays, exactly, as plain JSON values."""
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
 def program_to_dict(program: Program) -> dict[str, Any]:
-    """Everything but the controller, exactly, as plain JSON values."""
-
-    def plain(value: Any) -> Any:
-        if is_dataclass(value):
-            return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
-        if isinstance(value, tuple):
-            return [plain(item) for item in value]
-        return value.tolist() if isinstance(value, np.ndarray) else value
-
-    names = ("format", "state_lower", "state_upper", "live_units", "layers", "projection")
+    """Everything but the controller. An absent working range is left out, so that stored digests stay valid."""
+    names = ["format", "state_lower", "state_upper", "live_units", "layers", "projection"]
+    names += ["working_range"] * (program.working_range is not None)
     return {name: plain(getattr(program, name)) for name in names}

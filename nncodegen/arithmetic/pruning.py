@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array, Controller, Layer, Network, Polytope
 from nncodegen.numerics.affine import Affine, between
 from nncodegen.numerics.ball import Ball
+from nncodegen.verify.query import UNLIMITED, Budget
 from nncodegen.verify.search import Domain, Evidence, unit_ranges
 
 
@@ -46,7 +47,7 @@ class Pruned:
 
 
 def live_units(
-    network: Network, lower: Array, upper: Array, evidence: Evidence | None = None
+    network: Network, lower: Array, upper: Array, evidence: Evidence | None = None, budget: Budget = UNLIMITED
 ) -> tuple[NDArray[np.int64], ...]:
     """For each hidden layer, its units less those proved never to be positive on the box. One always stays."""
     box = between(lower, upper)
@@ -57,6 +58,6 @@ def live_units(
         silent |= not values.any(axis=0).all()
     if not silent:  # nothing for the search to prove
         return tuple(np.arange(width) for width in network.hidden)
-    ranges = unit_ranges(network, Domain.polytope(box.mid, Polytope.box(lower, upper)), evidence=evidence)
+    ranges = unit_ranges(network, Domain.polytope(box.mid, Polytope.box(lower, upper)), budget, evidence)
     live = [np.flatnonzero(~(most <= 0)) for _, most in ranges[:-1]]
     return tuple(units if len(units) else np.arange(1) for units in live)

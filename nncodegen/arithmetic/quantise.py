@@ -41,17 +41,17 @@ def quantise(
     numbers: Integers,
     pruned: Pruned,
     domain: Domain,
-    ranges: list[tuple[Array, Array]],
+    peaks: list[Array],
     states: tuple[Array, Stored, Stored],
     output_scale: Array,
 ) -> list[IntegerLayer]:
-    """The layers, given the proved `ranges` on the domain and the states' scale and stored range."""
+    """The layers, given the value that each hidden unit must hold, and the states' scale and stored range."""
     points = domain.center + domain.sample(SAMPLES, np.random.default_rng(0)) @ domain.shape.T
     source = Source(*states, np.vstack([pruned.controller.problem.x_eq, points]), states[0] / 2)
     layers = []
-    for target, following, (_, upper) in zip(pruned.targets, pruned.targets[1:], ranges, strict=False):
+    for target, following, upper in zip(pruned.targets, pruned.targets[1:], peaks, strict=False):
         carried = np.abs(target.weight.mid) @ source.drift
-        peak = np.maximum(upper, 0.0) * (1 + 2.0**-6) + 2 * carried
+        peak = upper * (1 + 2.0**-6) + 2 * carried
         layer = _hidden_layer(numbers, target, source, peak, np.linalg.norm(following.weight.mid, axis=0))
         samples = np.maximum(source.samples @ target.weight.mid.T + target.bias.mid, 0.0)
         reached = np.clip(layer.accumulator_upper >> layer.shift, 0, numbers.largest)

@@ -1,26 +1,35 @@
 """A cheap test that a state lies in a given ellipsoid about the set point."""
 
 from dataclasses import dataclass, replace
-from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.arithmetic.errors import FormatError
 from nncodegen.arithmetic.layer import Stored, StoredLayer
-from nncodegen.arithmetic.program import Program
+from nncodegen.arithmetic.program import Program, plain
 from nncodegen.model import Array
 from nncodegen.numerics.affine import Affine
 from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.exact import exceeds
 
 
 @dataclass(frozen=True, eq=False)
 class RegionTest:
-    """A state passes if its status is zero and the squared length of `layer`'s output is below `limit`."""
+    """A state passes if its status is zero and the squared length of `layer`'s output is below `limit`.
+
+    The layer stands for `factor` · (x − x_eq).
+    """
 
     program: Program
     layer: StoredLayer
     limit: Stored
+    factor: Array
+
+    def to_dict(self) -> dict[str, Any]:
+        """The constants as plain values, for the checker."""
+        return {key: plain(getattr(self, key)) for key in ("layer", "limit", "factor")}
 
     def __call__(self, states: Stored) -> NDArray[np.bool_]:
         """Whether each row of stored states passes, as `<name>_in_region` tells it."""
@@ -56,13 +65,15 @@ def region_test(program: Program, ellipsoid: ArrayLike | None) -> RegionTest:
     layer = replace(layer, lower=-clamp, upper=clamp)
 
     # A state whose stored value is accepted is less than twice that value, in magnitude, unless it rounds to zero.
-    magnitude = 2 * program.accepted.magnitude / program.state_scale
+    # Errors grow no faster than the distance, so those on any box around the ellipsoid are enough.
+    box = program.working_box
+    magnitude = 2 * box.magnitude / program.state_scale
     conversion = Ball(np.zeros(size), numbers.conversion_error(magnitude) * program.state_scale)
-    length = float((1 - Ball((weight @ conversion + layer.error(target, program.accepted)).length())).lower)
+    length = float((1 - Ball((weight @ conversion + layer.error(target, box)).length())).lower)
     length = float(np.floor(length * 2**32) / 2**32)
     if factor is None or length <= 0:
-        return RegionTest(program, layer, numbers.nearest(np.zeros(())))
-    return RegionTest(program, layer, numbers.squared_limit(length / scale[0], size))
+        return RegionTest(program, layer, numbers.nearest(np.zeros(())), weight.mid)
+    return RegionTest(program, layer, numbers.squared_limit(length / scale[0], size), weight.mid)
 
 
 def _cholesky(matrix: Array) -> Array:
@@ -77,14 +88,8 @@ def _cholesky(matrix: Array) -> Array:
 
 def _covering_factor(S: Array) -> Array | None:
     """L such that LᵀL − S is positive definite, which is checked in exact rationals."""
-    exact = np.vectorize(Fraction, otypes=[object])
     for margin in (1e-12, 1e-9, 1e-6, 1e-3):
         factor = _cholesky((S + S.T) / 2 + margin * np.diag(np.diag(S)))
-        if not np.isfinite(factor).all():
-            continue
-        rest = exact(factor).T @ exact(factor) - (exact(S) + exact(S).T) / 2
-        while len(rest) and rest[0, 0] > 0:
-            rest = rest[1:, 1:] - np.outer(rest[1:, 0], rest[0, 1:]) / rest[0, 0]
-        if not len(rest):
-            return np.asarray(factor)
+        if np.isfinite(factor).all() and exceeds(factor, S):
+            return factor
     return None

@@ -12,12 +12,15 @@ from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array
 from nncodegen.numerics.affine import between
 from nncodegen.numerics.ball import Ball
+from nncodegen.verify.query import UNLIMITED, Budget
 from nncodegen.verify.search import Domain, Evidence, perturbation_bound, unit_ranges
 from nncodegen.verify.search.evidence import padded
 from nncodegen.verify.search.network_bounds import probe_sizes
 
 
-def rounding_error(program: Program, domain: Domain, evidence: Evidence | None = None) -> Array:
+def rounding_error(
+    program: Program, domain: Domain, evidence: Evidence | None = None, budget: Budget = UNLIMITED
+) -> Array:
     """For each input, a proved bound on |decode(evaluate(encode(x))) − controller(x)|.
 
     It holds for every real x in the domain that is inside the state limits, or within the measurement noise
@@ -34,7 +37,7 @@ def rounding_error(program: Program, domain: Domain, evidence: Evidence | None =
     state_error = padded(program.numbers.conversion_error(magnitude) * program.state_scale)
     pruned = Pruned(program.controller, program.live_units)
     error, least, most = _network_error(
-        pruned, program.layers, domain, between(lower, upper), state_error, evidence
+        pruned, program.layers, domain, between(lower, upper), state_error, evidence, budget
     )
 
     last = program.layers[-1]
@@ -58,6 +61,7 @@ def _network_error(
     states: Ball,
     state_error: Array,
     evidence: Evidence,
+    budget: Budget,
 ) -> tuple[Array, Array, Array]:
     """A bound on the error of the last layer before its clamp, and bounds on its exact value.
 
@@ -68,11 +72,11 @@ def _network_error(
     is a crude bound on the error so far, which is needed only where it multiplies another small quantity.
     """
     mistakes = [layer.affine - target for layer, target in zip(layers, pruned.targets, strict=True)]
-    ranges = unit_ranges(pruned.network, domain, evidence=evidence["ranges"])
+    ranges = unit_ranges(pruned.network, domain, budget, evidence["ranges"])
     # In floating point the sums' rounding outweighs the constants', so their signs are not worth a search.
     signed = []
     if isinstance(layers[0], IntegerLayer):
-        signed = probe_sizes(pruned.network, domain, mistakes, evidence["mistakes"])
+        signed = probe_sizes(pruned.network, domain, mistakes, budget, evidence["mistakes"])
     values, drift, disturbances = states, state_error, []
     for index, (layer, target, mistake) in enumerate(zip(layers, pruned.targets, mistakes, strict=True)):
         slack = Ball(np.zeros(len(drift)), drift)
@@ -89,7 +93,7 @@ def _network_error(
         disturbances.append(padded(local))
     evidence.update(state_error=state_error, unit_errors=disturbances)
     searched = perturbation_bound(
-        pruned.network, domain, state_error, disturbances, evidence=evidence["effect"]
+        pruned.network, domain, state_error, disturbances, budget, evidence["effect"]
     )
     return np.fmin(drift, searched), *pruned.shifted(*ranges[-1])
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.certify.certificate import Certificate
+from nncodegen.emit import emit_binding
 from nncodegen.harness.closed_loop import final_box
 from nncodegen.harness.compiler import run_compiler, write_sources
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.resources import data_folder
 from nncodegen.templating import render
 
-_TEMPLATES = ("nncodegen_controller.h", "nncodegen_controller.c", "nncodegen_model.h", "self_test.c")
+_TEMPLATES = ("nncodegen_model.h", "self_test.c")
 _BARE_METAL = ("-ffreestanding", "-ffunction-sections", "-fdata-sections")
 
 
@@ -32,21 +33,18 @@ def firmware_files(program: Program, certificate: Certificate) -> dict[str, str]
     if inner is not None:
         reach = np.sqrt(np.diag(np.linalg.inv(inner)))
         start = 0.8 * reach / np.sqrt(reach @ np.array(inner) @ reach)
-    microseconds = (problem.dt or 0.0) * 1e6
     values = {
         "problem": problem,
         "program": program,
-        "identity": identity(program),
-        "period": round(microseconds)
-        if abs(microseconds - round(microseconds)) < 1e-4 * microseconds
-        else None,
         "start": start,
         "settled": np.maximum(final_box(problem, certificate), 1e-3 * reach),
     }
     files = {name: render(f"firmware/{name}.j2", **values) for name in _TEMPLATES}
     for name in ("nncodegen_hil.c", "nncodegen_hil.h"):
         files[name] = (data_folder("hil") / name).read_text(encoding="utf-8")
-    return {f"firmware/{name}": text for name, text in files.items()}
+    return emit_binding(program, identity(program)) | {
+        f"firmware/{name}": text for name, text in files.items()
+    }
 
 
 @dataclass(frozen=True)

@@ -80,8 +80,9 @@ def test_bound_follows_the_constants(format, damage):
 @every_format
 def test_no_bound_beyond_the_accepted_range(format):
     controller = random_controller()
-    program = lower(controller, format, domain_of(controller, 0.001))
-    assert np.isinf(rounding_error(program, domain_of(controller))).all()
+    program = lower(controller, format, domain_of(controller))
+    narrow = replace(program, state_upper=program.state_upper // 2)
+    assert np.isinf(rounding_error(narrow, domain_of(controller))).all()
 
 
 @every_format
