@@ -77,3 +77,11 @@ def with_spike(K, peak, height, width):
     first = Layer(np.vstack([K, axes]), np.concatenate([[100.0], -axes @ peak]))
     second = Layer([[1.0] + [0.0] * 2 * n, [0.0] + [-1 / width] * 2 * n], [0.0, 1.0])
     return Network((first, second, Layer([[1.0, height]], [-100.0])))
+
+
+def bent(problem, units=6):
+    """The LQR law plus random units, so that the proofs need real trees. The first of those never fires."""
+    linear = linear_network(riccati(problem)[1], problem.x_eq).layers
+    extra = random_network(np.random.default_rng(1), [2, units, problem.inputs]).layers
+    hidden = Layer(np.vstack([extra[0].weight, linear[0].weight]), [-99, *extra[0].bias[1:], *linear[0].bias])
+    return Network((hidden, Layer(np.hstack([0.02 * extra[1].weight, linear[1].weight]), linear[1].bias)))

@@ -84,7 +84,7 @@ def reseal(folder):
             manifest["files"][name] = hashlib.sha256((folder / name).read_bytes()).hexdigest()
 
 
-def forge(folder):
+def forge(folder, shift=True):
     """Makes every hash and source agree with model.json, so that only the proof can tell."""
     program = stored_program(folder)
     controller = program.controller
@@ -94,7 +94,8 @@ def forge(folder):
             "network": controller.network.digest(),
             "program": program.digest(),
         }
-        certificate["shift"] = controller.shift.tolist()
+        if shift:
+            certificate["shift"] = controller.shift.tolist()
     for name, text in emit_c(program, read_certificate(folder)).items():
         (folder / name).write_text(text)
     (folder / f"{controller.problem.name}.onnx").write_bytes(emit_onnx(controller))

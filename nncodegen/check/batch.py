@@ -66,7 +66,7 @@ class Batch:
         self.spans: list[Span] = []
         self.graphs: list[tuple[int, Form, Array, Ball]] = []
         self.sides: tuple[Form, Array] | None = None
-        """Where a split may fix a unit's side: the units' inputs, and ±1 where two are equal or opposite."""
+        """Where a split may fix a unit's side: the units' inputs, and ±1 where two have equal or opposite signs."""
 
     def upper(self, rows: Ball) -> Array:
         """An upper bound on each row · (1, y) over its cell. Multipliers may also show that the cell is empty."""

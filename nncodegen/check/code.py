@@ -58,12 +58,17 @@ class Code:
         self.layers = [Stored(entry, format) for entry in program["layers"]]
         first, last = self.layers[0], self.layers[-1]
         values = np.array([program["state_lower"], program["state_upper"]], first.bias.dtype)
+        self.accepted = values
         require(np.frexp(first.source_scale)[0] == 0.5, "a state's scale is not a power of two")
         accepted, self.measurements = values.astype(float) * first.source_scale, self._box(region, record)
         require(
             (accepted[0] <= self.measurements[0]) & (self.measurements[1] <= accepted[1]),
             "it refuses a state",
         )
+        if first.bits:  # a real state that is too large for the word becomes one of its ends
+            require(np.abs(values) < 2 ** (first.bits - 1) - 1, "it accepts a state that may not have fitted")
+        else:
+            require((values == 0) | (np.abs(values) >= first.tiny), "a state could become a subnormal number")
         for index, layer in enumerate(self.layers, 1):
             with at(f"layer {index}"):
                 values = layer.outputs(values)
@@ -146,9 +151,6 @@ class Code:
         )
         *hidden, last = _maps(network)
         targets = [*hidden, Affine(last.weight, last.bias - shift)]
-        require(
-            [each.weight.shape for each in self.layers] == [t.weight.shape for t in targets], "a size differs"
-        )
         mistakes = [layer.affine - target for layer, target in zip(self.layers, targets, strict=True)]
         with at("ranges of the units"):
             ranges = _ranges(record["ranges"], domain, center, network, _maps(network))

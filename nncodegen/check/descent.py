@@ -89,23 +89,26 @@ def error_route(
                 with at("worst-case error"):
                     error = largest(tree, cost.level_set(level, tree), difference, loop.law, loop.plan).max()
             at_most(error, rung["worst_case_error"], "the worst-case error")
+            with at("gradient of V"):
+                steepness = loop.steepness(step["input gradient"], level, directions).max()
+                at_most(steepness, rung["cost_gradient"], "Λ")
+                others = loop.rise(step["state gradient"], level, loop.disturbance) + slack
             if rung["next_level"] < level or not index:
-                with at("gradient of V"):
-                    steepness = loop.steepness(step["input gradient"], level, directions).max()
-                    at_most(steepness, rung["cost_gradient"], "Λ")
-                    others = loop.rise(step["state gradient"], level, loop.disturbance) + slack
                 rise = (rounding + error) * steepness + others
                 at_most((rise / usable).upper, rung["next_level"], "the next level")
                 spare.append((1 - Ball(rate)) * level - rise)
+            if rung["tolerated_error"] > 0:  # `usable` leaves far more room than this rounding takes
+                tolerated = ((usable * (1 + 1e-9) * level - others) / steepness).lower
+                require(rung["tolerated_error"] <= tolerated, "the tolerated error is stated too high")
             level = rung["next_level"]
     return level, spare[0]
 
 
-def require_same_mpc(loop: Loop, level: float, terminal_set: Polytope, record: Record) -> None:
+def require_same_mpc(loop: Loop, level: float, terminal_set: Polytope | None, record: Record) -> None:
     """On V ≤ level, no plan meets a state limit or the terminal set. So V is the cost of the user's MPC."""
     cost, problem = loop.cost, loop.problem
     require(problem.terminal_weight is None and problem.horizon == cost.horizon, "the MPC has another design")
-    sets = [problem.state_set] * (cost.horizon - 1) + [terminal_set] * (problem.terminal_set == "lqr")
+    sets = [problem.state_set] * (cost.horizon - 1) + ([terminal_set] if terminal_set else [])
     if not sets:
         return
     limits, domain = [shares(each, problem.x_eq) for each in sets], cost.level_set(level, record)

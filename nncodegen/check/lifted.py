@@ -6,6 +6,8 @@ then a quadratic form in ξ, and so is each product of two facts about ξ. x and
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,14 @@ from numpy.typing import NDArray
 from nncodegen.model import Array, Controller
 from nncodegen.numerics.ball import Ball, upper_root
 from nncodegen.numerics.matrices import is_positive_definite, squared_lengths
+
+
+class Place(NamedTuple):
+    """Where a layer is: the entries of ξ that it reads, its facts "output ≥ 0", and those that subtract its sums."""
+
+    reads: slice
+    outputs: slice | None
+    gaps: slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +33,14 @@ class Lifting:
         facts: Each row times ξ is at least 0. Row 0 is ξ₀.
         exclusive: Where entry (i, j) is set, fact i or fact j is 0.
         now, then: x and Ax + Bκ(x), each followed by its optimal plan.
+        layers: For whoever trains the network. The check does not read them.
     """
 
     facts: Ball
     exclusive: NDArray[np.bool_]
     now: Ball
     then: Ball
+    layers: list[Place]
 
 
 def lift(controller: Controller, W: Ball, horizon: int) -> Lifting:
@@ -41,16 +53,18 @@ def lift(controller: Controller, W: Ball, horizon: int) -> Lifting:
     lowest, highest = (Ball(limit) - problem.u_eq for limit in problem.input_set.axis_limits())
     facts, pairs = [one], list[tuple[int, int]]()
 
-    def chain(*blocks: Ball) -> None:
-        """Adds blocks of facts, in which each row is exclusive with the same row of the next block."""
+    def chain(*blocks: Ball) -> list[slice]:
+        """Adds blocks of facts, and says where. Each row is exclusive with the same row of the next block."""
         start, width = sum(block.shape[0] for block in facts), blocks[0].shape[0]
         pairs.extend((row, row + width) for row in range(start, start + width * (len(blocks) - 1)))
         facts.extend(blocks)
+        return [slice(start + k * width, start + (k + 1) * width) for k in range(len(blocks))]
 
-    def optimal(v: Ball, gradient: Ball) -> None:
+    def optimal(v: Ball, gradient: Ball) -> slice:
         """At a minimum over the box, the gradient is negative only at an upper limit, and positive at a lower."""
         entry, descent = np.arange(v.shape[0]) % m, next(unknowns)  # descent = max(−gradient, 0)
-        chain(highest[entry, None] * one - v, descent, gradient + descent, v - lowest[entry, None] * one)
+        above, below = highest[entry, None] * one - v, v - lowest[entry, None] * one
+        return chain(above, descent, gradient + descent, below)[2]
 
     def with_plan(state: Ball) -> Ball:
         both = Ball.join([state, next(unknowns)])
@@ -58,17 +72,18 @@ def lift(controller: Controller, W: Ball, horizon: int) -> Lifting:
         return both
 
     read = x + Ball(problem.x_eq[:, None]) * one
+    reads, places = [slice(*ends) for ends in pairwise(np.cumsum(widths).tolist())], list[Place]()
     for layer in hidden:
         sums, read = layer.weight @ read + layer.bias[:, None] * one, next(unknowns)
-        chain(read, read - sums)
+        places.append(Place(reads[len(places)], *chain(read, read - sums)))
     offset = last.bias - Ball.rounded(controller.shift) - problem.u_eq
     u = next(unknowns)
-    optimal(u, u - last.weight @ read - offset[:, None] * one)
+    places.append(Place(reads[len(places)], None, optimal(u, u - last.weight @ read - offset[:, None] * one)))
     now, then = with_plan(x), with_plan(problem.A @ x + problem.B @ u)
     rows = Ball.join(facts)
     exclusive = np.zeros((rows.shape[0],) * 2, np.bool_)
     exclusive[tuple(np.transpose(pairs))] = True
-    return Lifting(rows, exclusive | exclusive.T, now, then)
+    return Lifting(rows, exclusive | exclusive.T, now, then, places)
 
 
 def kick(W: Ball, push: Array) -> Ball:

@@ -8,6 +8,7 @@ from nncodegen.check.batch import Batch, Form, plus, stacked, widened, within
 from nncodegen.check.record import require
 from nncodegen.model import Array, Network
 from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.exact import of_like_size
 from nncodegen.numerics.matrices import largest_eigenvalue
 
 
@@ -100,10 +101,10 @@ def stages_of(network: Network) -> list[Stage]:
 
 
 def twins_of(stages: list[Stage], exact: bool) -> Array:
-    """1 where two units' inputs are the same function, and -1 where one is minus the other."""
+    """1 where two units' inputs always have the same sign, and -1 where they have opposite signs."""
     twins, start = np.eye(sum(len(stage.low) for stage in stages)), 0
     for stage in stages:
-        rows = np.column_stack([stage.weight, stage.bias.mid])
+        rows = of_like_size(np.column_stack([stage.weight, stage.bias.mid]))
         for unit, row in enumerate(rows if exact and not stage.bias.radius.any() else [], start):
             same, opposite = (rows == row).all(axis=1), (rows == -row).all(axis=1)
             twins[unit, start : start + len(rows)] = np.where(same, 1.0, -1.0 * opposite)

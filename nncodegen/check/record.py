@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.numerics.digits import downward, upward
 
 FORMAT_VERSION = 1
 ARGUMENT = "argument.json"
@@ -35,7 +36,8 @@ def require(holds: Any, cause: str) -> None:
 def at_most(proved: Any, claimed: Any, what: str) -> None:
     proved, claimed = np.broadcast_arrays(proved, claimed)
     first = np.argmin(proved <= claimed)
-    require(proved <= claimed, f"{what}: {proved.flat[first]:.9g} is proved, above {claimed.flat[first]:.9g}")
+    shown = upward(proved.flat[first], 9), downward(claimed.flat[first], 9)
+    require(proved <= claimed, f"{what}: {shown[0]} is proved, above {shown[1]}")
 
 
 @contextmanager
@@ -48,9 +50,16 @@ def at(place: str) -> Iterator[None]:
         raise Rejected(f"{place}: it is missing, damaged or of something else ({error!r})") from None
 
 
+def _fits(found: Sequence[int], shape: Sequence[int]) -> bool:
+    return len(found) == len(shape) and all(b in (a, -1) for a, b in zip(found, shape, strict=True))
+
+
 def numbers(stored: Any, *shape: int) -> Array:
-    """Finite numbers of exactly this shape, so that nothing is broadcast by accident."""
-    values = np.asarray(stored, np.float64).reshape(shape)
+    """Finite numbers of exactly this shape, so that nothing is broadcast by accident. -1 is any length."""
+    values = np.asarray(stored, np.float64)
+    if not values.size:  # JSON keeps no shape for an empty list
+        values = values.reshape(shape)
+    require(_fits(values.shape, shape), f"expected the shape {shape}, found {values.shape}")
     require(np.isfinite(values), "a number is not finite")
     return values
 
@@ -69,8 +78,7 @@ class Tape:
     def read(self, name: str, *shape: int) -> NDArray[Any]:
         """The next array. A length of -1 is left to the tape. One bit marks each entry that is not zero."""
         found, only_bits, size = self.entries.pop()
-        fits = len(size) == len(shape) and all(b in (a, -1) for a, b in zip(size, shape, strict=True))
-        require(found == name and fits, f"expected {name} {shape}, found {found} {tuple(size)}")
+        require(found == name and _fits(size, shape), f"expected {name} {shape}, found {found} {tuple(size)}")
         count = math.prod(size)
         bits, self.body = np.split(self.body, [(count + 7) // 8])
         present = np.unpackbits(bits)[:count].view(np.bool_).reshape(size)
@@ -78,7 +86,7 @@ class Tape:
             return present
         planes, self.body = np.split(self.body, [8 * np.count_nonzero(present)])
         values = np.zeros(size)
-        values[present] = numbers(planes.reshape(8, -1).T.copy().view("<f8"), -1)
+        values[present] = numbers(planes.reshape(8, -1).T.copy().view("<f8").ravel(), -1)
         return values
 
     def flags(self, name: str, *shape: int) -> NDArray[np.bool_]:

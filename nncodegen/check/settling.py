@@ -4,17 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.check.batch import Batch, Form, plus
+from nncodegen.check.batch import Batch, Form, plus, stacked
 from nncodegen.check.code import Code
 from nncodegen.check.cost import shares
 from nncodegen.check.domain import Domain, axes
 from nncodegen.check.loop import Loop, largest
-from nncodegen.check.objectives import jacobians, stages_of, twins_of
+from nncodegen.check.objectives import jacobians, quadratic, stages_of, twins_of
 from nncodegen.check.record import Record, at, at_most, numbers, require
 from nncodegen.check.tree import maximum
 from nncodegen.model import Array
 from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import is_positive_definite, row_sum_norm, scaled_inverse, spectral_norm
+from nncodegen.numerics.matrices import (
+    distortion,
+    is_positive_definite,
+    row_sum_norm,
+    scaled_inverse,
+    spectral_norm,
+)
 
 MOST_DOUBLINGS = 14
 
@@ -56,15 +62,50 @@ def _around_hole(loop: Loop, shape: Array, hole: float) -> Array | None:
     return np.concatenate([np.tile(-hole * np.eye(2 * n + 1, 1), (2 * n, 1, 1)), normals], axis=2)
 
 
+def tests_lipschitz(record: Record) -> bool:
+    """Whether this proof of the contraction bounds the Lipschitz constant of κ − Kx."""
+    return not record.get("by values") and record["price"] is not None
+
+
 def contraction(loop: Loop, claim: Record, record: Record) -> Contraction:
+    """On ½ xᵀPx ≤ level, each ideal step multiplies ½ xᵀPx by at most the claimed factor.
+
+    The proof chooses the ball, and with it the norm ‖y‖ that shrinks. Where the ratio of xᵀPx to ‖y‖² varies by
+    a factor d, a rate r in that norm proves the factor d r². So the rate is lowered to what the claim needs.
+    """
+    P, factor = loop.cost.P, claim["contraction"]
+    domain = Domain.ellipsoid(P, claim["level"], record["gain"])
+    rate = float(record["rate"])
+    require(0 <= rate < 1, "the rate is not below one")
+    what = "the factor on V's terminal cost ½xᵀPx"
+    at_most((Ball(rate) * rate).upper, factor, what)
+    needed = np.sqrt((Ball(factor) / distortion(P, domain.shape)).lower)
+    require(needed > rate * (1 - 1e-3), f"{what} does not follow: the proof measures in another norm")
+    rate = min(rate, float(np.nextafter(needed, 0)))
+    if record.get("by values"):
+        _shrinks_by_values(loop, domain, rate, record["gain"])
+    else:
+        _shrinks_by_slopes(loop, domain, rate, claim, record)
+    return Contraction(domain.shape, rate)
+
+
+def _shrinks_by_values(loop: Loop, domain: Domain, rate: float, record: Record) -> None:
+    """‖y⁺‖² − rate² ‖y‖² ≤ 0 around the hole. That is homogeneous in the hole, so it holds there too."""
+    problem, inverse = loop.problem, scaled_inverse(domain.shape)
+    identity = Ball(np.eye(problem.states))
+
+    def objective(batch: Batch, x: Form) -> Array:
+        step = inverse @ np.hstack([problem.A, problem.B]) @ stacked(x, loop.law(batch, x))
+        return quadratic(batch, (inverse @ x, identity * rate * -rate), (step, identity))
+
+    cells = _around_hole(loop, domain.shape, record["hole"])
+    at_most(maximum(record, domain, objective, 1, cells), 0.0, "the growth of ‖y‖²")
+
+
+def _shrinks_by_slopes(loop: Loop, domain: Domain, rate: float, claim: Record, record: Record) -> None:
     """The ball is convex and κ(0) = 0, so κ(x) is x times a mean of Jacobians. A norm's bound holds for the mean."""
     problem, K, (n, m) = loop.problem, loop.cost.K, loop.problem.B.shape
-    domain, rate, price = (
-        Domain.ellipsoid(loop.cost.P, claim["level"], record["gain"]),
-        record["rate"],
-        record["price"],
-    )
-    shape, inverse = domain.shape, scaled_inverse(domain.shape)
+    shape, inverse, price = domain.shape, scaled_inverse(domain.shape), record["price"]
     stages = stages_of(loop.controller.network)
     if problem.input_set.is_box:
         (low, high), shift = problem.input_set.axis_limits(), Ball.rounded(loop.controller.shift)
@@ -82,10 +123,11 @@ def contraction(loop: Loop, claim: Record, record: Record) -> Contraction:
             return spectral_norm(inverse @ problem.A @ shape + found @ shape)[:, None]
         return row_sum_norm(found - K if loop.norm == "inf" else (found - K).T)[:, None]
 
-    gain = maximum(record["gain"], domain, objective, 1, _around_hole(loop, shape, record["gain"]["hole"]))[0]
-    if price is None:
-        at_most(gain, rate, "the norm of A + BJ")
-    else:  # e = κ − Kx has ‖e‖₂² ≤ kL²‖x‖₂², and rate²‖y‖² − ‖y⁺‖² − price (kL²‖x‖² − ‖e‖²) is positive
+    tree = record["gain"] | ({"bound": [rate]} if price is None else {})
+    gain = maximum(tree, domain, objective, 1, _around_hole(loop, shape, tree["hole"]))[0]
+    if (
+        price is not None
+    ):  # e = κ − Kx has ‖e‖₂² ≤ kL²‖x‖₂², and rate²‖y‖² − ‖y⁺‖² − price (kL²‖x‖² − ‖e‖²) is positive
         at_most(gain, claim["lipschitz"], "the Lipschitz constant")
         step = inverse @ Ball.join([(problem.A + Ball(problem.B) @ K) @ shape, problem.B], axis=1)
         y, e, x = Ball(np.eye(n, n + m)) * rate, np.eye(m, n + m, n), Ball(np.pad(shape, ((0, 0), (0, m))))
@@ -93,9 +135,6 @@ def contraction(loop: Loop, claim: Record, record: Record) -> Contraction:
         require(
             price >= 0 and is_positive_definite(y.T @ y - step.T @ step - allowed * price), "it is too steep"
         )
-    require(0 <= rate < 1, "the rate is not below one")
-    at_most((Ball(rate) * rate).upper, claim["contraction"], "the factor on V")
-    return Contraction(shape, rate)
 
 
 def final_box(loop: Loop, code: Code, floor: float, near: Contraction | None, record: Record) -> Array:

@@ -55,7 +55,7 @@ class Stored:
     def rounding(self, values: Ball) -> Array:
         """How far the output before its clamp can be from `affine`, for stored inputs within `values`."""
         if self.bits:
-            return self.scale / 2
+            return np.asarray(self.scale / 2)
         terms = self.weight.shape[1]
         products = Ball(np.abs(self.weight)) @ (self.growth(terms + 1 - np.arange(terms)) * values.magnitude)
         return np.asarray((products + self.growth(terms) * np.abs(self.bias) + self.tiny).upper)
@@ -71,7 +71,8 @@ class Stored:
     def outputs(self, inputs: Range) -> Range:
         """The range of the outputs, once no product and no partial sum, in any order, can overflow."""
         if not self.bits:
-            sizes, constants = Ball(np.abs(inputs).max(axis=0)), np.abs(np.append(self.weight, self.bias))
+            sizes = Ball(np.abs(inputs).max(axis=0))
+            constants = np.abs([*self.weight.flat, *self.bias, *self.clamps.flat])
             require((constants == 0) | (constants >= self.tiny), "a constant could give a subnormal number")
             reach = (np.abs(self.weight) @ sizes + np.abs(self.bias) + self.rounding(sizes)).upper
             at_most(reach, float(self.info.max), "the size of a sum")

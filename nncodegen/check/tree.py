@@ -11,6 +11,7 @@ from nncodegen.check.domain import Domain, exact_cuts
 from nncodegen.check.record import Record, Rejected, Tape, at, require
 from nncodegen.model import Array
 from nncodegen.numerics.ball import Ball
+from nncodegen.numerics.digits import downward, upward
 
 Objective = Callable[[Batch, Form], Array]
 """From a batch and the form of its states to an upper bound on each row over each cell."""
@@ -43,9 +44,8 @@ def maximum(
     def close(number: int, bound: Array, cause: str = "is not closed") -> None:
         if not (bound <= claimed).all():
             row = np.argmin(bound <= claimed)
-            raise Rejected(
-                f"cell {number} {cause}: row {row} is bounded by {bound[row]:.9g}, not {claimed[row]:.9g}"
-            )
+            shown = upward(bound[row], 9), downward(claimed[row], 9)
+            raise Rejected(f"cell {number} {cause}: row {row} is bounded by {shown[0]}, not {shown[1]}")
 
     for index, packed in enumerate(record["batches"]):
         with at(f"batch {index}"):
@@ -95,6 +95,7 @@ def _children(batch: Batch, domain: Domain, split: NDArray[np.bool_], bound: Arr
     if batch.sides:
         unit, kink = tape.read("units", count).astype(int) - 1, tape.read("kinks", count)[:, None] + 0.0
         inputs, twins = batch.sides[0][np.flatnonzero(split), unit][:, None], batch.sides[1][unit]
+        twins = twins * ((kink == 0) | (np.arange(twins.shape[1]) == unit[:, None]))  # they share only signs
     children = []
     for sign in (1.0, -1.0):
         lower, upper = (

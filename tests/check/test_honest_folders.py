@@ -134,3 +134,15 @@ def test_folders_of_earlier_releases(folder):
     """These are never generated again. A change of format or of the emitted text must keep them passing."""
     assert nncodegen.check(folder).failures == []
     assert nncodegen.status(folder) == []
+
+
+@pytest.mark.parametrize(("factor", "position"), [(2, 0.0), (3, 0.0), (0.1, 0.0), (4, 0.123)])
+def test_the_lqr_law_as_an_unequal_pair_of_units(factor, position, tmp_path):
+    """relu(z) − relu(−cz) / c is z, but no activation pattern shows that by itself."""
+    setpoint = {"x": [position, -position]}
+    problem = problem_of([[1.1, 0.1], [0, 0.9]], [[0], [0.1]], [1, 1], [5], 5, setpoint=setpoint)
+    K = riccati(problem)[1]
+    scales = np.array([1, -factor])
+    pair = [(scales[:, None] * K, -scales * (K @ problem.x_eq)), ([1 / scales], [0])]
+    assert nncodegen.generate(problem, pair, output=tmp_path).certificate.verdict == "exponentially_stable"
+    assert nncodegen.check(tmp_path).failures == []

@@ -11,23 +11,12 @@ import numpy as np
 import onnx
 import pytest
 from built_folders import copy_of, generated, starter
-from plants import damped, hexagonal, linear_network, random_network, riccati
+from plants import bent, damped, hexagonal
 from stored_proofs import edited_json, edited_proof, forge, reseal
 
 import nncodegen
 from nncodegen.check import tree
 from nncodegen.check.record import Rejected
-from nncodegen.model import Layer, Network
-
-
-def bent(problem):
-    """The LQR law plus random units, so that the proofs need real trees. The first of those never fires."""
-    linear, extra = (
-        linear_network(riccati(problem)[1]).layers,
-        random_network(np.random.default_rng(1), [2, 6, problem.inputs]).layers,
-    )
-    hidden = Layer(np.vstack([extra[0].weight, linear[0].weight]), [-99, *extra[0].bias[1:], *linear[0].bias])
-    return Network((hidden, Layer(np.hstack([0.02 * extra[1].weight, linear[1].weight]), linear[1].bias)))
 
 
 @pytest.fixture(scope="module")

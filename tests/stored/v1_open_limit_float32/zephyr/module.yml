@@ -1,0 +1,3 @@
+name: "slider"
+build:
+  cmake: .
