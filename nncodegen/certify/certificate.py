@@ -63,16 +63,19 @@ class Origin(Record):
     threshold: float | None
     paper_threshold: float | None
     contraction: float | None
-    """Each step there multiplies V by at most this."""
+    """Each step of the ideal loop there multiplies ½ xᵀPx by at most this."""
 
 
 class Lqr(Record):
-    """The LQR law u − u_eq = K (x − x_eq), its invariant set F x ≤ g, and the largest level inside that."""
+    """The LQR law u − u_eq = K (x − x_eq), its invariant set F x ≤ g, and the largest level inside that.
+
+    The set is left out where it takes long to find and the MPC has no use for it.
+    """
 
     K: Matrix
     level: float
-    F: Matrix
-    g: Vector
+    F: Matrix | None
+    g: Vector | None
 
 
 class Condition(Record):
@@ -85,6 +88,8 @@ class Condition(Record):
     margin: float | None
     holds: bool
     witness: Vector | None = None
+    unsettled: bool = False
+    """It was neither proved nor refuted, so its witness shows nothing."""
 
 
 class Failure(Record):
@@ -147,6 +152,8 @@ class Certificate(Record):
     disturbance: Disturbance | None = None
     failure: Failure | None = None
     cross_check: CrossCheck | None = None
+    notes: list[str] = []
+    """What the user would not expect: a set point that was moved, or a state that is clamped inside its limits."""
     assumptions: list[str]
     hashes: dict[str, str]
     """SHA-256 of "problem", "network" and "program"."""

@@ -1,5 +1,6 @@
 """Why a proof failed, or fell short of the largest region."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -30,22 +31,33 @@ def main_setback(attempts: Attempts, descent: Descent | None) -> Setback:
 
 
 def blame_perturbations(
-    lowering: Lowering, levels: Levels, budget: Budget, refusal: str | None
+    lowering: Lowering, levels: Levels, budget: Budget, refusal: str | None, designed: bool
 ) -> Failure | None:
-    """If a finer format, or the loop with no disturbance, is certified, says so."""
+    """If a finer format, or the loop with no disturbance, is certified, says so. An unfinished try blames nothing."""
     controller, problem = lowering.controller, lowering.controller.problem
     finer = [name for name in ("int32", "float32", "float64") if name in FORMATS]
     finer = finer[finer.index(lowering.format) + 1 :] if lowering.format in finer else finer
+    budget, watch = budget.watched()
     ideal = Loop(controller, lowering.norm, np.zeros(problem.inputs), np.zeros(problem.states))
     if refusal is None and attempt_all(lambda _: ideal, levels, budget.share(0.4)).best() is None:
         return None
     for name in finer:
-        other = replace(lowering, format=name, done={})
-        try:
-            if attempt_all(lambda each, other=other: other[each].loop, levels, budget.share(0.6)).best():  # type: ignore[misc]
-                return wording.too_coarse(levels.largest, lowering.format, refusal, name)
-        except FormatError:
-            continue
-    if problem.is_disturbed and refusal is None:
-        return wording.too_disturbed(levels.largest)
-    return wording.too_coarse(levels.largest, lowering.format, refusal, None)
+        other = replace(lowering, format=name, budget=budget, done={})
+        with suppress(FormatError):
+            if budget.remaining and attempt_all(other.loop, levels, budget.share(0.6)).best():
+                return wording.too_coarse(levels.largest, lowering.format, refusal, name, designed)
+    if refusal is None:
+        if watch.ran_out:
+            return None
+        if problem.is_disturbed:
+            return wording.too_disturbed(levels.largest)
+        if problem.set_point_residual.any() and _is_blamed_on_residual(lowering, levels, budget):
+            return wording.not_at_rest(levels.largest)
+    return wording.too_coarse(levels.largest, lowering.format, refusal, None, designed)
+
+
+def _is_blamed_on_residual(lowering: Lowering, levels: Levels, budget: Budget) -> bool:
+    def at_rest(each: Levels) -> Loop:
+        return replace(lowering.loop(each), state_push=np.zeros(levels.cost.problem.states))
+
+    return attempt_all(at_rest, levels, budget).best() is not None

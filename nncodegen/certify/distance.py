@@ -16,10 +16,10 @@ from nncodegen.certify.loop import Descent
 from nncodegen.certify.strategy import Attempts
 from nncodegen.model import Controller, Problem
 from nncodegen.mpc.lqr import solve_lqr
-from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import half_widths
 from nncodegen.verify import search
 from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
+from nncodegen.verify.search.queries import input_diameter
 
 CROSS_CHECK_SECONDS = 60.0
 COMPARISON_SECONDS = 20.0
@@ -38,6 +38,8 @@ def worst_case_error(
     levels, level = (descent.levels, descent.level) if descent else (top, top.largest)
     error = next((error for where, at, error in known if where is levels and at == level), None)
     if error is None and np.array_equal(levels.cost.P, solve_lqr(controller.problem).P):
+        if not budget.remaining:
+            return unsearched_error(controller.problem, norm)
         effort = budget.named("distance from the MPC").share(0.4)
         effort = replace(
             effort,
@@ -48,14 +50,12 @@ def worst_case_error(
         error = search.bound(
             Query("error", controller.problem, controller.network, over, norm, False, GAP, effort)
         )
-        error = replace(error, upper=min(error.upper, _diameter(controller.problem, norm)))
     return error
 
 
-def _diameter(problem: Problem, norm: Norm) -> float:
-    """A bound on the distance between any two admissible inputs."""
-    widths = 2 * half_widths(problem.input_set, problem.u_eq)
-    return float(Ball(widths).sum().upper if norm == "1" else widths.max())
+def unsearched_error(problem: Problem, norm: Norm) -> Bracket:
+    """What is known with no time: both laws agree at the set point, and stay inside the input set."""
+    return Bracket(0.0, input_diameter(problem, norm), problem.x_eq, finished=False)
 
 
 def error_record(error: Bracket | None) -> ErrorBracket | None:
@@ -80,9 +80,8 @@ def cross_check(
     query = Query("error", problem, controller.network, over, norm, False, GAP, effort)
     ours = error or search.bound(replace(query, budget=effort.share(0.3)))
     theirs = bound(query)
-    widths = half_widths(problem.input_set, problem.u_eq)
-    tolerance = 1e-5 * float(widths.max())
-    upper = min(theirs.upper, 2 * float(widths.sum()))  # both laws stay inside the input set
+    tolerance = 1e-5 * float(half_widths(problem.input_set, problem.u_eq).max())
+    upper = min(theirs.upper, input_diameter(problem, norm))
     return CrossCheck(
         engine="scip",
         bracket=ErrorBracket(lower=max(theirs.lower, 0.0), upper=upper, witness=theirs.witness.tolist()),

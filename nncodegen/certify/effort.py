@@ -30,6 +30,15 @@ def can_lift(controller: Controller, horizon: int) -> bool:
     return problem.input_set.is_box and small and horizon == lifted_horizon(problem, horizon)
 
 
+def sampling_share(problem: Problem) -> float:
+    """The part of a usual number of samples that is worth their QPs, whose cost grows with the plan."""
+    return min(1.0, max(0.1, (MOST_PLANNED_INPUTS / (problem.inputs * problem.horizon)) ** 2))
+
+
+def has_slow_solves(problem: Problem) -> bool:
+    return sampling_share(problem) < 0.5
+
+
 def cells(problem: Problem, count: float) -> float:
     """The part of this many cells that is worth spending where the lifted proof is the better hope."""
     if not prefers_lifting(problem):

@@ -109,4 +109,4 @@ def setback(name: str, statement: str, found: Bracket, limit: float, level: floa
     """A failed claim, with the value at its witness if that refutes it and with the bound otherwise."""
     refuted = found.lower > limit
     record = condition(name, statement, found.lower if refuted else found.upper, limit, found.witness)
-    return Setback(record, level, refuted)
+    return Setback(record.model_copy(update={"unsettled": not refuted}), level, refuted)

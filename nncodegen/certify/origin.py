@@ -5,21 +5,27 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from nncodegen.certify.certificate import Origin
+from nncodegen.certify.certificate import Condition, Origin
 from nncodegen.certify.loop import Contraction, Loop, Setback, condition, setback
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.lqr import room, solve_lqr
 from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import is_positive_definite, scaled_inverse
+from nncodegen.numerics.matrices import distortion, is_positive_definite, scaled_inverse
 from nncodegen.verify.query import Budget, Norm
 from nncodegen.verify.search import Domain, Evidence
 from nncodegen.verify.search.gain import Gain, largest_gain
+from nncodegen.verify.search.hole import around_cube, excursions, homogeneous_cube
 from nncodegen.verify.search.linear import Linear
-from nncodegen.verify.search.maps import ControlLaw
+from nncodegen.verify.search.maps import Beside, Chain, ControlLaw, Product
+from nncodegen.verify.search.patterns import stages_of
+from nncodegen.verify.search.quadratic import Quadratic
 from nncodegen.verify.search.tree import Goal, maximise
 
 MOST_NODES = 10_000
 BELOW_ONE = 1 - 1e-9
+NEARLY_THROUGH = 1e-4
+"""A kink within this many radii of the set point counts as passing through it."""
+SHRINKS = "Near the set point, every step of the loop shrinks the state, in the norm of P."
 UNPROJECTED = "Near the set point, the network uses at most all of each input limit."
 
 
@@ -88,6 +94,12 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
     domain, limit = Domain.ellipsoid(problem.x_eq, P, level), threshold(problem, loop.norm)
     record = Origin(level=level, lipschitz=None, threshold=None, paper_threshold=None, contraction=None)
     evidence, raw = Evidence(), not problem.input_set.is_box
+
+    def proved(rate: float, held: Condition, evidence: Evidence) -> Contraction:
+        # The ball's norm is that of P only up to rounding.
+        factor = float((Ball(rate) * rate * distortion(P, domain.shape) * (1 + 1e-12)).upper)
+        return Contraction(domain, rate, record.model_copy(update={"contraction": factor}), held, evidence)
+
     if raw:  # the projection has no part in the gain if it is idle
         rows = problem.input_set.F / room(problem.input_set, problem.u_eq)[:, None]
         usage = Linear(ControlLaw(loop.controller, saturated=False), rows)
@@ -109,9 +121,7 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
         ):
             statement = "Near the set point, the Lipschitz constant of the error is below ϑ."
             held = condition("lipschitz", statement, found.upper, limit, found.witness)
-            return Contraction(
-                domain, rate, record.model_copy(update={"contraction": _squared(rate)}), held, evidence
-            )
+            return proved(rate, held, evidence)
 
     inverse, shape = unshape(domain), Ball(domain.shape)
     objective = Gain(
@@ -123,13 +133,47 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
     )
     evidence.update(price=None, rate=found.upper)
     statement = "Near the set point, every linear piece of the loop shrinks the state, in the norm of P."
-    if not found.upper <= BELOW_ONE:
-        return setback("contraction", statement, found, BELOW_ONE, level)
-    held = condition("contraction", statement, found.upper, BELOW_ONE, found.witness)
-    return Contraction(
-        domain, found.upper, record.model_copy(update={"contraction": _squared(found.upper)}), held, evidence
-    )
+    if found.upper <= BELOW_ONE:
+        held = condition("contraction", statement, found.upper, BELOW_ONE, found.witness)
+        return proved(found.upper, held, evidence)
+    evidence = Evidence({"by values": True})
+    if (rate := _rate_by_values(loop, domain, budget, evidence)) <= BELOW_ONE:
+        return proved(rate, condition("contraction", SHRINKS, rate, BELOW_ONE), evidence)
+    return setback("contraction", statement, found, BELOW_ONE, level)
 
 
-def _squared(rate: float) -> float:
-    return float((Ball(rate) * rate).upper)
+def _rate_by_values(loop: Loop, domain: Domain, budget: Budget, evidence: Evidence) -> float:
+    """A proved rate from the loop's steps themselves, or infinity.
+
+    Where kinks meet at the set point, as those of relu(Kx) − relu(−2Kx)/2 do, a sliver between them may have
+    a slope that fails the tests above and yet hardly moves the input. Elsewhere a smaller ball is the remedy.
+    """
+    problem, n = loop.problem, loop.problem.states
+    spans = excursions(stages_of(loop.controller.network), domain)
+    values = zip(loop.controller.exact_preactivations[:-1], spans, strict=False)
+    meeting = sum(int((np.abs(np.array(z, float)) <= NEARLY_THROUGH * far).sum()) for z, far in values)
+    if meeting < 2 or not (hole := homogeneous_cube(loop.controller, domain, 0.8 / n)):
+        return np.inf
+    inverse, plant = unshape(domain), np.hstack([problem.A, problem.B])
+    signals = Chain(Beside(loop.law), Product(Ball.join([inverse @ np.eye(*plant.shape), inverse @ plant])))
+
+    def growth(x: Array) -> float:
+        now, then = np.hsplit(signals(x), 2)
+        return float((np.linalg.norm(then, axis=1) / np.linalg.norm(now, axis=1)).max())
+
+    seen = growth(domain.sample(2000, np.random.default_rng(0)) @ domain.shape.T)
+    for allowance in (0.3, 0.5, 0.8):
+        rate = seen + allowance * (1 - seen)
+        if not (rate <= BELOW_ONE and budget.remaining):
+            break
+        weights = Ball.join([Ball(np.eye(n, 2 * n)) * rate * -rate, np.eye(n, 2 * n, n)])
+        evidence.update(rate=rate, gain=Evidence(hole=hole))
+        cells = around_cube(domain, hole)
+        found = maximise(
+            Quadratic(signals, weights), domain, Goal.at_most(0.0), budget, cells, evidence["gain"]
+        ).overall()
+        if found.upper < 0:
+            return rate
+        if found.lower > 0:
+            seen = max(seen, growth(found.witness[None] - problem.x_eq))
+    return np.inf

@@ -1,5 +1,6 @@
 """From a controller to its certificate."""
 
+import math
 import platform
 import time
 from dataclasses import dataclass, field
@@ -8,25 +9,25 @@ import numpy as np
 import scipy
 
 from nncodegen import __version__
-from nncodegen.arithmetic import FormatError, Program
+from nncodegen.arithmetic import Program
 from nncodegen.certify import distance, statement, wording
 from nncodegen.certify.certificate import (
     Certificate,
-    Failure,
     Lqr,
-    Verdict,
 )
-from nncodegen.certify.diagnosis import blame_perturbations, main_setback
+from nncodegen.certify.clamps import clamp_notes
+from nncodegen.certify.findings import GRACE_SECONDS, Findings, findings
 from nncodegen.certify.levels import Levels, lqr_level, mpc_levels
-from nncodegen.certify.loop import Descent
-from nncodegen.certify.shipped import Lowering
-from nncodegen.certify.strategy import Attempts, attempt_all, with_ideal_stability
-from nncodegen.model import Controller
-from nncodegen.mpc.lqr import invariant_set, solve_lqr
-from nncodegen.verify.query import Budget, Norm
+from nncodegen.certify.strategy import Attempts
+from nncodegen.model import Controller, Polytope, Problem
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
+from nncodegen.numerics.cutoff import cut_off_at
+from nncodegen.verify.query import UNLIMITED, Budget, Norm
 from nncodegen.verify.search import Evidence
 
-UNLIMITED = Budget()
+FINISHING_SECONDS = 0.8
+"""Past the time limit, for the final box of a region that is proved."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ def certify(
     norm: Norm = "inf",
     budget: Budget = UNLIMITED,
     cross_check: bool = False,
+    designed: bool = False,
 ) -> Proof:
     """Proves what it can of the controller's loop in this number format.
 
@@ -53,65 +55,52 @@ def certify(
         norm: The norm of the error and of its Lipschitz constant.
         budget: The time limit. Whatever is unsettled when it ends counts as not proved.
         cross_check: Also bracket the worst-case error with SCIP, and refuse if the two engines disagree.
+        designed: The network is our own, so a failure's advice must not doubt its units or its samples.
     """
     started, problem = time.monotonic(), controller.problem
-    levels, lowering = mpc_levels(problem), Lowering(controller, format, norm, budget)
-    descent, attempts, failure = _prove(lowering, levels, budget)
-    error = distance.worst_case_error(controller, norm, descent, attempts, budget)
-    second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
-    if second is not None and not second.agrees:
-        descent, failure = None, wording.disagreement(levels.largest, second)
-
-    evidence = Evidence()
-    if descent is None:
-        fields = statement.refusal(problem, format, levels, attempts)
-        verdict: Verdict = "not_certified"
-    else:
-        fields = statement.guarantees(lowering, descent, budget, evidence)
-        verdict = "exponentially_stable" if descent.contraction else "ultimately_bounded"
-    program = lowering[descent.levels].program if descent else None
-    lqr, invariant = solve_lqr(problem), invariant_set(problem)
+    levels, found = None, None
+    with budget.named("the largest level").enforced(FINISHING_SECONDS):
+        levels = mpc_levels(problem)
+        found = findings(controller, format, norm, levels, budget, cross_check, designed)
+    if found is None:
+        with cut_off_at(math.inf):
+            levels = levels or Levels.of(InputLimitedCost(problem, 0))
+        nothing = statement.refusal(problem, format, levels, Attempts())
+        late, error = wording.out_of_time(levels.largest, None), distance.unsearched_error(problem, norm)
+        found = Findings("not_certified", nothing, late, error)
+    verdict, fields, failure, program = found.verdict, found.fields, found.failure, found.program
+    unchecked = ["The time limit ran out before the cross-check."] * (cross_check and found.second is None)
     hashes = {"problem": problem.digest(), "network": controller.network.digest()}
     certificate = Certificate(
         name=problem.name,
         verdict=verdict,
         summary=wording.summary(verdict, fields["region"], format, problem, failure),
         norm=norm,
-        worst_case_error=distance.error_record(error),
-        lqr=Lqr(K=lqr.K.tolist(), level=lqr_level(problem), F=invariant.F.tolist(), g=invariant.g.tolist()),
+        worst_case_error=distance.error_record(found.error),
+        lqr=_regulator(problem, budget),
         shift=controller.shift.tolist(),
         failure=failure,
-        cross_check=second,
+        cross_check=found.second,
+        notes=[*problem.notes, *(clamp_notes(program) if program else []), *unchecked],
         assumptions=wording.assumptions(problem),
         hashes=hashes | ({"program": program.digest()} if program else {}),
         versions=_versions(),
         seconds=round(time.monotonic() - started, 2),
         **fields,
     )
-    return Proof(certificate, program, evidence)
+    return Proof(certificate, program, found.evidence)
 
 
-def _prove(
-    lowering: Lowering, levels: Levels, budget: Budget
-) -> tuple[Descent | None, Attempts, Failure | None]:
-    """The best that holds for the shipped code, and why nothing better does."""
-    try:
-        attempts = attempt_all(lambda each: lowering[each].loop, levels, budget.share(0.95))
-    except FormatError as error:
-        return None, Attempts(), blame_perturbations(lowering, levels, budget, str(error))
-    descent = attempts.best()
-    if descent is not None and descent.contraction is None:
-        descent = with_ideal_stability(lowering[descent.levels].loop, descent, budget.share(0.7))
-    if descent is not None and descent.contraction and descent.level == descent.levels.largest:
-        return descent, attempts, None
-    failure = wording.failure_of(main_setback(attempts, descent), budget.deadline < np.inf)
-    if (
-        descent is None
-        and budget.remaining
-        and (lowering.format != "float64" or levels.cost.problem.is_disturbed)
-    ):
-        failure = blame_perturbations(lowering, levels, budget, None) or failure
-    return descent, attempts, failure
+def _regulator(problem: Problem, budget: Budget) -> Lqr:
+    """The invariant set is for the reader, unless it is the terminal set."""
+    if problem.terminal_set == "lqr":
+        found: Polytope | None = invariant_set(problem)
+    else:
+        found = find_invariant_set(
+            problem, budget.less(-GRACE_SECONDS).named("the LQR invariant set").proceed
+        )
+    F, g = (found.F.tolist(), found.g.tolist()) if found else (None, None)
+    return Lqr(K=solve_lqr(problem).K.tolist(), level=lqr_level(problem), F=F, g=g)
 
 
 def _versions() -> dict[str, str]:

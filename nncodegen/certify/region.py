@@ -35,8 +35,12 @@ def sample_level(
     length = np.ones(len(rays))
     for _ in range(8):  # Newton's method on a convex function comes down from above
         x = rays * length[:, None]
-        slopes, _ = cost.tangents(x)
-        length *= 1 - (cost(x) - level) / (slopes.mid * x).sum(axis=1)
+        z = np.hstack([x, cost.plan(x)])
+        terms = z @ cost.W.mid * z
+        excess = terms.sum(axis=1) / 2 - level
+        length *= 1 - excess / terms[:, :n].sum(axis=1)
+        if (np.abs(excess) < 1e-9 * level).all():
+            break
     length *= (1 - 1e-6) / np.sqrt(np.maximum(cost(rays * length[:, None]) / level, 1.0))
     edge = rays * length[:, None]
     if boundary:

@@ -59,12 +59,16 @@ def noise_error(controller: Controller, domain: Domain, budget: Budget, evidence
 
 @dataclass
 class Lowering:
-    """Lowers the controller once for each family of level sets that a route asks for."""
+    """Lowers the controller once for each family of level sets that a route asks for.
+
+    Unless `widely`, fixed point spends no bits on states beyond those level sets.
+    """
 
     controller: Controller
     format: str
     norm: Norm
     budget: Budget
+    widely: bool = True
     done: dict[Levels, Shipped] = field(default_factory=dict)
 
     def __getitem__(self, levels: Levels) -> Shipped:
@@ -72,14 +76,25 @@ class Lowering:
             budget = self.budget.named(f"rounding in {self.format}")
             problem, domain = self.controller.problem, levels.domain(levels.largest)
             evidence = Evidence()
-            program = lower(self.controller, self.format, measured(problem, domain), evidence["pruning"])
+            states = measured(problem, domain)
+            program = lower(self.controller, self.format, states, evidence["pruning"], budget, self.widely)
             rounding, error = _errors(program, domain, budget, evidence)
             if not np.isfinite(rounding).all():
                 raise FormatError("its rounding has no finite bound")
             evidence["input error"] = error
-            loop = Loop(self.controller, self.norm, error, problem.process_disturbance)
+            loop = Loop(self.controller, self.norm, error, problem.unmodelled_step)
             self.done[levels] = Shipped(program, rounding, loop, evidence)
         return self.done[levels]
+
+    def loop(self, levels: Levels) -> Loop:
+        return self[levels].loop
+
+    def finer(self, levels: Levels) -> "Lowering | None":
+        """The lowering that gives range up for resolution, if that makes a difference."""
+        if self[levels].program.dtype.kind != "i":
+            return None
+        other = replace(self, widely=False, done={})
+        return other if (other[levels].rounding_error < 0.9 * self[levels].rounding_error).any() else None
 
     def local_error(self, levels: Levels, domain: Domain, evidence: Evidence) -> Array:
         """The same bound over a part of the region, where it is smaller."""
@@ -90,7 +105,7 @@ def _errors(program: Program, domain: Domain, budget: Budget, evidence: Evidence
     """The rounding over a domain, and that with the effect of noise."""
     controller = program.controller
     evidence["domain"] = domain.evidence(Ball(norm_rows(len(domain.center), "inf")))
-    rounding = rounding_error(program, measured(controller.problem, domain), evidence)
+    rounding = rounding_error(program, measured(controller.problem, domain), evidence, budget)
     return rounding, padded(
         (Ball(rounding) + noise_error(controller, domain, budget, evidence["noise"])).upper
     )

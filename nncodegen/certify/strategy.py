@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from nncodegen.certify.direct_route import DirectRoute
-from nncodegen.certify.effort import lifted_horizon, prefers_lifting
+from nncodegen.certify.effort import has_slow_solves, lifted_horizon, prefers_lifting
 from nncodegen.certify.error_route import error_route
 from nncodegen.certify.final_box import linear_gain
 from nncodegen.certify.levels import Levels
@@ -22,6 +22,8 @@ from nncodegen.verify.search import Domain
 
 SMALLEST_SHARE = 1e-3
 """Exponential stability is preferred unless its region is as small as this share of a bounded one's level."""
+GRACE_SECONDS = 0.2
+"""For the route that is under way when the time ends, so that it can give what it has."""
 
 
 def size(descent: Descent) -> float:
@@ -93,8 +95,9 @@ def _costs(loop: Loop, levels: Levels) -> Iterator[Levels]:
 
 
 def _worth_error_route(loop: Loop, levels: Levels, level: float) -> bool:
-    """With many states the route's steps are slow, so samples must first leave it a chance."""
-    return not prefers_lifting(loop.problem) or error_may_be_tolerable(loop, levels, level)
+    """With many states or a long plan the route's steps are slow, so samples must first leave it a chance."""
+    is_slow = prefers_lifting(loop.problem) or has_slow_solves(loop.problem)
+    return not is_slow or error_may_be_tolerable(loop, levels, level)
 
 
 def _lower_error_levels(loop: Loop, levels: Levels, attempts: Attempts, budget: Budget) -> None:
@@ -115,14 +118,23 @@ def attempt_all(loop_for: Callable[[Levels], Loop], levels: Levels, budget: Budg
 
     `loop_for` gives the loop with its rounding bounded over the largest of the given level sets.
     """
-    attempts, loop = Attempts(), loop_for(levels)
+    attempts = Attempts()
+    with budget.enforced(GRACE_SECONDS):
+        _attempt_in_turn(loop_for, levels, attempts, budget)
+    return attempts
+
+
+def _attempt_in_turn(
+    loop_for: Callable[[Levels], Loop], levels: Levels, attempts: Attempts, budget: Budget
+) -> None:
+    loop = loop_for(levels)
     problem = loop.problem
     has_error_route = problem.terminal_weight is None and levels.cost.horizon == problem.horizon
     if has_error_route and _worth_error_route(loop, levels, levels.largest):
         attempts.add(error_route(loop, levels, levels.largest, budget.share(0.9), bracket=True))
     routes = []
     for candidate in _costs(loop, levels):
-        if (budget.remaining or not attempts.setbacks) and attempts.beaten_by(candidate):
+        if budget.remaining and attempts.beaten_by(candidate):
             routes.append(DirectRoute(loop_for(candidate), candidate))
             descent, obstacle = routes[-1].exponential(candidate.largest, budget.share(0.6))
             attempts.add((descent, None))
@@ -138,7 +150,6 @@ def attempt_all(loop_for: Callable[[Levels], Loop], levels: Levels, budget: Budg
             bounded = attempts.largest(exponential=False)
             if budget.remaining and (bounded is None or bounded.level < bounded.levels.largest):
                 attempts.add((route.bounded(route.levels.largest, budget.share(0.6))[0], None))
-    return attempts
 
 
 def with_ideal_stability(loop: Loop, bounded: Descent, budget: Budget) -> Descent:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from nncodegen.arithmetic import WORD_LENGTHS
 from nncodegen.certify.certificate import Certificate
 from nncodegen.certify.proof import Proof
 from nncodegen.model import Array, InputError
+from nncodegen.numerics.digits import upward
 from nncodegen.verify.query import Budget
 
 KEPT_LEVEL = 0.99
@@ -33,13 +35,15 @@ def shortest_word(prove: Callable[[str, Budget], Proof], box: Array, budget: Bud
         InputError: The longest word is certified, but not within `box`.
     """
     fails, keeps = WORD_LENGTHS[0] - 1, WORD_LENGTHS[-1]
+    budget, watch = budget.watched()
     best = prove(f"int{keeps}", budget)
     longest = best.certificate
     if not longest.certified:
         return best
     if (excess := _excess(longest, box)) > 1:
-        proved = ", ".join(f"{width:.3g}" for width in longest.implementation.ultimate_box or [math.inf])
-        raise InputError("final box", f"no word length keeps it: int{keeps} is proved only within [{proved}]")
+        proved = ", ".join(upward(width) for width in longest.implementation.ultimate_box or [math.inf])
+        cause = "the time limit ran out before it was proved" if watch.ran_out else "no word length keeps it"
+        raise InputError("final box", f"{cause}: int{keeps} is proved only within [{proved}]")
     bits, guesses = keeps, GUESSES
     while keeps - fails > 1 and budget.remaining:
         if guesses and 0 < excess < math.inf and (excess > 1) == (bits == fails):
@@ -54,4 +58,10 @@ def shortest_word(prove: Callable[[str, Budget], Proof], box: Array, budget: Bud
             best, keeps = proof, bits
         else:
             fails = bits
-    return best
+    if not watch.ran_out:
+        return best
+    notes = [
+        *best.certificate.notes,
+        "The time limit ended the search for the shortest word: a shorter one may do.",
+    ]
+    return replace(best, certificate=best.certificate.model_copy(update={"notes": notes}))

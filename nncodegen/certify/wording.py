@@ -1,10 +1,9 @@
 """The certificate in plain words."""
 
-from decimal import ROUND_FLOOR, Context
-
 from nncodegen.certify.certificate import CrossCheck, Failure, Region, Verdict
 from nncodegen.certify.loop import Setback
 from nncodegen.model import Problem
+from nncodegen.numerics.digits import downward, upward
 
 _REASONS = {
     "state limits inactive": "the MPC's plan meets a state limit or its terminal set",
@@ -29,20 +28,29 @@ _ADVICE = {
 }
 
 
-def failure_of(setback: Setback, out_of_time: bool) -> Failure:
-    name = setback.condition.name
-    reason, advice = _REASONS[name], _ADVICE[name]
+_DESIGN_AGAIN = "Design again with another --seed, or with a --max-error that asks for a closer fit."
+MORE_TIME = "Allow more time with --time-limit."
+
+
+def _advice(name: str, designed: bool) -> list[str]:
+    """A network that was designed here has the right order, signs and units, and has seen the witness."""
+    about_network = name in ("worst-case error", "direct decrease", "contraction")
+    return [_DESIGN_AGAIN] if designed and about_network else _ADVICE[name]
+
+
+def failure_of(setback: Setback, designed: bool) -> Failure:
+    """For a proof that had all the time that it wanted."""
+    held, name = setback.condition, setback.condition.name
+    reason, advice = _REASONS[name], _advice(name, designed)
     if not setback.refuted:
-        cause = "the time limit ran out" if out_of_time else "the search reached its limit of effort"
-        reason = f"{cause} before the {name} condition was proved or refuted"
+        reason = f"the search reached its limit of effort before the {name} condition was proved or refuted"
         advice = ["Use a smaller network or a shorter horizon."]
-        if out_of_time or name == "worst-case error":  # every other step has a fixed limit of effort
-            advice.insert(0, "Allow more time with --time-limit.")
-        else:
-            advice.append(
-                "If the network was trained elsewhere, let `build` design one, which is easier to prove."
-            )
-    held = setback.condition
+        if name == "worst-case error":  # every other step has a fixed limit of effort
+            advice.insert(0, MORE_TIME)
+        elif not designed:
+            advice.append("Leave out --network: `build` then designs one, which is easier to prove.")
+    elif name == "direct decrease" and held.value is not None and held.value < 1:
+        reason = "the cost falls too slowly along the network's loop for a proof"
     return Failure(
         condition=name,
         reason=reason,
@@ -53,15 +61,16 @@ def failure_of(setback: Setback, out_of_time: bool) -> Failure:
     )
 
 
-def _rounded_down(level: float) -> str:
-    """Four digits that never overstate the level."""
-    return f"{float(Context(prec=4, rounding=ROUND_FLOOR).create_decimal(level)):.4g}"
+def out_of_time(level: float, unsettled: Setback | None) -> Failure:
+    """What was refuted on the way says nothing of the levels and the routes that were never tried."""
+    name = unsettled.condition.name if unsettled else "time limit"
+    return _without_witness(name, "the time limit ran out before the proof was finished", level, [MORE_TIME])
 
 
 def summary(verdict: Verdict, region: Region, format: str, problem: Problem, failure: Failure | None) -> str:
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
-    level = _rounded_down(region.level)
+    level = downward(region.level, 4)
     start = f"From every state with V(x) ≤ {level}, the loop stays within the state and input limits"
     code = f"the {format} code{', with the stated disturbances,' if problem.is_disturbed else ''}"
     if verdict == "exponentially_stable":
@@ -70,7 +79,7 @@ def summary(verdict: Verdict, region: Region, format: str, problem: Problem, fai
         text = f"{start}, and {code} settles in the final box. Convergence to the set point is not proved"
         text += f": {failure.reason}." if failure else "."
     if verdict == "exponentially_stable" and failure:
-        text += f" The state limits allow a level of {region.largest_level:.4g}, but there {failure.reason}."
+        text += f" The state limits allow a level of {downward(region.largest_level, 4)}, but there {failure.reason}."
     if problem.nonlinear:
         text += " The proof covers the linear model alone, not the nonlinear plant that it approximates."
     return text
@@ -83,8 +92,13 @@ def assumptions(problem: Problem) -> list[str]:
     if problem.nonlinear:
         plant += " (the nonlinear model's linearisation at the set point)"
     noise = "to within the stated noise" if problem.measurement_noise.any() else "exactly"
+    residual = (
+        f"Doubles hold the set point only so well that a state may move by {upward(problem.set_point_residual.max())} "
+        "in a step there. The region's invariance and the final box cover that; the verdict leaves it out."
+    )
     return [
         f"{plant}, with the discrete-time matrices as double-precision numbers.",
+        *[residual] * bool(problem.set_point_residual.any()),
         f"The whole state is measured {noise} at every step, and the input acts in that same step.",
         "The state starts in the certified region.",
         "The verdict is about the controller in real arithmetic. The final box is about the generated code.",
@@ -99,15 +113,18 @@ def _without_witness(name: str, reason: str, level: float, advice: list[str]) ->
     return Failure(condition=name, reason=reason, level=level, margin=None, witness=None, advice=advice)
 
 
-def too_coarse(level: float, format: str, refusal: str | None, working: str | None) -> Failure:
+def too_coarse(
+    level: float, format: str, refusal: str | None, working: str | None, designed: bool
+) -> Failure:
     reason = (
         f"{format} cannot hold this controller ({refusal})"
         if refusal
         else f"{format} is too coarse for this loop"
     )
-    advice = (
-        f"Use --format {working}, which is certified." if working else "Train a network with smaller weights."
-    )
+    otherwise = "Write the problem in deviations from the set point, and in units of like size."
+    if not designed:
+        otherwise = "Train a network with smaller weights."
+    advice = f"Use --format {working}, which is certified." if working else otherwise
     return _without_witness(
         "rounding", reason + (f"; {working} is certified" if working else ""), level, [advice]
     )
@@ -121,6 +138,12 @@ def too_disturbed(level: float) -> Failure:
         level,
         [advice],
     )
+
+
+def not_at_rest(level: float) -> Failure:
+    reason = "the set point is not quite an equilibrium, and this loop is too slow to hold what is left"
+    advice = "Give setpoint.x alone, or write the problem in deviations from the set point."
+    return _without_witness("set point", reason, level, [advice])
 
 
 def disagreement(level: float, check: CrossCheck) -> Failure:
