@@ -1,13 +1,14 @@
 """The closed-loop cost of many networks against one set of runs of the MPC."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.train.teacher import Teacher
-from nncodegen.verify.query import Budget
+from nncodegen.verify.query import UNLIMITED, Budget
 
 STARTS = 1000
 MOST_STEPS = 20_000
@@ -22,8 +23,10 @@ class Baseline:
 
     def __init__(self, teacher: Teacher, starts: Array, budget: Budget) -> None:
         self.problem, self.P = teacher.problem, teacher.cost.P
+        budget, watch = budget.watched()
         costs, arrived, steps = self._run(teacher.mpc, starts, MOST_STEPS, budget)
         self.starts, self.costs, self.steps = starts[arrived], costs[arrived], 2 * steps + 20
+        self.was_cut_short = watch.ran_out
 
     def _run(
         self, law: Law, x: Array, most_steps: int, budget: Budget
@@ -44,13 +47,14 @@ class Baseline:
             last_arrival = step if (share <= ARRIVED).any() else last_arrival
             under_way = (share > ARRIVED) & (share < 1e6)
             x, going = x[under_way], going[under_way]
-            if not len(going) or not budget.remaining:
+            if not len(going) or not budget.proceed(step):
                 break
         return costs + rest, rest <= ARRIVED * first, last_arrival
 
-    def degradation(self, law: Law) -> tuple[float, float] | None:
-        """The mean relative extra cost and its standard error, or None with nothing to compare."""
-        if not len(self.starts):
+    def degradation(self, law: Law, budget: Budget = UNLIMITED) -> tuple[float, float] | None:
+        """The mean relative extra cost and its standard error; None with nothing to compare, or no time."""
+        if not len(self.starts) or self.was_cut_short:  # the quick starts alone would flatter any law
             return None
-        extra = self._run(law, self.starts, self.steps, Budget())[0] / self.costs - 1
-        return float(extra.mean()), float(extra.std() / np.sqrt(len(extra)))
+        budget, watch = replace(budget, listener=None).watched()
+        extra = self._run(law, self.starts, self.steps, budget)[0] / self.costs - 1
+        return None if watch.ran_out else (float(extra.mean()), float(extra.std() / np.sqrt(len(extra))))

@@ -26,9 +26,12 @@ class Loss:
 
     @staticmethod
     def around(weights: Weights, samples: Samples) -> "Loss":
-        misses = samples.misses(forward(weights, samples.states)[1])
+        near = samples[
+            np.flatnonzero(~samples.slack.any(axis=1))
+        ]  # far samples only fence the fit, and set no scale
+        misses = near.misses(forward(weights, near.states)[1])
         typical = float(np.sqrt((misses**2).sum() / max(1, np.count_nonzero(misses)))) + 1e-7
-        return Loss(samples, 3 * typical, DECAY * typical**2 * len(samples))
+        return Loss(samples, 3 * typical, DECAY * typical**2 * len(near))
 
     def __call__(self, weights: Weights) -> float:
         samples = self.samples

@@ -20,6 +20,8 @@ BRACKET = 1.02
 """A proved error lies up to about this factor above the largest one."""
 STANDARD_ERRORS = 4
 """The margin by which a mean must meet its goal, so that other starts agree."""
+UNMEASURED = 1e6
+"""The excess of a figure that there was no time to measure."""
 
 
 @dataclass(eq=False)
@@ -29,7 +31,8 @@ class Entry:
     weights: Weights
     controller: Controller
     error: float
-    degradation: float | None
+    degradation: tuple[float, float] | None
+    """The mean extra cost, and its margin."""
     excess: dict[Goal, float]
     proof: Proof | None = None
 
@@ -54,7 +57,7 @@ class Judge:
     def __init__(self, student: Student, goals: Goals, format: str) -> None:
         self.student, self.teacher, self.goals, self.format = student, student.teacher, goals, format
         teacher = self.teacher
-        starts = sample_level(teacher.cost, teacher.level, STARTS, teacher.rng, False)
+        starts = sample_level(teacher.cost, teacher.level, teacher.affordable(STARTS), teacher.rng, False)
         self.baseline = Baseline(teacher, teacher.problem.x_eq + starts, student.budget)
         self.needed = teacher.level * (1.0 if teacher.level == teacher.largest else NEARLY)
         self.needed_size = self._size(teacher.cost, self.needed)
@@ -69,16 +72,19 @@ class Judge:
     def _size(self, cost: InputLimitedCost, level: float) -> float:
         """A level set's volume to the power 2 / n, which grows as a level does, up to a common factor."""
         rng, n = np.random.default_rng(0), cost.problem.states
-        edge = sample_level(cost, level, 400, rng, True)
+        edge = sample_level(cost, level, self.teacher.affordable(400), rng, True)
         squares = np.einsum("bi,bi->b", edge @ cost.P, edge)
         spread = np.linalg.slogdet(self.teacher.shape.T @ cost.P @ self.teacher.shape)[1]
         return float(np.mean((squares / level) ** (n / 2)) ** (2 / n) * level * np.exp(-spread / n))
 
-    def _degradation(self, baseline: Baseline, law: Law) -> tuple[float | None, float]:
-        found, goal = baseline.degradation(law), self.goals.max_degradation
-        if found is None or goal is None:
-            return found and found[0], 0.0
-        return found[0], (found[0] + STANDARD_ERRORS * found[1]) / goal
+    def _degradation(self, baseline: Baseline, law: Law) -> tuple[tuple[float, float] | None, float]:
+        """The mean extra cost with its margin, and their sum over the goal. With no time, the goal is not met."""
+        budget, watch = self.teacher.budget.watched()
+        found, goal = baseline.degradation(law, budget), self.goals.max_degradation
+        if found is None:
+            return None, UNMEASURED if goal is not None and (watch.ran_out or baseline.was_cut_short) else 0.0
+        mean, margin = found[0], STANDARD_ERRORS * found[1]
+        return (mean, margin), 0.0 if goal is None else (mean + margin) / goal
 
     def screen(self, fitted: Fitted) -> Entry:
         """What samples say. States at which the cost fails to fall go back into training."""
@@ -93,6 +99,7 @@ class Judge:
             "region": self.needed / self.probe_costs[rising].min(initial=self.needed),
             "error": 0.0 if limit is None else BRACKET * fitted.error / limit,
             "degradation": excess,
+            "far_field": self.student.shortfall(controller),
         }
         return Entry(fitted.weights, controller, fitted.error, degradation, ratios)
 
@@ -102,15 +109,14 @@ class Judge:
         step = f"certifying {','.join(map(str, entry.hidden))}"
         if listener is not None:
             budget = replace(budget, listener=lambda progress: listener(replace(progress, step=step)))
-        proof = certify(entry.controller, self.format, self.student.norm, budget.named(step))
+        proof = certify(entry.controller, self.format, self.student.norm, budget.named(step), designed=True)
         certificate, program = proof.certificate, proof.program
         region, error, limit = certificate.region, certificate.worst_case_error, self.goals.max_error
-        excess = entry.excess | {
-            "stability": 0.0 if certificate.verdict == "exponentially_stable" else np.inf
-        }
+        excess = dict(entry.excess)
+        excess["stability"] = 0.0 if certificate.verdict == "exponentially_stable" else np.inf
         if limit is not None:
             excess["error"] = np.inf if error is None else error.upper / limit
-        degradation = entry.degradation
+        entry.proof, entry.excess = proof, excess  # first, since the time may end amid what follows
         if program is not None:
 
             def code(x: Array) -> Array:
@@ -118,15 +124,17 @@ class Judge:
 
             cost = InputLimitedCost(teacher.problem, region.horizon, np.array(region.P))
             same_cost = cost.horizon == teacher.cost.horizon and np.array_equal(cost.P, teacher.cost.P)
-            excess["region"] = (
-                self.needed / region.level if same_cost else self.needed_size / self._size(cost, region.level)
-            )
+            excess["region"] = self.needed / region.level
+            if not same_cost:
+                excess["region"] = self.needed_size / self._size(cost, region.level)
             baseline = self.baseline
             if not (same_cost and region.level == teacher.level):
-                starts = sample_region(teacher.problem, certificate, STARTS, teacher.rng)
-                baseline = Baseline(teacher, starts, Budget())
-            degradation, excess["degradation"] = self._degradation(baseline, code)
-        entry.proof, entry.excess, entry.degradation = proof, excess, degradation
+                starts = sample_region(teacher.problem, certificate, teacher.affordable(STARTS), teacher.rng)
+                baseline = Baseline(teacher, starts, budget)
+            measured = self._degradation(baseline, code)
+            # With no time left, the network's figure stands for the code's.
+            if measured[0] is not None or entry.degradation is None:
+                entry.degradation, excess["degradation"] = measured
 
         witnesses = [error.witness] if error else []
         if certificate.failure and certificate.failure.witness:

@@ -7,7 +7,8 @@ import numpy as np
 
 from nncodegen.certify.effort import lifted_horizon, lifted_unknowns
 from nncodegen.certify.levels import Levels
-from nncodegen.model import Array, Controller, Layer, Network
+from nncodegen.check.lifted import Lifting
+from nncodegen.model import Array, Controller
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.train.fitting import pinned
 from nncodegen.train.student import Student
@@ -61,11 +62,7 @@ def kink_network(student: Student, neurons: int) -> Weights:
 
 def _controller(teacher: Teacher, weights: Weights) -> Controller:
     """In the user's coordinates, with every unit kept as it is."""
-    pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
-    first = pairs[0][0] @ teacher.unshape
-    pairs[0] = first, pairs[0][1] - first @ teacher.problem.x_eq
-    pairs[-1] = pairs[-1][0] * teacher.scale[:, None], pairs[-1][1] * teacher.scale
-    return Controller(teacher.problem, Network(tuple(Layer(*pair) for pair in pairs)))
+    return Controller(teacher.problem, teacher.in_user_units([(w[:, :-1], w[:, -1]) for w in weights]))
 
 
 def _centred(weights: Weights) -> Weights:
@@ -82,22 +79,15 @@ def _with_biases(centred: Weights) -> Weights:
     ]
 
 
-def _gradient(teacher: Teacher, centred: Weights, blame: Array) -> Iterator[Array]:
-    """The solver's blame on the facts, which are in the order of `lift`, carried over to each layer."""
-    row, column = 1, 1
-    for depth, layer in enumerate(centred):
-        width, inputs = len(layer), layer.shape[1] - 1
-        if depth < len(centred) - 1:
-            outputs, gaps = blame[row : row + width], blame[row + width : row + 2 * width]
-            slopes = -gaps[:, column : column + inputs]
-            sums = np.where(layer[:, -1] > 0, outputs[:, 0], -gaps[:, 0])
+def _gradient(teacher: Teacher, centred: Weights, blame: Array, lifting: Lifting) -> Iterator[Array]:
+    """The solver's blame on the facts, carried over to the weights of each layer."""
+    for depth, (layer, place) in enumerate(zip(centred, lifting.layers, strict=True)):
+        slopes, sums = -blame[place.gaps, place.reads], np.zeros(len(layer))
+        if place.outputs is None:
+            slopes = slopes * teacher.scale[:, None]
         else:
-            slopes = (
-                -blame[row + 2 * width : row + 3 * width, column : column + inputs] * teacher.scale[:, None]
-            )
-            sums = np.zeros(width)
+            sums = np.where(layer[:, -1] > 0, blame[place.outputs, 0], -blame[place.gaps, 0])
         yield np.c_[slopes if depth else slopes @ teacher.unshape.T, sums]
-        row, column = row + 2 * width, column + inputs
 
 
 def _moved(centred: Weights, moves: Weights, first: Weights) -> Weights:
@@ -125,7 +115,7 @@ class _Ascent:
 
     def _step(self, splitting: Splitting, count: int) -> None:
         centred, dual_size = _centred(self.weights), np.linalg.norm(splitting.excess[1:, 1:]) + 1e-12
-        gradient = _gradient(self.teacher, centred, splitting.blame() / dual_size)
+        gradient = _gradient(self.teacher, centred, splitting.blame() / dual_size, splitting.lifting)
         self.momentum = [0.7 * old + 0.3 * new for old, new in zip(self.momentum, gradient, strict=True)]
         fresh = max(0.02, 1 / (count + 1))
         self.power = [

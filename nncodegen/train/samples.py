@@ -1,6 +1,6 @@
 """States with the MPC's inputs, and how far a network's outputs miss them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,23 +15,33 @@ _SWEEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """All in scaled coordinates, where the input limits are limits · u ≤ 1."""
+    """All in scaled coordinates, where the input limits are limits · u ≤ 1.
+
+    `slack` is how far each output may be from its input before that counts as a miss; zero unless given.
+    """
 
     states: Array
     inputs: Array
     importance: Array
     limits: Array
+    slack: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not self.slack.size:
+            object.__setattr__(self, "slack", np.zeros(self.inputs.shape))
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, chosen: Indices | slice | NDArray[np.bool_]) -> "Samples":
-        return Samples(self.states[chosen], self.inputs[chosen], self.importance[chosen], self.limits)
+        return Samples(
+            self.states[chosen], self.inputs[chosen], self.importance[chosen], self.limits, self.slack[chosen]
+        )
 
     def __add__(self, other: "Samples") -> "Samples":
         parts = (self.states, other.states), (self.inputs, other.inputs), (self.importance, other.importance)
         states, inputs, importance = map(np.concatenate, parts)
-        return Samples(states, inputs, importance, self.limits)
+        return Samples(states, inputs, importance, self.limits, np.vstack([self.slack, other.slack]))
 
     @cached_property
     def saturated(self) -> NDArray[np.bool_]:
@@ -48,17 +58,20 @@ class Samples:
         """Outputs less inputs, without the overshoot past a limit that the MPC's input lies on."""
         raw = outputs - self.inputs
         if self._sides is not None:
-            return np.asarray(raw * (raw * self._sides <= 0))
-        return np.asarray(np.einsum("bij,bj->bi", self._projectors(raw), raw))
+            raw = raw * (raw * self._sides <= 0)
+        else:
+            raw = np.einsum("bij,bj->bi", self._projectors(raw), raw)
+        return np.asarray(raw - np.clip(raw, -self.slack, self.slack))
 
     def directions(self, outputs: Array) -> tuple[Indices, Indices, Array]:
         """The misses that respond to the outputs: the sample, the input, and the derivative by the outputs."""
         raw = outputs - self.inputs
         if self._sides is not None:
-            sample, entry = np.nonzero(raw * self._sides <= 0)
+            sample, entry = np.nonzero((raw * self._sides <= 0) & (np.abs(raw) >= self.slack))
             return sample, entry, np.eye(raw.shape[1])[entry]
         projectors = self._projectors(raw)
-        sample, entry = np.nonzero(np.abs(projectors).max(axis=2) > 1e-9)
+        counts = np.abs(np.einsum("bij,bj->bi", projectors, raw)) >= self.slack
+        sample, entry = np.nonzero(counts & (np.abs(projectors).max(axis=2) > 1e-9))
         return sample, entry, projectors[sample, entry]
 
     def _projectors(self, raw: Array) -> Array:

@@ -2,16 +2,16 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nncodegen.certify import Proof
-from nncodegen.certify.effort import can_lift, prefers_lifting
-from nncodegen.model import Controller, Problem
+from nncodegen.certify.effort import can_lift, has_slow_solves, prefers_lifting
+from nncodegen.model import Problem
+from nncodegen.train.designed import Designed, unfitted
 from nncodegen.train.judge import Entry, Judge
 from nncodegen.train.provable import easier_to_prove, kink_network, provable_cost
+from nncodegen.train.ranking import choice, promise, rank
 from nncodegen.train.record import Candidate, Goals, Stop, Training
 from nncodegen.train.sizes import Sizes
 from nncodegen.train.student import Student
@@ -28,43 +28,10 @@ SURVEYED_NEURONS = 16
 KINK_NEURONS = 64
 OUT_OF_REACH = 3.0
 """With many states, growth ends at two neurons for each if a goal is still missed by this factor."""
-
-
-@dataclass(frozen=True)
-class Designed:
-    """The chosen network. It has no proof only if that was interrupted."""
-
-    controller: Controller
-    proof: Proof | None
-    training: Training
-
-
-def _rank(entry: Entry) -> tuple[float, ...]:
-    """Less is better: stability, then the region, then the other goals, and only then the size."""
-
-    def coarse(ratio: float, step: float) -> float:
-        return float(np.ceil(np.log(max(ratio, 1.0)) / step))
-
-    others = max(entry.excess["error"], entry.excess["degradation"])
-    standing = 0 if entry.certified else 1 if entry.proof is None else 2
-    stable, region = entry.excess.get("stability", 0.0), coarse(entry.excess["region"], 0.03)
-    return standing, stable, region, coarse(others, 0.1), sum(entry.hidden), entry.error
-
-
-def _choice(entries: list[Entry]) -> Entry:
-    """The smallest of those that miss the same goals as the best, and by about as much."""
-    best = min(entries, key=_rank)
-
-    def as_good(entry: Entry) -> bool:
-        allowed = {goal: best.excess[goal] * (1.03 if goal == "region" else 1.1) for goal in best.missed}
-        within = all(entry.excess[goal] <= allowed.get(goal, 1.0) for goal in entry.missed)
-        return entry.certified and within
-
-    return min(filter(as_good, entries), key=lambda entry: (sum(entry.hidden), _rank(entry)), default=best)
-
-
-def _promise(entry: Entry) -> tuple[float, float]:
-    return entry.worst, entry.error
+FAR_OUT_OF_REACH = 20.0
+"""With a very long plan, whose rounds are slow, it ends at four neurons for each and this factor."""
+LATE_SECONDS = 0.5
+"""How long a step that is under way may run past its time."""
 
 
 class _Search:
@@ -103,13 +70,13 @@ class _Search:
         return self._proved(entry) if self.cautious else not entry.missed
 
     def _merit(self, entry: Entry) -> tuple[float, ...]:
-        return not self._holds(entry), *_promise(entry)
+        return not self._holds(entry), *promise(entry)
 
     def _settle(self, weights: Weights) -> Entry:
         """A few rounds at one size, while it is within reach of the goals."""
         tried = [self._round(weights)]
         while not self._holds(tried[-1]) and self.has_time and len(tried) < 4:
-            best = min(tried, key=_promise)
+            best = min(tried, key=promise)
             if sum(entry.proof is not None for entry in tried) > 1 or (len(tried) > 1 and best.worst > 1.5):
                 break
             tried.append(self._round(self.student.renewed(best.weights) if len(tried) > 1 else best.weights))
@@ -158,14 +125,18 @@ class _Search:
                 return "done"
         if self.has_time and (hidden := self.sizes.shape(KINK_NEURONS, 1)):
             kinks = self._round(kink_network(self.student, hidden[0]), steps=0)
-            start = kinks if isinstance(grown, Entry) else min(kinks, self.heads[1], key=_promise)
+            start = kinks if isinstance(grown, Entry) else min(kinks, self.heads[1], key=promise)
             if not self._made_provable(start.weights).missed:
                 return "done"
         return "time_limit" if not self.has_time else "size_limit" if grown == "size_limit" else "proof_limit"
 
     def _out_of_reach(self, best: Entry, neurons: int) -> bool:
-        wide = neurons >= 2 * self.sizes.problem.states and self.sizes.goals.max_error is None
-        return self.many_states and wide and best.worst > OUT_OF_REACH
+        problem = self.sizes.problem
+        if self.sizes.goals.max_error is not None:
+            return False
+        if self.many_states:
+            return neurons >= 2 * problem.states and best.worst > OUT_OF_REACH
+        return has_slow_solves(problem) and neurons >= 4 * problem.states and best.worst > FAR_OUT_OF_REACH
 
     def _grow(self) -> Entry | Stop:
         """Widens one hidden layer, and also two once that slows, until a network holds."""
@@ -209,23 +180,31 @@ class _Search:
             latest = self.entries[-1].weights
             entry = self._round(self.student.renewed(best.weights) if idle % 3 == 1 else latest)
             idle = 0 if entry.error < 0.97 * best.error else idle + 1
-            best = min(best, entry, key=_promise)
+            best = min(best, entry, key=promise)
         if self.has_time and lifts and not (best.certified and "region" not in best.missed):
             self._made_provable(best.weights)
         elif self.has_time and best.proof is None:
             self.judge.prove(best, self.budget.share(0.7))
         return "done" if self.has_time else "time_limit"
 
+    def run(self, survey: bool) -> Stop:
+        if hidden := self.sizes.goals.hidden:
+            return self.given(hidden)
+        return self.most_provable() if self.many_states else self.smallest(survey)
+
     def conclude(self, budget: Budget) -> None:
         """If no network holds, the most promising ones that were never proved get their turn."""
         if any(entry.certified and (self.many_states or not entry.missed) for entry in self.entries):
             return
-        waiting = sorted((entry for entry in self.entries if entry.proof is None), key=_rank)
+        waiting = sorted((entry for entry in self.entries if entry.proof is None), key=rank)
         for entry in [*waiting[:2], *[entry for entry in waiting[2:] if entry is self.entries[0]]]:
-            best = min(self.entries, key=_rank)
-            if best.certified and (_rank(best)[1:4] <= _rank(entry)[1:4] or not budget.remaining):
+            best = min(self.entries, key=rank)
+            if best.certified and rank(best)[1:5] <= rank(entry)[1:5]:
                 break
-            self.judge.prove(entry, budget.share(0.7))
+            if not budget.remaining and any(each.proof for each in self.entries):
+                break
+            with budget.enforced(LATE_SECONDS):
+                self.judge.prove(entry, budget.share(0.7))
 
     def record(self, entry: Entry) -> Candidate:
         certificate = entry.proof.certificate if entry.proof else None
@@ -234,7 +213,9 @@ class _Search:
             hidden=entry.controller.network.hidden,
             flash_bytes=self.sizes.flash(entry.controller.network.hidden),
             sampled_error=entry.error,
-            degradation=entry.degradation,
+            degradation=entry.degradation[0] if entry.degradation else None,
+            degradation_margin=entry.degradation[1] if entry.degradation else None,
+            region_share=1 / entry.excess["region"],
             verdict=certificate.verdict if certificate else None,
             level=certificate.region.level if certificate else None,
             proved_error=error.upper if error else None,
@@ -253,31 +234,33 @@ def design(
     """
     started, sizes = time.monotonic(), Sizes(problem, format, goals)
     sizes.check()
+    fitting, sampling = budget.share(0.75), budget.named("sampling the MPC")
+    search: _Search | None = None
+    stop: Stop = "time_limit"
     with threadpool_limits(1):  # threads gain little at these sizes, and would change the order of sums
-        budget.named("sampling the MPC")
-        student = Student(Teacher(problem, np.random.default_rng(seed)), norm, budget.share(0.75))
-        search = _Search(student, sizes, budget)
         try:
-            if goals.hidden:
-                stop = search.given(goals.hidden)
-            else:
-                stop = search.most_provable() if search.many_states else search.smallest(survey)
+            with sampling.enforced(LATE_SECONDS):
+                student = Student(Teacher(problem, np.random.default_rng(seed), sampling), norm, fitting)
+                search = _Search(student, sizes, budget)
+                stop = search.run(survey)
+            if search is None or not search.entries:
+                return unfitted(sizes, norm, seed, budget, started)
             search.conclude(budget)
         except KeyboardInterrupt:
-            if not search.entries:
+            if search is None or not search.entries:
                 raise
             stop = "interrupted"
             with suppress(KeyboardInterrupt):
                 search.conclude(Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener))
-    chosen = _choice([entry for entry in search.entries if entry.proof] or search.entries)
-    by_shape = {entry.controller.network.hidden: entry for entry in sorted(search.entries, key=_rank)[::-1]}
+    chosen = choice([entry for entry in search.entries if entry.proof] or search.entries)
+    by_shape = {entry.controller.network.hidden: entry for entry in sorted(search.entries, key=rank)[::-1]}
     by_shape[chosen.controller.network.hidden] = chosen
     training = Training(
         goals=goals,
         seed=seed,
         stop=stop,
         missed=chosen.missed if chosen.proof else ["stability", *chosen.missed],
-        target_level=student.teacher.level,
+        target_level=search.student.teacher.level,
         chosen=search.record(chosen),
         candidates=[search.record(by_shape[hidden]) for hidden in sorted(by_shape, key=sum)],
         seconds=round(time.monotonic() - started, 1),

@@ -9,33 +9,46 @@ from nncodegen.train.weights import Shape, Weights, backward, forward, with_ones
 
 CANDIDATES = 240
 MOST_ROWS = 4000
+MOST_LIFT = 8.0
+"""A unit's bias over its range in the region. A larger one would cost too many bits."""
 
 
-def linear_start(gain: Array, kinks: Array, hidden: Shape, states: Array) -> Weights:
+def linear_start(gain: Array, kinks: Array, hidden: Shape, states: Array, far: Array) -> Weights:
     """The linear law, carried by units that are on at all `states`. No layer is wider than in `hidden`.
 
-    Where there is room, the early layers also carry the directions in which the law bends most.
+    Each input has a unit of its own if the gain has the rank for it, and that stays on until the input is past
+    its limit. So the law is the saturated linear one everywhere. Other units stay on at `far` states too, within
+    reason. Where there is room, the early layers also carry the directions in which the law bends most.
     """
     rank = min(gain.shape)
-    basis = np.linalg.svd(gain)[2]
+    _, strengths, basis = np.linalg.svd(gain)
     others = np.vstack([kinks[:, :-1], 1e-6 * np.eye(gain.shape[1])]) @ basis[rank:].T
     basis[rank:] = np.linalg.svd(others, full_matrices=False)[2] @ basis[rank:]
-    weights, read = [], with_ones(states)
-    recover, carried = np.eye(gain.shape[1], gain.shape[1] + 1), len(basis)
+    near, wide = (-(each @ basis.T).min(axis=0) for each in (states, np.vstack([states, far])))
+    needed = np.minimum(wide, MOST_LIFT * near)
+    if rank == len(gain) and strengths[-1] > 1e-3 * strengths[0]:
+        lengths = np.linalg.norm(gain, axis=1)
+        basis[:rank] = gain / lengths[:, None]
+        near, wide = (-(each @ basis[:rank].T).min(axis=0) for each in (states, np.vstack([states, far])))
+        needed[:rank] = np.maximum(near, np.minimum(wide, 1 / lengths))  # no limit is farther out than 1
+    lifts, inverse = 1.02 * needed, np.linalg.inv(basis)
+    weights, recover, carried = [], np.eye(gain.shape[1], gain.shape[1] + 1), len(basis)
     for depth, width in enumerate(hidden, 1):
         carried = min(carried, rank if depth == len(hidden) else max(rank, width // 2))
         layer = basis[:carried] @ recover
-        lift = -1.02 * (read @ layer.T).min(axis=0)
-        layer[:, -1] += lift
+        layer[:, -1] += lifts[:carried]
         weights.append(layer)
-        read, recover = with_ones(read @ layer.T), basis[:carried].T @ np.c_[np.eye(carried), -lift]
+        recover = inverse[:, :carried] @ np.c_[np.eye(carried), -lifts[:carried]]
     return [*weights, gain @ recover]
 
 
 def _candidates(
     layer: Array, read: Array, states: Array, blame: Array, kinks: Array, rng: np.random.Generator
 ) -> Array:
-    """Units for this layer: the MPC's kinks, and tilted planes through the worst samples. All are off at 0."""
+    """Units for this layer: the MPC's kinks, and tilted planes through the worst samples. All are off at 0.
+
+    So are the mirror images of the units that are on there, which carry on where those switch off.
+    """
     recover = np.linalg.lstsq(read, with_ones(states), rcond=1e-6)[0].T
     known = kinks[rng.permutation(len(kinks))[: CANDIDATES // 3]] @ recover
     parents = np.vstack([known, layer])
@@ -47,7 +60,7 @@ def _candidates(
     origin = read[np.linalg.norm(states, axis=1).argmin()]
     beyond = ((through - origin) * tilted).sum(axis=1) * rng.uniform(0.6, 1.0, CANDIDATES)
     tilted[:, -1] -= tilted @ origin + beyond
-    units = np.vstack([known, tilted])
+    units = np.vstack([known, layer[layer @ origin > 0], tilted])
     units = units * np.where(units @ origin > 0, -1.0, 1.0)[:, None]
     return np.asarray(units / (np.linalg.norm(units[:, :-1], axis=1, keepdims=True) + 1e-12))
 
@@ -58,7 +71,8 @@ def widened(
     """The same function with more units in one layer, chosen greedily for how much of the miss they explain."""
     reads, outputs = forward(weights, samples.states)
     sample, entry, directions = samples.directions(outputs)
-    misses = samples.misses(outputs)[sample, entry]
+    emphasis = np.minimum(samples.importance[sample], 1.0)
+    misses, directions = samples.misses(outputs)[sample, entry] * emphasis, directions * emphasis[:, None]
     rows = np.argsort(-np.abs(misses) * rng.exponential(size=len(misses)) ** 3)[:MOST_ROWS]
     rows = np.append(rows, np.linalg.norm(samples.states[sample], axis=1).argmin())
     reads, misses = [read[sample[rows]] for read in reads], misses[rows]

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncodegen.model import Array, Network
+from nncodegen.model import Array, Controller, Network
+from nncodegen.train.far_field import FarField
 from nncodegen.train.fitting import fit, pinned
 from nncodegen.train.samples import Samples
 from nncodegen.train.shaping import linear_start, narrowed, widened
@@ -12,7 +13,7 @@ from nncodegen.train.teacher import Teacher
 from nncodegen.train.weights import Shape, Weights, flat, forward, shape_of
 from nncodegen.verify.query import Budget, Norm
 
-POOL = 24_000
+POOL, SMALLEST_POOL = 24_000, 64
 CLIMBERS = 200
 MOST_WITNESSES = 4000
 
@@ -30,21 +31,33 @@ class Student:
 
     def __init__(self, teacher: Teacher, norm: Norm, budget: Budget) -> None:
         self.teacher, self.norm, self.budget, self.rng = teacher, norm, budget, teacher.rng
-        self.pool, self.anchors = teacher.draw(POOL), teacher.anchors()
+        self.pool, self.anchors = teacher.draw(teacher.affordable(POOL, SMALLEST_POOL)), teacher.anchors()
         self.kinks = teacher.kinks(self.pool.states[:4000])
+        self.far_field = FarField(teacher)
+        self.shortfalls = self.far_field.samples[:0]
         self.witnesses = self.pool[:0]
         self.refutations = self.pool[:0]
 
     def samples(self, weights: Weights) -> Samples:
         """Enough for this many weights, since the time of a step grows with both."""
         count = int(np.clip(25 * len(flat(weights)), 4000, 12_000))
-        return self.anchors + self.pool[:count] + self.witnesses[-count // 2 :] + self.refutations
+        near = self.anchors + self.pool[:count] + self.witnesses[-count // 2 :] + self.refutations
+        return near + self.far_field.samples[: count // 3] + self.shortfalls
+
+    def shortfall(self, controller: Controller) -> float:
+        """At most 1 if the law holds its own outside the region. Where it does not goes back into training."""
+        figure, samples = self.far_field.shortfall(controller, self.teacher.budget)
+        self.shortfalls = (self.shortfalls + samples)[-MOST_WITNESSES // 4 :]
+        return figure
 
     def network(self, weights: Weights) -> Network:
         return self.teacher.network(weights, self.pool.states)
 
     def start(self, hidden: Shape) -> Weights:
-        return linear_start(self.teacher.scaled_gain, self.kinks, hidden, self.pool.states)
+        teacher = self.teacher
+        return linear_start(
+            teacher.scaled_gain, self.kinks, hidden, self.pool.states, self.far_field.samples.states
+        )
 
     def grown(self, weights: Weights, hidden: Shape) -> Weights:
         """Widened to this shape in stages, so that each new unit meets the misses that the others left."""
@@ -77,14 +90,11 @@ class Student:
 
     def round(self, weights: Weights, steps: int | None = None) -> Fitted:
         """Fits, then climbs to many local maxima of the error and keeps them for the next round."""
-
-        def proceed() -> bool:
-            self.budget.report()
-            return self.budget.remaining > 0
-
         if steps is None:  # with many weights, new witnesses are worth more than further steps
             steps = 25 if len(flat(weights)) < 400 else 12
-        weights = pinned(fit(weights, self.samples(weights), steps, proceed), self.teacher.scaled_gain)
+        weights = pinned(
+            fit(weights, self.samples(weights), steps, self.budget.proceed), self.teacher.scaled_gain
+        )
         worst, errors = self._climb(weights)
         self.witnesses = (self.witnesses + worst)[-MOST_WITNESSES:]
         return Fitted(weights, float(errors.max()))
@@ -113,10 +123,14 @@ class Student:
 
         known = self.pool + self.witnesses + self.refutations
         heights = height(known)
-        fresh = np.argsort(-heights[: len(self.pool)] * rng.uniform(0.4, 1, len(self.pool)))[:CLIMBERS]
+        fresh = np.argsort(-heights[: len(self.pool)] * rng.uniform(0.4, 1, len(self.pool)))[
+            : teacher.affordable(CLIMBERS)
+        ]
         starts = known[np.union1d(fresh, np.argsort(-heights)[: CLIMBERS // 10])]
         best, heights, tries = starts, height(starts), 3
         for spread in np.geomspace(0.25, 0.02, 12) / np.sqrt(teacher.problem.states):
+            if not self.budget.proceed():
+                break
             states = np.tile(best.states, (tries, 1))
             states += spread * np.linalg.norm(states, axis=1, keepdims=True) * rng.normal(size=states.shape)
             trials = teacher.label(teacher.pulled_in(states))

@@ -1,9 +1,12 @@
 """The MPC over the region to be certified, in coordinates free of the user's units."""
 
+import time
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
+from nncodegen.certify.effort import sampling_share
 from nncodegen.certify.levels import lqr_level, mpc_levels
 from nncodegen.certify.region import sample_level
 from nncodegen.model import Array, InputError, Layer, Network, Problem
@@ -14,7 +17,12 @@ from nncodegen.numerics.matrices import whitening
 from nncodegen.numerics.support import half_widths
 from nncodegen.train.samples import AT_LIMIT, Samples
 from nncodegen.train.weights import Weights, forward, rescaled, with_ones
+from nncodegen.verify.query import UNLIMITED, Budget
 
+SOLVES_TO_START = 150_000
+"""About how many QPs are solved before the first fit."""
+START_SHARE = 0.3
+"""The share of a time limit that those may take. Every set of samples shrinks until they do."""
 FULL_SCALE = 0.75
 """Each unit's largest value over the region: with some room to spare, it fills a power-of-two range."""
 
@@ -29,8 +37,8 @@ class Teacher:
     `level` is the largest level on which the MPC itself is seen to lower the cost.
     """
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.problem, self.rng, self.mpc = problem, rng, ReferenceMpc(problem)
+    def __init__(self, problem: Problem, rng: np.random.Generator, budget: Budget = UNLIMITED) -> None:
+        self.problem, self.rng, self.budget, self._mpc = problem, rng, budget, ReferenceMpc(problem)
         levels = mpc_levels(problem)
         self.cost, self.largest = levels.cost, levels.largest
         widths = half_widths(problem.input_set, problem.u_eq)
@@ -44,18 +52,60 @@ class Teacher:
             advice = 'set terminal_cost = "lqr", or lengthen the horizon'
             raise InputError("mpc", f"this MPC does not stabilise the set point, so no copy will; {advice}")
 
+        self.thrift = self._thrift()
         self.level = self._level_of_decrease()
-        inside = np.linalg.solve(round_shape, sample_level(self.cost, self.level, 1000, rng, False).T)
+        count = max(self.affordable(1000), 4 * problem.states)
+        inside = np.linalg.solve(round_shape, sample_level(self.cost, self.level, count, rng, False).T)
         spread, axes = np.linalg.eigh(inside @ inside.T / inside.shape[1])
         self.shape = round_shape @ axes * np.sqrt(np.maximum(spread, 1e-6 * spread.max()))
         self.unshape = np.linalg.solve(np.linalg.solve(round_shape, self.shape), np.linalg.inv(round_shape))
 
+    def _thrift(self) -> float:
+        """The share of the usual samples that is drawn: less for long plans, and less with little time."""
+        share = sampling_share(self.problem)
+        if self.budget.deadline == np.inf:
+            return share
+        x = sample_level(self.cost, self.largest, 16, np.random.default_rng(0), True)
+        self.plans(x[:1])  # the first call sets the solver up
+        started = time.monotonic()
+        self.plans(x), self.cost(x)
+        seconds = (time.monotonic() - started + 1e-9) / (2 * len(x))
+        return min(share, START_SHARE * self.budget.remaining / (SOLVES_TO_START * seconds))
+
+    def affordable(self, count: int, least: int = 16) -> int:
+        return min(count, max(least, int(count * self.thrift)))
+
+    def _optimal(self, x: Array) -> Array:
+        """The MPC's plans, in deviations; NaN where it is infeasible."""
+        problem, cost = self.problem, self.cost
+        plans, unknown = np.zeros((len(x), problem.horizon, problem.inputs)), np.ones(len(x), np.bool_)
+        if cost.has_long_plans and cost.horizon == problem.horizon and problem.terminal_weight is None:
+            # An input-limited plan that meets the other limits is the MPC's, and is far quicker to find.
+            quick, (rows, limits) = cost.plan(x), self._state_limits
+            plans, unknown = quick.reshape(plans.shape), (np.hstack([x, quick]) @ rows.T > limits).any(axis=1)
+        if unknown.any():
+            plans[unknown] = self._mpc.solve(problem.x_eq + x[unknown]).plans - problem.u_eq
+        return plans
+
+    @cached_property
+    def _state_limits(self) -> tuple[Array, Array]:
+        rows, limits = self.cost.prediction.state_limits()
+        return rows.mid, limits.mid
+
+    def mpc(self, states: Array) -> Array:
+        """The MPC's input for each state, in the user's coordinates; NaN where it is infeasible."""
+        return np.asarray(self.problem.u_eq + self._optimal(states - self.problem.x_eq)[:, 0])
+
+    def input_limited(self, x: Array) -> Array:
+        """The first input of the plan that ignores the state limits."""
+        return self._stand_in.plan(x)[:, : self.problem.inputs]
+
     def plans(self, x: Array) -> Array:
         """The MPC's plans, in deviations. Where it is infeasible, the first input of the input-limited plan."""
-        plans = self.mpc.solve(self.problem.x_eq + x).plans - self.problem.u_eq
+        plans = self._optimal(x)
         lost = np.isnan(plans[:, 0, 0])
         if lost.any():
-            plans[lost, 0] = self._stand_in.plan(x[lost])[:, : self.problem.inputs]
+            plans[lost, 0] = self.input_limited(x[lost])
         return plans
 
     @cached_property
@@ -70,14 +120,16 @@ class Teacher:
             now = self.cost(x)
             return now, self.cost(x @ problem.A.T + self.plans(x)[:, 0] @ problem.B.T) / now
 
-        edge = sample_level(self.cost, self.largest, 1500, rng, True)
+        edge = sample_level(self.cost, self.largest, self.affordable(1500), rng, True)
         shrink = (self.linear_level / self.largest / 4) ** (rng.uniform(size=(len(edge), 1)) ** 2 / 2)
-        x = np.vstack([edge[:500], edge * shrink])
+        x = np.vstack([edge[: len(edge) // 3], edge * shrink])
         for spread in np.geomspace(0.2, 0.01, 10):
             now, ratio = rises(x)
             lowest = np.lexsort((-ratio, np.where(ratio >= 1, now, np.inf)))[:10]
             least = now[lowest[0]] if ratio[lowest[0]] >= 1 else self.largest
-            around = np.repeat(x[lowest], 30, axis=0)
+            if not self.budget.proceed():
+                break
+            around = np.repeat(x[lowest], self.affordable(300) // 10, axis=0)
             noise = edge[rng.integers(len(edge), size=len(around))] * np.sqrt(least / self.largest)
             x = np.vstack([x[lowest], self._within(around + spread * noise, self.largest)])
         return float(least if least > self.linear_level / 2 else self.largest)
@@ -107,8 +159,9 @@ class Teacher:
         kind = rng.integers(4, size=radius.shape)
         drawn = self.label(edge * np.choose(kind, [1.0, radius ** (1 / n), radius, nearest**radius]))
         # Most of a large region saturates, and says little. Steps from the rest stay near the free band.
-        while len(drawn) < count:
+        while len(drawn) < count and self.budget.proceed(len(drawn)):
             free = np.flatnonzero(drawn.saturated.sum(axis=1) < self.problem.inputs)
+            free = free if len(free) else np.arange(len(drawn))
             sizes = np.linalg.norm(drawn.states[free], axis=1)
             starts = drawn.states[rng.choice(free, count // 4, p=sizes / sizes.sum())]
             steps = rng.normal(size=starts.shape) * np.linalg.norm(starts, axis=1, keepdims=True) / np.sqrt(n)
@@ -151,7 +204,13 @@ class Teacher:
             used[0] |= not used.any()
             pairs[depth] = pairs[depth][0][used], pairs[depth][1][used]
             pairs[depth + 1] = pairs[depth + 1][0][:, used], pairs[depth + 1][1]
-        first = _single(pairs[0][0] @ self.unshape)
+        return self.in_user_units(pairs, _single)
+
+    def in_user_units(
+        self, pairs: list[tuple[Array, Array]], rounded: Callable[[Array], Array] = np.asarray
+    ) -> Network:
+        """The network of these (weight, bias) pairs, with the scaling folded in and every number `rounded`."""
+        pairs, first = list(pairs), rounded(pairs[0][0] @ self.unshape)
         pairs[0] = first, pairs[0][1] - first @ self.problem.x_eq
         pairs[-1] = pairs[-1][0] * self.scale[:, None], pairs[-1][1] * self.scale + self.problem.u_eq
-        return Network(tuple(Layer(_single(weight), _single(bias)) for weight, bias in pairs))
+        return Network(tuple(Layer(rounded(weight), rounded(bias)) for weight, bias in pairs))
