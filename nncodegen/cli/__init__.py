@@ -5,11 +5,13 @@ import signal
 import sys
 
 import nncodegen
+from nncodegen.cli import clock
 from nncodegen.cli.commands import app
 
 
 def main() -> None:
     """Exits with 0 if all is well, 1 if a proof or check fails, 2 for bad input and 130 if interrupted."""
+    clock.start()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a terminal may lack the mathematical symbols

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 from typer import Argument, Exit, Option, Typer
 
 import nncodegen
-from nncodegen.cli import options, summary, training
+from nncodegen.cli import clock, options, summary, training
 from nncodegen.cli.progress import display
 from nncodegen.resources import data_folder
 
@@ -56,6 +56,7 @@ def init(
     example: Annotated[
         str | None, Option(metavar="NAME", help="Copy a bundled example, such as oscillator_a.")
     ] = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Write a commented problem and a network that build as they stand."""
     problem, *network = nncodegen.init(path, example=example)
@@ -122,10 +123,10 @@ def build(
             fpga=fpga,
             evaluations=evaluations,
             seed=seed,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
-    design = training.of_training(result.training) if result.training else ()
+    design = training.of_training(result.training, result.harness) if result.training else ()
     _finish([*design, *summary.of_output(result)], result.ok and (not result.training or result.training.ok))
 
 
@@ -158,7 +159,7 @@ def certify(
             final_box=final_box,
             norm=norm,
             cross_check=cross_check,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
     lines = [certificate.to_json().rstrip()] if json else summary.of_certificate(certificate)
@@ -200,7 +201,7 @@ def bound(
             over=over,
             engine=engine,
             gap=gap,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
     if not bracket.finished:
@@ -239,7 +240,7 @@ def generate(
             verilog=verilog,
             multipliers=multipliers,
             hls=hls,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
     _finish(summary.of_output(result), result.ok)
@@ -280,22 +281,23 @@ def simulate(
             fpga=fpga,
             evaluations=evaluations,
             seed=seed,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
     _finish([trial.to_json().rstrip()] if json else summary.of_trial(trial), trial.passed)
 
 
 @app.command()
-def check(folder: options.Folder, json: options.Json = False) -> None:
+def check(folder: options.Folder, json: options.Json = False, quiet: options.Quiet = False) -> None:
     """Prove a folder's certificate again from its stored proof, with no search and no solver."""
     from nncodegen.pipeline import checking
 
     result = checking.check(
-        folder, progress=None if json else lambda claim: print(f"ok: {claim}", flush=True)
+        folder, progress=None if json or quiet else lambda claim: print(f"ok: {claim}", flush=True)
     )
     verdict = f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
-    lines = [*(f"failed: {failure}" for failure in result.failures), verdict]
+    left_out = [f"not replayed: {', '.join(result.unconfirmed)}"] if result.unconfirmed else []
+    lines = [*left_out, *(f"failed: {failure}" for failure in result.failures), verdict]
     _finish([result.to_json().rstrip()] if json else lines, result.passed)
 
 
@@ -305,6 +307,7 @@ def status(
     problem: Annotated[Path | None, Option(metavar="FILE", help="The problem that it must cover.")] = None,
     network: options.OptionalNetworkFile = None,
     format: Annotated[str | None, Option(metavar="F", help="The number format that it must have.")] = None,
+    quiet: options.Quiet = False,
 ) -> None:
     """Tell whether a folder is certified, unedited and up to date."""
     reasons = nncodegen.status(folder, problem, network, format=format)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 Listener = Callable[["Progress"], None]
 
-HEARTBEAT_SECONDS = 10
+HEARTBEAT_SECONDS = 5
 
 
 def _describe(progress: "Progress") -> str:

@@ -30,9 +30,9 @@ def _state(values: Iterable[float]) -> str:
 
 def _outward(value: float, upward: bool) -> str:
     """Six digits of a bound, rounded so that it still is one."""
-    from nncodegen.report.wording import rounded
+    from nncodegen.numerics import digits
 
-    return f"{float(rounded(value, 6, 'ROUND_CEILING' if upward else 'ROUND_FLOOR')):.6g}"
+    return (digits.upward if upward else digits.downward)(value, 6)
 
 
 def _between(lower: float, upper: float) -> str:
@@ -52,10 +52,11 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
         yield _row(f"by {other.engine}", f"{found}: {'agrees' if other.agrees else 'DISAGREES'}")
     if certificate.certified and code.ultimate_box:
         yield _row("final box", f"within {_outward(max(code.ultimate_box), True)} in {code.format}")
+    yield from (_paragraph(note, "  note: ") for note in certificate.notes)
     if failure := certificate.failure:
         margin = "" if failure.margin is None else f", margin {failure.margin:.4g}"
         label = "limited by" if certificate.certified else "failed"
-        yield _row(label, f"{failure.condition} at level {failure.level:.6g}{margin}")
+        yield _row(label, f"{failure.condition} at level {_outward(failure.level, False)}{margin}")
         if failure.witness:
             yield _row("witness", _state(failure.witness))
         if failure.reason not in certificate.summary:
@@ -87,7 +88,8 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
         place = f"the {trial.form} Verilog"
     else:
         place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
-    yield f"on {place}: {'passed' if trial.passed else 'FAILED'}"
+    outcome = "FAILED" if not trial.passed else "passed" if trial.evaluations else "not run"
+    yield f"on {place}: {outcome}"
     counts = f"{trial.evaluations:,} closed-loop and {trial.extreme_evaluations:,} extreme evaluations"
     yield _row("mismatches", f"{trial.mismatches:,} in {counts}")
     for check in trial.checks:
@@ -97,8 +99,12 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
         yield _row("edited", f"{', '.join(trial.edited_files)}; the certificate covers only the originals")
     if isinstance(trial, HostRecord):
         cost, qp = trial.cost_degradation, trial.timing.online_qp_ns
-        if cost.mean is not None:
-            yield _row("cost degradation", f"{cost.mean:.2g} on average, {cost.maximum:.2g} at worst")
+        if cost.mean is not None and cost.maximum is not None:
+            from nncodegen.numerics.digits import upward
+
+            yield _row(
+                "cost degradation", f"{upward(cost.mean, 2)} on average, {upward(cost.maximum, 2)} at worst"
+            )
         beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
         yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
         if real := trial.on_nonlinear_plant:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Exit, Option
 
 import nncodegen
-from nncodegen.cli import options, summary
+from nncodegen.cli import clock, options, summary
 from nncodegen.cli.progress import display
 
 if TYPE_CHECKING:
+    from nncodegen.harness import HostRecord
     from nncodegen.train.record import Training
 
 
@@ -27,18 +28,21 @@ MaxNeurons = Annotated[int | None, _goal("COUNT", "The most hidden neurons.")]
 MaxFlash = Annotated[int | None, _goal("BYTES", "The most bytes of weights and biases.")]
 
 
-def of_training(training: Training) -> Iterator[str]:
+def of_training(training: Training, harness: HostRecord | None = None) -> Iterator[str]:
+    from nncodegen.numerics.digits import upward
+
     chosen = training.chosen
     shape = ",".join(map(str, chosen.hidden))
     yield f"trained: hidden {shape}, {chosen.flash_bytes:,} bytes of weights, in {training.seconds:.0f} s"
-    yield f"  {training.outcome}"
+    yield f"  {training.outcome_beside(harness.cost_degradation.mean if harness else None)}"
     yield f"  {'hidden':<12}{'error found':<14}{'extra cost':<13}verdict"
     for each in training.candidates:
-        cost = "" if each.degradation is None else f"{each.degradation:.2g}"
+        error = "" if each.sampled_error is None else upward(each.sampled_error)
+        cost = "" if each.degradation is None else upward(each.degradation, 2)
         verdict = (each.verdict or "not tried").replace("_", " ") + " (chosen)" * (
             each.hidden == chosen.hidden
         )
-        yield f"  {','.join(map(str, each.hidden)):<11} {each.sampled_error:<14.3g}{cost:<13}{verdict}"
+        yield f"  {','.join(map(str, each.hidden)):<11} {error:<14}{cost:<13}{verdict}"
 
 
 def train(
@@ -81,7 +85,7 @@ def train(
             norm=norm,
             samples=samples,
             seed=seed,
-            time_limit=time_limit,
+            time_limit=clock.left_of(time_limit),
             progress=progress,
         )
     if result.training:

@@ -1,6 +1,7 @@
 """The harness's trial on the simulated Verilog, with the C beside it."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -8,16 +9,18 @@ from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
 from nncodegen.certify.certificate import Certificate
-from nncodegen.emit.verilog_source import Rtl
+from nncodegen.emit.verilog_source import Design, Rtl
 from nncodegen.fpga.simulator import Bench, BenchError, Stream, simulator_version
 from nncodegen.harness import Device, Trial, run_trial
 from nncodegen.harness.audit import Tally, shown
-from nncodegen.harness.compiler import write_sources
+from nncodegen.harness.compiler import OutOfTimeError, write_sources
 from nncodegen.harness.device import Stored
 from nncodegen.harness.record import Check, RtlRecord
 from nncodegen.verify.query import Budget
 
 _ONLY_IN_C = ("in_region", "self_test")
+GRACE_SECONDS = 0.7
+"""Past the time limit, so that a small design is still run."""
 
 
 class _BesideC:
@@ -36,6 +39,33 @@ class _BesideC:
         return inputs, status
 
 
+def _no_trial(*checks: Check) -> Trial:
+    return Trial(
+        evaluations=0,
+        extreme_evaluations=0,
+        mismatches=0,
+        trajectories=0,
+        largest_rounding_error=0.0,
+        checks=list(checks),
+    )
+
+
+def _streamed(
+    bench: Bench, design: Design, c: Device, run: Callable[[Device], Trial], program: Program
+) -> Trial:
+    statement = "The handshake, the latency and the interval hold on every clock"
+    with bench.serving(program, design) as stream:
+        device = _BesideC(stream, c)
+        try:
+            trial = run(device)
+        except BenchError as error:
+            return _no_trial(Check(name="stream", statement=statement, holds=False, detail=str(error)))
+    detail = f"{stream.stalls:,} clocks of back-pressure, {stream.resets:,} resets"
+    checks = [check for check in trial.checks if check.name not in _ONLY_IN_C]
+    checks += [device.same.check(), Check(name="stream", statement=statement, holds=True, detail=detail)]
+    return trial.model_copy(update={"checks": checks})
+
+
 def run_on_rtl(
     simulator: str,
     rtl: Rtl,
@@ -47,34 +77,25 @@ def run_on_rtl(
     budget: Budget,
 ) -> RtlRecord:
     """Runs the test bench on its vectors, and then the closed loops and the extreme states through it."""
-    design = rtl.design
+    design, name, statement = rtl.design, "test_bench", "The test bench passes on its vectors"
+
+    def run(device: Device) -> Trial:
+        running = budget.named("closed loops on the Verilog")
+        return run_trial(device, program, certificate, evaluations, seed, running)
+
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
-        budget.named(f"compiling with {simulator}")
         write_sources(rtl.files, Path(scratch))
-        bench = Bench.compiled(simulator, design, Path(scratch))
-        vectors = bench.check("test_bench", "The test bench passes on its vectors")
-        with bench.serving(program, design) as stream:
-            device = _BesideC(stream, c)
-            try:
-                running = budget.named("closed loops on the Verilog")
-                trial = run_trial(device, program, certificate, evaluations, seed, running)
-                holds, detail = True, f"{stream.stalls:,} clocks of back-pressure, {stream.resets:,} resets"
-            except BenchError as error:
-                trial = Trial(
-                    evaluations=0,
-                    extreme_evaluations=0,
-                    mismatches=0,
-                    trajectories=0,
-                    largest_rounding_error=0.0,
-                    checks=[],
-                )
-                holds, detail = False, str(error)
-    statement = "The handshake, the latency and the interval hold on every clock"
-    checks = [check for check in trial.checks if check.name not in _ONLY_IN_C]
-    checks += [device.same.check()] if holds else []
-    checks += [Check(name="stream", statement=statement, holds=holds, detail=detail), vectors]
+        try:
+            compiling = budget.less(-GRACE_SECONDS).named(f"compiling with {simulator}")
+            bench = Bench.compiled(simulator, design, Path(scratch), budget=compiling)
+        except OutOfTimeError as error:
+            trial = _no_trial(Check(name=name, statement=statement, holds=None, detail=str(error)))
+        else:
+            vectors = bench.check(name, statement, budget=budget.share(0.5).less(-GRACE_SECONDS))
+            trial = _streamed(bench, design, c, run, program)
+            trial = trial.model_copy(update={"checks": [*trial.checks, vectors]})
     return RtlRecord(
-        **(dict(trial) | {"checks": checks}),
+        **dict(trial),
         **design.model_dump(include={"form", "multipliers", "latency", "interval"}),
         simulator=simulator_version(simulator),
     )

@@ -18,6 +18,7 @@ from nncodegen.emit.verilog_source import BATCH, FOLDER, Design
 from nncodegen.harness.compiler import SECONDS_ALLOWED, ToolError, run_compiler, version_of
 from nncodegen.harness.device import Stored
 from nncodegen.harness.record import Check
+from nncodegen.verify.query import UNLIMITED, Budget
 
 SIMULATORS = ("verilator", "iverilog")
 _NEEDS = {"verilator": "Verilator 5 or newer with make and g++", "iverilog": "Icarus Verilog"}
@@ -67,17 +68,21 @@ class Bench:
     folder: Path
 
     @staticmethod
-    def compiled(simulator: str, design: Design, folder: Path, sources: Sequence[str] = ()) -> "Bench":
+    def compiled(
+        simulator: str, design: Design, folder: Path, sources: Sequence[str] = (), budget: Budget = UNLIMITED
+    ) -> "Bench":
         """The bench in `folder`, around the design there, or around other `sources` of the same module."""
         files, top = [design.bench, *(sources or [design.source])], f"{design.module}_tb"
         if simulator == "iverilog":
             language = ["-g2012", "-DNO_ICE40_DEFAULT_ASSIGNMENTS"] if sources else ["-g2005"]
-            run_compiler(["iverilog", *language, "-s", top, "-o", "bench", *files], folder)
+            run_compiler(["iverilog", *language, "-s", top, "-o", "bench", *files], folder, budget)
             return Bench(["vvp", "-n", str(folder / "bench")], folder / FOLDER)
         # Compiling takes longer than the run, so the C++ is not optimised.
         making = ["-MAKEFLAGS", "OPT_FAST=-O0 OPT_GLOBAL=-O0 VM_PARALLEL_BUILDS=0"]
         run_compiler(
-            ["verilator", "--binary", "-Wno-fatal", *making, "--top", top, "-o", "bench", *files], folder
+            ["verilator", "--binary", "-Wno-fatal", *making, "--top", top, "-o", "bench", *files],
+            folder,
+            budget,
         )
         # Verilator has no unknown bits, so registers power up at random instead.
         randomised = ["+verilator+rand+reset+2", "+verilator+seed+1"]
@@ -102,12 +107,12 @@ class Bench:
             with suppress(BrokenPipeError), process:  # closes the pipes and waits
                 pass
 
-    def check(self, name: str, statement: str, count: int = BATCH) -> Check:
+    def check(self, name: str, statement: str, count: int = BATCH, budget: Budget = UNLIMITED) -> Check:
         """Runs the first `count` vectors. A simulation that is too slow leaves the check undecided."""
         holds: bool | None
         try:
             with self._running(f"+count={count}") as process:
-                holds, detail = True, _answer(process, "PASS:")
+                holds, detail = True, _answer(process, "PASS:", min(budget.remaining, SECONDS_ALLOWED))
         except BenchError as error:
             holds, detail = None if isinstance(error, NoAnswerError) else False, str(error)
         return Check(name=name, statement=statement, holds=holds, detail=detail)
@@ -118,12 +123,12 @@ class Bench:
             yield Stream(process, program, design.word_length)
 
 
-def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
+def _answer(process: "subprocess.Popen[str]", marker: str, seconds: float = SECONDS_ALLOWED) -> str:
     """The rest of the next line that starts with `marker`."""
     assert process.stdout
-    deadline = time.monotonic() + SECONDS_ALLOWED
+    deadline = time.monotonic() + seconds
     others: list[str] = []
-    watchdog = Timer(SECONDS_ALLOWED, process.kill)
+    watchdog = Timer(seconds, process.kill)
     watchdog.start()
     try:
         for line in process.stdout:
@@ -135,7 +140,7 @@ def _answer(process: "subprocess.Popen[str]", marker: str) -> str:
     finally:
         watchdog.cancel()
     if time.monotonic() >= deadline:
-        raise NoAnswerError(f"the simulation gave no answer in {SECONDS_ALLOWED} seconds")
+        raise NoAnswerError(f"the simulation gave no answer in {seconds:.3g} seconds")
     raise BenchError("; ".join(["the simulation ended early", *others[-3:]]))
 
 

@@ -38,18 +38,15 @@ def synthesise(rtl: Rtl, program: Program, part: str, budget: Budget) -> Synthes
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
         folder = Path(scratch)
         try:
-            budget.named(f"synthesis for {part}")
             found["tools"].append(_version("yosys", "Synthesis"))
-            found |= _map_to_cells(rtl, program, PARTS[part], folder)
+            found |= _map_to_cells(rtl, program, PARTS[part], folder, budget.named(f"synthesis for {part}"))
             _check_fit(found, part)
             if is_installed("iverilog"):
-                budget.named("simulating the netlist")
-                found["netlist"] = _simulate_netlist(rtl, folder)
+                found["netlist"] = _simulate_netlist(rtl, folder, budget.named("simulating the netlist"))
             else:
                 found["notes"].append("Simulating the netlist needs iverilog (`apt install iverilog`).")
-            budget.named(f"placing and routing on {part}")
             found["tools"].append(_version("nextpnr-ice40", "The clock rate"))
-            found |= _place_and_route(part, folder)
+            found |= _place_and_route(part, folder, budget.named(f"placing and routing on {part}"))
         except ToolError as error:
             found["notes"].append(str(error))
     return Synthesis(**found)
@@ -62,12 +59,12 @@ def _version(tool: str, job: str) -> str:
     return (told.stdout + told.stderr).strip().replace(" -- Next Generation Place and Route", "") or tool
 
 
-def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path) -> dict[str, int]:
+def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path, budget: Budget) -> dict[str, int]:
     """Counts the controller's own cells. A shell of shift registers stands in for pins, which are too few."""
     values = {"design": rtl.design, "problem": program.controller.problem, "part": part}
     scripts = {name: render(f"verilog/{name}.j2", **values) for name in ("shell.v", "synthesis.ys")}
     write_sources(rtl.files | scripts, folder)
-    run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder)
+    run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder, budget)
     cells = json.loads((folder / "netlist.json").read_text())["modules"][rtl.design.module]["cells"]
     counts = Counter(cell["type"] for cell in cells.values())
     kinds = {"luts": "SB_LUT4", "flip_flops": "SB_DFF", "ram_blocks": "SB_RAM", "dsp_blocks": "SB_MAC16"}
@@ -86,16 +83,16 @@ def _check_fit(found: dict[str, Any], name: str) -> None:
         raise ToolError(f"The design does not fit the {name}: it needs {' and '.join(short)}. {advice}")
 
 
-def _simulate_netlist(rtl: Rtl, folder: Path) -> Check:
-    bench = Bench.compiled("iverilog", rtl.design, folder, ["netlist.v", "cells.v"])
+def _simulate_netlist(rtl: Rtl, folder: Path, budget: Budget) -> Check:
+    bench = Bench.compiled("iverilog", rtl.design, folder, ["netlist.v", "cells.v"], budget)
     count = min(max(12, NETLIST_CLOCKS // rtl.design.interval), BATCH)
-    return bench.check("netlist", "The synthesised netlist passes the test bench", count)
+    return bench.check("netlist", "The synthesised netlist passes the test bench", count, budget)
 
 
-def _place_and_route(part: str, folder: Path) -> dict[str, Any]:
+def _place_and_route(part: str, folder: Path, budget: Budget) -> dict[str, Any]:
     target = [f"--{part}", "--package", PARTS[part].package, "--freq", "25", "--timing-allow-fail"]
     files = ["--json", "netlist.json", "--report", "report.json"]
-    run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder)
+    run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder, budget)
     report = json.loads((folder / "report.json").read_text())
     return {
         "logic_cells": report["utilization"]["ICESTORM_LC"]["used"],

@@ -3,11 +3,17 @@
 import os
 import shlex
 import shutil
+import signal
 import subprocess
+import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from nncodegen.verify.query import UNLIMITED, Budget
+
 SECONDS_ALLOWED = 600
+POLL_SECONDS = 0.2
 SOURCE_SUFFIXES = (".c", ".S")
 
 
@@ -17,6 +23,10 @@ class ToolError(RuntimeError):
 
 class CompileError(ToolError):
     """The compiler ran and refused the sources or the flags."""
+
+
+class OutOfTimeError(ToolError):
+    """The user's time limit ended a tool's run."""
 
 
 def command_of(text: str) -> list[str] | None:
@@ -43,24 +53,44 @@ def host_compiler(choice: str | None = None) -> list[str]:
     )
 
 
-def run_compiler(command: Sequence[str], folder: Path | None = None) -> str:
-    """Runs a compiler in a folder and returns what it printed."""
+def _wait(process: "subprocess.Popen[str]", budget: Budget) -> tuple[str, str]:
+    """What the process printed. It may start others, so its whole group is stopped if this ends early."""
+    give_up = time.monotonic() + SECONDS_ALLOWED
     try:
-        done = subprocess.run(
+        while True:
+            with suppress(subprocess.TimeoutExpired):
+                return process.communicate(timeout=POLL_SECONDS)
+            if not budget.proceed():
+                raise OutOfTimeError(f"The time limit ran out during {budget.step}.")
+            if time.monotonic() > give_up:
+                raise subprocess.TimeoutExpired(process.args, SECONDS_ALLOWED)
+    except BaseException:
+        with suppress(OSError):
+            os.killpg(process.pid, signal.SIGKILL) if hasattr(os, "killpg") else process.kill()
+        raise
+
+
+def run_compiler(command: Sequence[str], folder: Path | None = None, budget: Budget = UNLIMITED) -> str:
+    """Runs a compiler in a folder and returns what it printed."""
+    pipe = subprocess.PIPE
+    try:
+        with subprocess.Popen(
             command,
             cwd=folder,
             stdin=subprocess.DEVNULL,
-            capture_output=True,
+            stdout=pipe,
+            stderr=pipe,
             text=True,
             errors="replace",
-            timeout=SECONDS_ALLOWED,
-        )
+            start_new_session=True,
+        ) as process:
+            printed, complaints = _wait(process, budget)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise ToolError(f"{command[0]} could not be run: {error}") from None
-    if done.returncode:
-        lines = (done.stderr + done.stdout).strip().splitlines()
+    if process.returncode:
+        lines = (complaints + printed).strip().splitlines()
         raise CompileError("\n".join([f"`{shlex.join(command)}` failed:", *lines[:20]]))
-    return done.stdout
+    return printed
 
 
 def version_of(compiler: Sequence[str]) -> str:

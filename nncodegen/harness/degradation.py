@@ -51,7 +51,7 @@ def cost_degradation(
     box = final_box(problem, certificate)
     x, costs = np.stack([states, states]), np.zeros((2, len(states)))
     going, arrived, infeasible, in_box = np.arange(len(states)), np.zeros(len(states), np.bool_), 0, 0
-    for _ in range(min(MOST_STEPS, int(1000 + 100 * time_constant(problem, certificate)))):
+    for step in range(min(MOST_STEPS, int(1000 + 100 * time_constant(problem, certificate)))):
         u = np.stack([law(x[0]), mpc(x[1])])
         costs[:, going] += _stage_cost(problem, x, u)
         x = problem.step(x, u)
@@ -62,7 +62,7 @@ def cost_degradation(
         infeasible, in_box = infeasible + int(lost.sum()), in_box + int((done & ~near[0]).sum())
         remains = ~done & ~lost & np.isfinite(costs[:, going]).all(axis=0)
         x, going = x[:, remains], going[remains]
-        if not len(going) or not budget.remaining:
+        if not len(going) or not budget.proceed(step):
             break
     arrived &= costs[1] > 0
     ratios = costs[0, arrived] / costs[1, arrived] - 1

@@ -35,8 +35,7 @@ def run_nonlinear(
         left[going], settled[going] = ~problem.state_set.contains(x), near_for >= 10 + 3 * slowness
         on = ~(left | settled)[going]
         x, going, near_for = x[on], going[on], near_for[on]
-        budget.report(evaluations)
-        if not len(x):
+        if not len(x) or not budget.proceed(evaluations):
             break
     return NonlinearRun(
         trajectories=len(start),

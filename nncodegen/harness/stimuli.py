@@ -24,7 +24,8 @@ def share_in_region(problem: Problem, certificate: Certificate, rays: Array) -> 
 def witnesses_in_region(problem: Problem, certificate: Certificate) -> Array:
     """The proof's witnesses. Those outside the region are drawn in to its edge."""
     rays = np.unique(np.reshape(certificate.witnesses, (-1, problem.states)), axis=0) - problem.x_eq
-    return problem.x_eq + (share_in_region(problem, certificate, rays)[:, None] * rays if len(rays) else rays)
+    shares = share_in_region(problem, certificate, rays) if len(rays) else np.zeros(0)
+    return np.asarray(problem.x_eq + shares[:, None] * rays)
 
 
 def initial_states(problem: Problem, certificate: Certificate, count: int, rng: np.random.Generator) -> Array:

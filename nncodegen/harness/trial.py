@@ -5,6 +5,7 @@ import numpy as np
 from nncodegen.arithmetic import Program, region_test
 from nncodegen.certify import region_cost, sample_region
 from nncodegen.certify.certificate import Certificate
+from nncodegen.certify.effort import sampling_share
 from nncodegen.harness import stimuli
 from nncodegen.harness.audit import SLACK, Audit, Tally, shown
 from nncodegen.harness.closed_loop import ClosedLoop, Outcome, time_constant
@@ -18,6 +19,11 @@ from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.verify.query import Budget
 
 TIMED_CALLS = 100_000
+FEWEST_PROBES = 20
+"""Under a time limit, probes come in batches that start this small and double."""
+TIMED_SOLVES = 100
+HURRIED_SECONDS = 10.0
+"""With less time than this, the cost is compared from fewer starts, so that their runs can finish."""
 
 
 def spread(samples: Array) -> Spread:
@@ -78,6 +84,28 @@ def _worst_case_error(program: Program, certificate: Certificate, states: Array)
     return [tally]
 
 
+def _extremes(
+    audit: Audit,
+    program: Program,
+    certificate: Certificate,
+    count: int,
+    rng: np.random.Generator,
+    budget: Budget,
+) -> Stored:
+    """Probes the device with about twice `count` extreme states and states near the edge, time permitting."""
+    problem, probed = program.controller.problem, list[Stored]()
+    done, size = 0, count if budget.deadline == np.inf else min(count, FEWEST_PROBES)
+    while size > 0 and (not probed or budget.proceed(done)):
+        around_edge = stimuli.states_around_edge(problem, certificate, size, rng)
+        probed.append(
+            np.vstack([stimuli.extreme_states(program, around_edge, size, rng), program.encode(around_edge)])
+        )
+        audit.probe(probed[-1])
+        done += size
+        size = min(done, count - done)
+    return np.vstack(probed)
+
+
 def run_trial(
     device: Device, program: Program, certificate: Certificate, evaluations: int, seed: int, budget: Budget
 ) -> Trial:
@@ -90,16 +118,14 @@ def run_trial(
         budget.report(audit.evaluations)
 
     loop = ClosedLoop(problem, certificate, audit.law, observe, rng)
-    count = min(max(4, evaluations // 250), 4000)
+    count, probes = min(max(4, evaluations // 250), 4000), min(evaluations // 10 + 1, 50_000)
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
-        first = stimuli.initial_states(problem, certificate, count, rng)
-        loop.run(first, 10 * evaluations, budget)
-        while audit.evaluations < evaluations and budget.remaining:
-            loop.run(stimuli.initial_states(problem, certificate, count, rng), 10 * evaluations, budget)
-        probes = min(evaluations // 10 + 1, 50_000)
-        around_edge = program.encode(stimuli.states_around_edge(problem, certificate, probes, rng))
-        extremes = np.vstack([stimuli.extreme_states(program, first, probes, rng), around_edge])
-        audit.probe(extremes)
+        extremes, first = _extremes(audit, program, certificate, probes, rng, budget.share(0.2)), None
+        looping = budget.share(0.5)  # auditing the last states may take as long again
+        while first is None or (audit.evaluations < evaluations and looping.remaining):
+            starts = stimuli.initial_states(problem, certificate, count if looping.remaining else 4, rng)
+            first = starts if first is None else first
+            loop.run(starts, 10 * evaluations, looping)
         tallies = [
             *audit.tallies(),
             *_worst_case_error(program, certificate, first),
@@ -125,28 +151,37 @@ def run_on_host(
     budget: Budget,
 ) -> HostRecord:
     """The trial, and then the cost and the time against the online MPC."""
-    trial = run_trial(device, program, certificate, evaluations, seed, budget.named("closed loops"))
+    trial = run_trial(
+        device, program, certificate, evaluations, seed, budget.share(0.6).named("closed loops")
+    )
     problem, rng = program.controller.problem, np.random.default_rng(seed + 1)
     mpc = ReferenceMpc(problem)
     affordable = int(2 * evaluations / time_constant(problem, certificate))  # a slow loop takes many steps
-    states = sample_region(problem, certificate, max(10, min(evaluations // 100, affordable, 1000)), rng)
+    count = min(evaluations // 100, affordable, int(1000 * sampling_share(problem)))
+    if budget.remaining < HURRIED_SECONDS:
+        count = min(count, int(1000 * budget.remaining / HURRIED_SECONDS * sampling_share(problem) ** 2))
+    states = sample_region(problem, certificate, max(10, count), rng)
 
     def law(x: Array) -> Array:
         return program.decode(device.step(program.encode(x))[0])
 
     with np.errstate(all="ignore"):
-        degradation = cost_degradation(mpc, law, certificate, states, budget.named("cost against the MPC"))
+        degradation = cost_degradation(
+            mpc, law, certificate, states, budget.share(0.8).named("cost against the MPC")
+        )
         nonlinear = None
         if problem.nonlinear:
             nonlinear = run_nonlinear(device, program, certificate, rng, budget.named("the nonlinear plant"))
-    budget.named("timing")
+    budget = budget.named("timing")
     controller = spread(device.nanoseconds(np.resize(program.encode(states), (TIMED_CALLS, problem.states))))
-    few = states[:100]
-    solves = mpc.solve_seconds(few[mpc.solve(few).feasible]) * 1e9
+    solves = list[float]()
+    for state in states[:TIMED_SOLVES]:
+        if (not solves or budget.proceed()) and mpc.solve(state).feasible:
+            solves.append(mpc.solve_seconds(state[None])[0] * 1e9)
     return HostRecord(
         **dict(trial),
         ns_per_evaluation=controller.median,
-        timing=Timing(controller_ns=controller, online_qp_ns=spread(solves) if len(solves) else None),
+        timing=Timing(controller_ns=controller, online_qp_ns=spread(np.array(solves)) if solves else None),
         cost_degradation=degradation,
         on_nonlinear_plant=nonlinear,
         compiler=device.compiler,

@@ -14,10 +14,25 @@ from pydantic import BaseModel, ValidationError, field_validator
 from nncodegen.model import InputError
 
 MANIFEST, CERTIFICATE, PROOF = "manifest.json", "certificate.json", "proof.zip"
+BINARY_SUFFIXES = (".elf", ".onnx", ".zip")
 
 
 def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def with_plain_line_ends(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n")
+
+
+def _is_as_written(path: Path, digest: str) -> bool:
+    """Git may turn the line ends of a text file into CRLF, which changes nothing that a compiler reads."""
+    if not path.is_file():
+        return False
+    content = path.read_bytes()
+    return sha256(content) == digest or (
+        path.suffix not in BINARY_SUFFIXES and sha256(with_plain_line_ends(content)) == digest
+    )
 
 
 class Manifest(BaseModel):
@@ -39,11 +54,7 @@ class Manifest(BaseModel):
 
     def changed(self, folder: Path) -> list[str]:
         """The files that are missing, or differ from what was written."""
-        return [
-            name
-            for name, digest in self.files.items()
-            if not (folder / name).is_file() or sha256((folder / name).read_bytes()) != digest
-        ]
+        return [name for name, digest in self.files.items() if not _is_as_written(folder / name, digest)]
 
 
 def read_manifest(folder: Path) -> Manifest | None:

@@ -48,12 +48,13 @@ def prove_in(
     norm: Norm,
     budget: Budget,
     cross_check: bool,
+    designed: bool = False,
 ) -> Proof:
     """The proof in a format that has passed `check_format`. `source` is where the problem came from."""
 
     def prove(name: str, allowed: Budget) -> Proof:
         with blaming(source):
-            return certify(controller, name, norm, allowed, cross_check=cross_check)
+            return certify(controller, name, norm, allowed, cross_check, designed)
 
     if final_box is None:
         return prove(format, budget)

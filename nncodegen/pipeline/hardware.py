@@ -79,8 +79,9 @@ class RtlRig:
         budget: Budget,
     ) -> RtlRecord:
         c = HostDevice(program, sources, host.compiler, host.flags)
+        running = budget if self.part == NO_PART else budget.share(0.6)
         record = run_on_rtl(
-            self.simulator, rtl, c, program, certificate, evaluations or RTL_EVALUATIONS, seed, budget
+            self.simulator, rtl, c, program, certificate, evaluations or RTL_EVALUATIONS, seed, running
         )
         if self.part == NO_PART or not record.passed:
             return record

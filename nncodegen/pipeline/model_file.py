@@ -10,6 +10,8 @@ import numpy as np
 from nncodegen.arithmetic import Program, program_from_dict, program_to_dict
 from nncodegen.certify.certificate import FORMAT_VERSION as CERTIFICATE_VERSION
 from nncodegen.certify.certificate import Certificate
+from nncodegen.check.record import Rejected
+from nncodegen.check.wellformed import require_shapes
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.pipeline.folder import CERTIFICATE
@@ -39,7 +41,7 @@ def _read_json(path: Path, version: int) -> dict[str, Any]:
         stored = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError("", f"{error.strerror}; run `nncodegen build` to write it", str(path)) from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError("", f"it is not JSON ({error})", str(path)) from None
     found = stored.get("format_version") if isinstance(stored, dict) else None
     if found != version:
@@ -61,15 +63,23 @@ def stored_program(folder: Path) -> Program:
     try:
         values, states = stored["problem"], len(stored["problem"]["A"])
         for key, size in (("state_set", states), ("input_set", len(values["R"]))):
-            values[key] = Polytope(np.reshape(values[key]["F"], (-1, size)), values[key]["g"])
+            values[key] = Polytope(values[key]["F"] or np.zeros((0, size)), values[key]["g"])
+        values["notes"] = tuple(values.get("notes", ()))
         if values.get("nonlinear"):
             values["nonlinear"] = NonlinearPlant(**values["nonlinear"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         _hashes(program)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError):
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError):
         raise InputError("", "it is damaged", str(folder / MODEL)) from None
     return program
+
+
+def require_well_formed(program: Program, folder: Path) -> None:
+    try:
+        require_shapes(program.controller, program_to_dict(program))
+    except Rejected as error:
+        raise InputError("", str(error), str(folder / MODEL)) from None
 
 
 def _hashes(program: Program) -> dict[str, str]:
@@ -90,6 +100,7 @@ def uncovered_parts(program: Program, certificate: Certificate) -> list[str]:
 def read_program(folder: Path, certificate: Certificate) -> Program:
     """The stored Program, once its hashes are found to be those that the certificate records."""
     program = stored_program(folder)
+    require_well_formed(program, folder)
     for part in uncovered_parts(program, certificate):
         raise InputError(part, f"it is not the one that {CERTIFICATE} covers", str(folder / MODEL))
     return program

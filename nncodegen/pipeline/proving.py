@@ -18,6 +18,7 @@ from nncodegen.pipeline.arguments import (
     one_of,
 )
 from nncodegen.pipeline.formats import FinalBox, check_format, prove_in
+from nncodegen.pipeline.silence import without_warnings
 from nncodegen.verify.query import Bracket, Quantity, Query
 
 DEFAULT_SETS: dict[Quantity, Literal["level", "feasible", "state-set", "lqr-set"]] = {
@@ -29,6 +30,7 @@ DEFAULT_SETS: dict[Quantity, Literal["level", "feasible", "state-set", "lqr-set"
 ENGINES = {"search": "nncodegen.verify.search", "scip": "nncodegen.verify.milp"}
 
 
+@without_warnings
 def certify(
     problem: ProblemSource,
     network: NetworkSource,
@@ -58,6 +60,7 @@ def certify(
     return prove_in(problem, controller, *options).certificate
 
 
+@without_warnings
 def bound(
     quantity: str,
     problem: ProblemSource,

@@ -21,6 +21,7 @@ from nncodegen.pipeline.folder import CERTIFICATE, MANIFEST, read_manifest
 from nncodegen.pipeline.hardware import NO_PART, RtlRig, read_rtl
 from nncodegen.pipeline.model_file import read_certificate, read_program
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
+from nncodegen.pipeline.silence import without_warnings
 
 
 def _read_source(path: Path) -> str:
@@ -30,6 +31,7 @@ def _read_source(path: Path) -> str:
         raise InputError("", error.strerror or str(error), str(path)) from None
 
 
+@without_warnings
 def simulate(
     folder: PathName,
     *,
@@ -96,6 +98,7 @@ def simulate(
     return record.model_copy(update={"edited_files": manifest.changed(path)})
 
 
+@without_warnings
 def status(
     folder: PathName,
     problem: ProblemSource | None = None,

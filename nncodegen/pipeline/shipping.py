@@ -29,6 +29,7 @@ from nncodegen.pipeline.hardware import RTL_EVALUATIONS, Hardware, RtlRig
 from nncodegen.pipeline.model_file import MODEL, model_json
 from nncodegen.pipeline.proof_file import proof_zip
 from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
+from nncodegen.pipeline.silence import without_warnings
 from nncodegen.pipeline.training import Hidden, goals_of
 from nncodegen.report.page import render_report
 from nncodegen.templating import render
@@ -39,6 +40,10 @@ from nncodegen.verify.query import Budget
 HARNESS, REPORT = "harness.json", "report.html"
 TRAINING, TRAINED = "training.json", "trained-network.onnx"
 BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
+RUNS_SHARE, RUNS_SECONDS = 0.15, 15.0
+"""Of a time limit, the proof leaves this share to the runs of the code, or this long for each place if that is less."""
+REPORT_SHARE, REPORT_SECONDS = 0.1, 2.0
+"""And the runs leave this to the report."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,10 @@ class Output:
     def ok(self) -> bool:
         """Whether the controller is certified and no check failed. Only then does the folder hold code."""
         return self.certificate.certified and (self.harness is None or self.harness.passed)
+
+
+def _leaving(budget: Budget, share: float, seconds: float) -> Budget:
+    return budget.less(min(share * budget.remaining, seconds))
 
 
 def _prove_for(
@@ -96,7 +105,7 @@ def _prove_for(
         if found.proof is None:
             raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
         controller, training = found.controller, found.training
-        proof = prove_in(problem, controller, *options) if again else found.proof
+        proof = prove_in(problem, controller, *options, designed=True) if again else found.proof
     else:
         controller, training = load_controller(plant, network), None
         proof = prove_in(problem, controller, *options)
@@ -119,6 +128,7 @@ def _write(
     harness: HostRecord | None,
     images: dict[str, bytes],
     rtl: Rtl | None,
+    budget: Budget,
 ) -> Output:
     certificate, program, name = proof.certificate, proof.program, controller.problem.name
     texts, binaries = {HARNESS: harness.to_json()} if harness else {}, {}
@@ -139,12 +149,13 @@ def _write(
     texts |= verilog
     hashes = {file: sha256(text.encode()) for file, text in (sources | verilog).items()}
     design = rtl.design if rtl else None
-    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design, training)
+    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design, training, budget)
     files = {file: text.encode() for file, text in texts.items()} | binaries
     kept = replace_contents(folder, files, sources)
     return Output(folder, certificate, harness, sorted(files), kept, training)
 
 
+@without_warnings
 def generate(
     problem: ProblemSource,
     network: NetworkSource,
@@ -165,12 +176,15 @@ def generate(
     The arguments are those of `build`.
     """
     folder, budget = Path(output), budget_of(time_limit, progress)
-    hardware = Hardware.chosen(format, verilog, multipliers, hls)
-    proved = _prove_for(folder, problem, network, format, final_box, hardware, norm, cross_check, budget)
-    budget.named("writing the report")
-    return _write(folder, *proved, None, {}, hardware.emit(proved[1]))
+    hardware, proving = (
+        Hardware.chosen(format, verilog, multipliers, hls),
+        _leaving(budget, REPORT_SHARE, REPORT_SECONDS),
+    )
+    proved = _prove_for(folder, problem, network, format, final_box, hardware, norm, cross_check, proving)
+    return _write(folder, *proved, None, {}, hardware.emit(proved[1]), budget.named("writing the report"))
 
 
+@without_warnings
 def build(
     problem: ProblemSource,
     network: NetworkSource | None = None,
@@ -221,7 +235,7 @@ def build(
         fpga: The iCE40 part for which the report gives figures: "up5k" (the default), "hx8k" or "none".
         evaluations: The least number of closed-loop steps on this machine; 100,000 by default.
         seed: Of the design, and of the harness's random states.
-        time_limit: Seconds after which the proof settles for what it has. The code is run in any case.
+        time_limit: Seconds for the whole build. The proof settles for what it has, and the runs get shorter.
         progress: Called with the state of the running step.
     """
     folder, budget = Path(output), budget_of(time_limit, progress)
@@ -235,21 +249,26 @@ def build(
     hardware = Hardware.chosen(format, verilog, multipliers, hls)
     rig = RtlRig.chosen(hardware.verilog, simulator, fpga)
     source = goals if network is None else network
+    running, places = _leaving(budget, REPORT_SHARE, REPORT_SECONDS), 1 + bool(toolchain) + bool(rig)
+    proving = _leaving(running, RUNS_SHARE, RUNS_SECONDS * places)
     controller, proof, sources, training = _prove_for(
-        folder, problem, source, format, final_box, hardware, norm, cross_check, budget, seed
+        folder, problem, source, format, final_box, hardware, norm, cross_check, proving, seed
     )
     rtl = hardware.emit(proof)
-    harness, images, unlimited = None, {}, Budget(listener=progress)
+    harness, images = None, {}
     if sources and proof.program:
         subject = sources, proof.program, proof.certificate
-        harness = host.run(*subject, evaluations, seed, unlimited)
+        harness = host.run(*subject, evaluations, seed, running.share(1 / places))
         if toolchain:
-            on_target, image = run_on_emulator(toolchain, *subject, BOARD_EVALUATIONS, seed, unlimited)
+            on_target, image = run_on_emulator(
+                toolchain, *subject, BOARD_EVALUATIONS, seed, running.share(1 / (places - 1))
+            )
             harness = harness.model_copy(update={"on_target": on_target})
             images[f"firmware/hil-{target}.elf"] = image
         if rig and rtl:
             steps = min(harness.evaluations, RTL_EVALUATIONS)
-            on_rtl = rig.run(rtl, host, *subject, steps, seed, unlimited)
+            on_rtl = rig.run(rtl, host, *subject, steps, seed, running)
             harness = harness.model_copy(update={"on_rtl": on_rtl})
-    unlimited.named("writing the report")
-    return _write(folder, controller, proof, sources, training, harness, images, rtl)
+    return _write(
+        folder, controller, proof, sources, training, harness, images, rtl, budget.named("writing the report")
+    )

@@ -6,11 +6,9 @@ import shlex
 import tomllib
 from pathlib import Path
 
-import numpy as np
-
 from nncodegen.emit import network_to_onnx
-from nncodegen.model import InputError, Layer, Network
-from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.model import InputError
+from nncodegen.mpc.lqr import lqr_network
 from nncodegen.pipeline.arguments import PathName, one_of
 from nncodegen.readers import problem_from_dict
 from nncodegen.resources import data_folder
@@ -18,7 +16,7 @@ from nncodegen.templating import render
 
 
 def _starter(path: Path) -> dict[Path, bytes]:
-    """A commented problem, and its LQR law as a network: K x = relu(K x) − relu(−K x)."""
+    """A commented problem, and its LQR law as a network."""
     network_path = path.with_suffix(".onnx")
     name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem).strip("_")
     name = name if name[:1].isalpha() else "controller"
@@ -29,10 +27,7 @@ def _starter(path: Path) -> dict[Path, bytes]:
     except InputError:  # the name is reserved, or too long
         text = text.replace(f'name = "{name}"', 'name = "controller"', 1)
         problem = problem_from_dict(tomllib.loads(text))
-    K, identity = solve_lqr(problem).K.astype(np.float32).astype(np.float64), np.eye(problem.inputs)
-    hidden = Layer(np.vstack([K, -K]), np.zeros(2 * problem.inputs))
-    network = Network((hidden, Layer(np.hstack([identity, -identity]), np.zeros(problem.inputs))))
-    return {path: text.encode(), network_path: network_to_onnx(network)}
+    return {path: text.encode(), network_path: network_to_onnx(lqr_network(problem))}
 
 
 def _example(name: str, path: Path) -> dict[Path, bytes]:

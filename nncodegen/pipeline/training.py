@@ -26,11 +26,13 @@ from nncodegen.pipeline.arguments import (
     norm_of,
     paths_among,
 )
+from nncodegen.pipeline.silence import without_warnings
 from nncodegen.train.record import DEFAULT_DEGRADATION, Goals, Training
-from nncodegen.train.search import design
+from nncodegen.train.search import LATE_SECONDS, design
 from nncodegen.train.sizes import Sizes
-from nncodegen.train.student import POOL
+from nncodegen.train.student import POOL, SMALLEST_POOL
 from nncodegen.train.teacher import Teacher
+from nncodegen.verify.query import Budget
 
 Hidden = str | int | Sequence[int]
 """The width of each hidden layer. Text has commas between them."""
@@ -117,9 +119,13 @@ def _write_whole(path: Path, content: bytes) -> Path:
     return path
 
 
-def _sample_file(problem: Problem, seed: int, suffix: str) -> bytes:
-    teacher, stream = Teacher(problem, np.random.default_rng(seed)), io.BytesIO()
-    drawn = teacher.draw(POOL)
+def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> bytes:
+    drawn, stream = None, io.BytesIO()
+    with budget.enforced(LATE_SECONDS):
+        teacher = Teacher(problem, np.random.default_rng(seed), budget)
+        drawn = teacher.draw(POOL if math.isinf(budget.deadline) else teacher.affordable(POOL, SMALLEST_POOL))
+    if drawn is None:
+        raise InputError("time limit", "it ran out before the MPC was sampled; allow more time")
     x, u = problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
     if suffix == ".npz":
         np.savez(stream, x=x, u=u)
@@ -131,6 +137,7 @@ def _sample_file(problem: Problem, seed: int, suffix: str) -> bytes:
     return stream.getvalue()
 
 
+@without_warnings
 def train(
     problem: ProblemSource,
     *,
@@ -176,9 +183,9 @@ def train(
     target = None if output is None else _destination("output", output, [".onnx"], inputs)
     if samples is not None:
         path = _destination("samples", samples, [".npz", ".mat", ".csv"], inputs)
-        budget.named("sampling the MPC")
+        sampling = budget.share(0.8 if target is None else 0.3).named("sampling the MPC")
         with blaming(problem):
-            files.append(_write_whole(path, _sample_file(plant, seed, path.suffix)))
+            files.append(_write_whole(path, _sample_file(plant, seed, path.suffix, sampling)))
         if target is None:
             return Trained(None, None, None, files)
     with blaming(problem):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,9 @@ from nncodegen.emit.verilog_source import Design
 from nncodegen.harness import HostRecord
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.report import wording
-from nncodegen.report.region_figure import region_figure
-from nncodegen.report.size_figure import size_figure
-from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, trajectory_figure
 from nncodegen.templating import render
 from nncodegen.train.record import Training
+from nncodegen.verify.query import UNLIMITED, Budget
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,43 @@ def _start(
     return edge[lengths.argmax()], "a state on the edge of the region"
 
 
+def _draw(
+    figures: dict[str, Any],
+    controller: Controller,
+    certificate: Certificate,
+    program: Program | None,
+    harness: HostRecord | None,
+    training: Training | None,
+    budget: Budget,
+) -> None:
+    """Adds each figure for which there is time. Matplotlib is slow to load, so that waits too."""
+    problem = controller.problem
+
+    def law(x: Array) -> Array:
+        return controller(x) if program is None else program.decode(program.evaluate(program.encode(x))[0])
+
+    if certificate.certified and budget.remaining:
+        from nncodegen.report.region_figure import region_figure
+
+        figures["region_image"] = region_figure(problem, certificate)
+    if (start := _start(problem, certificate, harness)) and budget.remaining:
+        from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, trajectory_figure
+
+        image, feasible = trajectory_figure(problem, certificate, law, start[0])
+        partial = problem.states > MOST_STATES or problem.inputs > MOST_INPUTS
+        figures["trajectory"] = {
+            "image": image,
+            "feasible": feasible,
+            "start": start[0],
+            "why": start[1],
+            "partial": partial,
+        }
+    if training and len(training.candidates) > 1 and budget.remaining:
+        from nncodegen.report.size_figure import size_figure
+
+        figures["size_image"] = size_figure(training)
+
+
 def render_report(
     controller: Controller,
     certificate: Certificate,
@@ -74,6 +110,7 @@ def render_report(
     file_hashes: Mapping[str, str],
     design: Design | None = None,
     training: Training | None = None,
+    budget: Budget = UNLIMITED,
 ) -> str:
     """The report as one HTML page that needs no other file.
 
@@ -83,23 +120,13 @@ def render_report(
         file_hashes: The SHA-256 of each source file that ships with the report.
         design: None if no Verilog ships.
         training: None if the user gave the network.
+        budget: Figures are left out once it ends.
     """
     problem = controller.problem
-
-    def law(x: Array) -> Array:
-        return controller(x) if program is None else program.decode(program.evaluate(program.encode(x))[0])
-
-    trajectory = None
-    if start := _start(problem, certificate, harness):
-        image, feasible = trajectory_figure(problem, certificate, law, start[0])
-        partial = problem.states > MOST_STATES or problem.inputs > MOST_INPUTS
-        trajectory = {
-            "image": image,
-            "feasible": feasible,
-            "start": start[0],
-            "why": start[1],
-            "partial": partial,
-        }
+    figures: dict[str, Any] = dict.fromkeys(("region_image", "trajectory", "size_image"))
+    budget, watch = budget.watched()
+    with budget.enforced(0.0):
+        _draw(figures, controller, certificate, program, harness, training, budget)
     states, inputs = _channels(problem, certificate)
     return render(
         "report/report.html.j2",
@@ -109,11 +136,10 @@ def render_report(
         harness=harness,
         design=design,
         training=training,
-        size_image=size_figure(training) if training and len(training.candidates) > 1 else None,
         states=states,
         inputs=inputs,
-        region_image=region_figure(problem, certificate) if certificate.certified else None,
-        trajectory=trajectory,
         file_hashes=file_hashes,
         show=wording,
+        hurried=watch.ran_out,
+        **figures,
     )

@@ -38,10 +38,10 @@ def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: li
     if region.inner_ellipsoid is not None:
         inner = _quadratic_reach(np.array(region.inner_ellipsoid), rays)
         axes.plot(*outline(inner), ":", color=drawing.CODE, label="in_region")
-    lqr = _polytope_reach(
-        Polytope(np.array(certificate.lqr.F), np.array(certificate.lqr.g)), center, rays, 50
-    )
-    axes.plot(*outline(lqr), color=drawing.LQR, linewidth=1, label="LQR set")
+    if certificate.lqr.F is not None:
+        invariant = Polytope(np.array(certificate.lqr.F), np.array(certificate.lqr.g))
+        lqr = _polytope_reach(invariant, center, rays, 50)
+        axes.plot(*outline(lqr), color=drawing.LQR, linewidth=1, label="LQR set")
     axes.plot(*center[pair], "+", color="black", label="set point")
 
     # The view takes in the state limits too, unless they would dwarf the region.

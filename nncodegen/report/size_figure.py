@@ -18,7 +18,7 @@ def size_figure(training: Training) -> str:
             family = [each for each in training.candidates if len(each.hidden) == layers]
             label = f"{layers} hidden layer{'s' * (layers > 1)}"
             style = "o-" if layers == 1 else "s:"
-            points = [(each.neurons, max(each.sampled_error, 1e-16)) for each in family]
+            points = [(each.neurons, max(each.sampled_error or 0.0, 1e-16)) for each in family]
             errors.plot(*zip(*points, strict=True), style, color=drawing.CODE, ms=4, label=label)
             known = [(each.neurons, each.degradation) for each in family if each.degradation is not None]
             costs.plot(
@@ -29,7 +29,7 @@ def size_figure(training: Training) -> str:
                 ms=4,
             )
         panels = [
-            (errors, "largest error found", max(chosen.sampled_error, 1e-16), goals.max_error),
+            (errors, "largest error found", max(chosen.sampled_error or 0.0, 1e-16), goals.max_error),
             (costs, "mean extra cost, relative", chosen_cost, goals.max_degradation),
         ]
         errors.set_yscale("log")

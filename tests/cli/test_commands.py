@@ -1,5 +1,6 @@
 """The command line: what it prints where, and how it exits."""
 
+import inspect
 import json
 import shlex
 import signal
@@ -12,6 +13,7 @@ from built_folders import copy_of, generated, linear_network, starter
 
 import nncodegen
 from nncodegen.cli import main
+from nncodegen.cli.commands import app
 from nncodegen.cli.summary import bracket_json
 from nncodegen.emit import network_to_onnx
 from nncodegen.verify.query import Bracket
@@ -54,6 +56,17 @@ def test_json_stands_alone_on_standard_output(run):
     assert err
     code, out, err = run("bound network-gain PROBLEM --network NETWORK --engine scip --json --quiet")
     assert (code, list(json.loads(out)), err) == (0, ["lower", "upper", "witness"], "")
+
+
+def test_every_command_takes_quiet(run):
+    assert {command.callback.__name__ for command in app.registered_commands} == {
+        command.callback.__name__
+        for command in app.registered_commands
+        if "quiet" in inspect.signature(command.callback).parameters
+    }
+    code, out, err = run(f"check {generated()} --quiet")
+    assert (code, err) == (0, "") and "ok:" not in out and "the check passed" in out
+    assert run(f"status {generated()} -q")[0] == run("init -q")[0] == 0
 
 
 def test_an_infinite_bound_is_null():
