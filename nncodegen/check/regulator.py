@@ -9,12 +9,13 @@ from nncodegen.check.cost import Cost, shares
 from nncodegen.check.record import at_most, require
 from nncodegen.model import Array, Polytope, Problem
 from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import covering_shape, inverse, squared_lengths
+from nncodegen.numerics.exact import exact_congruence
+from nncodegen.numerics.matrices import covering_shape, inverse, squared_lengths, whitening
 
 RICCATI_TOLERANCE = 1e-9
 """The residual, beside the terms that it sums. Rounding alone leaves about 10⁻¹⁵, and a poor scaling 10⁻¹⁰."""
 SET_TOLERANCE = 1e-6
-"""The share of a limit by which one step may leave the terminal set. Linear programs found it to 10⁻⁷."""
+"""The share of a limit by which a stored set may pass it. Linear programs found the terminal set to 10⁻⁷."""
 
 
 def require_riccati(problem: Problem, P: Array, K: Array, tolerance: float = RICCATI_TOLERANCE) -> None:
@@ -39,8 +40,10 @@ def admissible(cost: Cost) -> Ball:
 
 def require_fit(P: Array, level: float, rows: Ball, name: str) -> None:
     """Each row · x ≤ 1 on ½ xᵀPx ≤ level, up to rounding. Such a level is stated with no room to spare."""
-    usage = squared_lengths(rows, inverse(Ball(P))) * (2 * level)
-    require((level > 0) & (usage.lower <= 1), f"the ellipsoid of {name} passes a limit")
+    T = whitening(P)  # changed to these coordinates exactly, since a flat P would widen the enclosure
+    usage = squared_lengths(rows @ T, inverse(Ball.rounded(exact_congruence(P, T)))) * (2 * level)
+    fits = (usage.lower <= 1) & (usage.upper <= 1 + SET_TOLERANCE)
+    require((level > 0) & fits, f"the ellipsoid of {name} passes a limit")
 
 
 def _mixture(columns: Array, target: Array) -> Array:
