@@ -145,7 +145,7 @@ def contraction(loop: Loop, P: Array, level: float, budget: Budget) -> Contracti
 def _rate_by_values(loop: Loop, domain: Domain, budget: Budget, evidence: Evidence) -> float:
     """A proved rate from the loop's steps themselves, or infinity.
 
-    Where kinks meet at the set point, as those of relu(Kx) − relu(−2Kx)/2 do, a sliver between them may have
+    Where kinks meet at the set point, as those of relu(Kx) − relu(−3Kx)/3 do, a sliver between them may have
     a slope that fails the tests above and yet hardly moves the input. Elsewhere a smaller ball is the remedy.
     """
     problem, n = loop.problem, loop.problem.states

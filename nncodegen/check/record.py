@@ -35,9 +35,11 @@ def require(holds: Any, cause: str) -> None:
 
 def at_most(proved: Any, claimed: Any, what: str) -> None:
     proved, claimed = np.broadcast_arrays(proved, claimed)
-    first = np.argmin(proved <= claimed)
-    shown = upward(proved.flat[first], 9), downward(claimed.flat[first], 9)
-    require(proved <= claimed, f"{what}: {shown[0]} is proved, above {shown[1]}")
+    holds = proved <= claimed
+    if not holds.all():
+        first = np.argmin(holds)
+        shown = upward(proved.flat[first], 9), downward(claimed.flat[first], 9)
+        require(holds, f"{what}: {shown[0]} is proved, above {shown[1]}")
 
 
 @contextmanager

@@ -125,9 +125,8 @@ def _shrinks_by_slopes(loop: Loop, domain: Domain, rate: float, claim: Record, r
 
     tree = record["gain"] | ({"bound": [rate]} if price is None else {})
     gain = maximum(tree, domain, objective, 1, _around_hole(loop, shape, tree["hole"]))[0]
-    if (
-        price is not None
-    ):  # e = κ − Kx has ‖e‖₂² ≤ kL²‖x‖₂², and rate²‖y‖² − ‖y⁺‖² − price (kL²‖x‖² − ‖e‖²) is positive
+    if price is not None:
+        # e = κ − Kx has ‖e‖₂² ≤ kL²‖x‖₂², and rate²‖y‖² − ‖y⁺‖² − price (kL²‖x‖² − ‖e‖²) is positive
         at_most(gain, claim["lipschitz"], "the Lipschitz constant")
         step = inverse @ Ball.join([(problem.A + Ball(problem.B) @ K) @ shape, problem.B], axis=1)
         y, e, x = Ball(np.eye(n, n + m)) * rate, np.eye(m, n + m, n), Ball(np.pad(shape, ((0, 0), (0, m))))

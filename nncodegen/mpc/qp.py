@@ -48,12 +48,17 @@ class BoxQp(ParametricQp):
         lower, upper = (np.where(sign * self.N.mid > 0, self.d.mid[:, None], np.inf) for sign in (-1, 1))
         return lower.argmin(axis=0), upper.argmin(axis=0)
 
+    @cached_property
+    def _key_map(self) -> Array:
+        """Takes a state to its key. States with close keys have close plans."""
+        return np.asarray(np.linalg.qr(self.whitening.T @ self.D.mid).R.T, np.float64)
+
     def solve(self, x: Array) -> tuple[Array, Array, Mask]:
         (below, above), T, H = self._tightest, self.whitening, self.H.mid
         lower, upper, gradients = -self.d.mid[below], self.d.mid[above], x @ self.D.mid.T
         plans, solved = -(gradients @ T) @ T.T, np.ones(len(x), np.bool_)
         limited = ~((lower <= plans) & (plans <= upper)).all(axis=1)
-        keys = x[limited] @ np.linalg.qr(T.T @ self.D.mid).R.T
+        keys = x[limited] @ self._key_map
         plans[limited], solved[limited] = propose_box(
             H, gradients[limited], lower, upper, keys, plans[limited]
         )

@@ -26,9 +26,8 @@ class Loss:
 
     @staticmethod
     def around(weights: Weights, samples: Samples) -> "Loss":
-        near = samples[
-            np.flatnonzero(~samples.slack.any(axis=1))
-        ]  # far samples only fence the fit, and set no scale
+        # Far samples only fence the fit, and set no scale.
+        near = samples[np.flatnonzero(~samples.slack.any(axis=1))]
         misses = near.misses(forward(weights, near.states)[1])
         typical = float(np.sqrt((misses**2).sum() / max(1, np.count_nonzero(misses)))) + 1e-7
         return Loss(samples, 3 * typical, DECAY * typical**2 * len(near))
