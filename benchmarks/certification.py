@@ -14,8 +14,8 @@ PAPER_SECONDS = {"a": 22, "b": 225, "c": 1457, "d": 868, "e": 1119, "f": 3497}
 
 
 def measure(case: str, format: str) -> str:
-    from nncodegen.certify import certify
     from nncodegen.model import Controller
+    from nncodegen.prove import certify
     from nncodegen.readers import read_network, read_problem
 
     stem = EXAMPLES / f"oscillator_{case}"

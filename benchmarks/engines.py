@@ -9,7 +9,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from nncodegen.certify import state_set
+from nncodegen.prove import state_set
 from nncodegen.readers import read_network, read_problem
 from nncodegen.verify import milp, search
 from nncodegen.verify.query import Bracket, Budget, Query, StateSet

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from nncodegen.certify import Proof, certify
 from nncodegen.emit import emit_c, emit_verilog
-from nncodegen.emit.verilog_source import Rtl
+from nncodegen.emit.verilog import Rtl
 from nncodegen.fpga import choose_simulator, run_on_rtl, synthesise
 from nncodegen.harness import HostDevice
 from nncodegen.harness.compiler import write_sources
 from nncodegen.model import Controller, Layer, Network
 from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.prove import Proof, certify
 from nncodegen.readers import problem_from_dict, read_network, read_problem
 from nncodegen.verify.query import Budget
 
@@ -46,7 +46,7 @@ def double_integrator() -> Controller:
             "mpc": {"horizon": 6, "Q": 1, "R": 1},
         }
     )
-    K = solve_lqr(problem).K
+    K = solve_lqr(problem.design).K
     return Controller(problem, Network((Layer(np.vstack([K, -K]), [0, 0]), Layer([[1, -1]], [0]))))
 
 

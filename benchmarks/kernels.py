@@ -18,9 +18,9 @@ from kernel_rivals import RIVALS
 
 from nncodegen import emit, readers
 from nncodegen.arithmetic import Program
-from nncodegen.certify import certify, sample_region
 from nncodegen.model import Controller
 from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.prove import certify, sample_region
 
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
@@ -142,7 +142,7 @@ def main() -> None:
         print_table(
             everyone, {f"{' '.join(host)}, ns": on_host(everyone, host, folder) for host in HOSTS}, {}
         )
-    seconds = ReferenceMpc(controller.problem).solve_seconds(states)
+    seconds = ReferenceMpc(controller.problem.design).solve_seconds(states)
     print(f"\nThe online QP (DAQP through CasADi, cold start): median {1e9 * np.nanmedian(seconds):,.0f} ns.")
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from nncodegen import readers
-from nncodegen.certify import certify, sample_region
 from nncodegen.model import Controller
+from nncodegen.prove import certify, sample_region
 
 SAMPLES = 100_000
 

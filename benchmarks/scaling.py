@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from nncodegen.emit import network_to_onnx
 from nncodegen.readers import read_problem
-from nncodegen.train.student import Student
-from nncodegen.train.teacher import Teacher
+from nncodegen.training.student import Student
+from nncodegen.training.teacher import Teacher
 from nncodegen.verify.query import Budget
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -145,11 +145,11 @@ INLINE enum outcome solve(basis *w, int n, int rows, const double *a, const doub
             for (int j = 0; j < w->size; j++) w->move[j] = j < factored ? -w->L[factored * n + j] : j == factored;
             back_substitute(w, n, factored, w->move);
         } else {
-            const double room = in_ball ? 1 - dot(w->size, w->offset, w->offset) : 1;
-            if (room > 0) {
+            const double slack = in_ball ? 1 - dot(w->size, w->offset, w->offset) : 1;
+            if (slack > 0) {
                 memcpy(y, c, n * sizeof(double));
                 for (int j = 0; j < w->size; j++) add_scaled(n, -w->along[j], w->Q + j * n, y);
-                const double rest = w->size < n ? sqrt(dot(n, y, y) / room) : 0;
+                const double rest = w->size < n ? sqrt(dot(n, y, y) / slack) : 0;
                 const double pull = !in_ball ? 1 : rest > least_pull ? rest : least_pull;
                 const double scale = w->size < n && (!in_ball || rest > least_pull) ? 1 / pull : 0;
                 for (int i = 0; i < n; i++) y[i] *= scale;

@@ -54,9 +54,9 @@ static int descend(free_set *w, int n, const double *H, const double *lower, con
     }
     for (int k = 0; k < w->size; k++) {
         const int i = w->entry[k];
-        const double room = (step[k] > 0 ? upper[i] : lower[i]) - v[i];
-        if (fabs(step[k]) * share > fabs(room)) {
-            share = fabs(room / step[k]);
+        const double slack = (step[k] > 0 ? upper[i] : lower[i]) - v[i];
+        if (fabs(step[k]) * share > fabs(slack)) {
+            share = fabs(slack / step[k]);
             blocking = k;
         }
     }

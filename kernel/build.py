@@ -14,6 +14,6 @@ builder = FFI()
 builder.cdef((HERE / "kernel.h").read_text())
 builder.set_source(
     "nncodegen.numerics._kernel",
-    "".join((HERE / name).read_text() for name in ("active_set.c", "tilts.c", "box.c")),
+    "".join((HERE / name).read_text() for name in ("active_set.c", "lagrangian.c", "box.c")),
     extra_compile_args=[] if sys.platform == "win32" else FLAGS,
 )

@@ -17,9 +17,9 @@ int propose_peak(int count, int n, int rows, const double *a, const double *b, c
 /* Multipliers that lower the bound on objective.(1, y, e) over a cell, where each error term e[j] is a
  * piecewise-affine function of the unit's input inputs[j].(1, y, e). `graph` has the four knots of each, then
  * the four values there. Also gives the y that the bound rests on. */
-int propose_tilts(int count, int n, int rows, const double *a, const double *b, const int64_t *cell, int units,
+int propose_multipliers(int count, int n, int rows, const double *a, const double *b, const int64_t *cell, int units,
                   const double *inputs, const double *graph, const double *objective, const double *enough,
-                  double *tilt, double *point);
+                  double *lambda, double *point);
 
 /* Minimise v.Hv / 2 + g.v over the box from lower to upper. All problems share H and the box; each has its own g.
  * `point` comes with a start inside the box. Problems whose `keys` numbers are near have near solutions. */

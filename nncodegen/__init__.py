@@ -1,31 +1,40 @@
 """Certified ReLU controllers for linear MPC problems.
 
-The verbs are those of the command line. Each is imported when it is first used.
+The verbs are those of the command line. Each name is imported when it is first used.
 """
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
+
+from nncodegen.former_names import register_former_names, with_former_attributes
 
 if TYPE_CHECKING:
     from nncodegen.harness import ToolError
     from nncodegen.hil import LinkError
     from nncodegen.model import InputError
-    from nncodegen.pipeline.checking import check
+    from nncodegen.pipeline.output import Output
     from nncodegen.pipeline.proving import bound, certify
-    from nncodegen.pipeline.rechecking import simulate, status
     from nncodegen.pipeline.shipping import build, generate
+    from nncodegen.pipeline.simulating import simulate
     from nncodegen.pipeline.starter import init
-    from nncodegen.pipeline.training import train
+    from nncodegen.pipeline.status import status
+    from nncodegen.pipeline.training import Trained, train
+    from nncodegen.trusted.check import Checked, check
+    from nncodegen.trusted.formats.certificate import Certificate
+    from nncodegen.verify.query import Bracket
     from nncodegen.verify.search import computing
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bracket",
+    "Certificate",
+    "Checked",
     "InputError",
     "LinkError",
+    "Output",
     "ToolError",
+    "Trained",
     "bound",
     "build",
     "certify",
@@ -39,49 +48,35 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Bracket": "verify.query",
+    "Certificate": "trusted.formats.certificate",
+    "Checked": "trusted.check",
     "InputError": "model",
     "LinkError": "hil",
+    "Output": "pipeline.output",
     "ToolError": "harness",
+    "Trained": "pipeline.training",
     "bound": "pipeline.proving",
     "build": "pipeline.shipping",
+    "certify": "pipeline.proving",
+    "check": "trusted.check",
     "computing": "verify.search",
     "generate": "pipeline.shipping",
     "init": "pipeline.starter",
-    "simulate": "pipeline.rechecking",
-    "status": "pipeline.rechecking",
+    "simulate": "pipeline.simulating",
+    "status": "pipeline.status",
+    "train": "pipeline.training",
 }
 
-_SHARED_NAMES = {"certify": "pipeline.proving", "check": "pipeline.checking", "train": "pipeline.training"}
 
-
-class _CallableSubpackage(ModuleType):
-    """`certify`, `check` and `train` each name a subpackage and a verb, so the subpackage can be called."""
-
-    @property
-    def __wrapped__(self) -> Any:
-        name = self.__name__.rpartition(".")[2]
-        return getattr(import_module(f"nncodegen.{_SHARED_NAMES[name]}"), name)
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self.__wrapped__(*arguments, **options)
-
-
-class _Package(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name in _SHARED_NAMES:
-            setattr(self, name, import_module(f"nncodegen.{name}"))
-            return getattr(self, name)
-        if name in _HOMES:
-            return getattr(import_module(f"nncodegen.{_HOMES[name]}"), name)
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in _SHARED_NAMES and isinstance(value, ModuleType):  # the import system binds the subpackage
-            value.__class__ = _CallableSubpackage
-        super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *__all__})
+    return with_former_attributes(name, getattr(import_module(f"{__name__}.{_HOMES[name]}"), name))
 
 
-sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+register_former_names()

@@ -9,7 +9,7 @@ import numpy as np
 
 import nncodegen
 from nncodegen.model import Layer, Network
-from nncodegen.pipeline.model_file import read_certificate, read_program
+from nncodegen.trusted.formats.model_file import read_certificate, read_program
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="nncodegen-tests-")
 

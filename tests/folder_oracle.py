@@ -96,8 +96,11 @@ class Oracle:
             expect("input limits", (self.low - 1e-15 <= u) & (u <= self.high + 1e-15) & (status == 0))
             expect("rounding", np.linalg.norm(u - self.law(x), size) <= shipped["rounding_error"] + 1e-14)
             then = self.A @ x + self.B @ self.code(x + signs * noise)[0]
-            for push in (process, np.array(claims["disturbance"]["tolerated_process"])):
-                expect("invariance", max(self.cost(then + sign * signs * push) for sign in (1, -1)) <= level)
+            for disturbance in (process, np.array(claims["disturbance"]["tolerated_process"])):
+                expect(
+                    "invariance",
+                    max(self.cost(then + sign * signs * disturbance) for sign in (1, -1)) <= level,
+                )
             if region["function"] == "mpc_cost":
                 P = self.problem["terminal_weight"] or solve_discrete_are(self.A, self.B, self.Q, self.R)
                 cost, plan, states = self.plan(x, np.array(P), self.problem["horizon"])

@@ -5,7 +5,7 @@ import subprocess
 import numpy as np
 
 from nncodegen import emit
-from nncodegen.certify.certificate import Certificate, Region
+from nncodegen.trusted.formats.certificate import Certificate
 
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-Werror"]
 
@@ -29,20 +29,9 @@ int main(void)
 """
 
 
-def ellipsoid_of(program):
-    return np.diag(1 / (7 * program.controller.problem.x_eq) ** 2)
-
-
-def stand_in_certificate(program, ellipsoid=None):
+def stand_in_certificate(program):
     """The fields of a certificate that the emitter reads."""
-    problem, network = program.controller.problem, program.controller.network
-    return Certificate.model_construct(
-        verdict="exponentially_stable",
-        hashes={"problem": problem.digest(), "network": network.digest(), "program": program.digest()},
-        region=Region.model_construct(
-            inner_ellipsoid=ellipsoid_of(program) if ellipsoid is None else ellipsoid
-        ),
-    )
+    return Certificate.model_construct(verdict="exponentially_stable", hashes=program.hashes())
 
 
 def write_sources(program, folder):

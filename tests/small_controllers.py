@@ -8,6 +8,7 @@ import numpy as np
 
 from nncodegen.arithmetic.lowering import lower
 from nncodegen.model import Controller, Layer, Network, Polytope, Problem
+from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.verify.search import Domain
 
 ANGLES = np.arange(6) * np.pi / 3 + 0.2
@@ -65,7 +66,8 @@ def states_in(domain, count, seed=0):
 @cache
 def small_program(format, inputs="box", hidden=(7, 5), states=3, name="loop"):
     controller = random_controller(hidden=hidden, inputs=inputs, states=states, name=name)
-    return lower(controller, format, domain_of(controller))
+    program = lower(controller, format, domain_of(controller))
+    return with_region_test(program, np.diag(1 / (7 * controller.problem.x_eq) ** 2))
 
 
 def hard_states(program, count):

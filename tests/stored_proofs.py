@@ -4,12 +4,12 @@ import hashlib
 import json
 import zipfile
 import zlib
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
 from nncodegen.emit import emit_c, emit_onnx
-from nncodegen.pipeline.model_file import read_certificate, stored_program
+from nncodegen.trusted.formats.model_file import read_certificate, stored_program
 
 
 def _unpacked(blob):
@@ -86,17 +86,63 @@ def reseal(folder):
 
 def forge(folder, shift=True):
     """Makes every hash and source agree with model.json, so that only the proof can tell."""
-    program = stored_program(folder)
+    program = stored_program(folder, read_certificate(folder))
     controller = program.controller
     with edited_json(folder / "certificate.json") as certificate:
-        certificate["hashes"] = {
-            "problem": controller.problem.digest(),
-            "network": controller.network.digest(),
-            "program": program.digest(),
-        }
+        certificate["hashes"] = program.hashes()
         if shift:
             certificate["shift"] = controller.shift.tolist()
     for name, text in emit_c(program, read_certificate(folder)).items():
         (folder / name).write_text(text)
     (folder / f"{controller.problem.name}.onnx").write_bytes(emit_onnx(controller))
+    reseal(folder)
+
+
+def claim_of(argument, kind):
+    """The first claim whose kind starts with these words."""
+    return next(claim for claim in argument["claims"] if claim["kind"].startswith(kind))
+
+
+def parent_of(stored, path):
+    """The container and the key at a dotted path. In an argument, the first part is the kind of a claim."""
+    *parents, last = [int(key) if key.lstrip("-").isdigit() else key for key in path.split(".")]
+    for key in parents:
+        stored = claim_of(stored, key) if isinstance(stored, dict) and "claims" in stored else stored[key]
+    return stored, last
+
+
+STATED_BY = {
+    "region.horizon": ["lyapunov.horizon"],
+    "region.P": ["lyapunov.P"],
+    "lqr.K": ["lyapunov.K"],
+    "region.largest_level": ["within limits.level"],
+    "region.ellipsoid_level": ["within limits.ellipsoid_level"],
+    "region.level": ["inner.level", "mpc cost.level", "mpc decrease.level", "decrease.level"],
+    "region.inner_ellipsoid": ["inner.S"],
+    "norm": ["code.norm", "error ladder.norm", "contraction by lipschitz.norm"],
+    "implementation.rounding_error": ["code.rounding"],
+    **{f"lqr.{key}": [f"mpc cost.{name}"] for key, name in (("level", "lqr_level"), "FF", "gg")},
+    "decrease_rate": ["mpc decrease.rate", "decrease.rate"],
+    **{f"ladder.{index}": [f"error ladder.rungs.{index}.rung"] for index in range(40)},
+    "origin.level": ["contraction.level"],
+    "origin.contraction": ["contraction.factor"],
+    "origin.lipschitz": ["contraction by lipschitz.lipschitz"],
+    "implementation.ultimate_box": ["final box.box"],
+    "disturbance.tolerated_process": ["tolerated.half_widths"],
+}
+"""For each figure of the certificate, the fields of the claims that state it."""
+
+
+def restate(folder):
+    """Makes the claims state the certificate's figures, so that only their replay can tell."""
+    certificate = json.loads((folder / "certificate.json").read_text())
+    with edited_proof(folder) as argument:
+        for source, targets in STATED_BY.items():
+            for target in targets:
+                with suppress(StopIteration, LookupError, TypeError):  # this folder has no such claim
+                    (stated, key), (claim, field) = (
+                        parent_of(certificate, source),
+                        parent_of(argument, target),
+                    )
+                    claim[field] = stated[key]
     reseal(folder)

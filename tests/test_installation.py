@@ -48,7 +48,7 @@ def test_an_installed_copy_builds_a_bundled_example(source, tool, tmp_path):
 
     work.mkdir()
     options = {"cwd": work, "env": os.environ | {"PYTHONPATH": str(site)}}
-    where = "from nncodegen.resources import data_folder; print(data_folder('templates'))"
+    where = "from nncodegen.trusted.resources import data_folder; print(data_folder('templates'))"
     assert Path(run(sys.executable, "-c", where, **options).strip()).is_relative_to(site)
     command = [sys.executable, "-m", "nncodegen"]
     run(*command, "init", "--example", "oscillator_a", **options)

@@ -1,13 +1,16 @@
-"""The controller in a number format: constants, a bit-exact evaluation, and a proved rounding bound.
+"""Lowers a controller to a Program, and bounds its rounding. The Program itself is in `trusted.program`."""
 
-`lowering` makes a Program and `rounding` bounds its error. Those two need the search; the names here do not.
-"""
+from collections.abc import Callable
 
-from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.formats import FORMATS, WORD_LENGTHS, number_format, program_from_dict
-from nncodegen.arithmetic.numbers import Status
-from nncodegen.arithmetic.program import Program, program_to_dict
-from nncodegen.arithmetic.region import region_test
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.number_formats import FORMATS, WORD_LENGTHS, number_format, program_from_dict
+from nncodegen.trusted.program.numbers import Status
+from nncodegen.trusted.program.program import Program, program_to_dict
+from nncodegen.trusted.program.region_constants import with_region_test
 
 __all__ = [
     "FORMATS",
@@ -20,3 +23,8 @@ __all__ = [
     "program_to_dict",
     "region_test",
 ]
+
+
+def region_test(program: Program, ellipsoid: ArrayLike | None) -> Callable[[Stored], NDArray[np.bool_]]:
+    """Which stored states `<name>_in_region` would accept, for the ellipsoid (x − x_eq)ᵀ S (x − x_eq) ≤ 1."""
+    return with_region_test(program, ellipsoid).in_region

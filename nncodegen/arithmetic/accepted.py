@@ -2,29 +2,29 @@
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
-from nncodegen.numerics.ball import round_down, round_up
+from nncodegen.model import Array, ClosedLoop
 from nncodegen.numerics.support import half_widths
+from nncodegen.trusted.rigorous.ball import round_down, round_up
 from nncodegen.verify.search import Domain
 
 
-def limited_box(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
+def limited_box(loop: ClosedLoop, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The part of a box that holds every measurement, noise included, of a state inside the state limits."""
-    least, most = problem.state_set.axis_limits()
-    if not problem.state_set.is_box:
-        widths = half_widths(problem.state_set, problem.x_eq)
-        least = np.maximum(least, round_down(problem.x_eq - widths))
-        most = np.minimum(most, round_up(problem.x_eq + widths))
-    noise = problem.measurement_noise
+    least, most = loop.state_set.axis_limits()
+    if not loop.state_set.is_box:
+        widths = half_widths(loop.state_set, loop.x_eq)
+        least = np.maximum(least, round_down(loop.x_eq - widths))
+        most = np.minimum(most, round_up(loop.x_eq + widths))
+    noise = loop.measurement_noise
     least = np.where(noise > 0, round_down(least - noise), least)
     most = np.where(noise > 0, round_up(most + noise), most)
     return np.maximum(lower, least), np.minimum(upper, most)
 
 
-def accepted_box(problem: Problem, domain: Domain, stretch: float) -> tuple[Array, Array]:
+def accepted_box(loop: ClosedLoop, domain: Domain, stretch: float) -> tuple[Array, Array]:
     """The state limits, cut down where they are more than `stretch` times as far out as the domain."""
-    center = problem.x_eq
+    center = loop.x_eq
     reach = np.maximum(domain.upper - center, center - domain.lower)
     # A power of two keeps the last bits of the search out of the generated code.
     reach = 2.0 ** np.ceil(np.log2(stretch * reach))
-    return limited_box(problem, center - reach, center + reach)
+    return limited_box(loop, center - reach, center + reach)

@@ -4,20 +4,24 @@ import numpy as np
 
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball
 
 SAMPLES = 2000
 NOTICEABLE = 0.025
 """A change of an input by this share of the span that it covers."""
 RARELY = 0.005
 """The share of states at which such a change may remain."""
+OVERSHOOT = 1.2
+"""Samples are drawn from a box this much larger and then clipped, so that some lie on its faces."""
 
 
 class ClampTrial:
     """The network in real arithmetic on states of the accepted range, some of them on its faces."""
 
     def __init__(self, pruned: Pruned, accepted: Ball) -> None:
-        offsets = np.random.default_rng(0).uniform(-1.2, 1.2, (SAMPLES, accepted.shape[0])).clip(-1, 1)
+        offsets = (
+            np.random.default_rng(0).uniform(-OVERSHOOT, OVERSHOOT, (SAMPLES, accepted.shape[0])).clip(-1, 1)
+        )
         self.pruned, self.states = pruned, accepted.mid + accepted.radius * offsets
         self.reached, self.wanted = self._run([np.full(width, np.inf) for width in pruned.network.hidden])
 
@@ -27,7 +31,7 @@ class ClampTrial:
         for target, ceiling in zip(hidden, ceilings, strict=True):
             values = np.clip(values @ target.weight.mid.T + target.bias.mid, 0.0, ceiling)
             largest.append(values.max(axis=0))
-        limits = self.pruned.controller.problem.input_set
+        limits = self.pruned.controller.loop.input_set
         return largest, limits.project(values @ last.weight.mid.T + last.bias.mid)
 
     def notices(self, ceilings: list[Array]) -> bool:

@@ -2,27 +2,29 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nncodegen.arithmetic.accepted import accepted_box
-from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.fixed import Integers
-from nncodegen.arithmetic.floating import Floats
-from nncodegen.arithmetic.formats import number_format
 from nncodegen.arithmetic.headroom import unit_peaks
-from nncodegen.arithmetic.layer import StoredLayer
-from nncodegen.arithmetic.numbers import Numbers
-from nncodegen.arithmetic.program import Program
 from nncodegen.arithmetic.projection import lower_projection
-from nncodegen.arithmetic.pruning import Pruned, live_units
+from nncodegen.arithmetic.pruning import Pruned, prune
 from nncodegen.arithmetic.quantise import quantise
-from nncodegen.model import Array, Controller, Polytope, Problem
-from nncodegen.numerics.affine import between
-from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.faces import faces_of
+from nncodegen.model import Array, ClosedLoop, Controller, Polytope
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.floating import Floats
+from nncodegen.trusted.program.layer import StoredLayer
+from nncodegen.trusted.program.number_formats import number_format
+from nncodegen.trusted.program.numbers import Numbers
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.rigorous.affine import between
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.faces import faces_of
 from nncodegen.verify.query import UNLIMITED, Budget
-from nncodegen.verify.search import Domain, Evidence, unit_ranges
+from nncodegen.verify.search import Domain, unit_ranges
 
 WORKING_STRETCH = 32.0
 """The working range of floating point, in extents of the domain."""
@@ -38,52 +40,55 @@ PROJECTION_STRETCH = 2.0
 """How far beyond the domain a floating-point projection takes the network's output unclamped."""
 
 
-def lower(
-    controller: Controller,
-    format: str,
-    domain: Domain,
-    evidence: Evidence | None = None,
-    budget: Budget = UNLIMITED,
-    widely: bool = True,
-) -> Program:
-    """The controller in a number format, for use on `domain`. `evidence` receives the proof that units are dead.
+class Lowered(NamedTuple):
+    """`dropped_units` proves that the units which the program leaves out never fire."""
 
-    Unless `widely`, fixed point spends no bits on states beyond the domain.
+    program: Program
+    dropped_units: TreeProof | None
+
+
+def gives_bits_to_range(numbers: Numbers) -> bool:
+    """Whether lowering `widely` makes a difference in this format."""
+    return isinstance(numbers, Integers) and numbers.bits >= LEAST_BITS_FOR_HEADROOM
+
+
+def lower(controller: Controller, format: str, domain: Domain) -> Program:
+    """The controller in a number format, for use on `domain`.
 
     Raises:
         InputError: The format is unknown, or the input set has too many faces.
         FormatError: The format cannot hold this controller.
     """
-    return lower_to(controller, number_format(format), domain, evidence, budget, widely)
+    return lower_to(controller, number_format(format), domain).program
 
 
 def lower_to(
     controller: Controller,
     numbers: Numbers,
     domain: Domain,
-    evidence: Evidence | None = None,
     budget: Budget = UNLIMITED,
     widely: bool = True,
-) -> Program:
-    """As `lower`, for any word length."""
-    problem = controller.problem
+) -> Lowered:
+    """As `lower`, with the proof. Unless `widely`, fixed point spends no bits on states beyond the domain."""
+    loop = controller.loop
 
-    def on(stretch: float, headroom: float = 1.0) -> Program:
-        box = accepted_box(problem, domain, stretch)
-        return _lowered(controller, numbers, domain, box, headroom, evidence, budget)
+    def on(stretch: float, headroom: float = 1.0) -> Lowered:
+        box = accepted_box(loop, domain, stretch)
+        return _lowered(controller, numbers, domain, box, headroom, budget)
 
     if isinstance(numbers, Integers):
-        spare = 2.0 ** max(0, numbers.bits - ENOUGH_BITS)
-        if widely and numbers.bits >= LEAST_BITS_FOR_HEADROOM:
+        extra = 2.0 ** max(0, numbers.bits - ENOUGH_BITS)
+        if widely and gives_bits_to_range(numbers):
             with suppress(FormatError):
-                return on(FIXED_STRETCH * spare, HEADROOM * spare)
+                return on(FIXED_STRETCH * extra, HEADROOM * extra)
         return on(FIXED_STRETCH)
     assert isinstance(numbers, Floats)
-    working = np.array(accepted_box(problem, domain, WORKING_STRETCH))
+    working = np.array(accepted_box(loop, domain, WORKING_STRETCH))
     for stretch in FLOAT_STRETCHES[numbers.bits]:
-        if not np.array_equal(working, accepted_box(problem, domain, stretch)):
+        if not np.array_equal(working, accepted_box(loop, domain, stretch)):
             with suppress(FormatError):
-                return replace(on(stretch), working_range=working)
+                program, dropped_units = on(stretch)
+                return Lowered(replace(program, working_range=working), dropped_units)
     return on(WORKING_STRETCH)
 
 
@@ -93,27 +98,24 @@ def _lowered(
     domain: Domain,
     accepted: tuple[Array, Array],
     headroom: float,
-    evidence: Evidence | None,
     budget: Budget,
-) -> Program:
-    problem, (least, most) = controller.problem, accepted
+) -> Lowered:
+    loop, (least, most) = controller.loop, accepted
     state_scale = numbers.scale_for(np.maximum(-least, most))
     state_lower, state_upper = numbers.at_most(least / state_scale), numbers.at_least(most / state_scale)
     if (state_lower * state_scale > least).any() or not np.isfinite([state_lower, state_upper]).all():
         raise FormatError(f"the range of the states does not fit {numbers.name}")
     least, most = state_lower * state_scale, state_upper * state_scale
-    pruned = Pruned(controller, live_units(controller.network, least, most, evidence, budget))
+    pruned, dropped_units = prune(controller, least, most, budget)
 
-    boxed = problem.input_set.is_box
+    boxed = loop.input_set.is_box
     ranges = []
     if isinstance(numbers, Integers):
         ranges = unit_ranges(pruned.network, domain, budget)
     elif not boxed:
-        near = Polytope.box(*accepted_box(problem, domain, PROJECTION_STRETCH))
-        ranges = unit_ranges(pruned.network, Domain.polytope(problem.x_eq, near), budget)
-    floor, ceiling = (
-        problem.input_set.axis_limits() if boxed else _around(problem, *pruned.shifted(*ranges[-1]))
-    )
+        near = Polytope.box(*accepted_box(loop, domain, PROJECTION_STRETCH))
+        ranges = unit_ranges(pruned.network, Domain.polytope(loop.x_eq, near), budget)
+    floor, ceiling = loop.input_set.axis_limits() if boxed else _around(loop, *pruned.shifted(*ranges[-1]))
     scale = numbers.scale_for(np.maximum(-floor, ceiling))
     layers: list[StoredLayer]
     if isinstance(numbers, Integers):
@@ -132,16 +134,17 @@ def _lowered(
         raise FormatError(f"the input limits are too close together for {numbers.name}")
     layers[-1] = replace(layers[-1], lower=bottom, upper=top)
     projection = (
-        None if boxed else lower_projection(problem, numbers, scale, between(bottom * scale, top * scale))
+        None if boxed else lower_projection(loop, numbers, scale, between(bottom * scale, top * scale))
     )
-    return Program(
+    program = Program(
         controller, numbers, state_lower, state_upper, pruned.live_units, tuple(layers), projection
     )
+    return Lowered(program, dropped_units)
 
 
-def _around(problem: Problem, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _around(loop: ClosedLoop, lower: Array, upper: Array) -> tuple[Array, Array]:
     """A slightly larger box with round ends, which hide the last bits of the search. It is never flat."""
-    width = np.maximum(upper - lower, faces_of(problem.input_set, problem.u_eq).extent(0.0))
+    width = np.maximum(upper - lower, faces_of(loop.input_set, loop.u_eq).extent(0.0))
     step = np.ldexp(1.0, np.frexp(width)[1] - 5)
     return (np.floor(lower / step) - 1) * step, (np.ceil(upper / step) + 1) * step
 

@@ -7,10 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array, Controller, Layer, Network, Polytope
-from nncodegen.numerics.affine import Affine, between
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.rigorous.affine import Affine, between
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import UNLIMITED, Budget
-from nncodegen.verify.search import Domain, Evidence, unit_ranges
+from nncodegen.verify.search import Domain
+from nncodegen.verify.search.network_bounds import unit_ranges_with_proof
+
+SAMPLES = 4096
+"""Only a network with a unit that fires at none of these is searched."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +51,20 @@ class Pruned:
         return (lower - self.shift).lower, (upper - self.shift).upper
 
 
-def live_units(
-    network: Network, lower: Array, upper: Array, evidence: Evidence | None = None, budget: Budget = UNLIMITED
-) -> tuple[NDArray[np.int64], ...]:
-    """For each hidden layer, its units less those proved never to be positive on the box. One always stays."""
-    box = between(lower, upper)
-    offsets = np.random.default_rng(0).uniform(-2, 2, (4096, network.inputs)).clip(-1, 1)
+def prune(
+    controller: Controller, lower: Array, upper: Array, budget: Budget = UNLIMITED
+) -> tuple[Pruned, TreeProof | None]:
+    """The network less the units that are proved never to be positive on the box. One in each layer always stays."""
+    network, box = controller.network, between(lower, upper)
+    offsets = np.random.default_rng(0).uniform(-2, 2, (SAMPLES, network.inputs)).clip(-1, 1)
     values, silent = box.mid + box.radius * offsets, False
     for layer in network.layers[:-1]:
         values = np.maximum(values @ layer.weight.T + layer.bias, 0.0)
         silent |= not values.any(axis=0).all()
     if not silent:  # nothing for the search to prove
-        return tuple(np.arange(width) for width in network.hidden)
-    ranges = unit_ranges(network, Domain.polytope(box.mid, Polytope.box(lower, upper)), budget, evidence)
+        return Pruned(controller, tuple(np.arange(width) for width in network.hidden)), None
+    ranges, tree = unit_ranges_with_proof(
+        network, Domain.polytope(box.mid, Polytope.box(lower, upper)), budget
+    )
     live = [np.flatnonzero(~(most <= 0)) for _, most in ranges[:-1]]
-    return tuple(units if len(units) else np.arange(1) for units in live)
+    return Pruned(controller, tuple(units if len(units) else np.arange(1) for units in live)), tree

@@ -8,15 +8,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.arithmetic.errors import FormatError
-from nncodegen.arithmetic.fixed import IntegerLayer, Integers
-from nncodegen.arithmetic.layer import Stored
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array
-from nncodegen.numerics.affine import Affine
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.fixed import IntegerLayer, Integers
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.verify.search import Domain
 
 SAMPLES = 2048
+SCALE_STEPS = 64
+"""A unit's scale has a mantissa in these steps, which keeps the search's last bits out of the code."""
+PEAK_MARGIN = 1 + 2.0**-6
+SUM_MARGINS = 1.01 * 1.1 ** np.arange(40)
+"""Factors on the scales, in turn, until the rounded weights' sums fit."""
+RIDGE = 1e-3
+"""Keeps the weights that make up for a rounding small where activations are nearly dependent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +54,11 @@ def quantise(
 ) -> list[IntegerLayer]:
     """The layers, given the value that each hidden unit must hold, and the states' scale and stored range."""
     points = domain.center + domain.sample(SAMPLES, np.random.default_rng(0)) @ domain.shape.T
-    source = Source(*states, np.vstack([pruned.controller.problem.x_eq, points]), states[0] / 2)
+    source = Source(*states, np.vstack([pruned.controller.loop.x_eq, points]), states[0] / 2)
     layers = []
     for target, following, upper in zip(pruned.targets, pruned.targets[1:], peaks, strict=False):
         carried = np.abs(target.weight.mid) @ source.drift
-        peak = upper * (1 + 2.0**-6) + 2 * carried
+        peak = upper * PEAK_MARGIN + 2 * carried
         layer = _hidden_layer(numbers, target, source, peak, np.linalg.norm(following.weight.mid, axis=0))
         samples = np.maximum(source.samples @ target.weight.mid.T + target.bias.mid, 0.0)
         reached = np.clip(layer.accumulator_upper >> layer.shift, 0, numbers.largest)
@@ -74,18 +81,18 @@ def _hidden_layer(
     largest_sum = np.abs([least, most, least + target.bias.mid, most + target.bias.mid]).max(axis=0)
     finest_sum = np.maximum(largest_sum / numbers.largest_sum, np.abs(weight).max(axis=1) / numbers.largest)
 
-    def scales(shift: int, room: float = 1.0) -> Array:
-        scale = np.maximum(peak / numbers.largest, finest_sum * room * 2.0**shift)
+    def scales(shift: int, margin: float = 1.0) -> Array:
+        scale = np.maximum(peak / numbers.largest, finest_sum * margin * 2.0**shift)
         fraction, exponent = np.frexp(np.where(scale > 0, scale, 1.0))
-        return np.asarray(np.ldexp(np.ceil(fraction * 64) / 64, exponent))
+        return np.asarray(np.ldexp(np.ceil(fraction * SCALE_STEPS) / SCALE_STEPS, exponent))
 
     # A larger shift gives finer weights, until the sums no longer fit and the activations get coarser.
     shift = min(
         range(1, 2 * numbers.bits - 1),
         key=lambda shift: float(influence @ scales(shift)) * (1 + 2.0 ** (numbers.bits - 2 - shift)),
     )
-    for room in 1.01 * 1.1 ** np.arange(40):
-        layer = _rounded(numbers, target, source, scales(shift, room), shift)
+    for margin in SUM_MARGINS:
+        layer = _rounded(numbers, target, source, scales(shift, margin), shift)
         if layer is not None:
             return replace(layer, lower=np.zeros_like(layer.lower))
     raise FormatError(f"a hidden layer's sums do not fit {numbers.name}")
@@ -103,7 +110,7 @@ def _rounded(
         return None
     spread = (source.samples - source.samples[0]) / source.scale
     moments = spread.T @ spread
-    moments += (1e-3 * np.trace(moments) / len(moments) + 1.0) * np.eye(len(moments))
+    moments += (RIDGE * np.trace(moments) / len(moments) + 1.0) * np.eye(len(moments))
     order = np.argsort(-np.diag(moments), kind="stable")
     feedback = np.linalg.cholesky(np.linalg.inv(moments[np.ix_(order, order)])).T
     for step, column in enumerate(order):

@@ -9,9 +9,9 @@ from typing import Annotated, NoReturn
 from typer import Argument, Exit, Option, Typer
 
 import nncodegen
-from nncodegen.cli import clock, options, summary, training
-from nncodegen.cli.progress import display
-from nncodegen.resources import data_folder
+from nncodegen.cli import groups, options, summary
+from nncodegen.cli.groups import with_groups
+from nncodegen.trusted.resources import data_folder
 
 app = Typer(
     add_completion=False,
@@ -65,113 +65,81 @@ def init(
 
 
 @app.command()
+@with_groups
 def build(
     problem: options.ProblemFile,
     output: options.OutputFolder,
+    *,
     network: options.OptionalNetworkFile = None,
-    format: options.Format = "float32",
-    final_box: options.FinalBox = None,
-    hidden: training.Hidden = None,
-    max_error: training.MaxError = None,
-    max_degradation: training.MaxDegradation = None,
-    max_neurons: training.MaxNeurons = None,
-    max_flash: training.MaxFlash = None,
-    norm: options.Norm = "inf",
-    cross_check: options.CrossCheck = False,
-    cc: options.Compiler = None,
-    cflags: options.CompilerFlags = None,
-    target: options.Target = None,
-    target_cc: options.TargetCompiler = None,
-    target_cflags: options.CompilerFlags = None,
-    verilog: options.Verilog = None,
-    multipliers: options.Multipliers = None,
-    hls: options.Hls = False,
-    simulator: options.Simulator = None,
-    fpga: options.Fpga = None,
-    evaluations: options.Evaluations = None,
-    seed: options.Seed = 0,
-    time_limit: options.TimeLimit = None,
-    jobs: options.Jobs = None,
-    dask: options.Dask = None,
-    checkpoint: options.Checkpoint = None,
-    quiet: options.Quiet = False,
+    proof: groups.Proof,
+    goals: groups.Goals,
+    runs: groups.Runs,
+    hardware: groups.Hardware,
+    effort: groups.Effort,
 ) -> None:
     """Certify, generate C, run it in closed loop and write the report. With no network, design one."""
-    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
-        result = nncodegen.build(
-            problem,
-            network,
-            output=output,
-            format=format,
-            final_box=final_box,
-            hidden=hidden,
-            max_error=max_error,
-            max_degradation=max_degradation,
-            max_neurons=max_neurons,
-            max_flash=max_flash,
-            norm=norm,
-            cross_check=cross_check,
-            cc=cc,
-            cflags=cflags,
-            target=target,
-            target_cc=target_cc,
-            target_cflags=target_cflags,
-            verilog=verilog,
-            multipliers=multipliers,
-            hls=hls,
-            simulator=simulator,
-            fpga=fpga,
-            evaluations=evaluations,
-            seed=seed,
-            time_limit=clock.left_of(time_limit),
-            progress=progress,
-        )
-    design = training.of_training(result.training, result.harness) if result.training else ()
+    keywords = vars(proof) | vars(goals) | vars(runs) | vars(hardware)
+    result: nncodegen.Output = effort.call("build", problem, network, output=output, **keywords)
+    design = summary.of_training(result.training, result.harness) if result.training else ()
     _finish([*design, *summary.of_output(result)], result.ok and (not result.training or result.training.ok))
 
 
-app.command()(training.train)
+@app.command()
+@with_groups
+def train(
+    problem: options.ProblemFile,
+    *,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The .onnx file to write.", show_default=False),
+    ] = None,
+    goals: groups.Goals,
+    format: Annotated[str, Option(metavar="F", help="The number format to certify it in.")] = "float32",
+    norm: options.Norm = "inf",
+    samples: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the MPC's samples: .npz, .mat or .csv.", show_default=False),
+    ] = None,
+    seed: Annotated[int, Option(metavar="NUMBER", help="The seed of the samples and the fit.")] = 0,
+    effort: groups.Effort,
+) -> None:
+    """Find the smallest certified network, or fit one of a given shape."""
+    if output is None and samples is None:
+        raise nncodegen.InputError("output", "pass -o FILE.onnx, or --samples FILE for the samples alone")
+    result: nncodegen.Trained = effort.call(
+        "train", problem, output=output, format=format, norm=norm, samples=samples, seed=seed, **vars(goals)
+    )
+    if result.training:
+        print(*summary.of_training(result.training), sep="\n")
+    if result.certificate:
+        print(*summary.of_certificate(result.certificate), sep="\n")
+    print(*(f"wrote {path}" for path in result.files), sep="\n")
+    raise Exit(130 if result.training and result.training.stop == "interrupted" else int(not result.ok))
 
 
 @app.command()
+@with_groups
 def certify(
     problem: options.ProblemFile,
     network: options.NetworkFile,
-    format: options.Format = "float32",
-    final_box: options.FinalBox = None,
-    norm: options.Norm = "inf",
-    cross_check: options.CrossCheck = False,
-    time_limit: options.TimeLimit = None,
-    jobs: options.Jobs = None,
-    dask: options.Dask = None,
-    checkpoint: options.Checkpoint = None,
+    proof: groups.Proof,
+    effort: groups.Effort,
     json: options.Json = False,
-    quiet: options.Quiet = False,
 ) -> None:
     """Prove stability and limits, and write nothing."""
-    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
-        from nncodegen.pipeline import proving
-
-        certificate = proving.certify(
-            problem,
-            network,
-            format=format,
-            final_box=final_box,
-            norm=norm,
-            cross_check=cross_check,
-            time_limit=clock.left_of(time_limit),
-            progress=progress,
-        )
+    certificate: nncodegen.Certificate = effort.call("certify", problem, network, **vars(proof))
     lines = [certificate.to_json().rstrip()] if json else summary.of_certificate(certificate)
     _finish(lines, certificate.certified)
 
 
 @app.command()
+@with_groups
 def bound(
     quantity: Annotated[
         str, Argument(metavar="QUANTITY", help="error, mpc-gain, network-gain or error-gain.")
     ],
     problem: options.ProblemFile,
+    *,
     network: options.OptionalNetworkFile = None,
     raw: Annotated[bool, Option("--raw", help="Take the network with no shift and no saturation.")] = False,
     norm: options.Norm = "inf",
@@ -183,116 +151,56 @@ def bound(
     ] = None,
     engine: Annotated[str, Option(metavar="search|scip", help="The engine.")] = "search",
     gap: Annotated[float, Option(metavar="REL", help="Stop at this relative gap.")] = 1e-4,
-    time_limit: options.TimeLimit = None,
-    jobs: options.Jobs = None,
-    dask: options.Dask = None,
-    checkpoint: options.Checkpoint = None,
+    effort: groups.Effort,
     json: options.Json = False,
-    quiet: options.Quiet = False,
 ) -> None:
     """Bracket the worst-case error or a largest gain."""
-    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
-        bracket = nncodegen.bound(
-            quantity,
-            problem,
-            network,
-            raw=raw,
-            norm=norm,
-            over=over,
-            engine=engine,
-            gap=gap,
-            time_limit=clock.left_of(time_limit),
-            progress=progress,
-        )
+    bracket: nncodegen.Bracket = effort.call(
+        "bound", quantity, problem, network, raw=raw, norm=norm, over=over, engine=engine, gap=gap
+    )
     if not bracket.finished:
         print("note: the engine stopped before it reached the gap; the bracket still holds", file=sys.stderr)
     _finish([summary.bracket_json(bracket)] if json else summary.of_bracket(quantity, bracket))
 
 
 @app.command()
+@with_groups
 def generate(
     problem: options.ProblemFile,
     network: options.NetworkFile,
     output: options.OutputFolder,
-    format: options.Format = "float32",
-    final_box: options.FinalBox = None,
-    norm: options.Norm = "inf",
-    cross_check: options.CrossCheck = False,
-    verilog: options.Verilog = None,
-    multipliers: options.Multipliers = None,
-    hls: options.Hls = False,
-    time_limit: options.TimeLimit = None,
-    jobs: options.Jobs = None,
-    dask: options.Dask = None,
-    checkpoint: options.Checkpoint = None,
-    quiet: options.Quiet = False,
+    proof: groups.Proof,
+    hardware: groups.Hardware,
+    effort: groups.Effort,
 ) -> None:
     """Certify and write the sources without running them. It needs no compiler."""
-    with nncodegen.computing(jobs, dask, checkpoint), display(quiet) as progress:
-        result = nncodegen.generate(
-            problem,
-            network,
-            output=output,
-            format=format,
-            final_box=final_box,
-            norm=norm,
-            cross_check=cross_check,
-            verilog=verilog,
-            multipliers=multipliers,
-            hls=hls,
-            time_limit=clock.left_of(time_limit),
-            progress=progress,
-        )
+    result: nncodegen.Output = effort.call(
+        "generate", problem, network, output=output, **vars(proof), **vars(hardware)
+    )
     _finish(summary.of_output(result), result.ok)
 
 
 @app.command()
+@with_groups
 def simulate(
     folder: options.Folder,
-    cc: options.Compiler = None,
-    cflags: options.CompilerFlags = None,
-    target: options.Target = None,
-    target_cc: options.TargetCompiler = None,
-    target_cflags: options.CompilerFlags = None,
+    *,
+    runs: groups.Runs,
     port: options.Port = None,
     baud: options.Baud = 115_200,
     verilog: options.RunVerilog = False,
-    simulator: options.Simulator = None,
-    fpga: options.Fpga = None,
-    evaluations: options.Evaluations = None,
-    seed: options.Seed = 0,
-    time_limit: options.TimeLimit = None,
+    timing: groups.Timing,
     json: options.Json = False,
-    quiet: options.Quiet = False,
 ) -> None:
     """Run a folder's sources against its certificate: here, on QEMU or on a board."""
-    with display(quiet) as progress:
-        trial = nncodegen.simulate(
-            folder,
-            cc=cc,
-            cflags=cflags,
-            target=target,
-            target_cc=target_cc,
-            target_cflags=target_cflags,
-            port=port,
-            baud=baud,
-            verilog=verilog,
-            simulator=simulator,
-            fpga=fpga,
-            evaluations=evaluations,
-            seed=seed,
-            time_limit=clock.left_of(time_limit),
-            progress=progress,
-        )
+    trial = timing.call("simulate", folder, port=port, baud=baud, verilog=verilog, **vars(runs))
     _finish([trial.to_json().rstrip()] if json else summary.of_trial(trial), trial.passed)
 
 
 @app.command()
 def check(folder: options.Folder, json: options.Json = False, quiet: options.Quiet = False) -> None:
     """Prove a folder's certificate again from its stored proof, with no search and no solver."""
-    from nncodegen.pipeline import checking
-
-    result = checking.check(
+    result = nncodegen.check(
         folder, progress=None if json or quiet else lambda claim: print(f"ok: {claim}", flush=True)
     )
     verdict = f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"

@@ -18,6 +18,10 @@ def _hardware(*names: str, metavar: str | None = None, help: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False, rich_help_panel="For an FPGA")
 
 
+def _goal(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, show_default=False, rich_help_panel="Designing the network")
+
+
 _NETWORK = Option("--network", metavar="FILE", help="The network: .onnx, .npz or .mat.", show_default=False)
 
 ProblemFile = Annotated[Path, Argument(metavar="PROBLEM", help="The problem file.", show_default=False)]
@@ -41,6 +45,13 @@ TimeLimit = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+
+Hidden = Annotated[str | None, _goal("W[,W...]", "Fit hidden layers of these widths, and search no sizes.")]
+MaxError = Annotated[float | None, _goal("ERROR", "The largest proved distance from the MPC's input.")]
+MaxDegradation = Annotated[float | None, _goal("SHARE", "The largest mean extra cost; 1e-4 by default.")]
+MaxNeurons = Annotated[int | None, _goal("COUNT", "The most hidden neurons.")]
+MaxFlash = Annotated[int | None, _goal("BYTES", "The most bytes of weights and biases.")]
+
 
 Jobs = Annotated[int | None, _computing("COUNT", "The cores to use; all by default.")]
 Dask = Annotated[

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from nncodegen.certify.certificate import Certificate
     from nncodegen.harness import HostRecord, TargetRecord
     from nncodegen.harness.record import RtlRecord
-    from nncodegen.pipeline.shipping import Output
+    from nncodegen.pipeline.output import Output
+    from nncodegen.training.record import Training
+    from nncodegen.trusted.formats.certificate import Certificate
     from nncodegen.verify.query import Bracket
 
 
@@ -30,7 +31,7 @@ def _state(values: Iterable[float]) -> str:
 
 def _outward(value: float, upward: bool) -> str:
     """Six digits of a bound, rounded so that it still is one."""
-    from nncodegen.numerics import digits
+    from nncodegen.trusted.rigorous import digits
 
     return (digits.upward if upward else digits.downward)(value, 6)
 
@@ -100,7 +101,7 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
     if isinstance(trial, HostRecord):
         cost, qp = trial.cost_degradation, trial.timing.online_qp_ns
         if cost.mean is not None and cost.maximum is not None:
-            from nncodegen.numerics.digits import upward
+            from nncodegen.trusted.rigorous.digits import upward
 
             yield _row(
                 "cost degradation", f"{upward(cost.mean, 2)} on average, {upward(cost.maximum, 2)} at worst"
@@ -147,3 +148,20 @@ def bracket_json(bracket: Bracket) -> str:
     witness = [float(value) for value in bracket.witness]
     found = lower is not None and all(map(math.isfinite, witness))
     return json.dumps({"lower": lower, "upper": upper, "witness": witness if found else None})
+
+
+def of_training(training: Training, harness: HostRecord | None = None) -> Iterator[str]:
+    from nncodegen.trusted.rigorous.digits import upward
+
+    chosen = training.chosen
+    shape = ",".join(map(str, chosen.hidden))
+    yield f"trained: hidden {shape}, {chosen.flash_bytes:,} bytes of weights, in {training.seconds:.0f} s"
+    yield f"  {training.outcome_beside(harness.cost_degradation.mean if harness else None)}"
+    yield f"  {'hidden':<12}{'error found':<14}{'extra cost':<13}verdict"
+    for each in training.candidates:
+        error = "" if each.sampled_error is None else upward(each.sampled_error)
+        cost = "" if each.degradation is None else upward(each.degradation, 2)
+        verdict = (each.verdict or "not tried").replace("_", " ") + " (chosen)" * (
+            each.hidden == chosen.hidden
+        )
+        yield f"  {','.join(map(str, each.hidden)):<11} {error:<14}{cost:<13}{verdict}"

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify.certificate import Certificate
-from nncodegen.emit.verilog_source import Design, Rtl
+from nncodegen.emit.verilog import Rtl
 from nncodegen.fpga.simulator import Bench, BenchError, Stream, simulator_version
 from nncodegen.harness import Device, Trial, run_trial
 from nncodegen.harness.audit import Tally, shown
 from nncodegen.harness.compiler import OutOfTimeError, write_sources
-from nncodegen.harness.device import Stored
 from nncodegen.harness.record import Check, RtlRecord
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.rtl_design import Design
+from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import Budget
 
 _ONLY_IN_C = ("in_region", "self_test")

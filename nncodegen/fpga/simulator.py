@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
-from nncodegen.emit.verilog_source import BATCH, FOLDER, Design
+from nncodegen.emit.verilog import BATCH
 from nncodegen.harness.compiler import SECONDS_ALLOWED, ToolError, run_compiler, version_of
-from nncodegen.harness.device import Stored
 from nncodegen.harness.record import Check
+from nncodegen.trusted.formats.rtl_design import FOLDER, Design
+from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import UNLIMITED, Budget
 
 SIMULATORS = ("verilator", "iverilog")
@@ -157,7 +158,7 @@ class Stream:
         A value of the C type that is too large for the port is saturated, as a converter would do. The ends of
         the word are out of range, so the Program gives the same for both.
         """
-        bits, count, half = self._bits, self._program.controller.problem.inputs, 1 << self._bits - 1
+        bits, count, half = self._bits, self._program.controller.loop.inputs, 1 << self._bits - 1
         words = (np.clip(states.astype(np.int64), -half, half - 1) % (2 * half)).tolist()
         packed = [sum(word << i * bits for i, word in enumerate(row)) for row in words]
         results = [

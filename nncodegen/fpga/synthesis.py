@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from nncodegen.arithmetic import Program
-from nncodegen.emit.verilog_source import BATCH, Rtl
+from nncodegen.emit.verilog import BATCH, Rtl
 from nncodegen.fpga.simulator import Bench, is_installed
 from nncodegen.harness.compiler import ToolError, run_compiler, write_sources
 from nncodegen.harness.record import Check, Synthesis
-from nncodegen.templating import render
+from nncodegen.trusted.templating import render
 from nncodegen.verify.query import Budget
 
 NETLIST_CLOCKS = 2000

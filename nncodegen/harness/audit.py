@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify import region_cost
-from nncodegen.certify.certificate import Certificate
-from nncodegen.harness.device import Device, Stored
+from nncodegen.harness.device import Device
 from nncodegen.harness.record import Check
 from nncodegen.model import Array, Controller
+from nncodegen.prove import region_cost
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.layer import Stored
 
 SLACK = 1e-9
-"""Relative room for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
+"""A relative tolerance for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
 
 _CHUNK = 20_000
 

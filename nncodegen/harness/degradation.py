@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncodegen.certify.certificate import Certificate
-from nncodegen.harness.closed_loop import MOST_STEPS, Law, final_box, time_constant
 from nncodegen.harness.record import CostDegradation
+from nncodegen.harness.simulation import MOST_STEPS, Law, final_box, time_constant
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
 PAPER_RADIUS = 1e-3
+RUN_STEPS, RUN_CONSTANTS = 1000, 100
+"""A run lasts at most this many steps plus this many time constants."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ def _stage_cost(problem: Problem, x: Array, u: Array) -> Array:
 
 
 def cost_degradation(
-    mpc: ReferenceMpc, law: Law, certificate: Certificate, states: Array, budget: Budget
+    problem: Problem, mpc: ReferenceMpc, law: Law, certificate: Certificate, states: Array, budget: Budget
 ) -> CostDegradation:
     """Runs both loops from each state, without disturbances, until both are within the stopping radius.
 
@@ -46,12 +48,11 @@ def cost_degradation(
     that cannot resolve the radius counts as arrived inside its certified box. A start from which the MPC is
     or becomes infeasible has no cost to compare with, and is only counted.
     """
-    problem = mpc.problem
     radius = PAPER_RADIUS * min(1.0, float(np.abs(states - problem.x_eq).max(axis=0).min()))
     box = final_box(problem, certificate)
     x, costs = np.stack([states, states]), np.zeros((2, len(states)))
     going, arrived, infeasible, in_box = np.arange(len(states)), np.zeros(len(states), np.bool_), 0, 0
-    for step in range(min(MOST_STEPS, int(1000 + 100 * time_constant(problem, certificate)))):
+    for step in range(min(MOST_STEPS, int(RUN_STEPS + RUN_CONSTANTS * time_constant(problem, certificate)))):
         u = np.stack([law(x[0]), mpc(x[1])])
         costs[:, going] += _stage_cost(problem, x, u)
         x = problem.step(x, u)

@@ -1,12 +1,11 @@
 """What the harness needs of a compiled controller, wherever it runs."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-Stored = NDArray[Any]
-"""Values in the number format of the generated code, one state or input in each row."""
+from nncodegen.trusted.program.layer import Stored
 
 
 class Device(Protocol):

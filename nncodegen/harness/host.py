@@ -18,9 +18,9 @@ from nncodegen.harness.compiler import (
     version_of,
     write_sources,
 )
-from nncodegen.harness.device import Stored
 from nncodegen.model import Array
-from nncodegen.templating import render
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.templating import render
 
 DEFAULT_FLAGS = ("-O2",)
 

@@ -3,15 +3,19 @@
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify import sample_region
-from nncodegen.certify.certificate import Certificate
-from nncodegen.harness.closed_loop import MOST_STEPS, final_box, time_constant
 from nncodegen.harness.device import Device
 from nncodegen.harness.record import NonlinearRun
+from nncodegen.harness.simulation import MOST_STEPS, dwell_steps, final_box, time_constant
 from nncodegen.mpc.nonlinear import nonlinear_step
+from nncodegen.prove import sample_region
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
 TRAJECTORIES = 200
+SETTLED = 1e-3
+"""A share of the starts' size that counts as arrived."""
+RUN_STEPS, RUN_CONSTANTS = 500, 100
+"""A run lasts at most this many steps plus this many time constants."""
 
 
 def run_nonlinear(
@@ -21,18 +25,18 @@ def run_nonlinear(
     problem, half = program.controller.problem, TRAJECTORIES // 2
     step, slowness = nonlinear_step(problem), time_constant(problem, certificate)
     start = np.vstack([sample_region(problem, certificate, half, rng, edge) for edge in (True, False)])
-    near = np.maximum(2 * final_box(problem, certificate), 1e-3 * np.abs(start - problem.x_eq).max(axis=0))
+    near = np.maximum(2 * final_box(problem, certificate), SETTLED * np.abs(start - problem.x_eq).max(axis=0))
     x, going, near_for = start, np.arange(len(start)), np.zeros(len(start), np.int64)
     settled, left = np.zeros((2, len(start)), np.bool_)
     evaluations = mismatches = 0
-    for _ in range(min(MOST_STEPS, int(500 + 100 * slowness))):
+    for _ in range(min(MOST_STEPS, int(RUN_STEPS + RUN_CONSTANTS * slowness))):
         stored = program.encode(x)
         (u, status), (expected, expected_status) = device.step(stored), program.evaluate(stored)
         evaluations += len(x)
         mismatches += int(((u != expected).any(axis=1) | (status != expected_status)).sum())
         x = step(x, program.decode(u))
         near_for = np.where((np.abs(x - problem.x_eq) <= near).all(axis=1), near_for + 1, 0)
-        left[going], settled[going] = ~problem.state_set.contains(x), near_for >= 10 + 3 * slowness
+        left[going], settled[going] = ~problem.state_set.contains(x), near_for >= dwell_steps(slowness)
         on = ~(left | settled)[going]
         x, going, near_for = x[on], going[on], near_for[on]
         if not len(x) or not budget.proceed(evaluations):

@@ -2,12 +2,13 @@
 
 from pydantic import Field, computed_field
 
-from nncodegen.certify.certificate import Record, Vector
+from nncodegen.trusted.formats.certificate import Vector
+from nncodegen.trusted.formats.document import Document
 
 FORMAT_VERSION = 1
 
 
-class Check(Record):
+class Check(Document):
     """One claim of the certificate or the header. `holds` is None if the run could not decide it."""
 
     name: str
@@ -16,7 +17,7 @@ class Check(Record):
     detail: str
 
 
-class Trial(Record):
+class Trial(Document):
     """The outcome of the closed loops and the extreme inputs on one device."""
 
     format_version: int = FORMAT_VERSION
@@ -34,25 +35,22 @@ class Trial(Record):
     def passed(self) -> bool:
         return all(check.holds is not False for check in self.checks)
 
-    def to_json(self) -> str:
-        return self.model_dump_json(indent=1) + "\n"
 
-
-class Spread(Record):
+class Spread(Document):
     median: float
     percentile_99_9: float
     maximum: float
     samples: int
 
 
-class Timing(Record):
+class Timing(Document):
     """Nanoseconds for one evaluation of the C, and for one solve of the MPC's QP."""
 
     controller_ns: Spread
     online_qp_ns: Spread | None
 
 
-class CostDegradation(Record):
+class CostDegradation(Document):
     """(closed-loop cost − the MPC's) / the MPC's, over the `compared` initial states."""
 
     mean: float | None
@@ -66,7 +64,7 @@ class CostDegradation(Record):
     worst_state: Vector | None
 
 
-class NonlinearRun(Record):
+class NonlinearRun(Document):
     """Loops on the nonlinear model. Only a mismatch fails the run: nothing else here was claimed."""
 
     trajectories: int
@@ -91,7 +89,7 @@ class TargetRecord(Trial):
     cycles: Spread | None = None
 
 
-class Synthesis(Record):
+class Synthesis(Document):
     """The Verilog on an iCE40 part. `notes` say why a figure is missing; docs/fpga.md explains each."""
 
     part: str

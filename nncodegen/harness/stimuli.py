@@ -3,17 +3,21 @@
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify import region_cost, sample_region
-from nncodegen.certify.certificate import Certificate
-from nncodegen.harness.device import Stored
 from nncodegen.model import Array, Problem
+from nncodegen.prove import region_cost, sample_region
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.layer import Stored
+
+BISECTIONS = 20
+JUST_OUTSIDE, NEAR_SCALES, FAR_SCALES = (-4, -1), (0, 1.5), (-12, 3)
+"""Ranges of powers of ten: how far past the edge a state is, and the factors on ordinary states."""
 
 
 def share_in_region(problem: Problem, certificate: Certificate, rays: Array) -> Array:
     """How much of each ray from the set point is in the region, by bisection: one if all of it is."""
     low, high = np.zeros(len(rays)), np.ones(len(rays))
     trial = high
-    for _ in range(20):
+    for _ in range(BISECTIONS):
         cost = region_cost(problem, certificate, problem.x_eq + trial[:, None] * rays)
         inside = cost <= certificate.region.level
         low, high = np.where(inside, trial, low), np.where(inside, high, trial)
@@ -40,7 +44,9 @@ def states_around_edge(
 ) -> Array:
     """States on both sides of the region's edge; half of them lie within a few per cent outside it."""
     edge = sample_region(problem, certificate, count, rng, boundary=True) - problem.x_eq
-    factor = np.where(rng.random(count) < 0.5, 1 + 10 ** rng.uniform(-4, -1, count), rng.uniform(0, 2, count))
+    factor = np.where(
+        rng.random(count) < 0.5, 1 + 10 ** rng.uniform(*JUST_OUTSIDE, count), rng.uniform(0, 2, count)
+    )
     return np.asarray(problem.x_eq + edge * factor[:, None])
 
 
@@ -79,7 +85,7 @@ def extreme_states(program: Program, ordinary: Array, count: int, rng: np.random
     alone = np.tile(np.eye(n, dtype=np.bool_), (len(values), 1))
     single = np.where(alone, np.repeat(values, n, axis=0), program.encode(picks(len(alone))))
     mixed = values[rng.integers(len(values), size=(share, n)), np.arange(n)]
-    factors = 10 ** np.concatenate([rng.uniform(0, 1.5, share), rng.uniform(-12, 3, share)])
+    factors = 10 ** np.concatenate([rng.uniform(*NEAR_SCALES, share), rng.uniform(*FAR_SCALES, share)])
     scaled = program.encode(problem.x_eq + (picks(2 * share) - problem.x_eq) * factors[:, None])
     noise = np.frombuffer(rng.bytes(share * n * dtype.itemsize), dtype).reshape(share, n)
     return np.vstack([values, single, mixed, scaled, noise])

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from nncodegen.arithmetic import Program, region_test
-from nncodegen.certify import region_cost, sample_region
-from nncodegen.certify.certificate import Certificate
-from nncodegen.certify.effort import sampling_share
+from nncodegen.arithmetic import Program
 from nncodegen.harness import stimuli
 from nncodegen.harness.audit import SLACK, Audit, Tally, shown
-from nncodegen.harness.closed_loop import ClosedLoop, Outcome, time_constant
 from nncodegen.harness.degradation import cost_degradation
-from nncodegen.harness.device import Device, Stored
+from nncodegen.harness.device import Device
 from nncodegen.harness.host import HostDevice
 from nncodegen.harness.nonlinear_run import run_nonlinear
 from nncodegen.harness.record import Check, HostRecord, Spread, Timing, Trial
+from nncodegen.harness.simulation import Outcome, Simulation, time_constant
 from nncodegen.model import Array
 from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.prove import region_cost, sample_region
+from nncodegen.prove.effort import sampling_share
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import Budget
 
 TIMED_CALLS = 100_000
@@ -24,6 +25,16 @@ FEWEST_PROBES = 20
 TIMED_SOLVES = 100
 HURRIED_SECONDS = 10.0
 """With less time than this, the cost is compared from fewer starts, so that their runs can finish."""
+QP_TOLERANCE = 1e-6
+FEWEST_STARTS, MOST_STARTS, USUAL_STEPS = 4, 4000, 250
+"""Of one batch of trajectories, and about how long each is."""
+MOST_OVERRUN = 10
+"""Past this many times the evaluations asked for, only a few trajectories go on."""
+STEPS_PER_PROBE, MOST_PROBES = 10, 50_000
+FEWEST_COSTS, MOST_COSTS, STEPS_PER_COST = 10, 1000, 100
+"""The starts from which the cost is compared, and the evaluations that earn one."""
+TRIAL_SHARE, PROBE_SHARE, LOOP_SHARE, COST_SHARE = 0.6, 0.2, 0.5, 0.8
+"""Of the remaining time. The loops get half, since auditing their last states may take as long again."""
 
 
 def spread(samples: Array) -> Spread:
@@ -59,7 +70,7 @@ def _in_region(device: Device, program: Program, certificate: Certificate, store
     problem = program.controller.problem
     tally = Tally("in_region", "in_region equals its model, and accepts no state outside the region")
     accepted = device.in_region(stored)
-    expected = region_test(program, certificate.region.inner_ellipsoid)(stored)
+    expected = program.in_region(stored)
     tally.add(accepted == expected, lambda i: f"at x = {shown(stored[i])}, where it differs from the model")
     x = stored.astype(np.float64) * program.state_scale
     inside = np.asarray(np.abs(x).max(axis=1) < 1e100)
@@ -74,11 +85,11 @@ def _worst_case_error(program: Program, certificate: Certificate, states: Array)
     if certificate.route != "error" or certificate.worst_case_error is None:
         return []
     tally = Tally("worst_case_error", "The network is within the proved worst-case error of the MPC")
-    optimal = ReferenceMpc(program.controller.problem)(states)
+    optimal = ReferenceMpc(program.controller.problem.design)(states)
     error = np.linalg.norm(program.controller(states) - optimal, float(certificate.norm), axis=1)
     proved = certificate.worst_case_error.upper
     tally.add(
-        error <= proved + 1e-6 * np.nanmax(np.abs(optimal), initial=0.0),  # the QP solver's tolerance
+        error <= proved + QP_TOLERANCE * np.nanmax(np.abs(optimal), initial=0.0),
         lambda i: f"at x = {shown(states[i])}: {error[i]:.6g} > {proved:.6g}",
     )
     return [tally]
@@ -117,15 +128,20 @@ def run_trial(
         audit.observe(states)
         budget.report(audit.evaluations)
 
-    loop = ClosedLoop(problem, certificate, audit.law, observe, rng)
-    count, probes = min(max(4, evaluations // 250), 4000), min(evaluations // 10 + 1, 50_000)
+    loop = Simulation(problem, certificate, audit.law, observe, rng)
+    count, probes = (
+        min(max(FEWEST_STARTS, evaluations // USUAL_STEPS), MOST_STARTS),
+        min(evaluations // STEPS_PER_PROBE + 1, MOST_PROBES),
+    )
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
-        extremes, first = _extremes(audit, program, certificate, probes, rng, budget.share(0.2)), None
-        looping = budget.share(0.5)  # auditing the last states may take as long again
+        extremes, first = _extremes(audit, program, certificate, probes, rng, budget.share(PROBE_SHARE)), None
+        looping = budget.share(LOOP_SHARE)
         while first is None or (audit.evaluations < evaluations and looping.remaining):
-            starts = stimuli.initial_states(problem, certificate, count if looping.remaining else 4, rng)
+            starts = stimuli.initial_states(
+                problem, certificate, count if looping.remaining else FEWEST_STARTS, rng
+            )
             first = starts if first is None else first
-            loop.run(starts, 10 * evaluations, looping)
+            loop.run(starts, MOST_OVERRUN * evaluations, looping)
         tallies = [
             *audit.tallies(),
             *_worst_case_error(program, certificate, first),
@@ -152,22 +168,24 @@ def run_on_host(
 ) -> HostRecord:
     """The trial, and then the cost and the time against the online MPC."""
     trial = run_trial(
-        device, program, certificate, evaluations, seed, budget.share(0.6).named("closed loops")
+        device, program, certificate, evaluations, seed, budget.share(TRIAL_SHARE).named("closed loops")
     )
     problem, rng = program.controller.problem, np.random.default_rng(seed + 1)
-    mpc = ReferenceMpc(problem)
+    mpc = ReferenceMpc(problem.design)
     affordable = int(2 * evaluations / time_constant(problem, certificate))  # a slow loop takes many steps
-    count = min(evaluations // 100, affordable, int(1000 * sampling_share(problem)))
+    count = min(evaluations // STEPS_PER_COST, affordable, int(MOST_COSTS * sampling_share(problem.design)))
     if budget.remaining < HURRIED_SECONDS:
-        count = min(count, int(1000 * budget.remaining / HURRIED_SECONDS * sampling_share(problem) ** 2))
-    states = sample_region(problem, certificate, max(10, count), rng)
+        count = min(
+            count, int(MOST_COSTS * budget.remaining / HURRIED_SECONDS * sampling_share(problem.design) ** 2)
+        )
+    states = sample_region(problem, certificate, max(FEWEST_COSTS, count), rng)
 
     def law(x: Array) -> Array:
         return program.decode(device.step(program.encode(x))[0])
 
     with np.errstate(all="ignore"):
         degradation = cost_degradation(
-            mpc, law, certificate, states, budget.share(0.8).named("cost against the MPC")
+            problem, mpc, law, certificate, states, budget.share(COST_SHARE).named("cost against the MPC")
         )
         nonlinear = None
         if problem.nonlinear:

@@ -4,7 +4,7 @@ import tomllib
 from dataclasses import dataclass
 from functools import cache
 
-from nncodegen.resources import data_folder
+from nncodegen.trusted.resources import data_folder
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify.certificate import Certificate
 from nncodegen.emit import emit_binding
-from nncodegen.harness.closed_loop import final_box
 from nncodegen.harness.compiler import run_compiler, write_sources
+from nncodegen.harness.simulation import final_box
 from nncodegen.hil.toolchain import Toolchain
-from nncodegen.resources import data_folder
-from nncodegen.templating import render
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.resources import data_folder
+from nncodegen.trusted.templating import render
 
 _TEMPLATES = ("nncodegen_model.h", "self_test.c")
 _BARE_METAL = ("-ffreestanding", "-ffunction-sections", "-fdata-sections")

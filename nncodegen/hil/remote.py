@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
-from nncodegen.harness.device import Stored
 from nncodegen.hil.firmware import identity
 from nncodegen.hil.protocol import Link, Request, Session
 from nncodegen.model import Array
+from nncodegen.trusted.program.layer import Stored
 
 
 class RemoteDevice:
@@ -15,7 +15,7 @@ class RemoteDevice:
         self._session = Session(link, identity(program))
         self._dtype, self._inputs = (
             np.dtype(program.dtype).newbyteorder("<"),
-            program.controller.problem.inputs,
+            program.controller.loop.inputs,
         )
 
     def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:

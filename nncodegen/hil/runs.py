@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify.certificate import Certificate
 from nncodegen.harness import TargetRecord, Trial, run_trial
 from nncodegen.harness.stimuli import initial_states
 from nncodegen.harness.trial import spread
@@ -17,6 +16,7 @@ from nncodegen.hil.protocol import Link
 from nncodegen.hil.remote import RemoteDevice
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.model import Array
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
 MEASURED_STATES = 100

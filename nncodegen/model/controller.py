@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, frozen
+from nncodegen.model.closed_loop import ClosedLoop
 from nncodegen.model.errors import InputError
 from nncodegen.model.network import Network
 from nncodegen.model.problem import Problem
@@ -35,10 +36,14 @@ class Controller:
                 f"but the plant has {needed[0]} states and {needed[1]} inputs",
             )
 
+    @property
+    def loop(self) -> ClosedLoop:
+        return self.problem.loop
+
     @cached_property
     def exact_preactivations(self) -> tuple[tuple[Fraction, ...], ...]:
         """Each layer's values before its ReLU at the set point, as exact rationals."""
-        values = [Fraction(x) for x in self.problem.x_eq]
+        values = [Fraction(x) for x in self.loop.x_eq]
         layers = []
         for layer in self.network.layers:
             sums = tuple(
@@ -52,7 +57,7 @@ class Controller:
     @cached_property
     def exact_shift(self) -> tuple[Fraction, ...]:
         outputs = self.exact_preactivations[-1]
-        return tuple(value - Fraction(u) for value, u in zip(outputs, self.problem.u_eq, strict=True))
+        return tuple(value - Fraction(u) for value, u in zip(outputs, self.loop.u_eq, strict=True))
 
     @cached_property
     def shift(self) -> Array:
@@ -61,4 +66,4 @@ class Controller:
 
     def __call__(self, x: ArrayLike) -> Array:
         """The input for each state (the last axis), in float64."""
-        return np.asarray(self.problem.input_set.project(self.network(x) - self.shift))
+        return np.asarray(self.loop.input_set.project(self.network(x) - self.shift))

@@ -57,7 +57,7 @@ class Polytope:
             )
             for row, limit in zip(self.F.tolist(), self.g.tolist(), strict=True)
         }
-        return all((tuple(-a for a in row), room) in rows for row, room in rows)
+        return all((tuple(-a for a in row), clearance) in rows for row, clearance in rows)
 
     def intersection(self, other: "Polytope") -> "Polytope":
         return Polytope(np.vstack([self.F, other.F]), np.concatenate([self.g, other.g]))

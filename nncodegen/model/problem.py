@@ -1,40 +1,36 @@
-"""The plant, its limits and the MPC design."""
+"""What the user states, and the closed loop and the MPC design that follow from it."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.closed_loop import HALF_WIDTHS, ClosedLoop
+from nncodegen.model.errors import InputError
+from nncodegen.model.mpc_design import MpcDesign, TerminalSet
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
+from nncodegen.model.system import LinearSystem
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A discrete-time MPC problem. The readers build and validate it.
-
-    The plant is x⁺ − x_eq = A (x − x_eq) + B (u − u_eq). Costs weigh the deviations from the set point and
-    carry a factor ½. Limits are in the user's own coordinates, and state limits bind x₀ … x_{T−1}.
+    """A problem file, as the readers give it. Proofs and runs use its `loop` and its `design`.
 
     Args:
         name: The C prefix and the stem of the output files.
-        A, B: The plant.
-        state_set, input_set: The limits. Both hold the set point strictly inside.
-        horizon: The MPC's horizon T.
-        Q, R: The stage weights, as symmetric matrices.
-        terminal_weight: The terminal weight, or None for the solution of the Riccati equation.
-        terminal_set: "lqr" keeps x_T in the LQR invariant set.
-        x_eq, u_eq: The set point.
+        A, B, state_set, input_set, x_eq, u_eq: As in `LinearSystem`.
+        horizon, Q, R, terminal_weight, terminal_set: As in `MpcDesign`.
+        process_disturbance, measurement_noise, set_point_residual, memory: As in `ClosedLoop`.
         dt: The sampling time, where it is known.
-        process_disturbance: For each state, the half-width of what may be added to x⁺ at each step.
-        measurement_noise: For each state, the half-width of the error in what the controller reads.
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
         state_units, input_units: Units, as free text; empty unless given.
         nonlinear: The model that A and B linearise, if one was given. No proof uses it.
-        set_point_residual: For each state, a bound on how far the plant moves in one step from the set point,
-            which doubles cannot hold exactly. The proof covers it as a further disturbance.
         notes: What the reader changed or doubted in the user's figures, in plain words.
+        true_A, true_B: The loop's matrices, where A and B are only the MPC's model of them.
     """
 
     name: str
@@ -46,7 +42,7 @@ class Problem:
     Q: Array
     R: Array
     terminal_weight: Array | None
-    terminal_set: Literal["none", "lqr"]
+    terminal_set: TerminalSet
     x_eq: Array
     u_eq: Array
     dt: float | None = None
@@ -59,18 +55,44 @@ class Problem:
     nonlinear: NonlinearPlant | None = None
     set_point_residual: Array = field(default_factory=lambda: np.zeros(0))
     notes: tuple[str, ...] = ()
+    memory: int = 0
+    true_A: Array | None = None
+    true_B: Array | None = None
 
     def __post_init__(self) -> None:
-        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq"):
+        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq", "true_A", "true_B"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
-        for key in ("process_disturbance", "measurement_noise", "set_point_residual"):
+        for key in HALF_WIDTHS:
             given = getattr(self, key)
             object.__setattr__(self, key, frozen(given if len(given) else np.zeros(self.states)))
         for kind, symbol, count in (("state", "x", self.states), ("input", "u", self.inputs)):
             names = getattr(self, f"{kind}_names") or [f"{symbol}{i}" for i in range(count)]
             object.__setattr__(self, f"{kind}_names", tuple(names))
             object.__setattr__(self, f"{kind}_units", tuple(getattr(self, f"{kind}_units") or [""] * count))
+
+    @staticmethod
+    def of(name: str, loop: ClosedLoop, design: MpcDesign) -> "Problem":
+        """The problem of a loop that was built by hand. The design must have the loop's limits and set point."""
+        if digest(*_limits(loop), loop.x_eq, loop.u_eq) != digest(*_limits(design), design.x_eq, design.u_eq):
+            raise InputError("design", "its limits or its set point are not the loop's")
+        true: dict[str, Any] = {} if design.predicts(loop) else {"true_A": loop.A, "true_B": loop.B}
+        return Problem(name, **(vars(loop) | vars(design) | true))
+
+    @cached_property
+    def loop(self) -> ClosedLoop:
+        """The one place where the user's figures become the dynamics that are proved."""
+        A, B = self.A if self.true_A is None else self.true_A, self.B if self.true_B is None else self.true_B
+        given = self._fields_of(ClosedLoop)
+        given.update(A=A, B=B)
+        return ClosedLoop(**given)
+
+    @cached_property
+    def design(self) -> MpcDesign:
+        return MpcDesign(**self._fields_of(MpcDesign))
+
+    def _fields_of(self, part: type[LinearSystem]) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(part)}
 
     @property
     def states(self) -> int:
@@ -82,23 +104,28 @@ class Problem:
 
     @property
     def is_disturbed(self) -> bool:
-        """Whether any process disturbance or measurement noise is declared."""
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
-    @property
-    def unmodelled_step(self) -> Array:
-        """For each state, a bound on what `step` leaves out: the process disturbance and the set point's residual."""
-        total = self.process_disturbance + self.set_point_residual
-        return np.where(self.set_point_residual > 0, np.nextafter(total, np.inf), total)
-
     def step(self, x: Array, u: Array) -> Array:
-        """The successor of each state (the last axis), in the user's coordinates."""
-        return self.x_eq + (x - self.x_eq) @ self.A.T + (u - self.u_eq) @ self.B.T
+        """The loop's successor of each state (the last axis), in the user's coordinates."""
+        return self.loop.step(x, u)
 
     def digest(self) -> str:
-        """A hash of the numbers that the proof depends on. The set point stands for its residual."""
+        """A hash of the numbers that the proof depends on. The set point stands for its residual.
+
+        Optional parts count only where they are used, so that the hashes of stored certificates stay valid.
+        """
         terminal_weight = "lqr" if self.terminal_weight is None else self.terminal_weight
-        limits = (self.state_set.F, self.state_set.g, self.input_set.F, self.input_set.g)
         design = (self.horizon, self.Q, self.R, terminal_weight, self.terminal_set)
-        disturbances = (self.process_disturbance, self.measurement_noise) if self.is_disturbed else ()
-        return digest(self.A, self.B, *limits, *design, self.x_eq, self.u_eq, *disturbances)
+        optional: list[str | ArrayLike] = [
+            self.process_disturbance,
+            self.measurement_noise,
+        ] * self.is_disturbed
+        optional += ["memory", self.memory] * bool(self.memory)
+        for name, matrix in (("true A", self.true_A), ("true B", self.true_B)):
+            optional += [] if matrix is None else [name, matrix]
+        return digest(self.A, self.B, *_limits(self), *design, self.x_eq, self.u_eq, *optional)
+
+
+def _limits(system: LinearSystem | Problem) -> tuple[Array, ...]:
+    return system.state_set.F, system.state_set.g, system.input_set.F, system.input_set.g

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
-from nncodegen.mpc.lqr import room, solve_lqr
+from nncodegen.model import Array, MpcDesign
+from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.prediction import Prediction
 from nncodegen.mpc.qp import ParametricQp
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
 
 
 class ConstrainedMpc:
@@ -15,13 +16,13 @@ class ConstrainedMpc:
     `first_input` maps (x − x_eq, variables) to u − u_eq.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        n, lqr = problem.states, solve_lqr(problem)
-        prediction = Prediction.of(problem, problem.horizon, lqr.K)
-        W = prediction.cost(lqr.P if problem.terminal_weight is None else problem.terminal_weight)
-        state_rows, state_room = prediction.state_limits()
-        rows = Ball.join([state_rows, *(problem.input_set.F @ u for u in prediction.inputs)])
-        limits = Ball.join([state_room, *[room(problem.input_set, problem.u_eq)] * problem.horizon])
+    def __init__(self, design: MpcDesign) -> None:
+        n, lqr = design.states, solve_lqr(design)
+        prediction = Prediction.of(design, design.horizon, lqr.K)
+        W = prediction.cost(lqr.P if design.terminal_weight is None else design.terminal_weight)
+        state_rows, state_limits = prediction.state_limits()
+        rows = Ball.join([state_rows, *(design.input_set.F @ u for u in prediction.inputs)])
+        limits = Ball.join([state_limits, *[clearance(design.input_set, design.u_eq)] * design.horizon])
         self.qp = ParametricQp(H=W[n:, n:], D=W[n:, :n], N=rows[:, n:], d=limits, S=-rows[:, :n])
         self.first_input = prediction.inputs[0]
 

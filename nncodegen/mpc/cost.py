@@ -4,16 +4,21 @@ from functools import cached_property
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
-from nncodegen.mpc.lqr import room, solve_lqr
+from nncodegen.model import Array, MpcDesign
+from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.prediction import Prediction
 from nncodegen.mpc.qp import BoxQp, ParametricQp
-from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import is_positive_definite, powers
 from nncodegen.numerics.support import half_widths
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.trusted.rigorous.matrices import is_positive_definite, powers
 
 LONG_PLAN = 24
 """From this many planned inputs on, warm starts repay their search."""
+RESIDUALS = np.logspace(-12, -4, 5)
+"""Of the Riccati equation, tried in turn."""
+WORST_CONDITION = 1e7
+"""Of W, scaled to a unit diagonal. Past it, enclosures in doubles are too wide to be of use."""
 
 
 class InputLimitedCost:
@@ -25,20 +30,20 @@ class InputLimitedCost:
         P: The terminal weight; the Riccati solution by default.
     """
 
-    def __init__(self, problem: Problem, horizon: int, P: Array | None = None) -> None:
-        n, limits = problem.states, problem.input_set
-        self.problem = problem
+    def __init__(self, design: MpcDesign, horizon: int, P: Array | None = None) -> None:
+        n, limits = design.states, design.input_set
+        self.design = design
         self.horizon = horizon
-        self.P = solve_lqr(problem).P if P is None else P
-        self.prediction = Prediction.of(problem, horizon)
+        self.P = solve_lqr(design).P if P is None else P
+        self.prediction = Prediction.of(design, horizon)
         self.W = self.prediction.cost(self.P)
         steps = np.tile(np.arange(len(limits.g)), horizon)
-        self.has_long_plans = limits.is_box and horizon * problem.inputs >= LONG_PLAN
+        self.has_long_plans = limits.is_box and horizon * design.inputs >= LONG_PLAN
         self.qp = (BoxQp if self.has_long_plans else ParametricQp)(
             H=self.W[n:, n:],
             D=self.W[n:, :n],
             N=Ball(np.kron(np.eye(horizon), limits.F)),
-            d=room(limits, problem.u_eq)[steps],
+            d=clearance(limits, design.u_eq)[steps],
             S=Ball(np.zeros((len(steps), n))),
         )
 
@@ -48,14 +53,14 @@ class InputLimitedCost:
 
         So P need not solve the Riccati equation exactly.
         """
-        one_step, n = Prediction.of(self.problem, 1), self.problem.states
+        one_step, n = Prediction.of(self.design, 1), self.design.states
         cost, start = one_step.cost(self.P), one_step.states[0].T @ self.P @ one_step.states[0]
-        law = np.vstack([np.eye(n), solve_lqr(self.problem).K])
-        for residual in np.logspace(-12, -4, 5):
+        law = np.vstack([np.eye(n), solve_lqr(self.design).K])
+        for residual in RESIDUALS:
             if is_positive_definite(cost - start * (1 - residual)) and is_positive_definite(
                 Ball(self.P) * (1 + residual) - law.T @ cost @ law
             ):
-                return float(4 * residual)  # with room for a replay that rounds differently
+                return float(4 * residual)  # with a margin for a replay that rounds differently
         return 1.0
 
     @cached_property
@@ -72,13 +77,14 @@ class InputLimitedCost:
         """Whether double precision can bound this cost usefully. Long horizons on unstable plants are not."""
         scale = 1 / np.sqrt(np.diag(self.W.mid))
         return bool(
-            np.isfinite(self.W.mid).all() and np.linalg.cond(self.W.mid * np.outer(scale, scale)) < 1e7
+            np.isfinite(self.W.mid).all()
+            and np.linalg.cond(self.W.mid * np.outer(scale, scale)) < WORST_CONDITION
         )
 
     @cached_property
     def plan_limits(self) -> Array:
         """A bound on the size of each entry of an admissible plan."""
-        return np.tile(half_widths(self.problem.input_set, self.problem.u_eq), self.horizon)
+        return np.tile(half_widths(self.design.input_set, self.design.u_eq), self.horizon)
 
     def plan(self, x: Array) -> Array:
         """The optimal plan for each row of x, to working precision."""
@@ -99,7 +105,7 @@ class InputLimitedCost:
     def tangents_at(self, solutions: Array) -> tuple[Ball, Ball]:
         """The cost lies above its tangent plane at any (x, v), and any multipliers μ ≥ 0 bound that plane's
         least value over the plans. So neither v nor μ needs to be exact."""
-        n, (z, multipliers) = self.problem.states, np.hsplit(solutions, [self.W.shape[0]])
+        n, (z, multipliers) = self.design.states, np.hsplit(solutions, [self.W.shape[0]])
         gradient = z @ self.W
         unbalanced = Ball((gradient[:, n:] + multipliers @ self.qp.N).magnitude)
         constant = (gradient * z).sum() * 0.5 + multipliers @ self.qp.d + unbalanced @ self.plan_limits

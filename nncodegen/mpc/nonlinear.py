@@ -27,6 +27,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+STEPS_PER_CONSTANT, FEWEST_STEPS, MOST_STEPS = 10, 10, 2000
+"""Of Runge-Kutta: in the fastest time constant, and in one sampling time."""
 
 
 def _value(node: ast.expr, names: dict[str, Any]) -> Any:
@@ -76,7 +78,7 @@ def nonlinear_step(problem: Problem) -> Callable[[Array, Array], Array]:
             problem.x_eq, problem.u_eq
         )
         fastest = np.abs(np.linalg.eigvals(slopes.full())).max()
-        count = int(np.clip(10 * fastest * problem.dt, 10, 2000))
+        count = int(np.clip(STEPS_PER_CONSTANT * fastest * problem.dt, FEWEST_STEPS, MOST_STEPS))
         h, end = problem.dt / count, x
         for _ in range(count):
             a = step(end, u)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
-from nncodegen.mpc.lqr import invariant_set, room
-from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import powers
+from nncodegen.model import Array, MpcDesign
+from nncodegen.mpc.lqr import invariant_set
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.trusted.rigorous.matrices import powers
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,35 +18,35 @@ class Prediction:
     All are deviations from the set point.
     """
 
-    problem: Problem
+    design: MpcDesign
     states: list[Ball]
     inputs: list[Ball]
 
     @staticmethod
-    def of(problem: Problem, horizon: int, feedback: Array | None = None) -> "Prediction":
-        n, m = problem.states, problem.inputs
+    def of(design: MpcDesign, horizon: int, feedback: Array | None = None) -> "Prediction":
+        n, m = design.states, design.inputs
         K = Ball(np.zeros((m, n)) if feedback is None else feedback)
-        free = powers(problem.A + problem.B @ K, horizon)
-        forced = [power @ problem.B for power in free]
+        free = powers(design.A + design.B @ K, horizon)
+        forced = [power @ design.B for power in free]
         states = [
             Ball.join([free[i], *reversed(forced[:i]), np.zeros((n, m * (horizon - i)))], axis=1)
             for i in range(horizon + 1)
         ]
         inputs = [K @ states[i] + np.eye(m, n + m * horizon, n + m * i) for i in range(horizon)]
-        return Prediction(problem, states, inputs)
+        return Prediction(design, states, inputs)
 
     def cost(self, terminal_weight: Array) -> Ball:
         """W such that the trajectory costs ½ zᵀWz."""
         W = self.states[-1].T @ terminal_weight @ self.states[-1]
         for x, u in zip(self.states, self.inputs, strict=False):
-            W = W + x.T @ self.problem.Q @ x + u.T @ self.problem.R @ u
+            W = W + x.T @ self.design.Q @ x + u.T @ self.design.R @ u
         return W
 
     def state_limits(self) -> tuple[Ball, Ball]:
         """(C, d) such that C z ≤ d says that x₀ … x_{T−1} meet their limits, and x_T the terminal set."""
-        problem = self.problem
-        sets = [problem.state_set] * len(self.inputs)
-        if problem.terminal_set == "lqr":
-            sets.append(invariant_set(problem))
+        design = self.design
+        sets = [design.state_set] * len(self.inputs)
+        if design.terminal_set == "lqr":
+            sets.append(invariant_set(design))
         rows = [limits.F @ x for limits, x in zip(sets, self.states, strict=False)]
-        return Ball.join(rows), Ball.join([room(limits, problem.x_eq) for limits in sets])
+        return Ball.join(rows), Ball.join([clearance(limits, design.x_eq) for limits in sets])

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.kernel import Indices, Mask, propose_box, propose_nearest
-from nncodegen.numerics.matrices import inverse, whitening
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.matrices import inverse, whitening
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import nnls
 
-from nncodegen.model import Array, Polytope, Problem
+from nncodegen.model import Array, MpcDesign, Polytope
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.numerics.cutoff import pieces
 
@@ -46,28 +46,28 @@ def _unit_rows(limits: Polytope, center: Array) -> Array:
 
 
 class ReferenceMpc:
-    """The MPC of a problem, in the user's coordinates.
+    """The MPC, in the user's coordinates.
 
     The inputs are written as uₖ = Kₖxₖ + Lₖwₖ, with the gains of the finite-horizon Riccati recursion and
     LₖᵀGₖLₖ = I. The cost is then ½ xᵀP₀x + ½ ‖w‖², and the predictions follow a stable loop. So neither the
     units nor the powers of an unstable A reach the solver.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        A, B, n, m, horizon = problem.A, problem.B, problem.states, problem.inputs, problem.horizon
-        P = solve_lqr(problem).P if problem.terminal_weight is None else problem.terminal_weight
+    def __init__(self, design: MpcDesign) -> None:
+        self.design = design
+        A, B, n, m, horizon = design.A, design.B, design.states, design.inputs, design.horizon
+        P = solve_lqr(design).P if design.terminal_weight is None else design.terminal_weight
         stages = []
         for _ in range(horizon):
-            G = problem.R + B.T @ P @ B
+            G = design.R + B.T @ P @ B
             L = np.linalg.inv(np.linalg.cholesky((G + G.T) / 2)).T
             K = -L @ (L.T @ B.T @ P @ A)
-            P = problem.Q + K.T @ problem.R @ K + (A + B @ K).T @ P @ (A + B @ K)
+            P = design.Q + K.T @ design.R @ K + (A + B @ K).T @ P @ (A + B @ K)
             stages.append((K, L))
         self._free_cost = (P + P.T) / 2
 
-        state_rows = _unit_rows(problem.state_set, problem.x_eq)
-        input_rows = _unit_rows(problem.input_set, problem.u_eq)
+        state_rows = _unit_rows(design.state_set, design.x_eq)
+        input_rows = _unit_rows(design.input_set, design.u_eq)
         state = np.eye(n, n + horizon * m)  # each prediction is a linear map of (x, w)
         plan, limits = [], []
         for k, (K, L) in enumerate(reversed(stages)):
@@ -76,8 +76,8 @@ class ReferenceMpc:
             plan.append(move)
             limits += [state_rows @ state, input_rows @ move]
             state = A @ state + B @ move
-        if problem.terminal_set == "lqr":
-            limits.append(_unit_rows(invariant_set(problem), problem.x_eq) @ state)
+        if design.terminal_set == "lqr":
+            limits.append(_unit_rows(invariant_set(design), design.x_eq) @ state)
         self._plan = np.vstack(plan)
 
         rows = np.vstack(limits)
@@ -91,8 +91,8 @@ class ReferenceMpc:
 
     def solve(self, states: ArrayLike) -> Solution:
         """Solves the MPC at each state (the last axis)."""
-        problem, given = self.problem, np.asarray(states, dtype=np.float64)
-        x = given.reshape(-1, problem.states) - problem.x_eq
+        design, given = self.design, np.asarray(states, dtype=np.float64)
+        x = given.reshape(-1, design.states) - design.x_eq
         x[~np.isfinite(x).all(axis=1)] = np.nan
         offsets = self._offsets(x)
         admissible = (x @ self._fixed_rows.T <= 1 + TOLERANCE).all(axis=1) & np.isfinite(offsets).all(axis=1)
@@ -105,10 +105,8 @@ class ReferenceMpc:
                 w[batch] = self._nearest(offsets[batch])
         w *= self._unit
         cost = (np.einsum("bi,bi->b", x @ self._free_cost, x) + (w * w).sum(axis=1)) / 2
-        plans = (np.hstack([x, w]) @ self._plan.T).reshape(*given.shape[:-1], problem.horizon, problem.inputs)
-        return Solution(
-            plans + problem.u_eq, np.where(np.isnan(cost), np.inf, cost).reshape(given.shape[:-1])
-        )
+        plans = (np.hstack([x, w]) @ self._plan.T).reshape(*given.shape[:-1], design.horizon, design.inputs)
+        return Solution(plans + design.u_eq, np.where(np.isnan(cost), np.inf, cost).reshape(given.shape[:-1]))
 
     def __call__(self, states: ArrayLike) -> Array:
         """The MPC's input at each state (the last axis); NaN where it is infeasible."""
@@ -117,7 +115,7 @@ class ReferenceMpc:
     def solve_seconds(self, states: Array) -> Array:
         """The time of one cold-started solve at each state: the mean of a run of them inside CasADi."""
         seconds = []
-        for offsets in self._offsets(states - self.problem.x_eq):
+        for offsets in self._offsets(states - self.design.x_eq):
             repeated = np.tile(offsets, (_BATCH, 1))
             start = time.perf_counter()
             self._run_daqp(repeated)

@@ -1,1 +1,1 @@
-"""Arithmetic whose rounding is bounded, and small convex problems."""
+"""The compiled kernel, and the small convex problems that it solves for the search."""

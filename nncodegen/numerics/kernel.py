@@ -59,7 +59,7 @@ def propose_peak(normals: Array, offsets: Array, slopes: Array, curvatures: Arra
     return points
 
 
-def propose_tilts(
+def propose_multipliers(
     normals: Array,
     offsets: Array,
     cell: Indices,
@@ -70,12 +70,12 @@ def propose_tilts(
 ) -> tuple[Array, Array]:
     """For each objective, a multiplier on each unit's input that lowers its bound, and a maximiser."""
     count, n, units = len(cell), normals.shape[2], inputs.shape[1]
-    tilts, points = np.zeros((count, units)), np.zeros((count, n))
+    multipliers, points = np.zeros((count, units)), np.zeros((count, n))
     for rows in pieces(count):
         cells = normals, offsets, cell[rows].astype(np.int64, copy=False), units, inputs, graphs
-        each = (array[rows] for array in (objectives, enough, tilts, points))
-        _call(lib.propose_tilts, (rows.stop - rows.start, n, offsets.shape[1]), *cells, *each)
-    return tilts, points
+        each = (array[rows] for array in (objectives, enough, multipliers, points))
+        _call(lib.propose_multipliers, (rows.stop - rows.start, n, offsets.shape[1]), *cells, *each)
+    return multipliers, points
 
 
 def propose_box(

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # its subpackages load on first use, which spares worker processes half a second
+import scipy  # its subpackages load on first use, which saves worker processes half a second
 
 from nncodegen.model import Array, Polytope
-from nncodegen.numerics.ball import UNDERFLOW, Ball, rounding
 from nncodegen.numerics.kernel import Indices, propose_support
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball, rounding
+from nncodegen.trusted.rigorous.limits import clearance
 
 NO_CUT = 2.0
 """The offset of a padding row: the whole ball meets it."""
@@ -42,7 +43,7 @@ def dual_bound(normals: Array, offsets: Array, cell: Indices, directions: Array,
     length = np.sqrt(np.einsum("qn,qn->q", directions, directions))
     bound = np.einsum("qk,qk->q", multipliers, offsets.take(rows))
     bound += np.sqrt(np.einsum("qn,qn->q", residual, residual))
-    # No term passes through more than 2n + 8 operations, and |b| + ‖a‖ ≤ 4 for every row. The rest is room
+    # No term passes through more than 2n + 8 operations, and |b| + ‖a‖ ≤ 4 for every row. The rest is a margin
     # for a replay, which sums over all rows.
     bound += rounding(4 * n + 32) * (4 * multipliers.sum(axis=1) + length) + UNDERFLOW
     over_ball = length * (1 + rounding(n + 4)) + UNDERFLOW
@@ -80,8 +81,8 @@ def half_widths(polytope: Polytope, center: Array) -> Array:
         return np.asarray(np.maximum((Ball(upper) - center).upper, (center - Ball(lower)).upper))
     n = polytope.dimension
     unbounded = np.full(n, np.inf)
-    room = polytope.g - Ball(polytope.F) @ center
-    rows = polytope.F / room.mid[:, None]
+    to_limits = clearance(polytope, center)
+    rows = polytope.F / to_limits.mid[:, None]
     unit = 1 / np.maximum(np.abs(rows).max(axis=0), UNDERFLOW)
     axes = np.vstack([np.eye(n), -np.eye(n)])
     results = [
@@ -92,7 +93,7 @@ def half_widths(polytope: Polytope, center: Array) -> Array:
     radius = (
         2 * np.sqrt(n) * unit * np.reshape([-(result.fun or 0.0) for result in results], (2, n)).max(axis=0)
     )
-    normals, offsets = unit_cuts(Ball(polytope.F) * radius, room)
+    normals, offsets = unit_cuts(Ball(polytope.F) * radius, to_limits)
     reach = (
         support(normals[None], offsets[None], np.zeros(2 * n, np.int64), axes)[0].reshape(2, n).max(axis=0)
     )

@@ -1,1 +1,1 @@
-"""The verbs: each takes the user's files through the stages that it needs."""
+"""The verbs, and the stages that they share."""

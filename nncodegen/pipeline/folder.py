@@ -1,75 +1,15 @@
-"""The output folder: which files in it are ours, and replacing them all or none."""
+"""Writes an output folder: all of our files are replaced, or none."""
 
-import hashlib
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from itertools import count
-from pathlib import Path, PurePosixPath
-from typing import Literal
-
-from pydantic import BaseModel, ValidationError, field_validator
+from pathlib import Path
 
 from nncodegen.model import InputError
-
-MANIFEST, CERTIFICATE, PROOF = "manifest.json", "certificate.json", "proof.zip"
-BINARY_SUFFIXES = (".elf", ".onnx", ".zip")
-
-
-def sha256(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def with_plain_line_ends(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n")
-
-
-def _is_as_written(path: Path, digest: str) -> bool:
-    """Git may turn the line ends of a text file into CRLF, which changes nothing that a compiler reads."""
-    if not path.is_file():
-        return False
-    content = path.read_bytes()
-    return sha256(content) == digest or (
-        path.suffix not in BINARY_SUFFIXES and sha256(with_plain_line_ends(content)) == digest
-    )
-
-
-class Manifest(BaseModel):
-    """The SHA-256 of each file that was written, and which of them are the controller's sources."""
-
-    generator: Literal["nncodegen"]
-    format_version: Literal[1]
-    files: dict[str, str]
-    sources: list[str]
-
-    @field_validator("files", "sources")
-    @classmethod
-    def _inside_the_folder(cls, names: Iterable[str]) -> Iterable[str]:
-        for name in names:
-            path = PurePosixPath(name)
-            if not path.parts or path.is_absolute() or ".." in path.parts or set(name) & set("\\:\0"):
-                raise ValueError(f"{name!r} is outside the folder")
-        return names
-
-    def changed(self, folder: Path) -> list[str]:
-        """The files that are missing, or differ from what was written."""
-        return [name for name, digest in self.files.items() if not _is_as_written(folder / name, digest)]
-
-
-def read_manifest(folder: Path) -> Manifest | None:
-    """None if the folder has no manifest."""
-    path = folder / MANIFEST
-    try:
-        return Manifest.model_validate_json(path.read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except OSError as error:
-        raise InputError("", error.strerror or str(error), str(path)) from None
-    except ValidationError:
-        raise InputError(
-            "", "this version of nncodegen did not write it, or it is damaged", str(path)
-        ) from None
+from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest, read_manifest, sha256
+from nncodegen.trusted.sources.editions import EDITION
 
 
 def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> None:
@@ -92,7 +32,7 @@ def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = 
             raise InputError("output", "this input would be replaced; copy it out of the folder", str(path))
 
 
-def _spare_name(path: Path) -> Path:
+def _unused_name(path: Path) -> Path:
     names = (path.with_name(f"{path.name}.edited{number or ''}") for number in count())
     return next(name for name in names if not os.path.lexists(name))
 
@@ -121,13 +61,15 @@ def replace_contents(folder: Path, files: Mapping[str, bytes], sources: Iterable
     check_writable(folder, files)
     earlier, is_new = read_manifest(folder), not folder.exists()
     hashes = {name: sha256(content) for name, content in files.items()}
-    manifest = Manifest(generator="nncodegen", format_version=1, files=hashes, sources=list(sources))
+    manifest = Manifest(
+        generator="nncodegen", format_version=1, files=hashes, sources=list(sources), edition=EDITION
+    )
     contents = {MANIFEST: (manifest.model_dump_json(indent=1) + "\n").encode(), **files}
     leaving = [*sorted(earlier.files, key=lambda name: name != CERTIFICATE), MANIFEST] if earlier else []
     leaving = [name for name in leaving if os.path.lexists(folder / name)]
     try:
         edited = earlier.changed(folder) if earlier else []
-        kept = {name: _spare_name(folder / name) for name in leaving if name in edited}
+        kept = {name: _unused_name(folder / name) for name in leaving if name in edited}
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".nncodegen-", dir=folder) as scratch:
             old, new = Path(scratch, "old"), Path(scratch, "new")

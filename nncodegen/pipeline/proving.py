@@ -3,10 +3,8 @@
 from importlib import import_module
 from typing import Literal, get_args
 
-from nncodegen.certify import state_set
-from nncodegen.certify.certificate import Certificate
 from nncodegen.model import InputError
-from nncodegen.pipeline.arguments import (
+from nncodegen.options.arguments import (
     Listener,
     NetworkSource,
     ProblemSource,
@@ -17,8 +15,10 @@ from nncodegen.pipeline.arguments import (
     norm_of,
     one_of,
 )
-from nncodegen.pipeline.formats import FinalBox, check_format, prove_in
+from nncodegen.options.proof import HalfWidths, ProofOptions
 from nncodegen.pipeline.silence import without_warnings
+from nncodegen.prove import state_set
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Bracket, Quantity, Query
 
 DEFAULT_SETS: dict[Quantity, Literal["level", "feasible", "state-set", "lqr-set"]] = {
@@ -36,7 +36,7 @@ def certify(
     network: NetworkSource,
     *,
     format: str = "float32",
-    final_box: FinalBox | None = None,
+    final_box: HalfWidths | None = None,
     norm: str | float = "inf",
     cross_check: bool = False,
     time_limit: float | None = None,
@@ -54,10 +54,9 @@ def certify(
         time_limit: Seconds after which the proof settles for what it has.
         progress: Called with the state of the running step.
     """
-    check_format(format, final_box)
-    options = format, final_box, norm_of(norm), budget_of(time_limit, progress), cross_check
-    controller = load_controller(problem, network)
-    return prove_in(problem, controller, *options).certificate
+    options = ProofOptions.chosen(format=format, final_box=final_box, norm=norm, cross_check=cross_check)
+    budget = budget_of(time_limit, progress)
+    return options.prove(load_controller(problem, network), problem, budget).certificate
 
 
 @without_warnings

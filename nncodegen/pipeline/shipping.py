@@ -1,16 +1,12 @@
 """The verbs that write an output folder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nncodegen.certify import Proof
-from nncodegen.certify.certificate import Certificate
-from nncodegen.emit import emit_c, emit_onnx, network_to_onnx
-from nncodegen.emit.verilog_source import Rtl
-from nncodegen.harness import HostRecord
-from nncodegen.hil import firmware_files, run_on_emulator
-from nncodegen.model import Controller, InputError
-from nncodegen.pipeline.arguments import (
+from nncodegen.emit import emit_c
+from nncodegen.emit.verilog import emit_verilog
+from nncodegen.model import InputError, Problem
+from nncodegen.options.arguments import (
     Flags,
     Listener,
     NetworkSource,
@@ -20,139 +16,86 @@ from nncodegen.pipeline.arguments import (
     budget_of,
     load_controller,
     load_problem,
-    norm_of,
     paths_among,
 )
-from nncodegen.pipeline.folder import CERTIFICATE, PROOF, check_writable, replace_contents, sha256
-from nncodegen.pipeline.formats import SHORTEST, FinalBox, check_format, prove_in
-from nncodegen.pipeline.hardware import RTL_EVALUATIONS, Hardware, RtlRig
-from nncodegen.pipeline.model_file import MODEL, model_json
-from nncodegen.pipeline.proof_file import proof_zip
-from nncodegen.pipeline.rigs import BOARD_EVALUATIONS, Host, check_counts, emulated_target
+from nncodegen.options.goals import Hidden, goals_of
+from nncodegen.options.hardware import Hardware
+from nncodegen.options.proof import SHORTEST, HalfWidths, ProofOptions
+from nncodegen.options.runs import Host, RtlRig, Runs, Sampling, emulated_target
+from nncodegen.pipeline.folder import check_writable
+from nncodegen.pipeline.output import Output, Results, planned_files, write_output
+from nncodegen.pipeline.running import CertifiedCode, run_everywhere
 from nncodegen.pipeline.silence import without_warnings
-from nncodegen.pipeline.training import Hidden, goals_of
-from nncodegen.report.page import render_report
-from nncodegen.templating import render
-from nncodegen.train.record import Goals, Training
-from nncodegen.train.search import design as design_network
+from nncodegen.training.record import Goals
+from nncodegen.training.search import design
 from nncodegen.verify.query import Budget
 
-HARNESS, REPORT = "harness.json", "report.html"
-TRAINING, TRAINED = "training.json", "trained-network.onnx"
-BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
+__all__ = ["Output", "build", "generate"]
+
 RUNS_SHARE, RUNS_SECONDS = 0.15, 15.0
 """Of a time limit, the proof leaves this share to the runs of the code, or this long for each place if that is less."""
 REPORT_SHARE, REPORT_SECONDS = 0.1, 2.0
 """And the runs leave this to the report."""
+DESIGN_SHARE = 0.6
+"""Of the proof's time, where the designed network is proved a second time."""
 
 
 @dataclass(frozen=True)
-class Output:
-    """What a run left in its folder.
+class _Order:
+    """What the user asks for. Given goals in place of a network, one is designed. With no `runs`, nothing is run."""
 
-    Args:
-        harness: None if the code was not run.
-        files: The names of the files written.
-        kept: Files of an earlier run that had been edited, under their new names.
-        training: None if the network was given.
-    """
-
+    problem: ProblemSource
+    network: NetworkSource | Goals
     folder: Path
-    certificate: Certificate
-    harness: HostRecord | None
-    files: list[str]
-    kept: list[Path]
-    training: Training | None = None
-
-    @property
-    def ok(self) -> bool:
-        """Whether the controller is certified and no check failed. Only then does the folder hold code."""
-        return self.certificate.certified and (self.harness is None or self.harness.passed)
+    proof: ProofOptions
+    hardware: Hardware
+    runs: Runs | None
 
 
-def _leaving(budget: Budget, share: float, seconds: float) -> Budget:
-    return budget.less(min(share * budget.remaining, seconds))
+def _ship(order: _Order, budget: Budget) -> Output:
+    """The stages in turn: read, design, prove, emit, run and write. A bad folder is refused first."""
+    problem, runs, hardware = load_problem(order.problem), order.runs, order.hardware
+    names = planned_files(problem.name, hardware, designs=isinstance(order.network, Goals))
+    check_writable(order.folder, names, paths_among(order.problem, order.network))
+    running = budget.leaving(REPORT_SHARE, REPORT_SECONDS)
+    proving = running.leaving(RUNS_SHARE, RUNS_SECONDS * runs.places) if runs else running
 
-
-def _prove_for(
-    folder: Path,
-    problem: ProblemSource,
-    network: NetworkSource | Goals,
-    format: str,
-    final_box: FinalBox | None,
-    hardware: Hardware,
-    norm: str | float,
-    cross_check: bool,
-    budget: Budget,
-    seed: int = 0,
-) -> tuple[Controller, Proof, dict[str, str], Training | None]:
-    """The proof and, if it holds, the C sources. A folder that cannot take them is refused first.
-
-    Given goals in place of a network, it designs one.
-    """
-    check_format(format, final_box)
-    options = format, final_box, norm_of(norm), budget, cross_check
-    plant = load_problem(problem)
-    named = [plant.name + suffix for suffix in (".c", ".h", ".onnx")]
-    named += [*hardware.files(plant.name), *[TRAINING, TRAINED] * isinstance(network, Goals)]
-    names = [*named, CERTIFICATE, HARNESS, REPORT, MODEL, PROOF, *BUILD_FILES]
-    check_writable(folder, names, paths_among(problem, network))
-    if isinstance(network, Goals):
-        again = cross_check or format == SHORTEST
-        word, allowed = "int32" if format == SHORTEST else format, budget.share(0.6) if again else budget
-        with blaming(problem):
-            found = design_network(plant, network, word, norm_of(norm), seed, allowed, survey=True)
-        if found.proof is None:
-            raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
-        controller, training = found.controller, found.training
-        proof = prove_in(problem, controller, *options, designed=True) if again else found.proof
+    if isinstance(order.network, Goals):
+        results = _designed(order, problem, order.network, proving)
     else:
-        controller, training = load_controller(plant, network), None
-        proof = prove_in(problem, controller, *options)
-    with blaming(problem):
-        certified = proof.certificate.certified
-        return (
-            controller,
-            proof,
-            emit_c(proof.program, proof.certificate, hardware.hls) if certified and proof.program else {},
-            training,
+        controller = load_controller(problem, order.network)
+        results = Results(controller, order.proof.prove(controller, order.problem, proving), training=None)
+
+    if program := results.proof.program:
+        certificate = results.proof.certificate
+        with blaming(order.problem):
+            sources = emit_c(program, certificate, hardware.hls)
+        rtl = emit_verilog(program, certificate, hardware.multipliers) if hardware.verilog else None
+        code = CertifiedCode(program, certificate, sources, rtl)
+        harness, images = run_everywhere(code, runs, running) if runs else (None, {})
+        results = replace(results, code=code, harness=harness, images=images)
+    return write_output(order.folder, results, budget.named("writing the report"))
+
+
+def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget) -> Results:
+    """The design proves its own network. A cross-check or the search for the shortest word needs a second proof."""
+    options, seed = order.proof, order.runs.sampling.seed if order.runs else 0
+    again = options.cross_check or options.format == SHORTEST
+    format = "int32" if options.format == SHORTEST else options.format
+    with blaming(order.problem):
+        found = design(
+            problem,
+            goals,
+            format,
+            options.norm,
+            seed,
+            budget.share(DESIGN_SHARE) if again else budget,
+            survey=True,
         )
-
-
-def _write(
-    folder: Path,
-    controller: Controller,
-    proof: Proof,
-    sources: dict[str, str],
-    training: Training | None,
-    harness: HostRecord | None,
-    images: dict[str, bytes],
-    rtl: Rtl | None,
-    budget: Budget,
-) -> Output:
-    certificate, program, name = proof.certificate, proof.program, controller.problem.name
-    texts, binaries = {HARNESS: harness.to_json()} if harness else {}, {}
-    if harness and not harness.passed:
-        sources = {}  # and the certificate is withheld too, since the run contradicts it
-    else:
-        texts[CERTIFICATE] = certificate.to_json()
-    if sources and program:
-        texts |= sources | firmware_files(program, certificate) | {MODEL: model_json(program)}
-        for file in BUILD_FILES:
-            texts[file] = render(
-                f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(sources)
-            )
-        binaries = {f"{name}.onnx": emit_onnx(controller), PROOF: proof_zip(proof.evidence), **images}
-    if training:
-        texts[TRAINING], binaries[TRAINED] = training.to_json(), network_to_onnx(controller.network)
-    verilog = rtl.files if rtl and sources else {}
-    texts |= verilog
-    hashes = {file: sha256(text.encode()) for file, text in (sources | verilog).items()}
-    design = rtl.design if rtl else None
-    texts[REPORT] = render_report(controller, certificate, program, harness, hashes, design, training, budget)
-    files = {file: text.encode() for file, text in texts.items()} | binaries
-    kept = replace_contents(folder, files, sources)
-    return Output(folder, certificate, harness, sorted(files), kept, training)
+    if found.proof is None:
+        raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
+    proof = options.prove(found.controller, order.problem, budget, designed=True) if again else found.proof
+    return Results(found.controller, proof, found.training)
 
 
 @without_warnings
@@ -162,7 +105,7 @@ def generate(
     *,
     output: PathName,
     format: str = "float32",
-    final_box: FinalBox | None = None,
+    final_box: HalfWidths | None = None,
     verilog: str | None = None,
     multipliers: int | None = None,
     hls: bool = False,
@@ -175,13 +118,10 @@ def generate(
 
     The arguments are those of `build`.
     """
-    folder, budget = Path(output), budget_of(time_limit, progress)
-    hardware, proving = (
-        Hardware.chosen(format, verilog, multipliers, hls),
-        _leaving(budget, REPORT_SHARE, REPORT_SECONDS),
-    )
-    proved = _prove_for(folder, problem, network, format, final_box, hardware, norm, cross_check, proving)
-    return _write(folder, *proved, None, {}, hardware.emit(proved[1]), budget.named("writing the report"))
+    budget = budget_of(time_limit, progress)
+    hardware = Hardware.chosen(format=format, verilog=verilog, multipliers=multipliers, hls=hls)
+    proof = ProofOptions.chosen(format=format, final_box=final_box, norm=norm, cross_check=cross_check)
+    return _ship(_Order(problem, network, Path(output), proof, hardware, runs=None), budget)
 
 
 @without_warnings
@@ -191,7 +131,7 @@ def build(
     *,
     output: PathName,
     format: str = "float32",
-    final_box: FinalBox | None = None,
+    final_box: HalfWidths | None = None,
     verilog: str | None = None,
     multipliers: int | None = None,
     hls: bool = False,
@@ -238,37 +178,26 @@ def build(
         time_limit: Seconds for the whole build. The proof settles for what it has, and the runs get shorter.
         progress: Called with the state of the running step.
     """
-    folder, budget = Path(output), budget_of(time_limit, progress)
-    goals = goals_of(hidden, max_error, max_degradation, max_neurons, max_flash)
+    budget = budget_of(time_limit, progress)
+    goals = goals_of(
+        hidden=hidden,
+        max_error=max_error,
+        max_degradation=max_degradation,
+        max_neurons=max_neurons,
+        max_flash=max_flash,
+    )
     if network is not None and goals != Goals():
         raise InputError(
             "network", "--hidden and the --max options are for designing one: leave out --network"
         )
-    check_counts(evaluations, seed)
-    host, toolchain = Host.chosen(cc, cflags), emulated_target(target, target_cc, target_cflags)
-    hardware = Hardware.chosen(format, verilog, multipliers, hls)
-    rig = RtlRig.chosen(hardware.verilog, simulator, fpga)
-    source = goals if network is None else network
-    running, places = _leaving(budget, REPORT_SHARE, REPORT_SECONDS), 1 + bool(toolchain) + bool(rig)
-    proving = _leaving(running, RUNS_SHARE, RUNS_SECONDS * places)
-    controller, proof, sources, training = _prove_for(
-        folder, problem, source, format, final_box, hardware, norm, cross_check, proving, seed
+    hardware = Hardware.chosen(format=format, verilog=verilog, multipliers=multipliers, hls=hls)
+    runs = Runs(
+        sampling=Sampling(evaluations, seed),
+        host=Host.chosen(cc, cflags),
+        toolchain=emulated_target(target, target_cc, target_cflags),
+        rig=RtlRig.chosen(hardware.verilog, simulator, fpga),
     )
-    rtl = hardware.emit(proof)
-    harness, images = None, {}
-    if sources and proof.program:
-        subject = sources, proof.program, proof.certificate
-        harness = host.run(*subject, evaluations, seed, running.share(1 / places))
-        if toolchain:
-            on_target, image = run_on_emulator(
-                toolchain, *subject, BOARD_EVALUATIONS, seed, running.share(1 / (places - 1))
-            )
-            harness = harness.model_copy(update={"on_target": on_target})
-            images[f"firmware/hil-{target}.elf"] = image
-        if rig and rtl:
-            steps = min(harness.evaluations, RTL_EVALUATIONS)
-            on_rtl = rig.run(rtl, host, *subject, steps, seed, running)
-            harness = harness.model_copy(update={"on_rtl": on_rtl})
-    return _write(
-        folder, controller, proof, sources, training, harness, images, rtl, budget.named("writing the report")
+    proof = ProofOptions.chosen(format=format, final_box=final_box, norm=norm, cross_check=cross_check)
+    return _ship(
+        _Order(problem, goals if network is None else network, Path(output), proof, hardware, runs), budget
     )

@@ -9,10 +9,10 @@ from pathlib import Path
 from nncodegen.emit import network_to_onnx
 from nncodegen.model import InputError
 from nncodegen.mpc.lqr import lqr_network
-from nncodegen.pipeline.arguments import PathName, one_of
+from nncodegen.options.arguments import PathName, one_of
 from nncodegen.readers import problem_from_dict
-from nncodegen.resources import data_folder
-from nncodegen.templating import render
+from nncodegen.trusted.resources import data_folder
+from nncodegen.trusted.templating import render
 
 
 def _starter(path: Path) -> dict[Path, bytes]:
@@ -27,7 +27,7 @@ def _starter(path: Path) -> dict[Path, bytes]:
     except InputError:  # the name is reserved, or too long
         text = text.replace(f'name = "{name}"', 'name = "controller"', 1)
         problem = problem_from_dict(tomllib.loads(text))
-    return {path: text.encode(), network_path: network_to_onnx(lqr_network(problem))}
+    return {path: text.encode(), network_path: network_to_onnx(lqr_network(problem.design))}
 
 
 def _example(name: str, path: Path) -> dict[Path, bytes]:

@@ -6,17 +6,16 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 from scipy.io import savemat
 
 from nncodegen.arithmetic import number_format
-from nncodegen.certify.certificate import Certificate
 from nncodegen.emit import network_to_onnx
 from nncodegen.model import InputError, Network, Problem
-from nncodegen.pipeline.arguments import (
+from nncodegen.options.arguments import (
     Listener,
     PathName,
     ProblemSource,
@@ -26,16 +25,18 @@ from nncodegen.pipeline.arguments import (
     norm_of,
     paths_among,
 )
+from nncodegen.options.goals import Hidden, goals_of
 from nncodegen.pipeline.silence import without_warnings
-from nncodegen.train.record import DEFAULT_DEGRADATION, Goals, Training
-from nncodegen.train.search import LATE_SECONDS, design
-from nncodegen.train.sizes import Sizes
-from nncodegen.train.student import POOL, SMALLEST_POOL
-from nncodegen.train.teacher import Teacher
+from nncodegen.training.record import Training
+from nncodegen.training.search import LATE_SECONDS, design
+from nncodegen.training.sizes import Sizes
+from nncodegen.training.student import POOL, SMALLEST_POOL
+from nncodegen.training.teacher import Teacher
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
-Hidden = str | int | Sequence[int]
-"""The width of each hidden layer. Text has commas between them."""
+SAMPLES_ALONE_SHARE, SAMPLES_SHARE = 0.8, 0.3
+"""Of a time limit, for the sample file: with no network to design, and before one."""
 
 
 @dataclass(frozen=True)
@@ -55,44 +56,6 @@ class Trained:
     def ok(self) -> bool:
         """Whether the network is certified and meets every goal that was set."""
         return self.training is None or self.training.ok
-
-
-def _widths(hidden: Hidden) -> tuple[int, ...]:
-    parts = hidden.split(",") if isinstance(hidden, str) else np.atleast_1d(np.array(hidden, object)).tolist()
-    words = [str(part).strip() for part in parts]
-    if not words or not all(word.isdecimal() and len(word) < 10 and int(word) > 0 for word in words):
-        raise InputError("hidden", f"{hidden!r} is not a list of positive widths, such as 20,20")
-    return tuple(map(int, words))
-
-
-def goals_of(
-    hidden: Hidden | None,
-    max_error: float | None,
-    max_degradation: float | None,
-    max_neurons: int | None,
-    max_flash: int | None,
-) -> Goals:
-    """An infinite limit is none at all."""
-
-    def limit(option: str, value: float | None) -> float | None:
-        if value is not None and not (isinstance(value, Real) and float(value) > 0):
-            raise InputError(option, f"it must be a positive number, not {value!r}")
-        return None if value is None or math.isinf(value) else float(value)
-
-    def count(option: str, value: int | None) -> int | None:
-        if value is not None and not (isinstance(value, Integral) and int(value) > 0):
-            raise InputError(option, f"it must be a positive whole number, not {value!r}")
-        return None if value is None else int(value)
-
-    is_default = max_degradation is None
-    return Goals(
-        max_error=limit("max error", max_error),
-        max_degradation=DEFAULT_DEGRADATION if is_default else limit("max degradation", max_degradation),
-        degradation_is_default=is_default,
-        max_neurons=count("max neurons", max_neurons),
-        max_flash=count("max flash", max_flash),
-        hidden=None if hidden is None else _widths(hidden),
-    )
 
 
 def _destination(option: str, given: PathName, suffixes: Sequence[str], inputs: list[Path]) -> Path:
@@ -173,7 +136,13 @@ def train(
         time_limit: Seconds after which the best network so far is taken.
         progress: Called with the state of the running step.
     """
-    goals = goals_of(hidden, max_error, max_degradation, max_neurons, max_flash)
+    goals = goals_of(
+        hidden=hidden,
+        max_error=max_error,
+        max_degradation=max_degradation,
+        max_neurons=max_neurons,
+        max_flash=max_flash,
+    )
     budget, chosen_norm = budget_of(time_limit, progress), norm_of(norm)
     number_format(format)
     if not isinstance(seed, Integral) or seed < 0:
@@ -183,7 +152,9 @@ def train(
     target = None if output is None else _destination("output", output, [".onnx"], inputs)
     if samples is not None:
         path = _destination("samples", samples, [".npz", ".mat", ".csv"], inputs)
-        sampling = budget.share(0.8 if target is None else 0.3).named("sampling the MPC")
+        sampling = budget.share(SAMPLES_ALONE_SHARE if target is None else SAMPLES_SHARE).named(
+            "sampling the MPC"
+        )
         with blaming(problem):
             files.append(_write_whole(path, _sample_file(plant, seed, path.suffix, sampling)))
         if target is None:

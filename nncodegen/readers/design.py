@@ -32,7 +32,7 @@ def _is_regulated(problem: Problem) -> bool:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            lqr = solve_lqr(problem)
+            lqr = solve_lqr(problem.design)
             radius = np.abs(np.linalg.eigvals(problem.A + problem.B @ lqr.K)).max()
             return bool(radius < 1 - 1e-7 and _least_eigenvalue(lqr.P) > 1e-11)
     except (InputError, np.linalg.LinAlgError, ValueError):
@@ -43,7 +43,7 @@ def check_regulator(problem: Problem) -> None:
     """Refuses a problem whose Riccati equation has no stabilising, positive definite solution, and says why."""
     if _is_regulated(problem):
         return
-    unit = state_units(problem)
+    unit = state_units(problem.design)
     A, B = problem.A * unit / unit[:, None], problem.B / unit[:, None]
     effort = np.maximum(np.abs(B).max(axis=0), 1e-100)
     if _is_regulated(replace(problem, Q=np.diag(unit**-2), R=np.diag(effort**2))):

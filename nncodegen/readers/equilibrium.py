@@ -32,28 +32,30 @@ class Equilibrium:
     notes: tuple[str, ...]
 
 
-def _room(limits: Polytope, center: Array) -> Array:
+def _distances_to_limits(limits: Polytope, center: Array) -> Array:
     """How far each entry alone can move before it meets a limit."""
     with np.errstate(divide="ignore", invalid="ignore"):
         distances = np.abs(limits.g - limits.F @ center)[:, None] / np.abs(limits.F)
     return np.asarray(np.fmin.reduce(distances, axis=0, initial=np.inf))
 
 
-def _is_at_rest(plant: Plant, point: Array, room: Array, share: float = NEGLIGIBLE) -> bool:
+def _is_at_rest(plant: Plant, point: Array, to_limits: Array, share: float = NEGLIGIBLE) -> bool:
     motion, terms = np.abs(plant.motion(point)), plant.terms(point)
     step = plant.step_bound(motion)
-    slight = (motion <= NEGLIGIBLE * terms).all() and (step <= share * room[: len(step)]).all()
+    slight = (motion <= NEGLIGIBLE * terms).all() and (step <= share * to_limits[: len(step)]).all()
     return bool(slight or (motion <= ROUNDING * terms).all())
 
 
-def _allowances(point: Array, room: Array, states: int) -> Array:
+def _allowances(point: Array, to_limits: Array, states: int) -> Array:
     """How far each given figure may move: by its last typed digit, and never far towards a limit. Zero is exact.
 
     A state gets more, since A − I loses digits of a discrete-time A that is near the identity.
     """
     size = np.abs(point)
     slight = np.where(np.arange(len(point)) < states, 1e-3 * size, 0.0) + 1e-6 * (size > 0)
-    return np.asarray(np.minimum(np.maximum(SIX_DIGITS * size, np.minimum(slight, 1e-3 * room)), 0.1 * room))
+    return np.asarray(
+        np.minimum(np.maximum(SIX_DIGITS * size, np.minimum(slight, 1e-3 * to_limits)), 0.1 * to_limits)
+    )
 
 
 def _moved(plant: Plant, point: Array, scale: Array) -> tuple[Plant, Array]:
@@ -70,15 +72,15 @@ def _moved(plant: Plant, point: Array, scale: Array) -> tuple[Plant, Array]:
     return plant, point
 
 
-def _refusal(plant: Plant, point: Array, given: Mask, room: Array) -> InputError:
+def _refusal(plant: Plant, point: Array, given: Mask, to_limits: Array) -> InputError:
     n, motion = len(plant.A), plant.motion(point)
     state = int((np.abs(motion) / (plant.terms(point) + 1e-300)).argmax())
     cause = "it is not an equilibrium" if given[n:].all() else "no input holds the plant at this state"
     cause += (
         f": state {state} moves by {motion[state]:.3g} per {'unit of time' if plant.continuous else 'step'}"
     )
-    if not plant.continuous and np.isfinite(room[state]) and room[state] > 0:
-        cause += f", and is {room[state]:.3g} from a limit"
+    if not plant.continuous and np.isfinite(to_limits[state]) and to_limits[state] > 0:
+        cause += f", and is {to_limits[state]:.3g} from a limit"
     for free in (np.arange(len(point)) >= n, np.ones(len(point), np.bool_)):
         near = plant.settled(point, free)
         if np.abs(plant.motion(near)).max() <= 1e-6 * np.abs(motion).max():
@@ -97,17 +99,17 @@ def _note(before: Array, after: Array, given: Mask, states: int) -> str:
     return f"The set point was not quite an equilibrium, so it was moved to one: {', '.join(moves)}."
 
 
-def _within_typed_digits(plant: Plant, point: Array, given: Mask, room: Array) -> Array | None:
+def _within_typed_digits(plant: Plant, point: Array, given: Mask, to_limits: Array) -> Array | None:
     """An equilibrium that the `given` entries may stand for. The state is kept where the inputs alone can do it."""
     n = len(plant.A)
-    allowed = _allowances(point, room, n)
+    allowed = _allowances(point, to_limits, n)
     # An entry that was solved for is free, which a far larger scale stands for.
-    scale = np.where(given, allowed, np.where(point != 0, np.abs(point), np.minimum(room, 1.0)))
+    scale = np.where(given, allowed, np.where(point != 0, np.abs(point), np.minimum(to_limits, 1.0)))
     limited = given & (allowed > 0)
     for movable in (~given | (np.arange(len(point)) >= n), np.ones(len(point), np.bool_)):
         there, near = _moved(plant, point, np.where(movable, scale, 0.0))
         shares = (near - point)[limited] / allowed[limited]
-        if shares @ shares <= len(shares) and _is_at_rest(there, near, room):
+        if shares @ shares <= len(shares) and _is_at_rest(there, near, to_limits):
             return near
     return None
 
@@ -115,18 +117,20 @@ def _within_typed_digits(plant: Plant, point: Array, given: Mask, room: Array) -
 def equilibrium(plant: Plant, point: Array, given: Mask, states: Polytope, inputs: Polytope) -> Equilibrium:
     """The set point `point` = (x, u), or an equilibrium within the last typed digits of its `given` entries."""
     n, notes = len(plant.A), list[str]()
-    room = np.concatenate([_room(states, point[:n]), _room(inputs, point[n:])])
-    if not _is_at_rest(plant, point, room):
-        if (near := _within_typed_digits(plant, point, given, room)) is not None:
+    to_limits = np.concatenate(
+        [_distances_to_limits(states, point[:n]), _distances_to_limits(inputs, point[n:])]
+    )
+    if not _is_at_rest(plant, point, to_limits):
+        if (near := _within_typed_digits(plant, point, given, to_limits)) is not None:
             notes += [_note(point, near, given, n)] if (near != point)[given].any() else []
             plant, point = plant.at(near), near
-        elif not _is_at_rest(plant, point, room, MOST_CARRIED):
-            raise _refusal(plant, point, given, room)
+        elif not _is_at_rest(plant, point, to_limits, MOST_CARRIED):
+            raise _refusal(plant, point, given, to_limits)
     residual = plant.step_bound(np.abs(plant.motion(point)))
-    for i in np.flatnonzero((residual > MOST_CARRIED * room[:n]) & (room[:n] > 0)):
+    for i in np.flatnonzero((residual > MOST_CARRIED * to_limits[:n]) & (to_limits[:n] > 0)):
         raise InputError(
             "setpoint",
             f"doubles cannot hold this equilibrium: state {i} moves by {residual[i]:.3g} per step, and is only "
-            f"{room[i]:.3g} from a limit. Write the problem in deviations from the set point",
+            f"{to_limits[i]:.3g} from a limit. Write the problem in deviations from the set point",
         )
     return Equilibrium(plant, point[:n] + 0.0, point[n:] + 0.0, residual, tuple(notes))

@@ -51,12 +51,12 @@ class Limits:
         """The set, once it is found to hold `center` strictly inside and, unless waived, to be bounded."""
         limits, kind, field = self.polytope, self.kind, self.field
         symbol = "x" if kind == "state" else "u"
-        room = limits.g - limits.F @ center
-        for row in np.flatnonzero(room <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
+        to_limits = limits.g - limits.F @ center
+        for row in np.flatnonzero(to_limits <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
             if _is_empty(limits):
                 raise InputError(field, f"the {kind} set is empty: no point meets every limit")
             limit = f"{limits.F[row].tolist()} · {symbol} ≤ {limits.g[row] + 0.0}"
-            place = "outside" if room[row] < 0 else "on"
+            place = "outside" if to_limits[row] < 0 else "on"
             cause = f"the equilibrium {symbol} = {center.tolist()} lies {place} the {kind} limit {limit}"
             raise InputError(
                 field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"

@@ -9,10 +9,10 @@ from scipy.linalg import expm, matrix_balance
 
 from nncodegen.model import Array, InputError
 from nncodegen.model.nonlinear import NonlinearPlant
-from nncodegen.numerics.exact import rational
 from nncodegen.readers import schema
 from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.values import Values, describe
+from nncodegen.trusted.rigorous.exact import rational
 
 Linearisation = Callable[[Array, Array], tuple[Array, Array, Array]]
 """From (x, u) to the state's change or derivative there, A and B."""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.certify import sample_region
-from nncodegen.certify.certificate import Certificate
-from nncodegen.emit.verilog_source import Design
 from nncodegen.harness import HostRecord
 from nncodegen.model import Array, Controller, Problem
+from nncodegen.prove import sample_region
 from nncodegen.report import wording
-from nncodegen.templating import render
-from nncodegen.train.record import Training
+from nncodegen.training.record import Training
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.rtl_design import Design
+from nncodegen.trusted.templating import render
 from nncodegen.verify.query import UNLIMITED, Budget
 
 

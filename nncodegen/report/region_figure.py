@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from nncodegen.certify import region_cost
-from nncodegen.certify.certificate import Certificate
 from nncodegen.harness.stimuli import share_in_region
 from nncodegen.model import Array, Polytope, Problem
+from nncodegen.prove import region_cost
 from nncodegen.report import drawing
 from nncodegen.report.wording import labels
+from nncodegen.trusted.formats.certificate import Certificate
 
 MOST_SLICES = 6
 

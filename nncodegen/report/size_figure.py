@@ -3,7 +3,7 @@
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from nncodegen.report import drawing
-from nncodegen.train.record import Training
+from nncodegen.training.record import Training
 
 SMALLEST_COST = 1e-8
 """Lower costs are drawn here. They may be negative, since an MPC of finite horizon can be beaten."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nncodegen.certify.certificate import Certificate
-from nncodegen.harness.closed_loop import Law, time_constant
 from nncodegen.harness.degradation import trace
+from nncodegen.harness.simulation import Law, time_constant
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.report import drawing
 from nncodegen.report.wording import labels
+from nncodegen.trusted.formats.certificate import Certificate
 
 MOST_STATES, MOST_INPUTS = 16, 8
 
@@ -30,7 +30,7 @@ def trajectory_figure(problem: Problem, certificate: Certificate, law: Law, star
     longest = int(min(100 + 12 * time_constant(problem, certificate), 3000))
     ours = trace(problem, law, start[None], longest)
     steps = min(_steps_worth_showing(ours.states[:, 0] - problem.x_eq), longest)
-    optimal = trace(problem, ReferenceMpc(problem), start[None], steps)
+    optimal = trace(problem, ReferenceMpc(problem.design), start[None], steps)
     time = np.arange(steps) * (problem.dt or 1)
     groups = [
         (ours.states, optimal.states, problem.state_set, problem.state_names, problem.state_units),

@@ -1,1 +1,1 @@
-"""Bound this over that set. The engines are `search` and `milp`."""
+"""Two engines that bound one maximum over a set of states. They know nothing of stability."""

@@ -8,8 +8,8 @@ from typing import Literal
 
 from nncodegen.model import Array, Network, Polytope, Problem
 from nncodegen.numerics.cutoff import CutOff, cut_off_at
+from nncodegen.trusted.formats.certificate import Norm
 
-Norm = Literal["1", "inf"]
 Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
 
 
@@ -87,6 +87,10 @@ class Budget:
     def less(self, seconds: float) -> "Budget":
         """A budget that ends this much sooner."""
         return replace(self, deadline=self.deadline - seconds)
+
+    def leaving(self, share: float, seconds: float) -> "Budget":
+        """A budget that leaves this share of the remaining time to later steps, or this long if that is less."""
+        return self.less(min(share * self.remaining, seconds))
 
     def named(self, step: str) -> "Budget":
         """The same budget for the step of this name, which the listener hears of."""

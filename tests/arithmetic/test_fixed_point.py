@@ -7,13 +7,13 @@ import pytest
 from small_controllers import domain_of, random_controller, states_in
 
 from nncodegen import readers
-from nncodegen.arithmetic.fixed import Integers
 from nncodegen.arithmetic.lowering import lower, lower_to
 from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller
 from nncodegen.mpc.lqr import solve_lqr
-from nncodegen.numerics.affine import Affine
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search import Domain
 
 
@@ -21,7 +21,7 @@ from nncodegen.verify.search import Domain
 def test_accumulator_ranges_hold_at_every_corner(bits):
     controller = random_controller(bits)
     domain = domain_of(controller)
-    program = lower_to(controller, Integers(bits), domain)
+    program = lower_to(controller, Integers(bits), domain).program
     lower, upper = program.state_lower.tolist(), program.state_upper.tolist()
     for layer in program.layers:
         assert np.abs(layer.weight).max() < 2 ** (bits - 1)
@@ -64,7 +64,7 @@ def test_rounding_to_nearest():
 def test_int16_bound_is_within_ten_times_the_error_seen(examples, case):
     problem = readers.read_problem(examples / f"oscillator_{case}.toml")
     controller = Controller(problem, readers.read_network(examples / f"oscillator_{case}.onnx"))
-    domain = Domain.ellipsoid(problem.x_eq, solve_lqr(problem).P, 110.0)
+    domain = Domain.ellipsoid(problem.x_eq, solve_lqr(problem.design).P, 110.0)
     program, states = lower(controller, "int16", domain), states_in(domain, 100_000)
     seen = np.abs(program.decode(program.evaluate(program.encode(states))[0]) - controller(states)).max()
     assert seen <= rounding_error(program, domain).max() <= 10 * seen

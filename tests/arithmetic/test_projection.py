@@ -19,7 +19,7 @@ from nncodegen import arithmetic
 from nncodegen.arithmetic.lowering import lower
 from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope
-from nncodegen.numerics.faces import REACH, faces_of
+from nncodegen.trusted.rigorous.faces import REACH, faces_of
 
 every_case = pytest.mark.parametrize(
     ("format", "inputs"),

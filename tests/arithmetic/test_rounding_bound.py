@@ -16,10 +16,10 @@ from small_controllers import (
 )
 
 from nncodegen import arithmetic
-from nncodegen.arithmetic.floating import Floats, tiny
 from nncodegen.arithmetic.lowering import lower
 from nncodegen.arithmetic.rounding import rounding_error
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope
+from nncodegen.trusted.program.floating import Floats, tiny
 from nncodegen.verify.search import Domain
 
 every_format = pytest.mark.parametrize("format", arithmetic.FORMATS)

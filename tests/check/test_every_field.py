@@ -2,15 +2,21 @@
 
 import json
 import zipfile
+from copy import deepcopy
 
 import numpy as np
 import pytest
 from built_folders import copy_of
 from folder_oracle import Oracle
 from plants import bent, damped
-from stored_proofs import edited_json, edited_proof, forge, reseal
+from stored_proofs import edited_json, forge, parent_of, reseal, restate
 
 import nncodegen
+from nncodegen.trusted.checker.argument import replay
+from nncodegen.trusted.checker.facts import Facts
+from nncodegen.trusted.formats.model_file import read_certificate, read_program
+from nncodegen.trusted.formats.proof_file import parse_claims, read_claims
+from nncodegen.trusted.rejection import Rejected
 
 NOISE = {"process": [1e-4, 1e-4], "measurement": [1e-4, 1e-4]}
 RECIPES = {
@@ -97,6 +103,8 @@ def test_every_field_of_the_model_and_the_certificate(original, file, tmp_path):
             edit(stored, path, rng)
         try:
             forge(folder, shift=path != ("shift",))
+            if file == "certificate.json":
+                restate(folder)
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError):
             reseal(folder)  # too malformed for the emitter, which `check` must survive too
         result = nncodegen.check(folder)
@@ -105,25 +113,49 @@ def test_every_field_of_the_model_and_the_certificate(original, file, tmp_path):
     assert rejected > len(paths) / 2
 
 
-def test_every_field_of_the_proof(original, tmp_path):
-    """The proof states nothing, so a change may leave it valid. It must never help a false claim through."""
-    rng = np.random.default_rng(0)
+LIES = {
+    "lyapunov function": {"P": 1.5},
+    "within limits": {"level": 3.0},
+    "inner ellipsoid": {"S": 0.1},
+    "code error": {"rounding": 0.01},
+    "mpc cost": {"lqr_level": 3.0},
+    "mpc decrease": {"rate": 0.01},
+    "error ladder": {"rungs.0.rung.worst_case_error": 0.01},
+    "decrease by cells": {"rate": 0.01},
+    "contraction by lipschitz": {"rate": 0.1, "factor": 0.0101},
+    "contraction by slopes": {"rate": 0.1, "factor": 0.0101},
+    "final box": {"box": 0.01},
+    "tolerated disturbance": {"half_widths": 1e4},
+}
+"""Factors that make each kind of claim false."""
+STATED = ("kind", "horizon", "level", "floor", "slack", "ideal")
+"""Fields whose change gives another claim, which may be true."""
+
+
+def branch_of(facts):
+    branch = Facts(facts.program)
+    for fact in facts:
+        branch.add(fact)
+    return branch
+
+
+def test_every_field_of_the_proof(original):
+    """A witness states nothing, so a change may leave it valid. It must never help a false claim through."""
+    rng, certificate = np.random.default_rng(0), read_certificate(original)
+    facts, tried = Facts(read_program(original, certificate)), 0
     with zipfile.ZipFile(original / "proof.zip") as archive:
-        argument = json.loads(archive.read("argument.json"))
-    lies = {
-        "code": ("implementation", "rounding_error"),
-        "origin": ("origin", "contraction"),
-        "descent": ("decrease_rate",),
-    }
-    for number, path in enumerate(fields(argument)):
-        folder = copy_of(original, tmp_path / str(number))
-        with edited_proof(folder) as stored:
-            edit(stored, path, rng)
-        with edited_json(folder / "certificate.json") as claims:
-            if path[0] in lies:
-                *parent, key = lies[path[0]]
-                (claims[parent[0]] if parent else claims)[key] *= 0.01
-            else:
-                claims["disturbance"]["tolerated_process"] = [1.0, 1.0]
-        reseal(folder)
-        assert not nncodegen.check(folder).passed, path
+        stored = json.loads(archive.read("argument.json"))["claims"]
+        for honest, claim in zip(stored, read_claims(archive, certificate), strict=True):
+            lies = LIES.get(honest["kind"], {})
+            for path in [(), *(path for path in fields(honest) if path[0] not in STATED)] if lies else ():
+                false = deepcopy(honest)
+                for key, factor in lies.items():
+                    parent, last = parent_of(false, key)
+                    parent[last] = (np.array(parent[last]) * factor).tolist()
+                if path and ".".join(map(str, path)) not in lies:
+                    edit(false, path, rng)
+                with pytest.raises(Rejected), np.errstate(all="ignore"):
+                    list(replay(parse_claims([false], archive), branch_of(facts)))
+                tried += 1
+            list(replay([claim], facts))
+    assert tried > 60

@@ -10,13 +10,11 @@ from built_folders import copy_of, generated, starter
 from folder_oracle import Oracle
 from plants import bent, damped, hexagonal, linear_network, problem_of, riccati
 from scipy.linalg import solve_discrete_lyapunov
-from stored_proofs import edited_json, edited_proof, forge, reseal
+from stored_proofs import claim_of, edited_json, edited_proof, forge, parent_of, reseal, restate
 
 import nncodegen
-from nncodegen.arithmetic import region_test
 from nncodegen.model import Layer, Network
 from nncodegen.mpc import lqr
-from nncodegen.pipeline import checking
 
 
 def failures(folder):
@@ -41,7 +39,7 @@ def test_a_clamp_on_an_idle_unit_which_the_c_applies_to_its_layer(tmp_path, tool
         model["program"]["layers"][0]["upper"][0] = 1
     forge(folder)
     assert "rounding" in Oracle(folder).refutations()
-    assert "layer 1 has a clamp that the generated code does not apply" in failures(folder)
+    assert "layer 1: it has a clamp that the generated code does not apply" in failures(folder)
 
 
 @pytest.mark.parametrize(("table", "end"), [("conditions", "upper"), ("moves", "lower")])
@@ -98,11 +96,14 @@ def test_a_contraction_in_a_norm_of_the_proofs_own(tmp_path, tool):
     shape = np.linalg.inv(np.linalg.cholesky(solve_discrete_lyapunov(closed.T / rate, np.eye(2)))).T
     shape *= 1.01 * np.sqrt(2 * certificate.origin.level / np.linalg.eigvalsh(shape.T @ P @ shape)[0])
     with edited_proof(folder) as argument:
-        argument["origin"] |= {"price": None, "rate": rate}
-        argument["origin"]["gain"] |= {"shape": shape.tolist(), "bound": [rate]}
+        claim = claim_of(argument, "contraction")
+        for key in ("norm", "lipschitz", "multiplier"):
+            claim.pop(key, None)
+        claim |= {"kind": "contraction by slopes", "rate": rate}
+        claim["tree"] |= {"shape": shape.tolist(), "bound": [rate]}
     with edited_json(folder / "certificate.json") as claims:
         claims["origin"]["contraction"] = 1.001 * rate**2
-    reseal(folder)
+    restate(folder)
     assert "contraction" in Oracle(folder).refutations()
     assert "the proof measures in another norm" in failures(folder)
 
@@ -113,11 +114,10 @@ def test_a_contraction_by_values_that_is_stated_too_fast(tmp_path):
     pair = [(np.vstack([K, -3 * K]), [0, 0]), ([[1, -1 / 3]], [0])]
     assert honest(problem, pair, tmp_path).verdict == "exponentially_stable"
     with edited_proof(tmp_path) as argument:
-        assert argument["origin"]["by values"]
-        argument["origin"]["rate"] = 0.5
+        claim_of(argument, "contraction by steps")["rate"] = 0.5
     with edited_json(tmp_path / "certificate.json") as claims:
         claims["origin"]["contraction"] = 0.26
-    reseal(tmp_path)
+    restate(tmp_path)
     assert re.search(r"near the set point: batch \d+: cell \d+ is not closed", failures(tmp_path))
 
 
@@ -130,7 +130,7 @@ def test_an_error_against_another_mpc_than_the_problems(function, tmp_path):
     with edited_json(folder / "model.json") as model:
         model["problem"]["terminal_weight"] = [[0, 0], [0, 0]]
     forge(folder)
-    assert re.search("the error route needs V to be the cost of the MPC|has no horizon", failures(folder))
+    assert re.search("the MPC has another design", failures(folder))
 
 
 def test_a_terminal_weight_that_only_nearly_solves_the_riccati_equation(tmp_path, monkeypatch):
@@ -151,39 +151,49 @@ def test_a_terminal_set_that_is_larger_than_the_invariant_set(tmp_path):
     with edited_json(tmp_path / "certificate.json") as claims:
         claims["lqr"]["g"] = [100 * limit for limit in claims["lqr"]["g"]]
     with edited_proof(tmp_path) as argument:
-        argument["usage"]["searched"] = [False] * len(certificate.lqr.g)
+        claim_of(argument, "mpc cost")["searched"] = [False] * len(certificate.lqr.g)
     forge(tmp_path)
+    restate(tmp_path)
     assert "lqr.F and lqr.g are not the LQR invariant set" in failures(tmp_path)
 
 
 def test_a_rate_that_only_a_large_slack_makes_true(tmp_path):
     folder = copy_of(generated(), tmp_path)
     with edited_proof(folder) as argument:
-        argument["descent"]["slack"] *= 50
+        claim_of(argument, "mpc decrease")["slack"] *= 50
     reseal(folder)
     assert "the slack in the MPC's decrease" in failures(folder)
 
 
 @pytest.mark.parametrize("format", ["float32", "int16"])
 @pytest.mark.parametrize(
-    ("fault", "cause"),
+    ("key", "factor", "cause"),
     [
-        (
-            lambda test: replace(test, limit=test.limit + test.limit // 20 + 0.05 * (test.limit < 2)),
-            "in radii",
-        ),
-        (lambda test: replace(test, factor=0.99 * test.factor), "reaches outside"),
-        (lambda test: replace(test, layer=replace(test.layer, weight=test.layer.weight // 2)), "in radii"),
-        (
-            lambda test: replace(test, layer=replace(test.layer, upper=test.layer.upper // 2)),
-            "sum of squares",
-        ),
+        ("limit", 1.05, "in radii"),
+        ("factor", 0.99, "reaches outside"),
+        ("layer.weight", 0.5, "in radii"),
+        ("layer.upper", 0.5, "sum of squares"),
     ],
 )
-def test_a_region_test_that_the_generator_got_wrong(format, fault, cause, monkeypatch):
-    folder = generated(format)
-    monkeypatch.setattr(checking, "region_test", lambda *given: fault(region_test(*given)))
+def test_a_region_test_that_accepts_too_much(format, key, factor, cause, tmp_path):
+    folder = copy_of(generated(format), tmp_path)
+    with edited_json(folder / "model.json") as model:
+        stored, last = parent_of(model["program"]["region_test"], key)
+        values = np.array(stored[last])
+        stored[last] = (values * factor).astype(values.dtype).tolist()
+    assert key == "factor" or "spring.c: line" in failures(folder)
+    forge(folder)
     assert re.search(f"spring_in_region: .*{cause}", failures(folder))
+
+
+def test_a_negative_limit_of_the_region_test_that_wraps_round_in_the_c(tmp_path, tool):
+    tool("cc")
+    folder = copy_of(generated("int16"), tmp_path)
+    with edited_json(folder / "model.json") as model:
+        model["program"]["region_test"]["limit"] = 2**31 - 1 - 2**32
+    forge(folder)
+    assert "in_region" in Oracle(folder).refutations()
+    assert "its limit does not fit the type of the sum" in failures(folder)
 
 
 def test_a_lone_carriage_return_which_hides_a_line_from_a_simulator(tmp_path):

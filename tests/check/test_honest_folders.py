@@ -11,7 +11,7 @@ import pytest
 from built_folders import generated
 from chains import chain, saturated_lqr
 from plants import damped, double_integrator, hexagonal, linear_network, problem_of, riccati
-from stored_proofs import edited_proof
+from stored_proofs import claim_of, edited_proof
 
 import nncodegen
 from nncodegen.model import Layer, Network
@@ -64,9 +64,9 @@ def test_a_lifted_proof_and_its_damaged_multiplier(tmp_path):
     assert nncodegen.generate(problem, saturated_lqr(problem).network, output=tmp_path).ok
     assert nncodegen.check(tmp_path).failures == []
     with edited_proof(tmp_path) as argument:
-        products = np.array(argument["descent"]["multipliers"]["products"])
+        products = np.array(claim_of(argument, "decrease")["products"])
         products.flat[np.abs(products).argmax()] *= -1
-        argument["descent"]["multipliers"]["products"] = products.tolist()
+        claim_of(argument, "decrease")["products"] = products.tolist()
     assert "direct route: the multipliers do not prove" in nncodegen.check(tmp_path).failures[0]
 
 

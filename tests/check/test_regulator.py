@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from nncodegen.check.record import Rejected
-from nncodegen.check.regulator import require_fit
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.checker.regulator import require_fit
+from nncodegen.trusted.rejection import Rejected
+from nncodegen.trusted.rigorous.ball import Ball
 
 
 @pytest.mark.parametrize("exponent", [4, 30, 44, 48])

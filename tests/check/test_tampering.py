@@ -6,17 +6,18 @@
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnx
 import pytest
 from built_folders import copy_of, generated, starter
 from plants import bent, damped, hexagonal
-from stored_proofs import edited_json, edited_proof, forge, reseal
+from stored_proofs import claim_of, edited_json, edited_proof, forge, parent_of, reseal, restate
 
 import nncodegen
-from nncodegen.check import tree
-from nncodegen.check.record import Rejected
+from nncodegen.trusted.checker import tree
+from nncodegen.trusted.rejection import Rejected
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +50,7 @@ def only_failure(folder):
 
 
 def change(stored, path, edit):
-    *parents, last = [int(key) if key.lstrip("-").isdigit() else key for key in path.split(".")]
-    for key in parents:
-        stored = stored[key]
+    stored, last = parent_of(stored, path)
     stored[last] = edit(stored[last]) if callable(edit) else (np.array(stored[last]) * edit).tolist()
 
 
@@ -71,7 +70,7 @@ MODELS = [
     ("error", "program.layers.1.bias.0", lambda b: 2**31 - 2, "layer 2: a sum may overflow"),
     ("error", "program.layers.1.accumulator_upper.0", lambda top: top // 2, "layer 2: .* its wire"),
     ("error", "program.layers.0.lower.1", lambda low: -5, "layer 2|no ReLU"),
-    ("error", "program.layers.0.upper.-1", lambda top: top // 4, "layer 1, how far"),
+    ("error", "program.layers.0.upper.-1", lambda top: top // 4, "layer 1: it has a clamp"),
     ("error", "program.layers.1.upper.0", lambda top: top + 1, "may break an input limit"),
     ("error", "program.state_upper.0", lambda top: top // 4, "refuses a state"),
     ("direct", "program.layers.1.weight.0.0", lambda w: 3e38, "layer 2: the size of a sum"),
@@ -102,12 +101,12 @@ def test_a_changed_model(kind, path, edit, place, originals, tmp_path):
 
 
 CLAIMS = [
-    ("error", "region.level", 1.001, "region.level"),
-    ("direct", "region.level", 0.9, "region.level"),
+    ("error", "region.level", 1.001, "cost of the MPC|inner ellipsoid"),
+    ("direct", "region.level", 0.9, "inner ellipsoid"),
     ("error", "region.largest_level", 1.001, "state limits: the ball of the proof does not cover"),
     ("error", "region.P", 1.001, "region: P does not solve"),
     ("error", "region.inner_ellipsoid", 0.8, "inner ellipsoid"),
-    ("direct", "region.function", lambda _: "mpc_cost", "state limits inactive"),
+    ("direct", "region.function", lambda _: "mpc_cost", "no claim establishes SameAsMpc"),
     ("error", "decrease_rate", 0.9, "decrease of the MPC's cost: batch"),
     ("direct", "decrease_rate", 0.9, "direct route: batch"),
     ("error", "worst_case_error.upper", 0.98, "worst_case_error.upper"),
@@ -133,21 +132,23 @@ def test_a_changed_claim(kind, path, edit, place, originals, tmp_path):
     with edited_json(folder / "certificate.json") as certificate:
         change(certificate, path, edit)
     forge(folder)
+    assert only_failure(folder).startswith("certificate.json: ")
+    restate(folder)
     assert re.search(place, only_failure(folder))
 
 
 ARGUMENTS = [
-    ("error", "residual", 0.0, "region: P does not solve"),
-    ("error", "limits.multipliers", 0.0, "state limits: the share"),
-    ("error", "code.input error", 0.5, "the effect of noise"),
-    ("error", "code.state_error", 0.5, "the conversion of a state"),
-    ("error", "origin.rate", 0.5, "near the set point: it is too steep"),
-    ("error", "origin.gain.hole", lambda _: 0.24, "near the set point"),
-    ("direct", "descent.floor", 0.5, "the slack keeps V above the floor"),
-    ("direct", "final box.radius", 2.0**-4, "final box: the errors push out"),
-    ("direct", "final box.box", 0.5, "final box: the first box"),
+    ("error", "lyapunov.residual", 0.0, "region: P does not solve"),
+    ("error", "within limits.extent.multipliers", 0.0, "state limits: the share"),
+    ("error", "code.input_error", 0.5, "the effect of noise"),
+    ("error", "code.proof.state_error", 0.5, "the conversion of a state"),
+    ("error", "contraction.rate", 0.5, "near the set point: it is too steep"),
+    ("error", "contraction.tree.hole", lambda _: 0.24, "near the set point"),
+    ("direct", "decrease.floor", 0.5, "the slack keeps V above the floor"),
+    ("direct", "final box.radius", 2.0**-4, "final box: the errors drive the loop out"),
+    ("direct", "final box.first_box", 0.5, "final box: the first box"),
     ("direct", "final box.rounds.0.box", 0.5, "final box: round 0: a half-width"),
-    ("direct", "format_version", lambda _: 2, "its format is 2"),
+    ("direct", "format_version", lambda _: 3, "its format is 3"),
 ]
 
 
@@ -164,14 +165,15 @@ def test_half_a_level_set_needs_symmetric_limits(tmp_path):
     problem = damped(constraints={"u_min": [-0.8]})
     assert nncodegen.generate(problem, bent(problem), output=tmp_path).certificate.route == "error"
     with edited_proof(tmp_path) as argument:
-        argument["descent"]["decrease"]["half"] = True
+        claim_of(argument, "mpc decrease")["tree"]["half"] = True
     reseal(tmp_path)
     assert "not symmetric" in only_failure(tmp_path)
 
 
 def main_tree(argument):
-    descent = argument["descent"]
-    return descent["tree"] if "tree" in descent else descent["rungs"][0]["error"]
+    if any(claim["kind"] == "error ladder" for claim in argument["claims"]):
+        return claim_of(argument, "error ladder")["rungs"][0]["error"]
+    return claim_of(argument, "decrease")["tree"]
 
 
 def last_examined(record):
@@ -211,14 +213,14 @@ def test_no_tree_proves_less_than_it_found(kind, originals, monkeypatch):
     honest, refusals = tree.maximum, []
 
     def twice(record, *rest):
-        batches, bound = list(record["batches"]), np.array(record["bound"])
+        batches, bound = list(record.batches), record.bound
         with pytest.raises(Rejected, match=r"cell \d+ is") as refusal:
-            honest(record | {"batches": batches, "bound": bound - 2 * np.abs(bound)}, *rest)
+            honest(replace(record, batches=batches, bound=bound - 2 * np.abs(bound)), *rest)
         refusals.append(refusal)
-        return honest(record | {"batches": batches}, *rest)
+        return honest(replace(record, batches=batches), *rest)
 
-    for module in ("code", "descent", "loop", "settling"):
-        monkeypatch.setattr(f"nncodegen.check.{module}.maximum", twice)
+    for module in ("code", "contraction", "direct_route", "error_route", "objectives"):
+        monkeypatch.setattr(f"nncodegen.trusted.checker.{module}.maximum", twice)
     assert nncodegen.check(originals(kind)).passed and len(refusals) > 5
 
 

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from generated_c import WARNINGS, ellipsoid_of, run_on_host, write_sources
+from generated_c import WARNINGS, run_on_host, write_sources
 from small_controllers import hard_states, small_program
 
 from nncodegen import arithmetic
@@ -35,7 +35,7 @@ def assert_same_bits(program, states, inputs, status, inside, self_test):
     expected, expected_status = program.evaluate(states)
     assert np.ascontiguousarray(inputs).tobytes() == expected.tobytes()
     assert (status == expected_status).all()
-    assert (inside == arithmetic.region_test(program, ellipsoid_of(program))(states)).all()
+    assert (inside == program.in_region(states)).all()
     assert 0 < inside.sum() < len(states)
     assert self_test == 0
 

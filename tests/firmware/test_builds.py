@@ -15,7 +15,7 @@ from built_folders import generated, linear_network, starter
 from nncodegen.emit import network_to_onnx
 from nncodegen.hil import boards
 from nncodegen.hil.links import emulator_command
-from nncodegen.resources import data_folder
+from nncodegen.trusted.resources import data_folder
 
 FIRMWARE = data_folder("firmware")
 

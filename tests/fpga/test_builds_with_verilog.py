@@ -10,7 +10,7 @@ from built_folders import copy_of, generated, linear_network, scalar_problem, st
 import nncodegen
 from nncodegen.cli import summary
 from nncodegen.fpga import synthesis
-from nncodegen.pipeline import hardware
+from nncodegen.pipeline import shipping
 
 SUBJECT = scalar_problem(), linear_network(-0.8)
 SOURCE = "rtl/scalar_step.v"
@@ -77,14 +77,14 @@ def test_edited_verilog_is_stale_and_fails(built, tmp_path, old, new, failing):
 
 
 def test_verilog_that_fails_ships_nothing(built, tmp_path, monkeypatch):
-    emit = hardware.emit_verilog
+    emit = shipping.emit_verilog
 
     def faulty(*arguments):
         rtl = emit(*arguments)
         rtl.files[SOURCE] = rtl.files[SOURCE].replace("out_status = clamped", "out_status = 1'b0")
         return rtl
 
-    monkeypatch.setattr(hardware, "emit_verilog", faulty)
+    monkeypatch.setattr(shipping, "emit_verilog", faulty)
     output = nncodegen.build(*SUBJECT, output=copy_of(built.folder, tmp_path), simulator="iverilog", **QUICK)
     assert not output.ok and output.harness.on_rtl.mismatches
     assert {path.name for path in output.folder.iterdir()} == {"harness.json", "report.html", "manifest.json"}

@@ -11,11 +11,11 @@ from small_controllers import domain_of, hard_states, random_controller, small_p
 
 from nncodegen.arithmetic.lowering import lower
 from nncodegen.emit import emit_verilog
-from nncodegen.emit.verilog_wires import Wire
 from nncodegen.fpga import simulator
 from nncodegen.fpga.simulator import Bench, BenchError
 from nncodegen.harness.compiler import write_sources
 from nncodegen.model import Controller, Layer, Network
+from nncodegen.trusted.sources.verilog_wires import Wire
 
 
 def written(program, multipliers, folder):

@@ -10,10 +10,10 @@ from generated_c import run_on_host, stand_in_certificate
 from small_controllers import hard_states, small_program
 
 import nncodegen
-from nncodegen.certify.word_length import shortest_word
 from nncodegen.emit import emit_c
 from nncodegen.harness.compiler import write_sources
 from nncodegen.model import InputError
+from nncodegen.prove.word_length import shortest_word
 from nncodegen.verify.query import Budget
 
 

@@ -25,7 +25,9 @@ def test_a_linear_law_costs_what_its_lyapunov_equation_says():
 
     K = np.array([[-0.8, -0.1]])
     expected = cost(K) / cost(np.array(certificate.lqr.K)) - 1
-    found = cost_degradation(ReferenceMpc(problem), lambda x: x @ K.T, certificate, STATES, Budget())
+    found = cost_degradation(
+        problem, ReferenceMpc(problem.design), lambda x: x @ K.T, certificate, STATES, Budget()
+    )
     assert (found.mean, found.maximum) == pytest.approx((expected.mean(), expected.max()), rel=1e-4)
     assert found.worst_state == STATES[expected.argmax()].tolist()
     assert (found.compared, found.stopping_radius) == (3, 1e-3)
@@ -34,21 +36,30 @@ def test_a_linear_law_costs_what_its_lyapunov_equation_says():
 def test_states_where_the_mpc_is_infeasible_are_counted_and_left_out():
     _, program, certificate = subject()
     narrow = replace(program.controller.problem, state_set=Polytope.box([-4, -0.9], [4, 0.9]))
-    found = cost_degradation(ReferenceMpc(narrow), program.controller, certificate, STATES, Budget())
+    found = cost_degradation(
+        narrow, ReferenceMpc(narrow.design), program.controller, certificate, STATES, Budget()
+    )
     assert (found.compared, found.mpc_infeasible, found.unfinished) == (2, 1, 0)
     found = cost_degradation(
-        ReferenceMpc(narrow), program.controller, certificate, STATES[1:2] + 0.1, Budget()
+        narrow, ReferenceMpc(narrow.design), program.controller, certificate, STATES[1:2] + 0.1, Budget()
     )
     assert (found.mean, found.compared) == (None, 0)
 
 
 def test_code_that_never_reaches_the_radius_stops_in_its_box():
     _, program, certificate = subject()
-    mpc = ReferenceMpc(program.controller.problem)
+    mpc = ReferenceMpc(program.controller.problem.design)
     coarse = certificate.implementation.model_copy(update={"ultimate_box": [0.02, 0.02]})
 
     def run(certificate):
-        return cost_degradation(mpc, lambda x: program.controller(x) + 0.01, certificate, STATES, Budget())
+        return cost_degradation(
+            program.controller.problem,
+            mpc,
+            lambda x: program.controller(x) + 0.01,
+            certificate,
+            STATES,
+            Budget(),
+        )
 
     assert run(certificate).unfinished == 3
     found = run(certificate.model_copy(update={"implementation": coarse}))

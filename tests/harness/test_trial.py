@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from built_folders import subject
 
-from nncodegen.arithmetic import region_test
-from nncodegen.certify import region_cost
 from nncodegen.harness import HostDevice, ToolError, run_on_host, run_trial
 from nncodegen.harness.stimuli import extreme_states, initial_states
+from nncodegen.prove import region_cost
+from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.verify.query import Budget
 
 
@@ -26,7 +26,7 @@ class ModelDevice:
 
     def __init__(self, program, certificate, fault=lambda x, u, status: (u, status)):
         self.step = lambda x: fault(x, *program.evaluate(x))
-        self.in_region = region_test(program, certificate.region.inner_ellipsoid)
+        self.in_region = program.in_region
         self.self_test = lambda: 0
 
 
@@ -116,6 +116,7 @@ def test_a_false_certificate_is_refuted_though_the_bits_agree():
         ),
     }
     for check, certificate in claims.items():
+        program = with_region_test(program, certificate.region.inner_ellipsoid)
         found = failed(ModelDevice(program, certificate), program, certificate)
         assert check in found
         assert "bit_exact" not in found

@@ -14,7 +14,7 @@ from nncodegen.mpc.reference import ReferenceMpc
 def test_cost_and_its_tangents_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     problem = random_problem(rng)
-    cost, x = InputLimitedCost(problem, 3), 2 * rng.normal(size=(60, 2))
+    cost, x = InputLimitedCost(problem.design, 3), 2 * rng.normal(size=(60, 2))
     expected = input_limited_cost(problem, 3, riccati(problem)[0], x)
     assert cost(x) == pytest.approx(expected, rel=1e-8)
     slopes, constants = cost.tangents(x)
@@ -25,8 +25,8 @@ def test_cost_and_its_tangents_agree_with_enumeration(seed):
 
 def test_floor_is_refused_for_a_terminal_weight_that_overstates_the_cost():
     problem = damped()
-    assert InputLimitedCost(problem, 3).floor == pytest.approx(1, abs=1e-9)
-    assert InputLimitedCost(problem, 3, 1.1 * solve_lqr(problem).P).floor == 0
+    assert InputLimitedCost(problem.design, 3).floor == pytest.approx(1, abs=1e-9)
+    assert InputLimitedCost(problem.design, 3, 1.1 * solve_lqr(problem.design).P).floor == 0
 
 
 @pytest.mark.parametrize("problem", [damped(), double_integrator((5, 0.5)), hexagonal()])
@@ -38,7 +38,7 @@ def test_invariant_set_is_where_the_lqr_law_never_meets_a_limit(problem):
         admissible &= problem.state_set.contains(x) & problem.input_set.contains(x @ K.T)
         x = problem.step(x, x @ K.T)
     assert 0 < admissible.sum() < len(x)
-    assert (invariant_set(problem).contains(start) == admissible).all()
+    assert (invariant_set(problem.design).contains(start) == admissible).all()
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,9 @@ def test_invariant_set_is_where_the_lqr_law_never_meets_a_limit(problem):
 )
 def test_constrained_mpc_agrees_with_casadi(problem):
     x = np.random.default_rng(0).uniform(-5.5, 5.5, (200, 2))
-    np.testing.assert_allclose(ConstrainedMpc(problem)(x), ReferenceMpc(problem).solve(x).inputs, atol=1e-6)
+    np.testing.assert_allclose(
+        ConstrainedMpc(problem.design)(x), ReferenceMpc(problem.design).solve(x).inputs, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -61,7 +63,7 @@ def test_long_plans_agree_with_bounded_least_squares(seed):
     cost = InputLimitedCost(random_problem(rng, inputs=1 + seed % 2), 26)
     x = rng.normal(size=(40, 2)) * 10 ** rng.uniform(-1, 1.5, (40, 1))
     plans, multipliers, solved = cost.qp.solve(x)
-    root, limits = np.linalg.cholesky(cost.qp.H.mid), cost.problem.input_set.axis_limits()
+    root, limits = np.linalg.cholesky(cost.qp.H.mid), cost.design.input_set.axis_limits()
     assert cost.has_long_plans and solved.all() and multipliers.any()
     for state, plan, forces in zip(x, plans, multipliers, strict=True):
         gradient = cost.qp.D.mid @ state

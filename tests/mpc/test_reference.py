@@ -46,13 +46,13 @@ def sparse_problem(problem, x):
     n, m, T = problem.states, problem.inputs, problem.horizon
     pick = np.eye(n * (T + 1) + m * T)
     xs, us = np.split(pick[: n * (T + 1)], T + 1), np.split(pick[n * (T + 1) :], T)
-    P = solve_lqr(problem).P if problem.terminal_weight is None else problem.terminal_weight
+    P = solve_lqr(problem.design).P if problem.terminal_weight is None else problem.terminal_weight
     H = xs[T].T @ P @ xs[T] + sum(xs[k].T @ problem.Q @ xs[k] + us[k].T @ problem.R @ us[k] for k in range(T))
     E = np.vstack([xs[0]] + [xs[k + 1] - problem.A @ xs[k] - problem.B @ us[k] for k in range(T)])
     sets = [(problem.state_set, xs[k], problem.x_eq) for k in range(T)]
     sets += [(problem.input_set, us[k], problem.u_eq) for k in range(T)]
     if problem.terminal_set == "lqr":
-        sets.append((invariant_set(problem), xs[T], problem.x_eq))
+        sets.append((invariant_set(problem.design), xs[T], problem.x_eq))
     N = np.vstack([limits.F @ rows for limits, rows, _ in sets])
     d = np.concatenate([limits.g - limits.F @ center for limits, _, center in sets])
     return H, E, np.concatenate([x - problem.x_eq, np.zeros(n * T)]), N, d
@@ -62,7 +62,7 @@ def sparse_problem(problem, x):
 def test_feasibility_and_optimality_agree_with_the_uncondensed_problem(variant, capfd):
     problem = replace(INTEGRATOR, **VARIANTS[variant])
     states = np.random.default_rng(0).uniform([-6.5, -2.6], [5.5, 2.6], (25, 2))
-    solution = ReferenceMpc(problem).solve(states)
+    solution = ReferenceMpc(problem.design).solve(states)
     assert 0 < solution.feasible.sum() < len(states)
     for x, plan, cost in zip(states, solution.plans, solution.cost, strict=True):
         H, E, e, N, d = sparse_problem(problem, x)

@@ -4,9 +4,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from nncodegen.numerics import matrices
-from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.exact import exact_inverse
+from nncodegen.trusted.rigorous import matrices
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.exact import exact_inverse
 
 exact = np.vectorize(Fraction, otypes=[object])
 

@@ -4,8 +4,8 @@ from scipy.optimize import minimize
 
 from nncodegen.model import Polytope
 from nncodegen.numerics import support as module
-from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.support import half_widths, support, unit_cuts
+from nncodegen.trusted.rigorous.ball import Ball
 
 
 def over(normals, offsets, directions):

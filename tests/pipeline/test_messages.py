@@ -10,12 +10,12 @@ from chains import chain_tables
 from plants import damped, linear_network, problem_of, riccati
 
 import nncodegen
-from nncodegen.certify import certify
 from nncodegen.harness.compiler import OutOfTimeError, run_compiler
 from nncodegen.model import Controller
 from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.prove import certify
 from nncodegen.readers import problem_from_dict, read_network
-from nncodegen.train.record import Candidate, Goals, Training
+from nncodegen.training.record import Candidate, Goals, Training
 from nncodegen.verify.query import Budget
 
 

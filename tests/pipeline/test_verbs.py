@@ -1,8 +1,6 @@
 """The Python API from end to end, on small plants."""
 
 import json
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -131,21 +129,6 @@ def test_init_copies_examples_and_replaces_nothing(tmp_path, examples):
     with pytest.raises(InputError, match=r"not one of .*oscillator_a"):
         nncodegen.init(tmp_path, example="../README")
     assert 'name = "controller"' in nncodegen.init(tmp_path / "1st try.toml")[0].read_text()
-
-
-@pytest.mark.parametrize("first", ["from nncodegen import certify", "import nncodegen.certify.certificate"])
-def test_certify_is_both_a_verb_and_a_subpackage(first):
-    script = f"""
-import inspect, sys, nncodegen
-assert "numpy" not in sys.modules
-{first}
-from nncodegen.certify import region_cost
-assert nncodegen.certify.certificate.Certificate
-assert "time_limit" in inspect.signature(nncodegen.certify).parameters
-print(nncodegen.certify(*{[str(path) for path in starter()]!r}).verdict)
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
-    assert done.stdout == "exponentially_stable\n", done.stderr
 
 
 def test_the_example_in_the_manual_runs(tmp_path, monkeypatch, capsys, examples):

@@ -1,12 +1,13 @@
 """The folded network keeps the graph's precision, and the comparison with the graph catches it when it does not."""
 
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from readers.onnx_graphs import Graph, assert_agrees_with_onnxruntime, saved, written
 
-from nncodegen.arithmetic.pruning import live_units
+from nncodegen.arithmetic.pruning import prune
 from nncodegen.model import InputError
 from nncodegen.readers import onnx_moves, onnx_operators, read_network
 from nncodegen.readers.tracing import Trace
@@ -41,7 +42,7 @@ def test_wide_limits_cost_no_precision_and_still_limit(form, tmp_path):
 def test_the_units_that_can_fire_hold_no_wide_limit(form, low, high, tmp_path):
     """Only those are stored in the generated code, so it fits fixed point."""
     network = limited(form, low, high, tmp_path)
-    live = live_units(network, np.full(4, -10.0), np.full(4, 10.0))
+    live = prune(SimpleNamespace(network=network), np.full(4, -10.0), np.full(4, 10.0))[0].live_units
     biases = [layer.bias[units] for layer, units in zip(network.layers, [*live, slice(None)], strict=True)]
     assert np.abs(np.concatenate(biases)).max() <= 0.5
 

@@ -11,11 +11,11 @@ from nncodegen.model import InputError
 from nncodegen.readers import problem_from_dict
 
 
-def pressure(c=-1e-4, x=101325.0, room=0.05, **setpoint):
+def pressure(c=-1e-4, x=101325.0, distance=0.05, **setpoint):
     return {
         "name": "pressure",
         "plant": {"A": [[0.99999]], "B": [1], "c": [c]},
-        "constraints": {"x_min": x - room, "x_max": x + room, "u_min": 0, "u_max": 2},
+        "constraints": {"x_min": x - distance, "x_max": x + distance, "u_min": 0, "u_max": 2},
         "mpc": {"horizon": 3, "Q": 1, "R": 1e6},
         "setpoint": {"x": [x], **setpoint},
     }
@@ -39,7 +39,7 @@ def test_a_residual_that_is_small_beside_the_set_point_and_large_beside_the_regi
 
 
 def test_a_set_point_that_doubles_cannot_hold_is_refused():
-    tables = pressure(x=1e13, c=0.3, room=1e-1)
+    tables = pressure(x=1e13, c=0.3, distance=1e-1)
     tables["plant"]["A"], tables["constraints"] = [[0.7]], tables["constraints"] | {"u_max": 1e13}
     with pytest.raises(InputError, match="doubles cannot hold this equilibrium"):
         problem_from_dict(tables)
@@ -98,7 +98,7 @@ def test_a_pendulum_at_six_digits_of_pi():
 
 
 def test_the_final_box_holds_for_the_plant_with_its_residual(tmp_path):
-    tables = pressure(c=-4e-11, room=50.0, u=[1.01325])
+    tables = pressure(c=-4e-11, distance=50.0, u=[1.01325])
     tables["mpc"]["R"] = 1e4
     problem = problem_from_dict(tables)
     K = riccati(problem)[1]

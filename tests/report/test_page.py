@@ -13,11 +13,11 @@ import pytest
 from built_folders import generated, linear_network, scalar_problem, subject
 
 import nncodegen
-from nncodegen.certify.certificate import Failure
 from nncodegen.harness import HostDevice, run_on_host
 from nncodegen.model import Layer, Network
 from nncodegen.report import wording
 from nncodegen.report.page import render_report
+from nncodegen.trusted.formats.certificate import Failure
 from nncodegen.verify.query import Budget
 
 

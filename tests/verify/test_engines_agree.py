@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from plants import damped, hexagonal, linear_network, random_network, random_problem, riccati
 
-from nncodegen.certify import certify, state_set
 from nncodegen.model import Controller
+from nncodegen.prove import certify, state_set
 from nncodegen.verify import milp, search
 from nncodegen.verify.query import Bracket, Budget, Query
 

@@ -9,19 +9,22 @@ from chains import chain, saturated_lqr
 from plants import hexagonal
 from small_controllers import random_controller
 
-from nncodegen.certify.region import sample_level
-from nncodegen.check.lifted import decrease_holds, kick, lift
 from nncodegen.model import Controller, Layer, Network, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.numerics.ball import Ball
+from nncodegen.prove.region import sample_level
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.lifting import LiftedLoop, decrease_holds, disturbance_cost, lift
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search.lifted_claim import Claim
+from nncodegen.verify.search.lifted_inequality import LiftedInequality
 from nncodegen.verify.search.multipliers import Splitting
 
 
 def claim_on(problem, level=1.0, factor=1.0, layers=1):
-    cost = InputLimitedCost(problem, problem.horizon)
-    return Claim(saturated_lqr(problem, factor, layers), cost, 1e-4 * problem.B, level, 0.995, 1e-3)
+    cost = InputLimitedCost(problem.design, problem.horizon)
+    transition = np.c_[problem.A, problem.B]
+    return LiftedInequality(
+        saturated_lqr(problem, factor, layers), transition, 1e-4 * problem.B, cost, level, 0.995, 1e-3
+    )
 
 
 def solved(claim):
@@ -35,8 +38,9 @@ def proved():
 
 
 def holds(claim, multipliers, W=None):
-    cost, claimed = claim.cost, (claim.level, claim.rate, claim.slack)
-    return decrease_holds(claim.controller, W or cost.W, cost.horizon, claim.push, *claimed, multipliers)
+    return decrease_holds(
+        claim.loop._replace(W=W or claim.cost.W), claim.level, claim.rate, claim.slack, multipliers
+    )
 
 
 def worst_excess(claim):
@@ -44,9 +48,9 @@ def worst_excess(claim):
     problem, cost, rng = claim.controller.problem, claim.cost, np.random.default_rng(0)
 
     def excess(x):
-        pushes = rng.choice([-1.0, 1.0], (len(x), claim.push.shape[1])) @ claim.push.T
-        after = problem.step(problem.x_eq + x, claim.controller(problem.x_eq + x)) - problem.x_eq
-        return cost(after + pushes) - claim.rate * cost(x) - claim.slack
+        disturbances = rng.choice([-1.0, 1.0], (len(x), claim.generators.shape[1])) @ claim.generators.T
+        after = np.c_[x, claim.controller(problem.x_eq + x) - problem.u_eq] @ claim.transition.T
+        return cost(after + disturbances) - claim.rate * cost(x) - claim.slack
 
     x = sample_level(cost, claim.level, 500, rng, True)
     for spread in np.geomspace(0.3, 0.01, 10):
@@ -60,8 +64,8 @@ def worst_excess(claim):
 def test_every_state_has_a_lifted_vector_that_meets_the_facts(hidden, horizon):
     controller = random_controller(hidden=hidden)  # with a set point off zero, and uneven limits
     problem, n = controller.problem, controller.problem.states
-    cost = InputLimitedCost(problem, horizon)
-    lifting = lift(controller, cost.W, horizon)
+    cost = InputLimitedCost(problem.design, horizon)
+    lifting = lift(LiftedLoop(controller, np.c_[problem.A, problem.B], None, cost.W, horizon))
     for x in 3 * np.random.default_rng(0).normal(size=(50, n)):
         parts, read = [[1.0], x], problem.x_eq + x
         for layer in controller.network.layers[:-1]:
@@ -80,17 +84,17 @@ def test_every_state_has_a_lifted_vector_that_meets_the_facts(hidden, horizon):
         assert np.allclose([lifting.now.mid @ lifted, lifting.then.mid @ lifted], both)
 
 
-def test_the_kick_covers_every_corner_of_the_pushes():
+def test_the_disturbance_cost_covers_every_corner():
     rng, W = np.random.default_rng(0), proved()[0].cost.W
-    push = rng.normal(size=(6, 4))
-    moves = rng.choice([-1.0, 1.0], (200, 4)) @ push.T
-    assert ((moves @ W.mid[:6, :6]) * moves).sum(axis=1).max() / 2 <= kick(W, push).upper
+    generators = rng.normal(size=(6, 4))
+    moves = rng.choice([-1.0, 1.0], (200, 4)) @ generators.T
+    assert ((moves @ W.mid[:6, :6]) * moves).sum(axis=1).max() / 2 <= disturbance_cost(W, generators).upper
 
 
-def test_a_true_claim_passes_from_plain_lists_and_with_other_last_bits():
+def test_a_true_claim_passes_with_other_last_bits():
     claim, multipliers = proved()
     assert worst_excess(claim) < 0
-    assert holds(claim, {name: values.tolist() for name, values in multipliers.items()})
+    assert holds(claim, multipliers)
     W = claim.cost.W
     assert holds(claim, multipliers, Ball(np.nextafter(W.mid, np.inf), 2 * W.radius))
 
@@ -116,10 +120,11 @@ def test_the_proof_depends_on_no_units_and_no_set_point():
     [
         lambda claim: {"level": 30.0},
         lambda claim: {"rate": 0.8},
-        lambda claim: {"push": 1e4 * claim.push},
+        lambda claim: {"generators": 1e4 * claim.generators},
         lambda claim: {"controller": saturated_lqr(claim.controller.problem, -0.2)},
+        lambda claim: {"transition": 1.1 * claim.transition},
     ],
-    ids=["level", "rate", "push", "destabilising"],
+    ids=["level", "rate", "generators", "destabilising", "other dynamics"],
 )
 def test_a_false_claim_passes_with_no_multipliers(change):
     claim, multipliers = proved()
@@ -171,22 +176,19 @@ def test_sampling_never_contradicts_a_proof_near_its_limit(seed):
         lambda a: a * np.nan,
         lambda a: a + np.inf,
         lambda a: a * 1e300,
-        lambda a: a[1:],
-        str,
-        None,
+        lambda a: np.atleast_1d(a)[1:],
     ],
 )
 def test_damaged_multipliers_are_rejected(name, damage):
     claim, multipliers = proved()
-    damaged = {key: values for key, values in multipliers.items() if key != name}
-    assert not holds(claim, damaged | ({name: damage(multipliers[name])} if damage else {}))
+    assert not holds(claim, multipliers._replace(**{name: damage(getattr(multipliers, name))}))
 
 
 def test_the_least_negative_weight_on_a_product_is_rejected():
     claim, multipliers = proved()
-    products = multipliers["products"].copy()
+    products = multipliers.products.copy()
     products[0, 0] = -1e-300
-    assert not holds(claim, multipliers | {"products": products})
+    assert not holds(claim, multipliers._replace(products=products))
 
 
 @pytest.mark.parametrize("name", ["level", "rate", "slack"])

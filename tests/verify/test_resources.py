@@ -8,15 +8,15 @@ import pytest
 from distributed import Client, LocalCluster
 
 import nncodegen
-from nncodegen.certify.levels import mpc_levels
 from nncodegen.model import Controller, InputError
+from nncodegen.prove.levels import mpc_levels
 from nncodegen.readers import read_network, read_problem
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search import Evidence, checkpoint, computing, examining, frontier, state, workers
+from nncodegen.verify.search import checkpoint, computing, examining, frontier, state, workers
 from nncodegen.verify.search.maps import ControlLaw
 from nncodegen.verify.search.plans import optimal_plan
 from nncodegen.verify.search.queries import error_objective
-from nncodegen.verify.search.tree import Goal, maximise
+from nncodegen.verify.search.tree import Goal, maximise_with_proof
 
 
 @pytest.fixture(autouse=True)
@@ -37,12 +37,8 @@ def search(files):
     def run(budget=None, network=None):
         law = ControlLaw(Controller(problem, network or read_network(files[1])))
         objective = error_objective(law, optimal_plan(levels.cost), problem.horizon * problem.inputs, "inf")
-        evidence = Evidence()
-        found = maximise(
-            objective, levels.domain(levels.largest), Goal(0.01), budget or Budget(), None, evidence
-        )
-        evidence["batches"].file.seek(0)
-        return found.nodes, found.lower.max(), found.upper.max(), evidence["batches"].file.read()
+        found, tree = maximise_with_proof(objective, levels.whole, Goal(0.01), budget or Budget())
+        return found.nodes, found.lower.max(), found.upper.max(), list(tree.batches)
 
     return run
 

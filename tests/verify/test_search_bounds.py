@@ -14,9 +14,9 @@ from plants import (
     random_problem,
 )
 
-from nncodegen.certify import state_set
 from nncodegen.model import Controller, Layer, Network
 from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.prove import state_set
 from nncodegen.readers import read_network, read_problem
 from nncodegen.verify.query import Budget, Query, StateSet
 from nncodegen.verify.search import Domain, bound, computing, perturbation_bound, unit_ranges
@@ -83,7 +83,7 @@ def test_evanqps_figures(third_party, quantity, over, norm, expected):
 def test_witnesses_attain_the_bound_and_no_sample_exceeds_it(problem):
     rng = np.random.default_rng(5)
     network = random_network(rng, [2, 6, problem.inputs])
-    controller, mpc = Controller(problem, network), ReferenceMpc(problem)
+    controller, mpc = Controller(problem, network), ReferenceMpc(problem.design)
     found = bound(Query("error", problem, network, FEASIBLE))
     x = np.vstack([found.witness, rng.uniform(*problem.state_set.axis_limits(), (500, 2))])
     errors = np.abs(controller(x) - mpc.solve(x).inputs).max(axis=1)
@@ -98,8 +98,8 @@ def test_witnesses_attain_the_bound_and_no_sample_exceeds_it(problem):
 def test_patterns_with_no_interior_do_not_count():
     problem, rng = damped(), np.random.default_rng(3)
     over = StateSet(problem.state_set)
-    twins = linear_network(np.array([[0.5, -0.25]]))
-    assert_brackets(bound(Query("network-gain", problem, twins, over, raw=True)), 0.75)
+    pairs = linear_network(np.array([[0.5, -0.25]]))
+    assert_brackets(bound(Query("network-gain", problem, pairs, over, raw=True)), 0.75)
     unbiased = Network(
         tuple(Layer(each.weight, 0 * each.bias) for each in random_network(rng, [2, 9, 1]).layers)
     )

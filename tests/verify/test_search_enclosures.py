@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from plants import damped, double_integrator, hexagonal, problem_of, random_network
 
-from nncodegen.certify.direct_route import DirectRoute
-from nncodegen.certify.levels import mpc_levels
-from nncodegen.certify.loop import Loop
 from nncodegen.model import Controller
-from nncodegen.numerics.ball import Ball
+from nncodegen.prove.direct_route import DirectRoute
+from nncodegen.prove.levels import mpc_levels
+from nncodegen.prove.step import LoopStep
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search import tilting
+from nncodegen.verify.search import lagrangian
 from nncodegen.verify.search.maps import Beside, ControlLaw
 from nncodegen.verify.search.plans import optimal_plan
 from nncodegen.verify.search.quadratic import Quadratic
@@ -88,17 +88,17 @@ def test_indefinite_quadratics(name):
 def test_the_cost_after_a_disturbed_step(name):
     controller, levels = controller_for(name)
     n, m = controller.problem.B.shape
-    route = DirectRoute(Loop(controller, "inf", np.full(m, 0.05), np.full(n, 0.01)), levels)
+    route = DirectRoute(LoopStep(controller, np.full(m, 0.05), np.full(n, 0.01)), levels, "inf")
     audit(Quadratic(route.signals, route.after - route.before * 0.9), levels)
 
 
-def test_wrong_tilts_cannot_lower_a_bound(monkeypatch):
-    honest = tilting.propose_tilts
+def test_wrong_multipliers_cannot_lower_a_bound(monkeypatch):
+    honest = lagrangian.propose_multipliers
 
     def noisy(*arguments):
-        tilts, points = honest(*arguments)
-        return tilts + 0.05 * np.random.default_rng(0).normal(size=tilts.shape), points
+        multipliers, points = honest(*arguments)
+        return multipliers + 0.05 * np.random.default_rng(0).normal(size=multipliers.shape), points
 
-    monkeypatch.setattr(tilting, "propose_tilts", noisy)
+    monkeypatch.setattr(lagrangian, "propose_multipliers", noisy)
     controller, levels = controller_for("fixed point")
     audit(error_objective(ControlLaw(controller), optimal_plan(levels.cost), 3, "inf"), levels)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array, Controller, Polytope
-from nncodegen.verify.milp.program import Program, Rows
+from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Signal:
 class Encoder:
     """Adds constraints to a program. `step` is the length of the step for gains, and zero for values alone."""
 
-    program: Program
+    program: MixedIntegerProgram
     step: float
 
     def free(self, count: int) -> Signal:

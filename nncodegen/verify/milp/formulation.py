@@ -6,8 +6,8 @@ from scipy.optimize import linprog
 from nncodegen.model import Array, Controller, InputError, Polytope
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.verify.milp.encodings import Encoder, Signal, centred
+from nncodegen.verify.milp.mixed_integer import LP_MARGIN, MixedIntegerProgram
 from nncodegen.verify.milp.optimality import Plan, limits_idle
-from nncodegen.verify.milp.program import LP_MARGIN, Program
 from nncodegen.verify.query import Query
 
 STEP = 1e-4
@@ -25,12 +25,14 @@ def outer_polytope(query: Query, feasible: bool) -> Polytope:
             [np.eye(problem.states), *([query.network.layers[0].weight] if query.network else [])]
         )
         rows = np.vstack([rows, -rows])[np.tile(rows.any(axis=1), 2)]
-        squares = (rows * np.linalg.solve(solve_lqr(problem).P, rows.T).T).sum(axis=1)
+        squares = (rows * np.linalg.solve(solve_lqr(problem.design).P, rows.T).T).sum(axis=1)
         parts.append(Polytope(rows, np.sqrt(2 * over.level * squares) * (1 + 1e-9)))
     return Polytope(np.vstack([part.F for part in parts]), np.concatenate([part.g for part in parts]))
 
 
-def _state(query: Query, program: Program, limits: Polytope, part: Array) -> tuple[Encoder, Signal]:
+def _state(
+    query: Query, program: MixedIntegerProgram, limits: Polytope, part: Array
+) -> tuple[Encoder, Signal]:
     """x − x_eq, in variables of unit size, and for gains a direction of unit norm."""
     n = query.problem.states
     axes = np.vstack([np.eye(n), -np.eye(n)])
@@ -52,7 +54,7 @@ def _state(query: Query, program: Program, limits: Polytope, part: Array) -> tup
     return encoder, Signal(x, direction)
 
 
-def encode(query: Query, program: Program, part: Array) -> tuple[Encoder, Signal, Signal]:
+def encode(query: Query, program: MixedIntegerProgram, part: Array) -> tuple[Encoder, Signal, Signal]:
     """The state and the quantity to be bounded, on a part of the domain's bounding box, which is [-1, 1]ⁿ."""
     problem, over = query.problem, query.over
     uses_mpc = query.quantity != "network-gain"
@@ -63,7 +65,7 @@ def encode(query: Query, program: Program, part: Array) -> tuple[Encoder, Signal
             raise InputError("network", f"bounding the {query.quantity} needs a network")
         outputs.append(encoder.law(Controller(problem, query.network), x, query.raw))
     if problem.terminal_weight is None and over.level is None and _is_lqr_set(query):
-        linear = [x.mapped(solve_lqr(problem).K)] * uses_mpc  # there the MPC is the LQR law
+        linear = [x.mapped(solve_lqr(problem.design).K)] * uses_mpc  # there the MPC is the LQR law
         return encoder, x, _difference(outputs + linear)
     same_cost = problem.terminal_weight is None and over.horizon == problem.horizon
     idle = over.level is not None and same_cost and limits_idle(problem, over.level)
@@ -85,5 +87,5 @@ def _difference(outputs: list[Signal]) -> Signal:
 
 
 def _is_lqr_set(query: Query) -> bool:
-    given, invariant = query.over.polytope, invariant_set(query.problem)
+    given, invariant = query.over.polytope, invariant_set(query.problem.design)
     return given is not None and np.array_equal(given.F, invariant.F) and np.array_equal(given.g, invariant.g)

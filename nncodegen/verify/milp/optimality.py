@@ -5,7 +5,7 @@ import numpy as np
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.verify.milp.encodings import Encoder, Signal, centred
-from nncodegen.verify.milp.program import Rows
+from nncodegen.verify.milp.mixed_integer import Rows
 
 
 def _root(weight: Array) -> Array:
@@ -29,12 +29,12 @@ class Plan:
         self.input_slacks = [encoder.within(u, self.input_set) for u in self.inputs]
         self.sets = {k: centred(problem.state_set, problem.x_eq) for k in range(1, horizon) if state_limits}
         if state_limits and problem.terminal_set == "lqr":
-            self.sets[horizon] = centred(invariant_set(problem), problem.x_eq)
+            self.sets[horizon] = centred(invariant_set(problem.design), problem.x_eq)
         self.state_slacks = {k: encoder.within(self.states[k], limits) for k, limits in self.sets.items()}
 
     def cost_at_most(self, level: float) -> None:
         """Bounds the cost with the LQR terminal weight: by Riccati's identity, ½xᵀPx + ½ Σ ‖u − Kx‖²_G."""
-        lqr, program = solve_lqr(self.problem), self.encoder.program
+        lqr, program = solve_lqr(self.problem.design), self.encoder.program
         parts = [_root(lqr.P) @ self.states[0].value]
         parts += [
             _root(lqr.G) @ (u.value - lqr.K @ x.value) for x, u in zip(self.states, self.inputs, strict=False)
@@ -47,7 +47,7 @@ class Plan:
     def optimal_input(self) -> Signal:
         """Adds the KKT conditions of the user's MPC, and gives its first input."""
         encoder, problem, limits = self.encoder, self.problem, self.input_set
-        weight = solve_lqr(problem).P if problem.terminal_weight is None else problem.terminal_weight
+        weight = solve_lqr(problem.design).P if problem.terminal_weight is None else problem.terminal_weight
         pull, bounded = self.states[-1].mapped(weight), True
         for k in reversed(range(len(self.inputs))):
             if k + 1 in self.sets:
@@ -83,9 +83,9 @@ def limits_idle(problem: Problem, level: float) -> bool:
 
     Such plans fill an ellipsoid in (x, u − Kx), so each predicted state lies in one with a known shape.
     """
-    lqr = solve_lqr(problem)
+    lqr = solve_lqr(problem.design)
     closed, shape = problem.A + problem.B @ lqr.K, np.linalg.inv(lqr.P)
-    sets = [problem.state_set] * (problem.horizon - 1) + [invariant_set(problem)] * (
+    sets = [problem.state_set] * (problem.horizon - 1) + [invariant_set(problem.design)] * (
         problem.terminal_set == "lqr"
     )
     for limits in (centred(each, problem.x_eq) for each in sets):

@@ -8,7 +8,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.verify.milp.formulation import encode
-from nncodegen.verify.milp.program import Program, Rows
+from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 from nncodegen.verify.milp.solver import Solver
 from nncodegen.verify.milp.truth import Truth
 from nncodegen.verify.query import Bracket, Query
@@ -46,7 +46,7 @@ class _Run:
     def settle(self, part: Array, known: float) -> float | None:
         """Solves a part whose maximum is at most `known`, or gives a new such bound if it should be halved."""
         query, budget = self.query, self.query.budget
-        program = Program(budget.share(0.3))
+        program = MixedIntegerProgram(budget.share(0.3))
         encoder, x, output = encode(query, program, part)
         if self.lower == -np.inf:
             self.lower, self.witness = self.truth.sampled(program.interval(x.value)[1], encoder.step)

@@ -6,7 +6,7 @@ import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
 
 from nncodegen.model import Array
-from nncodegen.verify.milp.program import Program, Rows
+from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 
 FEASIBILITY = 1e-7
 
@@ -14,7 +14,7 @@ FEASIBILITY = 1e-7
 class Solver:
     """Maximises one row after another over the same constraints."""
 
-    def __init__(self, program: Program, gap: float) -> None:
+    def __init__(self, program: MixedIntegerProgram, gap: float) -> None:
         self.model = model = Model()
         self.nodes = 0
         model.hideOutput()

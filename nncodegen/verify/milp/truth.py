@@ -19,7 +19,7 @@ class Truth:
     def __init__(self, query: Query) -> None:
         self.query = query
         self.order = 1 if query.norm == "1" else np.inf
-        self.mpc = None if query.quantity == "network-gain" else ReferenceMpc(query.problem)
+        self.mpc = None if query.quantity == "network-gain" else ReferenceMpc(query.problem.design)
 
     def outputs(self, states: Array) -> Array:
         query, values = self.query, np.zeros((len(states), self.query.problem.inputs))
@@ -55,12 +55,12 @@ class Truth:
             design = replace(problem, state_set=unlimited, terminal_weight=None, terminal_set="none")
             if query.over.level is not None:  # V(tx) ≤ t²V(x) for t ≤ 1
                 horizon = query.over.horizon
-                costs = (x @ solve_lqr(problem).P * x).sum(axis=1) / 2
+                costs = (x @ solve_lqr(problem.design).P * x).sum(axis=1) / 2
                 if horizon:
-                    costs = ReferenceMpc(replace(design, horizon=horizon)).solve(problem.x_eq + x).cost
+                    costs = ReferenceMpc(replace(design, horizon=horizon).design).solve(problem.x_eq + x).cost
                 x = x / np.sqrt(np.maximum(costs / query.over.level * (1 + 100 * STEP), 1.0))[:, None]
             if query.over.feasible:
-                x = x * ReferenceMpc(problem).solve(problem.x_eq + x).feasible[:, None]
+                x = x * ReferenceMpc(problem.design).solve(problem.x_eq + x).feasible[:, None]
         x = np.nan_to_num(x)
         moves = step * rng.choice([-1.0, 1.0], x.shape)
         if query.norm == "1":

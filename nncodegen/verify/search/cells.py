@@ -9,6 +9,9 @@ from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices, Mask, propose_support
 from nncodegen.numerics.support import NO_CUT, Duals, dual_bound, propose, support
 
+TOUCHING = 1e-10
+"""A cut that the cell comes this near to is kept."""
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -125,7 +128,7 @@ class Cells:
         tested = keep & thorough[:, None]
         if tested.any():
             reach = np.einsum("bkn,bkn->bk", self.farthest(self.normals, tested), self.normals)
-            keep &= ~tested | (reach > self.offsets - 1e-10)
+            keep &= ~tested | (reach > self.offsets - TOUCHING)
         return keep
 
     def tidied(self, thorough: Mask) -> "Cells":

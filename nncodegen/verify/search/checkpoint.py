@@ -28,13 +28,15 @@ from nncodegen.verify.search.state import Tree
 INTERVAL_SECONDS = 10.0
 LEAST_SECONDS = 0.05
 """A search that took less is quicker to repeat than to save."""
+WORK_PER_SAVE = 20
+"""The search runs at least this many times as long as a save took."""
 
 
 @cache
 def source_digest() -> str:
     """A hash of the code that proves bounds."""
     package, state = Path(__file__).parents[2], hashlib.sha256()
-    for part in ("model", "numerics", "mpc", "verify/search"):
+    for part in ("model", "trusted/rigorous", "numerics", "mpc", "verify/search"):
         for path in sorted((package / part).glob("*.py")):
             state.update(path.read_text(encoding="utf-8").encode())
     return state.hexdigest()
@@ -131,7 +133,7 @@ class Checkpoint:
     def save_if_due(self, tree: Tree) -> None:
         if (now := time.monotonic()) > self.due:
             self.save(tree)
-            self.due = time.monotonic() + max(INTERVAL_SECONDS, 20 * (time.monotonic() - now))
+            self.due = time.monotonic() + max(INTERVAL_SECONDS, WORK_PER_SAVE * (time.monotonic() - now))
 
     def save(self, tree: Tree) -> None:
         """Replaces the file whole, or not at all."""

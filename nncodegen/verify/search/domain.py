@@ -7,12 +7,16 @@ import numpy as np
 
 from nncodegen.model import Array, InputError, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.mpc.lqr import room
-from nncodegen.numerics.ball import Ball
-from nncodegen.numerics.matrices import covering_shape
 from nncodegen.numerics.support import NO_CUT, half_widths, unit_cuts
+from nncodegen.trusted.formats.witnesses import Cover, Extent
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.trusted.rigorous.matrices import covering_shape
 from nncodegen.verify.search.cells import Cells
-from nncodegen.verify.search.evidence import Evidence
+
+BEYOND_CORNERS = 1.001
+JUST_INSIDE = 1 + 1e-9
+"""Points are pulled in by this factor more than they must be, so that rounding leaves them inside."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class Domain:
             raise InputError(
                 "mpc.Q", "the MPC's cost is not positive definite, so its level sets are unbounded"
             )
-        outer = Domain.ellipsoid(cost.problem.x_eq, cost.P, float((Ball(level) / cost.floor).upper))
+        outer = Domain.ellipsoid(cost.design.x_eq, cost.P, float((Ball(level) / cost.floor).upper))
         return replace(outer, cost=cost, level=level)
 
     @staticmethod
@@ -58,10 +62,10 @@ class Domain:
             raise InputError(
                 "over", "this set of states is unbounded: limit every state, or bound over 'level'"
             )
-        return Domain.ball(center, np.diag(widths * (1.001 * np.sqrt(len(center))))).within(polytope)
+        return Domain.ball(center, np.diag(widths * (BEYOND_CORNERS * np.sqrt(len(center))))).within(polytope)
 
     def within(self, polytope: Polytope) -> "Domain":
-        return self.cut(Ball(polytope.F), room(polytope, self.center))
+        return self.cut(Ball(polytope.F), clearance(polytope, self.center))
 
     def cut(self, rows: Ball, limits: Ball) -> "Domain":
         """The part with rows · (x − center) ≤ limits."""
@@ -81,16 +85,16 @@ class Domain:
     def root(self) -> Cells:
         return Cells.roots(self.normals[None], self.offsets[None])
 
-    def evidence(self, rows: Ball | None = None) -> Evidence:
-        """What a replay needs to build this domain and, given `rows`, the multipliers of their `reach`."""
-        found = Evidence(shape=self.shape, tangents=[] if self.solutions is None else self.solutions)
-        if rows is not None:
-            duals = self.root().propose(np.zeros(rows.shape[0], np.int64), (rows @ self.shape).mid)
-            found["multipliers"] = np.zeros((rows.shape[0], len(self.offsets)))
-            np.add.at(
-                found["multipliers"], (np.arange(rows.shape[0])[:, None], duals.rows), duals.multipliers
-            )
-        return found
+    def cover(self) -> Cover:
+        """What a replay needs to build this domain."""
+        return Cover(self.shape, np.zeros(0) if self.solutions is None else self.solutions)
+
+    def extent(self, rows: Ball) -> Extent:
+        """The same, with the multipliers of these rows' `reach`."""
+        duals = self.root().propose(np.zeros(rows.shape[0], np.int64), (rows @ self.shape).mid)
+        cover, multipliers = self.cover(), np.zeros((rows.shape[0], len(self.offsets)))
+        np.add.at(multipliers, (np.arange(rows.shape[0])[:, None], duals.rows), duals.multipliers)
+        return Extent(cover.shape, cover.tangents, multipliers)
 
     def reach(self, rows: Ball) -> Array:
         """A proved upper bound on each row times x − center, from the ball and the cuts alone."""
@@ -111,18 +115,18 @@ class Domain:
     def pulled_in(self, y: Array) -> tuple[Array, Array]:
         """Each point moved along its ray until it is inside, and the share of its length that the level left."""
         gauge = np.maximum(np.linalg.norm(y, axis=1), (y @ self.normals.T / self.offsets).max(axis=1))
-        y = y / (np.maximum(gauge, 1.0) * (1 + 1e-9))[:, None]
+        y = y / (np.maximum(gauge, 1.0) * JUST_INSIDE)[:, None]
         kept = np.ones(len(y))
         if self.cost is not None:
             x = y @ self.shape.T
-            excess = self.cost(x) / self.level * (1 + 1e-9)
+            excess = self.cost(x) / self.level * JUST_INSIDE
             out = excess > 1
             if out.any():
                 # V(tx) ≤ t²V(x) for t ≤ 1. That overshoots, so a power law fitted to it gives a better guess.
                 x, excess = x[out], excess[out]
                 drop = np.log(excess * self.level / self.cost(x / np.sqrt(excess)[:, None]))
                 guess = excess ** (-0.5 * np.log(excess) / np.fmax(drop, np.log(excess)))
-                left = self.cost(x * guess[:, None]) / self.level * (1 + 1e-9)
+                left = self.cost(x * guess[:, None]) / self.level * JUST_INSIDE
                 kept[out] = guess / np.sqrt(np.maximum(left, 1.0))
         return y * kept[:, None], kept
 

@@ -11,12 +11,16 @@ from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.support import NO_CUT
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import Notes
 from nncodegen.verify.search.goal import Goal
+from nncodegen.verify.search.recording import Notes
 from nncodegen.verify.search.relaxation import Relaxation
 
-DEEPEST = 80
-"""Past this depth, plus ten for each state and one for each unit, a cell keeps the bound that it has."""
+DEEPEST, DEPTH_PER_STATE = 80, 10
+"""Past this depth, plus the second figure for each state and one for each unit, a cell keeps the bound that it has."""
+PRUNING_INTERVAL = 8
+"""A cell with many cuts drops its redundant ones at every depth of this multiple."""
+ON_LEVEL = 1e-7
+"""A point that is outside the level set by a smaller share gets no tangent plane."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,10 @@ class Examiner:
 
     def __call__(self, task: Task) -> Outcome:
         cells, notes, before = task.cells, Notes(self.recorded), task.goal.threshold(task.lower)
-        keep = cells.useful_cuts((cells.depth % 8 == 7) & (cells.offsets.shape[1] > 3 * cells.dimension))
+        keep = cells.useful_cuts(
+            (cells.depth % PRUNING_INTERVAL == PRUNING_INTERVAL - 1)
+            & (cells.offsets.shape[1] > 3 * cells.dimension)
+        )
         notes.add("cells", cells.number)
         notes.add("cuts", keep)
         cells = cells.only(keep)
@@ -94,7 +101,9 @@ class Examiner:
             threshold = task.goal.threshold(np.fmax.reduce([task.lower, *values]))
 
             is_open = (bound[live] > threshold).any(axis=1)
-            abandoned = is_open & (cells.depth[live] >= DEEPEST + 10 * cells.dimension + cells.lower.shape[1])
+            abandoned = is_open & (
+                cells.depth[live] >= DEEPEST + DEPTH_PER_STATE * cells.dimension + cells.lower.shape[1]
+            )
             is_open &= ~abandoned
             index = live[is_open]
             notes.add("split", np.isin(np.arange(len(cells)), index))
@@ -124,7 +133,7 @@ class Examiner:
         return y, kept, values
 
     def _cut_to_level(self, cells: Cells, y: Array, kept: Array, notes: Notes) -> Cells:
-        outside = kept < 1 - 1e-7
+        outside = kept < 1 - ON_LEVEL
         notes.add("outside", outside)
         if not outside.any():
             return cells

@@ -4,7 +4,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.numerics.ball import Ball, inflated
+from nncodegen.trusted.rigorous.ball import Ball, inflated
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation, secant
 
@@ -19,8 +19,8 @@ class FixedPoint:
         step = 1 / np.diag(cost.qp.H.mid)[:, None]
         self.M = np.eye(len(step)) - cost.qp.H * step
         self.E = -cost.qp.D * step
-        lower, upper = cost.problem.input_set.axis_limits()
-        limits = Ball(np.stack([lower, upper])) - cost.problem.u_eq
+        lower, upper = cost.design.input_set.axis_limits()
+        limits = Ball(np.stack([lower, upper])) - cost.design.u_eq
         self.low, self.high = np.tile(limits.mid, cost.horizon)
         self.limit_error = np.tile(limits.radius.max(axis=0), cost.horizon)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Array
-from nncodegen.numerics.ball import Ball, inflated, rounding
+from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
 
 
 class Form:

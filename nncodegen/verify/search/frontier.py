@@ -9,6 +9,8 @@ from nncodegen.model import Array
 from nncodegen.verify.search.cells import Cells
 
 MOST_BYTES = 200e6
+DEPTH_BONUS = 1e-3
+"""Among equals the deepest cell goes first, so that a stall soon reaches the limit of depth."""
 
 
 class Block(NamedTuple):
@@ -37,7 +39,7 @@ class Frontier:
 
     def add(self, cells: Cells, threshold: Array, block_size: int) -> None:
         excess = ((cells.bound - threshold) / (np.abs(threshold) + 1e-100)).max(axis=1)
-        excess *= 1 + 1e-3 * cells.depth  # among equals the deepest, so that a stall soon reaches the limit
+        excess *= 1 + DEPTH_BONUS * cells.depth
         order = np.argsort(-excess, kind="stable")
         for start in range(0, len(cells), block_size):
             self.push(-float(excess[order[start]]), cells[order[start : start + block_size]])

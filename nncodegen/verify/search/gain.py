@@ -6,21 +6,25 @@ from typing import Literal
 import numpy as np
 
 from nncodegen.model import Array, Controller
-from nncodegen.numerics.ball import Ball, inflated
 from nncodegen.numerics.kernel import Indices
-from nncodegen.numerics.matrices import row_sum_norm, spectral_norm
 from nncodegen.numerics.support import unit_cuts
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.rigorous.ball import Ball, inflated
+from nncodegen.trusted.rigorous.matrices import row_sum_norm, spectral_norm
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import REPLAY_MARGIN, Evidence
 from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.hole import around_cube, excursions, homogeneous_cube
 from nncodegen.verify.search.local_law import projection_qp
 from nncodegen.verify.search.patterns import Patterns, Stage, sensitivities, slopes_at, stages_of
+from nncodegen.verify.search.recording import REPLAY_MARGIN
 from nncodegen.verify.search.regions import Regions, critical_regions
 from nncodegen.verify.search.relaxation import Relaxation
-from nncodegen.verify.search.tree import Goal, maximise
+from nncodegen.verify.search.tree import Goal, maximise, maximise_with_proof
+
+LARGEST_HOLE = 1e-3
+"""In radii of the domain."""
 
 MatrixNorm = Literal["1", "2", "inf"]
 
@@ -50,7 +54,7 @@ class Gain:
         regions: Regions | None = None,
     ) -> None:
         self.controller, self.domain, self.norm, self.regions = controller, domain, norm, regions
-        limits = controller.problem.input_set
+        limits = controller.loop.input_set
         self.offset = offset if regions is not None else offset[None]
         self.left = (Ball(np.eye(limits.dimension)) if left is None else left)[None]
         self.right = Ball(np.eye(len(domain.center))) if right is None else right
@@ -63,10 +67,10 @@ class Gain:
             low, high = limits.axis_limits()
             self.stages[-1] = replace(last, low=low, high=high)
             return
-        self.stages[-1] = replace(last, bias=last.bias - controller.problem.u_eq)
+        self.stages[-1] = replace(last, bias=last.bias - controller.loop.u_eq)
         self.radius = 2.0 ** np.ceil(np.log2(Ball(excursions(self.stages, domain)[-1]).length()) + 1)
         qp = projection_qp(limits)
-        qp = replace(qp, d=qp.d - qp.N @ controller.problem.u_eq)
+        qp = replace(qp, d=qp.d - qp.N @ controller.loop.u_eq)
         m = limits.dimension
         outputs = Domain.ball(np.zeros(m), self.radius * np.eye(m))
         self.faces = critical_regions(qp, Ball(np.eye(m, 2 * m, m)), outputs, Budget())
@@ -90,9 +94,9 @@ class Gain:
         """
         domain, hidden = self.domain, self.controller.exact_preactivations[:-1]
         meeting = sum(value == 0 for values in hidden for value in values)
-        if meeting <= len(domain.center) or (domain.center != self.controller.problem.x_eq).any():
+        if meeting <= len(domain.center) or (domain.center != self.controller.loop.x_eq).any():
             return 0.0
-        return homogeneous_cube(self.controller, domain, 1e-3)
+        return homogeneous_cube(self.controller, domain, LARGEST_HOLE)
 
     def _matrices(self, slopes: list[Ball], piece: Indices, face: Indices) -> tuple[Ball, list[Ball]]:
         found = sensitivities(self.stages, slopes, self.left[face])
@@ -142,10 +146,13 @@ class Gain:
         return Finding(matrix_norm(matrices, self.norm)[:, None], cells.centers(), split)
 
 
-def largest_gain(objective: Gain, goal: Goal, budget: Budget, evidence: Evidence | None = None) -> Bracket:
-    if evidence is not None:
-        evidence["hole"] = objective.hole()
-    return maximise(objective, objective.domain, goal, budget, objective.roots(), evidence).overall()
+def largest_gain(objective: Gain, goal: Goal, budget: Budget) -> Bracket:
+    return maximise(objective, objective.domain, goal, budget, objective.roots()).overall()
+
+
+def largest_gain_with_proof(objective: Gain, goal: Goal, budget: Budget) -> tuple[Bracket, TreeProof]:
+    found, tree = maximise_with_proof(objective, objective.domain, goal, budget, objective.roots())
+    return found.overall(), replace(tree, hole=objective.hole())
 
 
 class Perturbation:

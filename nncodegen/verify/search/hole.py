@@ -3,7 +3,7 @@
 import numpy as np
 
 from nncodegen.model import Array, Controller
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.patterns import Stage, stages_of
@@ -25,13 +25,13 @@ def homogeneous_cube(controller: Controller, domain: Domain, most: float) -> flo
 
     There the law is positively homogeneous: κ(tx) = tκ(x) for t ≥ 0. Premise: the domain is centred there.
     """
-    problem, n = controller.problem, len(domain.center)
+    loop, n = controller.loop, len(domain.center)
     *hidden, output = excursions(stages_of(controller.network), domain)
-    limits = problem.input_set
+    limits = loop.input_set
     sizes = [
         most,
         domain.offsets.min() / n,
-        *((limits.g - limits.F @ problem.u_eq) / (np.abs(limits.F) @ output)),
+        *((limits.g - limits.F @ loop.u_eq) / (np.abs(limits.F) @ output)),
     ]
     for values, excursion in zip(controller.exact_preactivations[:-1], hidden, strict=True):
         sizes.extend(abs(float(z)) / far for z, far in zip(values, excursion, strict=True) if z)

@@ -5,16 +5,16 @@ from itertools import product
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.kernel import Indices
-from nncodegen.verify.query import Norm
+from nncodegen.trusted.formats.certificate import Norm
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.examining import Finding
+from nncodegen.verify.search.lagrangian import lagrangian_bound
 from nncodegen.verify.search.maps import Map
 from nncodegen.verify.search.relaxation import Relaxation
 from nncodegen.verify.search.splitting import split_along
-from nncodegen.verify.search.tilting import tilted_bound
 
 
 def norm_rows(size: int, norm: Norm) -> Array:
@@ -42,7 +42,7 @@ class Linear:
         relaxation.notes.add("rows", wanted)
         cell, row = np.nonzero(wanted)
         upper, where = np.full(wanted.shape, np.inf), np.zeros((*wanted.shape, cells.dimension))
-        upper[cell, row], where[cell, row], weights = tilted_bound(
+        upper[cell, row], where[cell, row], weights = lagrangian_bound(
             relaxation, form, cell, row, threshold[row]
         )
 

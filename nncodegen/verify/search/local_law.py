@@ -6,20 +6,22 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from nncodegen.model import Array, Polytope, Problem
-from nncodegen.mpc.lqr import room
+from nncodegen.model import Array, LinearSystem, Polytope
 from nncodegen.mpc.qp import ParametricQp
-from nncodegen.numerics.ball import UNDERFLOW, Ball, inflated, upper_root
-from nncodegen.numerics.exact import exact_inverse
 from nncodegen.numerics.kernel import Mask
-from nncodegen.numerics.matrices import covering_shape, squared_lengths
 from nncodegen.numerics.support import half_widths
-from nncodegen.verify.search.evidence import REPLAY_MARGIN
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball, inflated, upper_root
+from nncodegen.trusted.rigorous.exact import exact_inverse
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.trusted.rigorous.matrices import covering_shape, squared_lengths
 from nncodegen.verify.search.form import Form
+from nncodegen.verify.search.recording import REPLAY_MARGIN
 from nncodegen.verify.search.relaxation import Relaxation, Suspects
 
 WIDEST = 30.0
 """For a polytope, the bound holds while no limit is exceeded more than this many times over."""
+LIMIT_FACTORS = Ball(WIDEST / 2 + 0.75, WIDEST / 2 + 0.3)
+"""Encloses every factor on a limit's clearance from one half to WIDEST + 1."""
 
 
 def projection_qp(limits: Polytope) -> ParametricQp:
@@ -38,7 +40,7 @@ def _facet_moves(F: Array, space: Array, widths: Array) -> list[tuple[list[int],
     for rows in map(list, combinations(range(len(F)), F.shape[1])):
         if (inverse := exact_inverse(F[rows])) is not None:
             moves = Ball.rounded(inverse)
-            vertex = moves @ (Ball(WIDEST / 2 + 0.75, WIDEST / 2 + 0.3) * space[rows])
+            vertex = moves @ (LIMIT_FACTORS * space[rows])
             if not (np.maximum(vertex.lower, -vertex.upper) > 2 * WIDEST * widths).any():
                 found.append((rows, moves))
     return found
@@ -68,27 +70,28 @@ class LocalLaw:
 
     Take any affine v̂ and μ̂, with μ̂ zero off an active set. Then v̂ solves a nearby QP exactly: one with the
     gradient moved by the stationarity residual and the negative multipliers, and with limits moved by the
-    violations. The solution is Lipschitz in both, so ‖v − v̂‖_H ≤ Σ violations weighted by `pull` and `push`.
+    violations. The solution is Lipschitz in both, so ‖v − v̂‖_H is at most the sum of the violations, weighted by
+    `per_multiplier` and `per_limit`.
     """
 
-    def __init__(self, qp: ParametricQp, problem: Problem) -> None:
+    def __init__(self, qp: ParametricQp, system: LinearSystem) -> None:
         self.qp = qp
-        F, space = problem.input_set.F, room(problem.input_set, problem.u_eq).mid
+        F, space = system.input_set.F, clearance(system.input_set, system.u_eq).mid
         self.free = qp.H_inverse.mid
         self.spread = upper_root(np.diag(qp.H_inverse.upper))
-        self.pull = upper_root(squared_lengths(qp.N, qp.H_inverse).upper)
+        self.per_multiplier = upper_root(squared_lengths(qp.N, qp.H_inverse).upper)
         m = F.shape[1]
         blocks = [qp.H[k : k + m, k : k + m] for k in range(0, len(self.free), m)]
-        push = np.zeros((len(blocks), len(F)))
-        self.is_box = problem.input_set.is_box
+        per_limit = np.zeros((len(blocks), len(F)))
+        self.is_box = system.input_set.is_box
         if self.is_box:
-            push[:] = [np.abs(F) @ np.diag(block.upper) for block in blocks]
+            per_limit[:] = [np.abs(F) @ np.diag(block.upper) for block in blocks]
         else:
             metrics = Ball.join([block[None] for block in blocks])
-            for rows, moves in _facet_moves(F, space, half_widths(problem.input_set, problem.u_eq)):
-                push[:, rows] = np.maximum(push[:, rows], squared_lengths(moves.T, metrics).upper)
-        self.push = upper_root(np.where(push > 0, push, push.max()).ravel())
-        self.weighted_room = self.push * np.tile(space, len(blocks))
+            for rows, moves in _facet_moves(F, space, half_widths(system.input_set, system.u_eq)):
+                per_limit[:, rows] = np.maximum(per_limit[:, rows], squared_lengths(moves.T, metrics).upper)
+        self.per_limit = upper_root(np.where(per_limit > 0, per_limit, per_limit.max()).ravel())
+        self.weighted_clearance = self.per_limit * np.tile(space, len(blocks))
         # Reversed, the shape is lower triangular, so the first input takes the fewest error terms.
         self.root = covering_shape(qp.H[::-1, ::-1])[::-1, ::-1]
 
@@ -114,10 +117,14 @@ class LocalLaw:
         np.put_along_axis(multipliers, order[..., None], weights * used, axis=1)
 
         excess = qp.N @ law - limits
-        violations = excess * (self.push * ~active)[..., None] - Ball(multipliers) * self.pull[:, None]
+        violations = (
+            excess * (self.per_limit * ~active)[..., None] - Ball(multipliers) * self.per_multiplier[:, None]
+        )
         stationarity = (qp.H @ law + gradient + qp.N.T @ multipliers).magnitude
         untight = excess.magnitude * active[..., None]
-        residuals = inflated(self.spread @ stationarity + self.push @ untight, len(N) + len(self.free) + 2)
+        residuals = inflated(
+            self.spread @ stationarity + self.per_limit @ untight, len(N) + len(self.free) + 2
+        )
         imbalances = inflated(np.abs(multipliers).swapaxes(1, 2) @ untight, len(N))
         return law, violations, REPLAY_MARGIN * residuals, REPLAY_MARGIN * imbalances
 
@@ -141,8 +148,8 @@ class LocalLaw:
         size = np.hstack([inflated(x.size + x.radius, x.width + 1), np.ones((relaxation.count, 1))])
         residual = inflated((residuals[which] * size).sum(axis=1), x.rows + 2)
         if not self.is_box:
-            near = (active | (span.upper <= (WIDEST - 1) * self.weighted_room)).all(axis=1)
-            residual = np.where(near & (residual < self.weighted_room.min() / 4), residual, np.inf)
+            near = (active | (span.upper <= (WIDEST - 1) * self.weighted_clearance)).all(axis=1)
+            residual = np.where(near & (residual < self.weighted_clearance.min() / 4), residual, np.inf)
         return _Estimate(
             plan=x.mapped(law[which, :, :-1], law[which, :, -1]),
             violations=np.maximum(span.upper, 0.0),

@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, Network, Problem
-from nncodegen.numerics.affine import Affine
-from nncodegen.numerics.ball import Ball
+from nncodegen.model import Array, Controller, LinearSystem, Network
+from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw, projection_qp
 from nncodegen.verify.search.relaxation import Relaxation
@@ -50,9 +50,9 @@ class Probes:
 class Saturation:
     """From u − u_eq to its projection onto the input set, less u_eq."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.limits, self.u_eq = problem.input_set, problem.u_eq
-        self.projection = None if self.limits.is_box else LocalLaw(projection_qp(self.limits), problem)
+    def __init__(self, system: LinearSystem) -> None:
+        self.limits, self.u_eq = system.input_set, system.u_eq
+        self.projection = None if self.limits.is_box else LocalLaw(projection_qp(self.limits), system)
 
     def __call__(self, x: Array) -> Array:
         u = self.u_eq + x
@@ -70,9 +70,9 @@ class ControlLaw:
 
     def __init__(self, controller: Controller, raw: bool = False, saturated: bool = True) -> None:
         self.controller = controller
-        self.x_eq, u_eq = controller.problem.x_eq, Ball(controller.problem.u_eq)
+        self.x_eq, u_eq = controller.loop.x_eq, Ball(controller.loop.u_eq)
         self.offset = -u_eq if raw else -u_eq - Ball.rounded(controller.shift)
-        self.saturation = Saturation(controller.problem) if saturated and not raw else Chain()
+        self.saturation = Saturation(controller.loop) if saturated and not raw else Chain()
 
     def __call__(self, x: Array) -> Array:
         return self.saturation(self.controller.network(self.x_eq + x) + self.offset.mid)
@@ -126,18 +126,22 @@ class Product:
         return x.mapped(self.matrix)
 
 
-class Pushed:
-    """x ↦ x + push · δ for every δ with entries in [-1, 1]. Evaluation takes the δ that most raises xᵀPx."""
+MINOR_SHARE = 1e-6
+"""A generator with this share of the largest one's effect on xᵀPx only widens the enclosure."""
 
-    def __init__(self, push: Array, P: Array) -> None:
-        shares = (np.abs(push) * np.sqrt(np.diag(P))[:, None]).sum(axis=0)
-        minor = shares <= 1e-6 * shares.max()
-        self.push = push[:, ~minor]
-        self.rest = Ball(np.abs(push[:, minor])).sum().upper
+
+class Disturbed:
+    """x ↦ x + generators · δ for every δ with entries in [-1, 1]. Evaluation takes the δ that most raises xᵀPx."""
+
+    def __init__(self, generators: Array, P: Array) -> None:
+        shares = (np.abs(generators) * np.sqrt(np.diag(P))[:, None]).sum(axis=0)
+        minor = shares <= MINOR_SHARE * shares.max()
+        self.generators = generators[:, ~minor]
+        self.rest = Ball(np.abs(generators[:, minor])).sum().upper
         self.P, self.minor = P, minor
 
     def __call__(self, x: Array) -> Array:
-        return np.asarray(x + np.sign(x @ self.P @ self.push) @ self.push.T)
+        return np.asarray(x + np.sign(x @ self.P @ self.generators) @ self.generators.T)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
-        return relaxation.add_errors(x, self.push).widened(self.rest)
+        return relaxation.add_errors(x, self.generators).widened(self.rest)

@@ -1,4 +1,4 @@
-"""Looks for the multipliers that `check.lifted` asks for, by Douglas–Rachford splitting. It proves nothing.
+"""Looks for the multipliers that `rigorous.lifting` asks for, by Douglas–Rachford splitting. It proves nothing.
 
 The rows R are the facts, followed by each of the two plans whitened into the unit ball. The multipliers are a
 symmetric X in a cone, with RᵀXR ≺ C for the claim's form C. In coordinates that make R's columns orthonormal,
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from nncodegen.check.lifted import lift
 from nncodegen.model import Array
+from nncodegen.trusted.rigorous.lifting import Multipliers, lift
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search.lifted_claim import PUSH_SHARE, Claim, lqr_decay
+from nncodegen.verify.search.lifted_inequality import DISTURBANCE_SHARE, LiftedInequality, lqr_decay
 
 MARGIN = 0.006
 """The iteration aims inside the inequality by this share of the LQR loop's decay, so that it gets there."""
@@ -27,13 +27,17 @@ NEAR = 3.0
 """An inequality that fails by this many margins is nearly met."""
 STALLED = 0.8
 """Unless it is, the search ends when a long run leaves more than this share of the residual."""
+MOST_DECAY, SINGLE_PRECISION_DECAY = 0.05, 0.003
+"""A faster loop gets no wider margin, and a slower one needs doubles to resolve its margin."""
+USEFUL_PRODUCT = 10
+"""In slacks, at the set point."""
 
 
 class Splitting:
     """The iteration for one claim. `start` is the `iterate` or the `X` of a nearby claim of the same shape."""
 
-    def __init__(self, claim: Claim, start: Array | None = None) -> None:
-        self.lifting = lifting = lift(claim.controller, claim.cost.W, claim.cost.horizon)
+    def __init__(self, claim: LiftedInequality, start: Array | None = None) -> None:
+        lifting = lift(claim.loop)
         self.claim, (self.count, size) = claim, lifting.facts.shape
         self.root = np.linalg.cholesky(claim.cost.W.mid).T / np.sqrt(2 * claim.level)
         self.scales, self.growth = claim.fact_scales(), np.sqrt(claim.rate + claim.slack / claim.level)
@@ -44,15 +48,15 @@ class Splitting:
         self.basis = np.linalg.inv(triangle)
 
         now, then, one = now @ self.basis, then @ self.basis, self.basis[:1]
-        spare, decay = (1 - PUSH_SHARE) * claim.slack / claim.level, lqr_decay(claim.cost)
-        self.form = claim.rate * now.T @ now - (1 + claim.young) * then.T @ then + spare * one.T @ one
-        self.margin = MARGIN * min(decay, 0.05)
-        self.precision: Any = np.float32 if decay > 0.003 else np.float64
-        self.target = self.form - spare / 2 * one.T @ one
+        free_slack, decay = (1 - DISTURBANCE_SHARE) * claim.slack / claim.level, lqr_decay(claim.cost)
+        self.form = claim.rate * now.T @ now - (1 + claim.young) * then.T @ then + free_slack * one.T @ one
+        self.margin = MARGIN * min(decay, MOST_DECAY)
+        self.precision: Any = np.float32 if decay > SINGLE_PRECISION_DECAY else np.float64
+        self.target = self.form - free_slack / 2 * one.T @ one
 
         # A product that is positive at the set point comes out of the slack, so only small ones are of use.
         self.resting = rows[: self.count, 0]
-        useful = (np.outer(self.resting, self.resting) < 10 * spare) | lifting.exclusive
+        useful = (np.outer(self.resting, self.resting) < USEFUL_PRODUCT * free_slack) | lifting.exclusive
         useful[0, 0] = False
         self.least = np.where(lifting.exclusive, -np.inf, 0.0).astype(self.precision)
         self.most = np.where(useful, np.inf, 0.0).astype(self.precision)
@@ -65,14 +69,14 @@ class Splitting:
         """The nearest multipliers with valid signs, in which each fact's constant partner covers both balls."""
         k, nearest = self.count, np.zeros_like(X)
         nearest[:k, :k] = np.clip(X[:k, :k], self.least, self.most)
-        constant, tilts, allowed = X[:k, 0], X[:k, k:].reshape(k, 2, -1), self.most[0] > 0
-        lengths = np.linalg.norm(tilts, axis=2) + 1e-30
+        constant, paired, allowed = X[:k, 0], X[:k, k:].reshape(k, 2, -1), self.most[0] > 0
+        lengths = np.linalg.norm(paired, axis=2) + 1e-30
         shrink = np.maximum((lengths.max(axis=1) - constant) / 2, (lengths.sum(axis=1) - constant) / 3).clip(
             0
         )
         kept = np.maximum(1 - shrink[:, None] / lengths, 0.0) * allowed[:, None]
         nearest[:k, 0] = nearest[0, :k] = np.maximum(constant + shrink, 0.0) * allowed
-        nearest[:k, k:] = (tilts * kept[:, :, None]).reshape(k, -1)
+        nearest[:k, k:] = (paired * kept[:, :, None]).reshape(k, -1)
         nearest[k:, :k] = nearest[:k, k:].T
         return nearest
 
@@ -102,19 +106,16 @@ class Splitting:
         X[:k, :k] -= change + change.T
         return X
 
-    def multipliers(self) -> dict[str, Array]:
+    def multipliers(self) -> Multipliers:
         """The present multipliers, in the units and the layout of the check."""
         k, level = self.count, self.claim.level
         X = self._without_linear_terms()[:k] * (2 * level * self.scales[:, None])
-        products, tilts = X[:, :k] * self.scales, np.split(X[:, k:], 2, axis=1)
-        products[0] = np.maximum(products[0] - sum(np.linalg.norm(each, axis=1) for each in tilts), 0.0)
-        now, then = (np.linalg.solve(self.root, each.T).T / (2 * level) for each in tilts)
-        return {
-            "products": np.triu(products, 1) + np.diag(np.diag(products)) / 2,
-            "now": now,
-            "then": then / self.growth,
-            "young": np.array([self.claim.young]),
-        }
+        products, paired = X[:, :k] * self.scales, np.split(X[:, k:], 2, axis=1)
+        products[0] = np.maximum(products[0] - sum(np.linalg.norm(each, axis=1) for each in paired), 0.0)
+        now, then = (np.linalg.solve(self.root, each.T).T / (2 * level) for each in paired)
+        return Multipliers(
+            np.triu(products, 1) + np.diag(np.diag(products)) / 2, now, then / self.growth, self.claim.young
+        )
 
     def blame(self) -> Array:
         """How the violation grows with each entry of the facts, up to a factor.
@@ -124,7 +125,7 @@ class Splitting:
         pull = self.X[: self.count] @ self.rows @ self.excess @ self.basis.T
         return np.asarray(self.scales[:, None] * pull)
 
-    def _passing(self, strides: int, budget: Budget) -> tuple[dict[str, Array] | None, float]:
+    def _passing(self, strides: int, budget: Budget) -> tuple[Multipliers | None, float]:
         """Multipliers that pass the trusted check within this many strides, if any, and the least eigenvalue."""
         for _ in range(strides):
             least = self.advance(STRIDE)
@@ -134,7 +135,7 @@ class Splitting:
                 break
         return None, least
 
-    def solve(self, most_steps: int, budget: Budget) -> dict[str, Array] | None:
+    def solve(self, most_steps: int, budget: Budget) -> Multipliers | None:
         """Multipliers that pass the trusted check, or None once the iteration stalls or runs out of steps.
 
         The dual part of the iterate drains slowly, and keeps X just outside meanwhile. So it is dropped after the

@@ -7,43 +7,58 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Array, Network
-from nncodegen.numerics.affine import Affine
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import UNLIMITED, Budget
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import Evidence
 from nncodegen.verify.search.gain import Perturbation
+from nncodegen.verify.search.goal import Goal, Maxima
 from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Probes
 from nncodegen.verify.search.patterns import stages_of
-from nncodegen.verify.search.tree import Goal, maximise
+from nncodegen.verify.search.tree import maximise, maximise_with_proof
+
+RANGE_GOAL, PERTURBATION_GOAL = Goal(gap=0.1, each=True), Goal(gap=0.2, each=True)
+"""These bounds size a scale or a rounding error, so a tenth or a fifth too much costs little."""
+RANGE_NODES, PERTURBATION_NODES = 500, 1000
+RANGE_WORK = 4e6
+"""Cells times the square of the units, which the time for the ranges follows."""
+
+Ranges = list[tuple[Array, Array]]
+"""For each layer, a lower and an upper bound on each unit."""
 
 
-def _ranges(
-    network: Network, domain: Domain, probes: list[Affine], budget: Budget, evidence: Evidence | None
-) -> list[tuple[Array, Array]]:
-    widths = [len(layer.bias) for layer in network.layers]
-    units = sum(widths)
-    objective = Linear(Probes(network, domain.center, probes), norm_rows(units, "inf"))
-    effort = replace(budget, nodes=min(budget.nodes, 500, 4e6 / units**2))
-    upper = maximise(objective, domain, Goal(gap=0.1, each=True), effort, evidence=evidence).upper
-    ends = np.cumsum(widths)[:-1]
-    return list(zip(np.split(-upper[units:], ends), np.split(upper[:units], ends), strict=True))
-
-
-def unit_ranges(
-    network: Network, domain: Domain, budget: Budget = UNLIMITED, evidence: Evidence | None = None
-) -> list[tuple[Array, Array]]:
-    """Proved bounds on each layer's pre-activations over the domain, the output layer's included."""
+def _search(
+    network: Network, domain: Domain, probes: list[Affine] | None, budget: Budget
+) -> tuple[Linear, Domain, Goal, Budget]:
     own = [Affine(Ball(layer.weight), Ball(layer.bias)) for layer in network.layers]
-    return _ranges(network, domain, own, budget, evidence)
+    units = sum(network.hidden) + network.outputs
+    objective = Linear(Probes(network, domain.center, probes or own), norm_rows(units, "inf"))
+    return (
+        objective,
+        domain,
+        RANGE_GOAL,
+        replace(budget, nodes=min(budget.nodes, RANGE_NODES, RANGE_WORK / units**2)),
+    )
 
 
-def probe_sizes(
-    network: Network, domain: Domain, probes: list[Affine], budget: Budget, evidence: Evidence
-) -> list[Array]:
-    """For each layer, a proved bound over the domain on the magnitude of its probe of what the layer reads."""
-    return [np.maximum(-lower, upper) for lower, upper in _ranges(network, domain, probes, budget, evidence)]
+def _by_layer(network: Network, found: Maxima) -> Ranges:
+    (upper, negated), ends = found.upper.reshape(2, -1), np.cumsum(network.hidden, dtype=int)
+    return list(zip(np.split(-negated, ends), np.split(upper, ends), strict=True))
+
+
+def unit_ranges(network: Network, domain: Domain, budget: Budget = UNLIMITED) -> Ranges:
+    """Proved bounds on each layer's pre-activations over the domain, the output layer's included."""
+    return _by_layer(network, maximise(*_search(network, domain, None, budget)))
+
+
+def unit_ranges_with_proof(
+    network: Network, domain: Domain, budget: Budget, probes: list[Affine] | None = None
+) -> tuple[Ranges, TreeProof]:
+    """The same or, given `probes`, the ranges of those maps of what each layer reads."""
+    found, tree = maximise_with_proof(*_search(network, domain, probes, budget))
+    return _by_layer(network, found), tree
 
 
 def perturbation_bound(
@@ -52,17 +67,23 @@ def perturbation_bound(
     state_error: ArrayLike,
     unit_errors: Sequence[ArrayLike],
     budget: Budget = UNLIMITED,
-    evidence: Evidence | None = None,
 ) -> Array:
     """For each output, a proved bound on its change over the domain under bounded disturbances.
 
     The state moves by at most `state_error`, and each pre-activation of layer k, the output layer included, by
     at most `unit_errors[k]`. The disturbances may switch ReLUs.
     """
+    return perturbation_proof(network, domain, state_error, unit_errors, budget).bound
+
+
+def perturbation_proof(
+    network: Network, domain: Domain, state_error: ArrayLike, unit_errors: Sequence[ArrayLike], budget: Budget
+) -> TreeProof:
+    """The proof whose `bound` is the `perturbation_bound`."""
     stages = [
         replace(stage, noise=np.zeros(len(stage.low)) + np.asarray(error))
         for stage, error in zip(stages_of(network), unit_errors, strict=True)
     ]
     objective = Perturbation(stages, np.zeros(network.inputs) + np.asarray(state_error))
-    effort = replace(budget, nodes=min(budget.nodes, 1000))
-    return maximise(objective, domain, Goal(gap=0.2, each=True), effort, evidence=evidence).upper
+    effort = replace(budget, nodes=min(budget.nodes, PERTURBATION_NODES))
+    return maximise_with_proof(objective, domain, PERTURBATION_GOAL, effort)[1]

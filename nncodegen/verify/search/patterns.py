@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nncodegen.model import Array, Network
-from nncodegen.numerics.ball import UNDERFLOW, Ball
-from nncodegen.numerics.exact import of_like_size
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.support import unit_cuts
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball
+from nncodegen.trusted.rigorous.exact import of_like_size
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation, overlap
 from nncodegen.verify.search.splitting import halved
+
+LEAST_BALANCE = 0.05
+"""A weighty unit is still worth a split when nearly all of its span is on one side."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class Patterns:
             balance = np.maximum(overlap(lower, upper, stage.low, stage.high), 0) / (
                 upper - lower + UNDERFLOW
             )
-            score = (balance > 0) * (0.05 + balance) * (weight[index] + UNDERFLOW)
+            score = (balance > 0) * (LEAST_BALANCE + balance) * (weight[index] + UNDERFLOW)
             cell = np.flatnonzero((chosen < 0) & (score.max(axis=1) > 0))
             if not len(cell):
                 continue
@@ -108,7 +111,7 @@ class Patterns:
             kink = np.where(lower[cell, unit] < stage.low[unit], stage.low[unit], stage.high[unit])
             kinks[cell], form = kink, self.forms[depth]
             terms, spread = form.terms[index[cell], unit], self.relaxation.spread(form)[index[cell], unit]
-            same, opposite = _twins(stage, unit)
+            same, opposite = _sign_relations(stage, unit)
             for side, sign in enumerate((1.0, -1.0)):
                 limit = (kink - Ball(terms[:, 0])) * sign + spread
                 normal = Ball(sign * terms[:, 1 : self.relaxation.errors_from])
@@ -131,7 +134,7 @@ class Patterns:
         return sides[0].cut(normals[0], offsets[0]), sides[1].cut(normals[1], offsets[1])
 
 
-def _twins(stage: Stage, unit: Indices) -> tuple[Array, Array]:
+def _sign_relations(stage: Stage, unit: Indices) -> tuple[Array, Array]:
     """The ReLUs whose inputs are each given unit's times a power of two, and times minus one of those."""
     itself = np.arange(len(stage.low)) == unit[:, None]
     if stage.noise is not None or stage.low.any() or np.isfinite(stage.high).any():

@@ -5,7 +5,7 @@ import scipy
 
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.numerics.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search.fixed_point import FixedPoint
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw
@@ -17,12 +17,12 @@ STRONGEST_COUPLING = 1.5
 
 def optimal_plan(cost: InputLimitedCost) -> Map:
     """From x − x_eq to the plan that attains the cost."""
-    limits = cost.problem.input_set
+    limits = cost.design.input_set
     if cost.horizon == 0:
-        return Product(np.zeros((0, cost.problem.states)))
+        return Product(np.zeros((0, cost.design.states)))
     if limits.is_box and (layer := FixedPoint(cost)).coupling < STRONGEST_COUPLING:
         return layer
-    return LocalLaw(cost.qp, cost.problem)
+    return LocalLaw(cost.qp, cost.design)
 
 
 class CostBound:
@@ -30,7 +30,7 @@ class CostBound:
 
     def __init__(self, cost: InputLimitedCost, above: bool) -> None:
         self.cost = cost
-        self.law = LocalLaw(cost.qp, cost.problem) if cost.horizon else None
+        self.law = LocalLaw(cost.qp, cost.design) if cost.horizon else None
         self.above = above
         self.W = (
             Ball(

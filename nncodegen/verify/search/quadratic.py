@@ -3,14 +3,14 @@
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.numerics.ball import UNDERFLOW, Ball, inflated
 from nncodegen.numerics.kernel import Indices, propose_peak
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball, inflated
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import REPLAY_MARGIN, SLOPE_STEP, coarse
 from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.maps import Map
+from nncodegen.verify.search.recording import REPLAY_MARGIN, SLOPE_STEP, coarse
 from nncodegen.verify.search.relaxation import Relaxation, Suspects
 from nncodegen.verify.search.splitting import split_along
 
@@ -63,12 +63,12 @@ class Quadratic:
         span = relaxation.span(form)
         low, high, n = span.lower[:, : e - 1], span.upper[:, : e - 1], e - 1
         ends = np.stack([span.lower[:, n:], span.upper[:, n:]])
-        tilt = np.clip(ends.sum(axis=0) / (ends[1] - ends[0] + UNDERFLOW), -1, 1)
-        tilt = coarse(np.nan_to_num(tilt), SLOPE_STEP)
-        relaxation.notes.add("slopes", tilt)
-        lift = (np.abs(ends) - Ball(ends) * tilt).upper.max(axis=0)
+        chord = np.clip(ends.sum(axis=0) / (ends[1] - ends[0] + UNDERFLOW), -1, 1)
+        chord = coarse(np.nan_to_num(chord), SLOPE_STEP)
+        relaxation.notes.add("slopes", chord)
+        lift = (np.abs(ends) - Ball(ends) * chord).upper.max(axis=0)
 
-        affine = M[:, 0, :e] * np.append(1.0, np.full(n, 2.0)) + (Ball(tilt[:, None]) @ lines[:, n:])[:, 0]
+        affine = M[:, 0, :e] * np.append(1.0, np.full(n, 2.0)) + (Ball(chord[:, None]) @ lines[:, n:])[:, 0]
         chords = (Ball(low) + high) * convex
         slope = (axes @ affine.mid[:, 1:, None])[..., 0] + chords.mid
         peak = np.clip(
@@ -101,7 +101,7 @@ class Quadratic:
             factors = at_peak[:, n:]
             # The mean of what a chord loses at the peak and at its worst place.
             squares = convex * ((high - peak) * (peak - low) + (high - low) ** 2 / 4) / 2
-            corners = tilt * factors + lift - np.abs(factors)
+            corners = chord * factors + lift - np.abs(factors)
             planes = lines.copy()
             planes[:, :n, 0] = -(low + high) / 2
             own = Suspects(planes, np.ones(planes.shape[:2]), np.zeros((*planes.shape[:2], 0)))

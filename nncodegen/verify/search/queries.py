@@ -1,29 +1,39 @@
 """Answers a `Query` with the search."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nncodegen.model import Array, Controller, InputError, Layer, Network, Problem
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.mpc.lqr import invariant_set, room
-from nncodegen.numerics.ball import Ball
+from nncodegen.mpc.lqr import invariant_set
+from nncodegen.numerics.kernel import Mask
 from nncodegen.numerics.support import half_widths
-from nncodegen.verify.query import Bracket, Budget, Norm, Query, StateSet
+from nncodegen.trusted.formats.certificate import Norm
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.verify.query import Bracket, Budget, Query, StateSet
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import Evidence, padded
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.gain import Gain, largest_gain
 from nncodegen.verify.search.linear import Linear, norm_rows
 from nncodegen.verify.search.maps import Beside, ControlLaw, Map
 from nncodegen.verify.search.plans import optimal_plan
+from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.regions import Regions, critical_regions
 from nncodegen.verify.search.relaxation import Relaxation
-from nncodegen.verify.search.tree import Goal, maximise
+from nncodegen.verify.search.tree import Goal, maximise, maximise_with_proof
 
 INDISTINCT = 1e-7
 """Maxima below this share of their natural size are not told apart from zero."""
+USAGE_NODES = 20_000
+FEW_STATES = 3
+"""Up to here, the MPC's critical regions are quicker than an enclosure of its plan."""
+USAGE_SHARE, REGIONS_SHARE = 0.3, 0.8
+"""Of the remaining time."""
 
 
 class _MpcLaw:
@@ -42,37 +52,42 @@ class _MpcLaw:
         return x.mapped(law[..., :-1], law[..., -1])
 
 
-def limit_usage(
-    cost: InputLimitedCost, domain: Domain, budget: Budget, evidence: Evidence | None = None
-) -> Bracket:
+class Usage(NamedTuple):
+    """The ball of the domain settles the limits that are not `searched`, and `tree` bounds the others."""
+
+    found: Bracket
+    searched: Mask
+    tree: TreeProof | None
+
+
+def limit_usage(cost: InputLimitedCost, domain: Domain, budget: Budget) -> Usage:
     """The largest share of a state limit, or of the terminal set, that the plan uses after its first state.
 
     If that is at most 1, the input-limited MPC is the user's wherever the first state is within its limits.
-    Premise: `cost` has the problem's horizon and terminal weight.
+    Premise: `cost` has the design's horizon and terminal weight.
     """
-    rows, limits = cost.prediction.state_limits()
-    rows = (rows / limits[:, None])[len(cost.problem.state_set.g) :]
+    design, (rows, limits) = cost.design, cost.prediction.state_limits()
+    rows = (rows / limits[:, None])[len(design.state_set.g) :]
     # No predicted state leaves the ellipsoid that holds the level set, which settles most limits at once.
-    problem, usage = cost.problem, np.full(rows.shape[0], np.inf)
+    usage = np.full(rows.shape[0], np.inf)
     if domain.cost is cost:
         ellipsoid = Domain.ball(domain.center, domain.shape)
-        sets = [problem.state_set] * (cost.horizon - 1)
-        sets += [invariant_set(problem)] if problem.terminal_set == "lqr" else []
-        reach = {each: ellipsoid.reach(each.F / room(each, problem.x_eq)[:, None]) for each in set(sets)}
+        sets = [design.state_set] * (cost.horizon - 1)
+        sets += [invariant_set(design)] if design.terminal_set == "lqr" else []
+        reach = {each: ellipsoid.reach(each.F / clearance(each, design.x_eq)[:, None]) for each in set(sets)}
         usage = padded(np.concatenate([[], *(reach[each] for each in sets)]))
-    if evidence is not None:
-        evidence.update(domain.evidence(), searched=~(usage <= 1))
-    settled = float(usage[usage <= 1].max(initial=0.0))
-    if (usage <= 1).all():
-        return Bracket(0.0, settled, domain.center)
-    objective = Linear(Beside(optimal_plan(cost)), rows[~(usage <= 1)])
-    found = maximise(objective, domain, Goal.at_most(1.0), budget, evidence=evidence).overall()
-    return replace(found, upper=max(found.upper, settled))
+    searched, settled = ~(usage <= 1), float(usage[usage <= 1].max(initial=0.0))
+    if not searched.any():
+        return Usage(Bracket(0.0, settled, domain.center), searched, None)
+    objective = Linear(Beside(optimal_plan(cost)), rows[searched])
+    maxima, tree = maximise_with_proof(objective, domain, Goal.at_most(1.0), budget)
+    found = maxima.overall()
+    return Usage(replace(found, upper=max(found.upper, settled)), searched, tree)
 
 
 def error_objective(law: ControlLaw, plan: Map, entries: int, norm: Norm) -> Linear:
     """The norm of the law less the first input of a plan with this many entries."""
-    n, m = law.controller.problem.B.shape
+    n, m = law.controller.loop.states, law.controller.loop.inputs
     difference = np.hstack([np.zeros((m, n)), np.eye(m), -np.eye(m, entries)])
     return Linear(Beside(law, plan), norm_rows(m, norm) @ difference)
 
@@ -83,7 +98,7 @@ def _domain(problem: Problem, over: StateSet, feasible: bool) -> Domain:
         polytope = problem.state_set if polytope is None else polytope.intersection(problem.state_set)
     if over.level is None:
         return Domain.polytope(problem.x_eq, polytope)
-    domain = Domain.sublevel(InputLimitedCost(problem, over.horizon), over.level)
+    domain = Domain.sublevel(InputLimitedCost(problem.design, over.horizon), over.level)
     return domain.within(polytope) if feasible or over.polytope is not None else domain
 
 
@@ -97,18 +112,18 @@ def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
     problem, budget = query.problem, query.budget
     widths = half_widths(problem.input_set, problem.u_eq)
     law, goal = ControlLaw(controller, query.raw), Goal(query.gap, INDISTINCT * widths.min())
-    if domain.cost is not None and problem.terminal_weight is None and problem.states > 3:
+    if domain.cost is not None and problem.terminal_weight is None and problem.states > FEW_STATES:
         cost = (
             domain.cost
             if domain.cost.horizon == problem.horizon
-            else InputLimitedCost(problem, problem.horizon)
+            else InputLimitedCost(problem.design, problem.horizon)
         )
-        effort = replace(budget.share(0.3), nodes=20_000)
-        if cost.is_well_conditioned and limit_usage(cost, domain, effort).upper <= 1:
+        effort = replace(budget.share(USAGE_SHARE), nodes=USAGE_NODES)
+        if cost.is_well_conditioned and limit_usage(cost, domain, effort).found.upper <= 1:
             objective = error_objective(law, optimal_plan(cost), problem.horizon * problem.inputs, query.norm)
             return maximise(objective, domain, goal, budget).overall()
-    mpc = ConstrainedMpc(problem)
-    regions = critical_regions(mpc.qp, mpc.first_input, domain, budget.share(0.8))
+    mpc = ConstrainedMpc(problem.design)
+    regions = critical_regions(mpc.qp, mpc.first_input, domain, budget.share(REGIONS_SHARE))
     objective = error_objective(law, _MpcLaw(mpc, regions, widths), problem.inputs, query.norm)
     if regions is None:
         return replace(maximise(objective, domain, goal, replace(budget, nodes=1)).overall(), finished=False)
@@ -117,10 +132,10 @@ def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
 
 def _gain(query: Query, controller: Controller, domain: Domain, needs_mpc: bool) -> Bracket:
     problem = query.problem
-    regions, offset = None, Ball(np.zeros(problem.B.T.shape))
+    regions, offset = None, Ball(np.zeros((problem.inputs, problem.states)))
     if needs_mpc:
-        mpc = ConstrainedMpc(problem)
-        regions = critical_regions(mpc.qp, mpc.first_input, domain, query.budget.share(0.8))
+        mpc = ConstrainedMpc(problem.design)
+        regions = critical_regions(mpc.qp, mpc.first_input, domain, query.budget.share(REGIONS_SHARE))
         if regions is None:
             return replace(_gain_at_center(query, controller, domain, mpc), upper=np.inf, finished=False)
         regions = regions.with_interior()
@@ -144,7 +159,7 @@ def bound(query: Query) -> Bracket:
     """Brackets the query's maximum. The upper bound holds however the search ends."""
     problem, network = query.problem, query.network
     if query.quantity == "mpc-gain":
-        network = Network((Layer(np.zeros(problem.B.T.shape), problem.u_eq),))
+        network = Network((Layer(np.zeros((problem.inputs, problem.states)), problem.u_eq),))
     if network is None:
         raise InputError("network", f"bounding the {query.quantity} needs a network")
     needs_mpc = query.over.feasible or query.quantity != "network-gain"

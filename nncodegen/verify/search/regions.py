@@ -6,10 +6,10 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.mpc.qp import ParametricQp
-from nncodegen.numerics.ball import Ball
 from nncodegen.numerics.kernel import Indices, Mask
-from nncodegen.numerics.matrices import inverse, solve
 from nncodegen.numerics.support import NO_CUT, unit_cuts
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.matrices import inverse, solve
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain

@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.numerics.ball import UNDERFLOW, inflated, rounding
 from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.numerics.support import Duals
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, inflated, rounding
 from nncodegen.verify.search.cells import Cells
-from nncodegen.verify.search.evidence import SLOPE_STEP, Notes, coarse
 from nncodegen.verify.search.form import Form
+from nncodegen.verify.search.recording import SLOPE_STEP, Notes, coarse
 
 NEGLIGIBLE = 1e-10
 """A unit that passes a kink by less than this share of its size is no longer worth a term or a cut."""
 SLIGHT = 2.0**-7
 """A bound may be loose by this share of its distance from a kink, which keeps the stored proof small."""
+VAGUE = 1e-3
+"""An error term whose graph loses more than this to rounding is just known to lie in [-1, 1]."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Relaxation:
         return Form(terms, np.zeros(terms.shape[:2]))
 
     def spread(self, form: Form) -> Array:
-        """How far each row can be from its part that is affine in y, with room for adding its parts up."""
+        """How far each row can be from its part that is affine in y, with a margin for adding its parts up."""
         self.terms = max(self.terms, form.rows * form.width)
         errors = np.abs(form.terms[..., self.errors_from :]) @ np.ones(form.width - self.errors_from)
         return inflated(errors + form.radius + rounding(form.width + 8) * form.size, form.width + 4)
@@ -191,7 +193,7 @@ class Relaxation:
         slope, offset, error = (part[index][..., None] for part in (line.slope, line.offset, line.error))
         values = (clipped - slope * knots - offset) / error
         lost = rounding(4) * ((np.abs(clipped) + np.abs(knots) + np.abs(offset)) / error).max(axis=2)
-        vague = ~(lost < 1e-3)  # such a term is just known to lie in [-1, 1]
+        vague = ~(lost < VAGUE)
         knots[vague], values[vague], lost[vague] = 0.0, (-1.0, 1.0, -1.0, 1.0), 0.0
         inputs = Form(z.terms[index], z.radius[index])
         self.graphs.append(Graphs(first, inputs, np.concatenate([knots, values], axis=2), lost, ~vague))

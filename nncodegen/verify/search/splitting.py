@@ -4,7 +4,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.verify.search.cells import Cells
-from nncodegen.verify.search.evidence import Notes
+from nncodegen.verify.search.recording import Notes
 
 WORTHWHILE = 1e-3
 """A cut that promises less than this share of the gap gives way to halving the cell."""

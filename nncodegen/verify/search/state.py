@@ -8,10 +8,10 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import Notes, Transcript
 from nncodegen.verify.search.examining import Examiner, Outcome, Task
 from nncodegen.verify.search.frontier import Frontier
 from nncodegen.verify.search.goal import Goal, Maxima
+from nncodegen.verify.search.recording import Notes, Transcript
 
 BATCH = 256
 ORDINARY_CELL = 2500
@@ -19,6 +19,10 @@ ORDINARY_CELL = 2500
 MOST_ENTRIES = 2e6
 """In one array of a batch. It keeps a worker's memory down when there are hundreds of neurons."""
 SAMPLES = 512
+LEAST_BATCH, LEAST_LARGE_BATCH = 16, 8
+"""However much work each cell is, and however much memory."""
+FORGETTING = 0.9
+"""The size of cells is the largest seen, less this factor for each batch since."""
 
 
 @dataclass
@@ -52,7 +56,9 @@ class Tree:
 
     @property
     def batch(self) -> int:
-        return int(min(max(16, BATCH / self.weight), max(8, MOST_ENTRIES / self.entries)))
+        return int(
+            min(max(LEAST_BATCH, BATCH / self.weight), max(LEAST_LARGE_BATCH, MOST_ENTRIES / self.entries))
+        )
 
     @property
     def upper(self) -> Array:
@@ -92,7 +98,7 @@ class Tree:
             reached = found.upper if self.goal.each else found.upper.max()
             self.goal = replace(self.goal, enough=np.maximum(self.goal.enough, reached))
         self.weight = max(1.0, outcome.terms / ORDINARY_CELL)
-        self.entries = max(outcome.entries, 0.9 * self.entries)
+        self.entries = max(outcome.entries, FORGETTING * self.entries)
         children = replace(children, number=self.made + np.arange(len(children)))
         self.made += len(children)
         block = min(self.batch // 4, max(1, len(children) // 2))

@@ -7,18 +7,19 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.checkpoint import Checkpoint
 from nncodegen.verify.search.domain import Domain
-from nncodegen.verify.search.evidence import ROOM, Evidence, padded
 from nncodegen.verify.search.examining import Examiner, Objective
 from nncodegen.verify.search.goal import Goal, Maxima
+from nncodegen.verify.search.recording import PADDING, Transcript, padded
 from nncodegen.verify.search.resources import current
 from nncodegen.verify.search.state import Tree
 from nncodegen.verify.search.workers import Job, Pending, Workers
 
-__all__ = ["Goal", "maximise"]
+__all__ = ["Goal", "maximise", "maximise_with_proof"]
 
 
 @cache
@@ -27,35 +28,37 @@ def _blas() -> ThreadpoolController:
 
 
 def maximise(
-    objective: Objective,
-    domain: Domain,
-    goal: Goal,
-    budget: Budget,
-    roots: Cells | None = None,
-    evidence: Evidence | None = None,
+    objective: Objective, domain: Domain, goal: Goal, budget: Budget, roots: Cells | None = None
 ) -> Maxima:
     """Brackets the objective's maximum over the domain, or over `roots` if those cover it.
 
-    The upper bounds hold however the search ends. `evidence` receives their proof.
+    The upper bounds hold however the search ends.
     """
-    resources, examiner = current(), Examiner(objective, domain, evidence is not None)
-    limit = (
-        goal.too_much if np.all(goal.enough == goal.too_much) else -np.inf
-    )  # no more is claimed than asked
-    if evidence is not None:
-        goal = replace(goal, enough=goal.enough * (1 - 2 * ROOM * np.sign(goal.enough)))
-    roots = domain.root() if roots is None else roots
+    return _search(Examiner(objective, domain, recorded=False), goal, budget, roots)[0]
+
+
+def maximise_with_proof(
+    objective: Objective, domain: Domain, goal: Goal, budget: Budget, roots: Cells | None = None
+) -> tuple[Maxima, TreeProof]:
+    """The same, with a proof of the upper bounds that the checker can replay."""
+    asked = goal.too_much if np.all(goal.enough == goal.too_much) else -np.inf  # no more is claimed than that
+    goal = replace(goal, enough=goal.enough * (1 - 2 * PADDING * np.sign(goal.enough)))
+    found, transcript = _search(Examiner(objective, domain, recorded=True), goal, budget, roots)
+    upper, cover = padded(found.upper), domain.cover()
+    return replace(found, upper=upper), TreeProof(
+        cover.shape, cover.tangents, np.maximum(upper, asked), transcript
+    )
+
+
+def _search(examiner: Examiner, goal: Goal, budget: Budget, roots: Cells | None) -> tuple[Maxima, Transcript]:
+    resources, roots = current(), examiner.domain.root() if roots is None else roots
     checkpoint = Checkpoint(resources.checkpoint, examiner, goal, roots)
     with _blas().limit(limits=1):
         tree = checkpoint.load() or Tree.planted(examiner, goal, roots)
         _grow(tree, Job(examiner), budget, resources.workers, checkpoint)
     found = tree.found
     finished = found.finished and (tree.refuted or not (tree.tasks or tree.frontier.count))
-    upper = np.maximum(tree.upper, found.lower)
-    if evidence is not None:
-        upper = padded(upper)
-        evidence.update(domain.evidence(), bound=np.maximum(upper, limit), batches=tree.transcript)
-    return replace(found, upper=upper, finished=finished)
+    return replace(found, upper=np.maximum(tree.upper, found.lower), finished=finished), tree.transcript
 
 
 def _grow(tree: Tree, job: Job, budget: Budget, workers: Workers, checkpoint: Checkpoint) -> None:

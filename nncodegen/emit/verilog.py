@@ -1,0 +1,63 @@
+"""The Verilog module with a test bench and its vectors. `check` compares neither of those two."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.rtl_design import DESIGN, FOLDER, Design
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.known_answers import self_test_states
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.sources.editions import EDITION, render_source
+from nncodegen.trusted.sources.verilog_source import emit_module, module_values
+
+BATCH = 256
+"""The test bench's vectors, and the most states that it takes at once from standard input."""
+
+
+@dataclass(frozen=True)
+class Rtl:
+    """A design and the text of its files, by their names in the output folder."""
+
+    design: Design
+    files: dict[str, str]
+
+
+def file_names(name: str) -> list[str]:
+    """The module, the test bench, the vectors and the design of the problem with this name."""
+    return [*(f"{FOLDER}/{name}_step{ending}" for ending in (".v", "_tb.v", "_vectors.hex")), DESIGN]
+
+
+def emit_verilog(program: Program, certificate: Certificate, multipliers: int | None = None) -> Rtl:
+    """The module, its test bench and their vectors: pipelined, or folded onto at most `multipliers`.
+
+    Raises:
+        ValueError: The program is not in fixed point, or the certificate does not cover it.
+    """
+    design, files = emit_module(program, certificate, multipliers)
+    numbers = program.numbers
+    assert isinstance(numbers, Integers)
+    states = _vectors(program, numbers)
+    words = np.column_stack([states, *program.evaluate(states)]).astype(np.int64) % (1 << numbers.bits)
+    values = module_values(program, certificate, design, EDITION) | {"batch": BATCH, "words": words.tolist()}
+    names = file_names(program.controller.problem.name)
+    for name, template in zip(names[1:3], ("bench.v", "vectors.hex"), strict=True):
+        files[name] = render_source(EDITION, f"verilog/{template}.j2", **values)
+    return Rtl(design, {name: files[name] for name in names})
+
+
+def _vectors(program: Program, numbers: Integers) -> Stored:
+    """The C's known answers; then, in turn, states near and far, limits and their neighbours, and any bits."""
+    rng, box = np.random.default_rng(0), program.accepted
+    center, shape = program.controller.loop.x_eq, (BATCH, len(program.state_lower))
+    far = box.mid + box.radius * rng.uniform(-1, 1, shape)
+    ordinary = program.encode(center + (far - center) * 2.0 ** -rng.uniform(0, 8, (BATCH, 1)))
+    limits = np.where(rng.random(shape) < 0.5, program.state_lower, program.state_upper).astype(np.int64)
+    limits += rng.integers(-1, 2, shape) * (rng.random(shape) < 1 / shape[1])
+    ends = rng.choice([~numbers.largest, -1, 0, numbers.largest], shape)
+    noise = rng.integers(~numbers.largest, numbers.largest, shape, endpoint=True)
+    kind = np.arange(BATCH)[:, None] % 6
+    mixed = np.select([kind == 1, kind == 3, kind == 5], [limits, noise, ends], ordinary)
+    return np.vstack([self_test_states(program), mixed])[:BATCH].astype(program.dtype)

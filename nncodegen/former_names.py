@@ -1,0 +1,44 @@
+"""Keeps `from nncodegen.certify import Certificate` and its like working.
+
+Released versions had some verbs, and the classes of their results, in these modules. A module that is in
+`sys.modules` already is not bound in its parent on import, so `nncodegen.certify` stays the verb.
+"""
+
+import sys
+from functools import partial
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+_MOVED = {
+    "certify": ["prove", "trusted.formats.certificate"],
+    "certify.certificate": ["trusted.formats.certificate"],
+    "pipeline.checking": ["trusted.check"],
+    "pipeline.rechecking": ["pipeline.simulating", "pipeline.status"],
+    "train": [],
+    "train.record": ["training.record"],
+}
+_UNDER_VERBS = {"certify": ["certificate", "Certificate"], "train": ["record"]}
+"""What was also reached by a dotted name, such as `nncodegen.certify.Certificate`."""
+
+
+def _find(former: str, name: str) -> Any:
+    if f"{former}.{name}" in _MOVED:
+        return sys.modules[f"nncodegen.{former}.{name}"]
+    # Tools that scan `sys.modules` ask for `__file__` and the like, which must load nothing.
+    for home in [] if name.startswith("_") else _MOVED[former]:
+        if hasattr(module := import_module(f"nncodegen.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'nncodegen.{former}' has no attribute {name!r}")
+
+
+def register_former_names() -> None:
+    for former in _MOVED:
+        module = sys.modules[f"nncodegen.{former}"] = ModuleType(f"nncodegen.{former}")
+        vars(module)["__getattr__"] = partial(_find, former)
+
+
+def with_former_attributes(name: str, value: Any) -> Any:
+    for attribute in _UNDER_VERBS.get(name, ()):
+        setattr(value, attribute, _find(name, attribute))
+    return value

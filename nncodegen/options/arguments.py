@@ -1,0 +1,75 @@
+"""Turns the arguments of a verb into checked values."""
+
+import os
+import shlex
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nncodegen.model import Controller, InputError, Network, Problem
+from nncodegen.readers import problem_from_dict, read_network, read_problem
+from nncodegen.trusted.formats.certificate import Norm
+from nncodegen.verify.query import Budget, Progress
+
+PathName = str | os.PathLike[str]
+ProblemSource = PathName | Mapping[str, Any] | Problem
+NetworkSource = PathName | Network | Sequence[Any]
+Listener = Callable[[Progress], None]
+Flags = str | Sequence[str]
+
+Choice = TypeVar("Choice", bound=str)
+
+
+def paths_among(*sources: object) -> list[Path]:
+    return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Names the file in any `InputError` that does not name one, if `source` is a file."""
+    try:
+        yield
+    except InputError as error:
+        raise (error.in_file(source) if paths_among(source) else error) from None
+
+
+def load_problem(source: ProblemSource) -> Problem:
+    if isinstance(source, Problem):
+        return source
+    return problem_from_dict(dict(source)) if isinstance(source, Mapping) else read_problem(source)
+
+
+def load_network(source: NetworkSource) -> Network:
+    return source if isinstance(source, Network) else read_network(source)
+
+
+def load_controller(problem: ProblemSource, network: NetworkSource) -> Controller:
+    plant = load_problem(problem)
+    with blaming(network):
+        return Controller(plant, load_network(network))
+
+
+def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:
+    for choice in choices:
+        if choice == str(value):
+            return choice
+    raise InputError(option, f"{value!r} is not one of {', '.join(choices)}")
+
+
+def norm_of(value: str | float) -> Norm:
+    norms: tuple[Norm, ...] = ("1", "inf")
+    return one_of("norm", "1" if value == 1 else value, norms)
+
+
+def budget_of(time_limit: float | None, progress: Listener | None) -> Budget:
+    if time_limit is not None and not time_limit > 0:
+        raise InputError("time limit", f"it must be a positive number of seconds, not {time_limit}")
+    return Budget.of(time_limit, progress)
+
+
+def flags_of(option: str, flags: Flags | None) -> list[str] | None:
+    try:
+        return None if flags is None else shlex.split(flags) if isinstance(flags, str) else list(flags)
+    except ValueError as error:
+        raise InputError(option, str(error)) from None

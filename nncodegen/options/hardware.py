@@ -1,0 +1,35 @@
+"""What is generated for an FPGA."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+from nncodegen.emit.verilog import file_names
+from nncodegen.model import InputError
+from nncodegen.options.arguments import one_of
+from nncodegen.trusted.formats.rtl_design import Form
+
+MULTIPLIERS = 4
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """`multipliers` is None unless the Verilog is folded."""
+
+    verilog: bool
+    multipliers: int | None
+    hls: bool
+
+    @staticmethod
+    def chosen(*, format: str, verilog: str | None, multipliers: int | None, hls: bool) -> "Hardware":
+        form = None if verilog is None else one_of("verilog", verilog, get_args(Form))
+        if (form or hls) and str(format).startswith("float"):
+            option = "--verilog" if form else "--hls"
+            raise InputError("format", f"{option} needs fixed point, not {format}: pass --format int16, say")
+        if multipliers is not None and form != "folded":
+            raise InputError("multipliers", "their number can be chosen only with --verilog folded")
+        if multipliers is not None and not (multipliers >= 1 and multipliers % 1 == 0):
+            raise InputError("multipliers", f"it must be a whole number, at least 1, not {multipliers}")
+        return Hardware(form is not None, int(multipliers or MULTIPLIERS) if form == "folded" else None, hls)
+
+    def files(self, name: str) -> list[str]:
+        return file_names(name) if self.verilog else []

@@ -1,0 +1,115 @@
+"""What goes into an output folder."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nncodegen.harness import HostRecord
+from nncodegen.hil import firmware_files
+from nncodegen.model import Controller
+from nncodegen.options.hardware import Hardware
+from nncodegen.pipeline.folder import replace_contents
+from nncodegen.pipeline.running import CertifiedCode
+from nncodegen.prove.proof import Proof
+from nncodegen.report.page import render_report
+from nncodegen.training.record import Training
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.claims import Claim
+from nncodegen.trusted.formats.manifest import CERTIFICATE, PROOF, sha256
+from nncodegen.trusted.formats.model_file import MODEL, model_json
+from nncodegen.trusted.formats.proof_file import proof_zip
+from nncodegen.trusted.sources.onnx_model import emit_onnx, network_to_onnx
+from nncodegen.trusted.templating import render
+from nncodegen.verify.query import Budget
+
+HARNESS, REPORT = "harness.json", "report.html"
+TRAINING, TRAINED = "training.json", "trained-network.onnx"
+BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a run left in its folder.
+
+    Args:
+        harness: None if the code was not run.
+        files: The names of the files written.
+        kept: Files of an earlier run that had been edited, under their new names.
+        training: None if the network was given.
+    """
+
+    folder: Path
+    certificate: Certificate
+    harness: HostRecord | None
+    files: list[str]
+    kept: list[Path]
+    training: Training | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether the controller is certified and no check failed. Only then does the folder hold code."""
+        return self.certificate.certified and (self.harness is None or self.harness.passed)
+
+
+@dataclass(frozen=True)
+class Results:
+    """What the stages have made. `code` is None unless the controller is certified."""
+
+    controller: Controller
+    proof: Proof
+    training: Training | None
+    code: CertifiedCode | None = None
+    harness: HostRecord | None = None
+    images: dict[str, bytes] = field(default_factory=dict)
+
+
+def planned_files(name: str, hardware: Hardware, designs: bool) -> list[str]:
+    """The files that could collide with the user's own."""
+    named = [
+        *(name + suffix for suffix in (".c", ".h", ".onnx")),
+        *hardware.files(name),
+        *[TRAINING, TRAINED] * designs,
+    ]
+    return [*named, CERTIFICATE, HARNESS, REPORT, MODEL, PROOF, *BUILD_FILES]
+
+
+def _beside_the_sources(code: CertifiedCode, claims: list[Claim]) -> dict[str, bytes]:
+    program, certificate = code.program, code.certificate
+    texts = firmware_files(program, certificate) | {MODEL: model_json(program)}
+    for file in BUILD_FILES:
+        texts[file] = render(
+            f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(code.sources)
+        )
+    binaries = {f"{certificate.name}.onnx": emit_onnx(program.controller), PROOF: proof_zip(claims)}
+    return {file: text.encode() for file, text in texts.items()} | binaries
+
+
+def write_output(folder: Path, results: Results, budget: Budget) -> Output:
+    """A run that contradicts the certificate withholds both it and the code."""
+    controller, proof, harness, training = (
+        results.controller,
+        results.proof,
+        results.harness,
+        results.training,
+    )
+    contradicted, rtl = harness is not None and not harness.passed, results.code and results.code.rtl
+    code = None if contradicted else results.code
+    shipped = code.sources | (code.rtl.files if code.rtl else {}) if code else {}
+    files = {file: text.encode() for file, text in shipped.items()}
+    hashes = {file: sha256(content) for file, content in files.items()}
+    if code:
+        files |= _beside_the_sources(code, proof.claims) | results.images
+    documents = {
+        CERTIFICATE: None if contradicted else proof.certificate,
+        HARNESS: harness,
+        TRAINING: training,
+    }
+    files |= {file: document.to_json().encode() for file, document in documents.items() if document}
+    if training:
+        files[TRAINED] = network_to_onnx(controller.network)
+    design = rtl.design if rtl else None
+    report = render_report(
+        controller, proof.certificate, proof.program, harness, hashes, design, training, budget
+    )
+    files[REPORT] = report.encode()
+    kept = replace_contents(folder, files, code.sources if code else ())
+    return Output(folder, proof.certificate, harness, sorted(files), kept, training)

@@ -1,0 +1,79 @@
+"""The stage that runs the generated code."""
+
+from dataclasses import dataclass, replace
+
+from nncodegen.emit.verilog import Rtl
+from nncodegen.fpga import run_on_rtl, synthesise
+from nncodegen.harness import HostDevice, HostRecord, TargetRecord, run_on_host
+from nncodegen.harness.record import RtlRecord
+from nncodegen.hil import Toolchain, run_on_emulator
+from nncodegen.options.runs import NO_PART, Host, RtlRig, Runs, Sampling
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.program import Program
+from nncodegen.verify.query import Budget
+
+HOST_EVALUATIONS, BOARD_EVALUATIONS, RTL_EVALUATIONS = 100_000, 2_000, 2_000
+SIMULATION_SHARE = 0.6
+"""Of the time for the Verilog, where synthesis follows."""
+
+
+@dataclass(frozen=True)
+class CertifiedCode:
+    """A program with its certificate, its C sources by file name, and its Verilog if it has any."""
+
+    program: Program
+    certificate: Certificate
+    sources: dict[str, str]
+    rtl: Rtl | None = None
+
+    def compiled(self, host: Host) -> HostDevice:
+        return HostDevice(self.program, self.sources, host.compiler, host.flags)
+
+
+def run_here(code: CertifiedCode, host: Host, sampling: Sampling, budget: Budget) -> HostRecord:
+    budget.named("compiling")
+    evaluations = sampling.evaluations or HOST_EVALUATIONS
+    return run_on_host(
+        code.compiled(host), code.program, code.certificate, evaluations, sampling.seed, budget
+    )
+
+
+def run_emulated(
+    code: CertifiedCode, toolchain: Toolchain, sampling: Sampling, budget: Budget
+) -> tuple[TargetRecord, bytes]:
+    """Also gives the firmware image."""
+    evaluations = sampling.evaluations or BOARD_EVALUATIONS
+    return run_on_emulator(
+        toolchain, code.sources, code.program, code.certificate, evaluations, sampling.seed, budget
+    )
+
+
+def run_verilog(
+    code: CertifiedCode, rig: RtlRig, host: Host, sampling: Sampling, budget: Budget
+) -> RtlRecord:
+    """Beside the C. Premise: the code has Verilog."""
+    assert code.rtl is not None
+    c, evaluations = code.compiled(host), sampling.evaluations or RTL_EVALUATIONS
+    running = budget if rig.part == NO_PART else budget.share(SIMULATION_SHARE)
+    record = run_on_rtl(
+        rig.simulator, code.rtl, c, code.program, code.certificate, evaluations, sampling.seed, running
+    )
+    if rig.part == NO_PART or not record.passed:
+        return record
+    return record.model_copy(update={"synthesis": synthesise(code.rtl, code.program, rig.part, budget)})
+
+
+def run_everywhere(code: CertifiedCode, runs: Runs, budget: Budget) -> tuple[HostRecord, dict[str, bytes]]:
+    """The record of all runs, and any firmware image by its name in the output folder. They share the time evenly."""
+    record, images = run_here(code, runs.host, runs.sampling, budget.share(1 / runs.places)), {}
+    if runs.toolchain:
+        sampling = replace(runs.sampling, evaluations=None)
+        on_target, image = run_emulated(code, runs.toolchain, sampling, budget.share(1 / (runs.places - 1)))
+        record = record.model_copy(update={"on_target": on_target})
+        images[f"firmware/hil-{runs.toolchain.board.name}.elf"] = image
+    if runs.rig:
+        sampling = replace(runs.sampling, evaluations=min(record.evaluations, RTL_EVALUATIONS) or None)
+        record = record.model_copy(
+            update={"on_rtl": run_verilog(code, runs.rig, runs.host, sampling, budget)}
+        )
+    return record, images

@@ -1,0 +1,38 @@
+"""Says where the code clamps although the state is inside its limits."""
+
+import numpy as np
+
+from nncodegen.arithmetic import Program
+from nncodegen.arithmetic.accepted import limited_box
+from nncodegen.arithmetic.headroom import ClampTrial
+from nncodegen.arithmetic.pruning import Pruned
+from nncodegen.trusted.rigorous.digits import downward, upward
+
+
+def clamp_notes(program: Program) -> list[str]:
+    problem, fixed = program.controller.problem, program.dtype.kind == "i"
+    endless = np.full(problem.states, np.inf)
+    limits = np.array(limited_box(problem.loop, -endless, endless))
+    accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
+    short = np.array([accepted[0] > limits[0], accepted[1] < limits[1]])
+    if not fixed:  # no float is infinite, and a state with no limit is accepted as far as any sum allows
+        short &= np.isfinite(limits)
+    wider = "A longer word or floating point reaches farther." if fixed else "A sum could overflow there."
+    ranges = [
+        f"{problem.state_names[i]} outside {upward(accepted[0, i], 6)} to {downward(accepted[1, i], 6)}"
+        for i in np.flatnonzero(short.any(axis=0))
+    ]
+    notes = []
+    if ranges:
+        notes.append(
+            f"The {program.format} code clamps states that are inside their limits, and reports them as out of "
+            f"range: {', '.join(ranges)}. {wider}"
+        )
+    if fixed and ClampTrial(Pruned(program.controller, program.live_units), program.accepted).notices(
+        [layer.upper * layer.scale for layer in program.layers[:-1]]
+    ):
+        notes.append(
+            f"Outside the certified region, the {program.format} code clamps hidden units, so its inputs "
+            f"differ from the network's there while its status is zero. {wider}"
+        )
+    return notes

@@ -1,0 +1,107 @@
+"""The best verdict that holds for the shipped code, and why no better one does."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from nncodegen.arithmetic.lowering import gives_bits_to_range
+from nncodegen.model import Controller
+from nncodegen.prove import distance, time_shares, wording
+from nncodegen.prove.diagnosis import blame_perturbations, main_failure
+from nncodegen.prove.levels import Levels
+from nncodegen.prove.lowering import LoweredCode, Lowering
+from nncodegen.prove.route import Descent
+from nncodegen.prove.statement import Statement, guarantees, refusal
+from nncodegen.prove.step import LoopStep
+from nncodegen.prove.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
+from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Norm
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.verify.query import Bracket, Budget
+
+RESERVE_SHARE, RESERVE_SECONDS = 0.1, 30.0
+"""The routes leave this share of the time, or this long if that is less, to the steps after them."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`error` is the distance from the MPC, and `second` its cross-check."""
+
+    statement: Statement
+    failure: Failure | None
+    error: Bracket | None = None
+    second: CrossCheck | None = None
+
+
+def findings(
+    controller: Controller,
+    format: str,
+    norm: Norm,
+    levels: Levels,
+    budget: Budget,
+    cross_check: bool,
+    designed: bool,
+) -> Findings:
+    """The steps that a certificate needs come before those that are for the reader."""
+    descent, attempts, failure = _prove(controller, format, norm, levels, budget, designed)
+    error: Bracket | None = distance.unsearched_error(controller.problem, norm)
+    statement, second = guarantees(descent, norm, budget) if descent else None, None
+    with budget.enforced(GRACE_SECONDS):
+        error = distance.worst_case_error(controller, norm, descent, attempts, budget)
+        second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
+    if second is not None and not second.agrees:
+        statement, failure = None, wording.disagreement(levels.largest, second)
+    return Findings(statement or refusal(controller.loop, format, levels, attempts), failure, error, second)
+
+
+def _best(
+    code: LoweredCode, lowering: Lowering, levels: Levels, norm: Norm, budget: Budget
+) -> tuple[Descent | None, Attempts]:
+    routing = budget.leaving(RESERVE_SHARE, RESERVE_SECONDS)
+    attempts = attempt_all(
+        LoopStep.of(code), levels, lambda domain: LoopStep.of(lowering.on(domain)), norm, routing
+    )
+    descent = attempts.best()
+    if descent is not None and descent.contraction is None:
+        with (share := budget.share(time_shares.IDEAL_STABILITY)).enforced(GRACE_SECONDS):
+            descent = with_ideal_stability(descent, norm, share)
+    return descent, attempts
+
+
+def _is_whole(descent: Descent | None) -> bool:
+    return descent is not None and descent.contraction is not None and descent.level == descent.levels.largest
+
+
+def _prove(
+    controller: Controller, format: str, norm: Norm, levels: Levels, budget: Budget, designed: bool
+) -> tuple[Descent | None, Attempts, Failure | None]:
+    """Lowers the controller on the largest level set, and tries the routes on that code."""
+    budget, watch = budget.watched()
+    lowering = Lowering(controller, format, budget)
+    try:
+        code = lowering.on(levels.whole)
+        descent, attempts = _best(code, lowering, levels, norm, budget)
+    except FormatError as error:
+        if watch.ran_out:  # a search that was cut short leaves ranges that no format may hold
+            return None, Attempts(), wording.out_of_time(levels.largest, None)
+        return None, Attempts(), blame_perturbations(lowering, levels, norm, str(error), designed)
+    if (
+        not (descent and descent.contraction)
+        and budget.remaining
+        and gives_bits_to_range(code.program.numbers)
+    ):
+        with suppress(FormatError), budget.enforced(GRACE_SECONDS):
+            narrowly = replace(lowering, widely=False)
+            if (finer := narrowly.on(levels.whole)).is_finer_than(code):
+                again = _best(finer, narrowly, levels, norm, budget)
+                if again[0] is not None and (descent is None or again[0].contraction):
+                    descent, attempts = again
+    if _is_whole(descent):
+        return descent, attempts, None
+    if watch.ran_out:
+        unsettled = [each for each in attempts.failed if not each.refuted]
+        late = wording.out_of_time(levels.largest, unsettled[0] if unsettled else None)
+        return descent, replace(attempts, failed=unsettled), late
+    failure, loop = wording.failure_of(main_failure(attempts, descent), designed), controller.loop
+    if descent is None and (format != "float64" or loop.unmodelled_step.any() or loop.is_disturbed):
+        with budget.enforced(GRACE_SECONDS):
+            failure = blame_perturbations(lowering, levels, norm, None, designed) or failure
+    return descent, attempts, failure

@@ -1,0 +1,116 @@
+"""From a controller to its certificate."""
+
+import math
+import platform
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy
+
+from nncodegen import __version__
+from nncodegen.arithmetic import Program
+from nncodegen.model import Controller, MpcDesign, Polytope
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
+from nncodegen.numerics.cutoff import cut_off_at
+from nncodegen.prove import distance, wording
+from nncodegen.prove.clamps import clamp_notes
+from nncodegen.prove.findings import Findings, findings
+from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
+from nncodegen.prove.statement import refusal
+from nncodegen.prove.strategy import GRACE_SECONDS, Attempts
+from nncodegen.trusted.formats.certificate import (
+    Certificate,
+    Lqr,
+    Norm,
+)
+from nncodegen.trusted.formats.claims import Claim
+from nncodegen.verify.query import UNLIMITED, Budget
+
+FINISHING_SECONDS = 0.8
+"""Past the time limit, for the final box of a region that is proved."""
+
+
+@dataclass(frozen=True)
+class Proof:
+    """A certificate, the program that it covers and the claims to replay. Both need it to be certified."""
+
+    certificate: Certificate
+    program: Program | None
+    claims: list[Claim] = field(default_factory=list)
+
+
+def certify(
+    controller: Controller,
+    format: str = "float32",
+    norm: Norm = "inf",
+    budget: Budget = UNLIMITED,
+    cross_check: bool = False,
+    designed: bool = False,
+) -> Proof:
+    """Proves what it can of the controller's loop in this number format.
+
+    Args:
+        controller: The problem and the network.
+        format: One of `arithmetic.FORMATS`.
+        norm: The norm of the error and of its Lipschitz constant.
+        budget: The time limit. Whatever is unsettled when it ends counts as not proved.
+        cross_check: Also bracket the worst-case error with SCIP, and refuse if the two engines disagree.
+        designed: The network is our own, so a failure's advice must not doubt its units or its samples.
+    """
+    started, problem = time.monotonic(), controller.problem
+    levels, found = None, None
+    with budget.named("the largest level").enforced(FINISHING_SECONDS):
+        levels = mpc_levels(problem)
+        found = findings(controller, format, norm, levels, budget, cross_check, designed)
+    if found is None:
+        with cut_off_at(math.inf):
+            levels = levels or Levels.of(InputLimitedCost(problem.design, 0), problem.loop)
+        late, error = wording.out_of_time(levels.largest, None), distance.unsearched_error(problem, norm)
+        found = Findings(refusal(problem.loop, format, levels, Attempts()), late, error)
+    stated, descent, program = found.statement, found.statement.descent, found.statement.program
+    unchecked = ["The time limit ran out before the cross-check."] * (cross_check and found.second is None)
+    certificate = Certificate(
+        name=problem.name,
+        verdict=stated.verdict,
+        summary=wording.summary(stated.verdict, stated.region, format, problem, found.failure),
+        route=descent.route if descent else None,
+        norm=norm,
+        region=stated.region,
+        worst_case_error=distance.error_record(found.error),
+        tolerated_error=stated.tolerated_error,
+        decrease_rate=descent.rate if descent else None,
+        ladder=descent.ladder if descent else [],
+        origin=descent.contraction.origin if descent and descent.contraction else None,
+        lqr=_regulator(problem.design, budget),
+        shift=controller.shift.tolist(),
+        implementation=stated.implementation,
+        conditions=stated.conditions,
+        disturbance=stated.disturbance,
+        failure=found.failure,
+        cross_check=found.second,
+        notes=[*problem.notes, *(clamp_notes(program) if program else []), *unchecked],
+        assumptions=wording.assumptions(problem),
+        hashes=program.hashes()
+        if program
+        else {"problem": problem.digest(), "network": controller.network.digest()},
+        versions=_versions(),
+        seconds=round(time.monotonic() - started, 2),
+    )
+    return Proof(certificate, program, stated.claims)
+
+
+def _regulator(design: MpcDesign, budget: Budget) -> Lqr:
+    """The invariant set is for the reader, unless it is the terminal set."""
+    if design.terminal_set == "lqr":
+        found: Polytope | None = invariant_set(design)
+    else:
+        found = find_invariant_set(design, budget.less(-GRACE_SECONDS).named("the LQR invariant set").proceed)
+    F, g = (found.F.tolist(), found.g.tolist()) if found else (None, None)
+    return Lqr(K=solve_lqr(design).K.tolist(), level=lqr_level(design), F=F, g=g)
+
+
+def _versions() -> dict[str, str]:
+    libraries = {"numpy": np.__version__, "scipy": scipy.__version__}
+    return {"python": platform.python_version(), "nncodegen": __version__} | libraries

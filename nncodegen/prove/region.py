@@ -1,0 +1,91 @@
+"""The certified region: its cost, samples from it, and an ellipsoid inside it."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.mpc.prediction import Prediction
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.claims import InnerEllipsoid
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.limits import clearance
+from nncodegen.trusted.rigorous.matrices import covering_shape, is_positive_definite, whitening
+
+GENTLER = [4.0**power for power in range(9)]
+"""Factors on R, which give the linear laws that an inner ellipsoid is tried with."""
+MARGIN = 1e-6
+"""The share by which an ellipsoid or a sample stays inside its level set, so that rounding cannot take it out."""
+NEWTON_STEPS, CONVERGED = 8, 1e-9
+
+
+def _cost(problem: Problem, certificate: Certificate) -> InputLimitedCost:
+    return InputLimitedCost(problem.design, certificate.region.horizon, np.array(certificate.region.P))
+
+
+def region_cost(problem: Problem, certificate: Certificate, states: ArrayLike) -> Array:
+    """The region's V at each state (the last axis), to working precision."""
+    deviations = np.asarray(states, dtype=np.float64) - problem.x_eq
+    return _cost(problem, certificate)(deviations.reshape(-1, problem.states)).reshape(deviations.shape[:-1])
+
+
+def sample_level(
+    cost: InputLimitedCost, level: float, count: int, rng: np.random.Generator, boundary: bool
+) -> Array:
+    """Deviations with V ≤ level: just inside the edge, or uniform up to the resampling of their directions."""
+    n = cost.design.states
+    rays = rng.normal(size=(count if boundary else 3 * count, n))
+    rays = rays / np.linalg.norm(rays, axis=1, keepdims=True) @ whitening(cost.P).T * np.sqrt(2 * level)
+    length = np.ones(len(rays))
+    for _ in range(NEWTON_STEPS):  # Newton's method on a convex function comes down from above
+        x = rays * length[:, None]
+        z = np.hstack([x, cost.plan(x)])
+        terms = z @ cost.W.mid * z
+        excess = terms.sum(axis=1) / 2 - level
+        length *= 1 - excess / terms[:, :n].sum(axis=1)
+        if (np.abs(excess) < CONVERGED * level).all():
+            break
+    length *= (1 - MARGIN) / np.sqrt(np.maximum(cost(rays * length[:, None]) / level, 1.0))
+    edge = rays * length[:, None]
+    if boundary:
+        return np.asarray(edge)
+    chosen = rng.choice(len(edge), count, p=length**n / (length**n).sum())
+    return np.asarray(edge[chosen] * rng.uniform(size=(count, 1)) ** (1 / n))
+
+
+def sample_region(
+    problem: Problem, certificate: Certificate, count: int, rng: np.random.Generator, boundary: bool = False
+) -> Array:
+    """States in the region, or on its edge. With nothing certified, the largest level stands in."""
+    level = certificate.region.level or certificate.region.largest_level
+    return problem.x_eq + sample_level(_cost(problem, certificate), level, count, rng, boundary)
+
+
+def inner_ellipsoid(cost: InputLimitedCost, level: float) -> InnerEllipsoid | None:
+    """An ellipsoid xᵀSx ≤ 1 that is proved to imply V(x) ≤ level.
+
+    Where a linear law meets the input limits over the horizon, its cost bounds V from above. Gentler laws
+    meet them farther out but cost more, so the largest ellipsoid of several is taken.
+    """
+    design, n = cost.design, cost.design.states
+    laws = [
+        solve_lqr.__wrapped__(replace(design, R=design.R * factor)).K for factor in GENTLER if cost.horizon
+    ]
+    best, best_volume = None, -np.inf
+    for K in [*laws, np.zeros((design.inputs, n))]:
+        prediction = Prediction.of(design, cost.horizon, K)
+        needed = prediction.cost(cost.P)[:n, :n] / (2 * level)
+        S = (needed.mid + needed.mid.T) / 2 * (1 + MARGIN)
+        limits = design.input_set.F / clearance(design.input_set, design.u_eq)[:, None]
+        rows = Ball.join([np.zeros((1, n)), *(limits @ u[:, :n] for u in prediction.inputs)])
+        try:
+            S = S * max(1.0, float((rows @ covering_shape(Ball(S))).length().max()) ** 2 * (1 + MARGIN))
+            proved = is_positive_definite(S - needed) and (rows @ covering_shape(Ball(S))).length().max() <= 1
+        except np.linalg.LinAlgError:
+            continue
+        if proved and (volume := -np.linalg.slogdet(S)[1]) > best_volume:
+            best, best_volume = InnerEllipsoid(level=level, S=S, gain=K), volume
+    return best

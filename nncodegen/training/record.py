@@ -1,0 +1,119 @@
+"""What a training run was asked for and what it found, as it is stored in training.json."""
+
+import math
+from typing import Literal
+
+from nncodegen.trusted.formats.certificate import Verdict
+from nncodegen.trusted.formats.document import Document
+from nncodegen.trusted.rigorous.digits import upward
+
+DEFAULT_DEGRADATION = 1e-4
+
+Stop = Literal["done", "stalled", "proof_limit", "size_limit", "time_limit", "interrupted"]
+Goal = Literal["stability", "region", "error", "degradation", "far_field"]
+
+_STOPS: dict[Stop, str] = {
+    "done": "",
+    "stalled": " More neurons stopped helping: rounding, disturbances or a very sharp MPC law may set the limit.",
+    "proof_limit": " With this many states, the proof sets the limit: a closer fit would get a smaller region.",
+    "size_limit": " No larger network is allowed.",
+    "time_limit": " The time limit ended the search.",
+    "interrupted": " An interrupt ended the search.",
+}
+
+
+class Goals(Document):
+    """None is no limit."""
+
+    max_error: float | None = None
+    max_degradation: float | None = DEFAULT_DEGRADATION
+    degradation_is_default: bool = True
+    max_neurons: int | None = None
+    max_flash: int | None = None
+    hidden: tuple[int, ...] | None = None
+
+
+class Candidate(Document):
+    """One network. `verdict`, `level` and `proved_error` are None unless it went to the verifier."""
+
+    hidden: tuple[int, ...]
+    flash_bytes: int
+    sampled_error: float | None
+    """The largest error that sampling and hill climbing found. It proves nothing. None if there was no time."""
+    degradation: float | None
+    verdict: Verdict | None = None
+    level: float | None = None
+    proved_error: float | None = None
+    degradation_margin: float | None = None
+    """Four standard errors of `degradation`."""
+    region_share: float | None = None
+    """Its region over the one aimed at, as a ratio of levels. Regions of different V are compared by volume."""
+
+    @property
+    def neurons(self) -> int:
+        return sum(self.hidden)
+
+
+class Training(Document):
+    format_version: int = 1
+    goals: Goals
+    seed: int
+    stop: Stop
+    missed: list[Goal]
+    target_level: float
+    """The largest level inside the limits on which the MPC itself was seen to lower its cost."""
+    chosen: Candidate
+    candidates: list[Candidate]
+    """The best network of each shape that was tried, the smallest first."""
+    seconds: float
+
+    @property
+    def ok(self) -> bool:
+        """Whether the network is certified and meets the goals that the user set. Defaults only guide."""
+        binding = {"error"} if self.goals.degradation_is_default else {"error", "degradation"}
+        return self.chosen.verdict not in (None, "not_certified") and not binding & set(self.missed)
+
+    @property
+    def outcome(self) -> str:
+        """In plain words."""
+        return self.outcome_beside(None)
+
+    def outcome_beside(self, measured_cost: float | None) -> str:
+        """In words that also fit the harness's own figure for the mean extra cost."""
+        goals, doubts = self.goals, self._doubts(measured_cost)
+        share = min(99, int(100 * (self.chosen.region_share or 0.0)))
+        size = f"about {share}%" if share else "less than 1%"
+        aims: dict[Goal, str] = {
+            "stability": "a proof of exponential stability",
+            "region": f"a region as large as the MPC's (it has {size} of that size)",
+            "error": f"a proved error of at most {goals.max_error}",
+            "degradation": f"a mean extra cost of at most {goals.max_degradation}",
+            "far_field": "a law that does as well as saturated LQR outside the region",
+        }
+        missed = " and ".join(aims[goal] for goal in self.missed if goal not in doubts)
+        sentences = [f"It misses {missed}."] * bool(missed) + [doubts[g] for g in self.missed if g in doubts]
+        if self.chosen.degradation is None and goals.max_degradation is not None and not self.missed:
+            sentences = ["It misses no goal, but no run of the MPC settled, so its extra cost is unknown."]
+        return (" ".join(sentences) or "It meets every goal.") + _STOPS[self.stop]
+
+    def _doubts(self, measured_cost: float | None) -> dict[Goal, str]:
+        """For goals that are not shown to be met, although a figure for them is good enough."""
+        chosen, error, cost = self.chosen, self.goals.max_error, self.goals.max_degradation
+        doubts: dict[Goal, str] = {}
+        if error is not None and chosen.sampled_error is not None and chosen.sampled_error <= error:
+            bound = (
+                "none is proved"
+                if chosen.proved_error is None
+                else f"only {upward(chosen.proved_error)} is proved"
+            )
+            doubts["error"] = f"The largest error found is within the goal of {error}, but {bound}."
+        if chosen.degradation is None:
+            doubts["degradation"] = "There was no time to measure its mean extra cost."
+        elif cost is not None:
+            margin = chosen.degradation_margin or 0.0
+            if min(chosen.degradation - margin, math.inf if measured_cost is None else measured_cost) <= cost:
+                doubts["degradation"] = (
+                    f"Its mean extra cost is not confirmed to be within {cost}: the design's own starts give "
+                    f"{upward(chosen.degradation, 2)} ± {upward(margin, 2)}."
+                )
+        return doubts

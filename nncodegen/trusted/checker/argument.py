@@ -1,0 +1,73 @@
+"""Replays each claim in turn."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from nncodegen.trusted.checker.code_error import replay_code_error
+from nncodegen.trusted.checker.contraction import (
+    replay_contraction_by_lipschitz,
+    replay_contraction_by_slopes,
+    replay_contraction_by_steps,
+    replay_convergence,
+)
+from nncodegen.trusted.checker.descent import replay_tolerated_disturbance
+from nncodegen.trusted.checker.direct_route import replay_decrease_by_cells, replay_decrease_by_lifting
+from nncodegen.trusted.checker.error_route import replay_error_ladder, replay_mpc_decrease
+from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.final_box import replay_final_box
+from nncodegen.trusted.checker.lyapunov import replay_lyapunov_function
+from nncodegen.trusted.checker.membership import replay_in_region
+from nncodegen.trusted.checker.mpc_cost import replay_mpc_cost
+from nncodegen.trusted.checker.region import replay_inner_ellipsoid, replay_within_limits
+from nncodegen.trusted.formats.claims import (
+    Claim,
+    CodeError,
+    ContractionByLipschitz,
+    ContractionBySlopes,
+    ContractionBySteps,
+    Convergence,
+    DecreaseByCells,
+    DecreaseByLifting,
+    ErrorLadder,
+    FinalBox,
+    InnerEllipsoid,
+    InRegion,
+    LyapunovFunction,
+    MpcCost,
+    MpcDecrease,
+    ToleratedDisturbance,
+    WithinLimits,
+)
+from nncodegen.trusted.rejection import at
+
+REPLAYS: dict[type, tuple[str, Callable[[Any, Facts], Fact]]] = {
+    LyapunovFunction: ("region", replay_lyapunov_function),
+    WithinLimits: ("state limits", replay_within_limits),
+    InnerEllipsoid: ("inner ellipsoid", replay_inner_ellipsoid),
+    CodeError: ("the {format} code", replay_code_error),
+    InRegion: ("{name}_in_region", replay_in_region),
+    MpcCost: ("cost of the MPC", replay_mpc_cost),
+    MpcDecrease: ("error route: decrease of the MPC's cost", replay_mpc_decrease),
+    ErrorLadder: ("error route", replay_error_ladder),
+    DecreaseByCells: ("direct route", replay_decrease_by_cells),
+    DecreaseByLifting: ("direct route", replay_decrease_by_lifting),
+    ContractionBySteps: ("near the set point", replay_contraction_by_steps),
+    ContractionBySlopes: ("near the set point", replay_contraction_by_slopes),
+    ContractionByLipschitz: ("near the set point", replay_contraction_by_lipschitz),
+    Convergence: ("near the set point", replay_convergence),
+    FinalBox: ("final box", replay_final_box),
+    ToleratedDisturbance: ("tolerated disturbance", replay_tolerated_disturbance),
+}
+"""For each kind of claim: the place that a failure names, and the replay."""
+
+
+def replay(claims: list[Claim], facts: Facts) -> Iterator[str]:
+    """Yields each claim in words once it is proved. Raises `Rejected` at the first that is not.
+
+    Premise: the program has passed `require_shapes`.
+    """
+    for claim in claims:
+        place, replay_claim = REPLAYS[type(claim)]
+        with at(place.format(format=facts.program.format, name=facts.controller.problem.name)):
+            facts.add(fact := replay_claim(claim, facts))
+        yield fact.sentence

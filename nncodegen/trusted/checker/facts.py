@@ -1,0 +1,62 @@
+"""What the replays have established so far."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.rejection import Rejected, require
+
+
+class Fact(ABC):
+    """The conclusion of one claim."""
+
+    @property
+    @abstractmethod
+    def sentence(self) -> str:
+        """In plain words, with every bound rounded outward."""
+
+    def require_stated(self, certificate: Certificate) -> None:  # noqa: B027
+        """Rejects a certificate whose figures on this matter say more than the fact, or something else."""
+
+
+Kind = TypeVar("Kind", bound=Fact)
+
+
+class Facts:
+    """At most one fact of each class, so that all claims speak of the same V, the same code and the same region."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.controller = program, program.controller
+        self.loop, self.design = self.controller.loop, self.controller.problem.design
+        self._known: dict[type[Fact], Fact] = {}
+
+    def add(self, fact: Fact) -> None:
+        require(type(fact) not in self._known, "the proof makes such a claim twice")
+        self._known[type(fact)] = fact
+
+    def get(self, kind: type[Kind]) -> Kind | None:
+        found = self._known.get(kind)
+        return found if isinstance(found, kind) else None
+
+    def __getitem__(self, kind: type[Kind]) -> Kind:
+        if (found := self.get(kind)) is None:
+            raise Rejected(f"it rests on a claim that the proof has not made ({kind.__name__})")
+        return found
+
+    def __iter__(self) -> Iterator[Fact]:
+        return iter(self._known.values())
+
+
+def require_same(stated: Any, proved: Any, key: str) -> None:
+    require(np.array_equal(stated, proved), f"{key} is not the one that the proof is of")
+
+
+def present(tree: TreeProof | None) -> TreeProof:
+    if tree is None:
+        raise Rejected("the proof has no tree for this bound")
+    return tree

@@ -1,0 +1,82 @@
+"""`<name>_in_region` accepts only states of the inner ellipsoid."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.trusted.checker.batch import within
+from nncodegen.trusted.checker.code import Code
+from nncodegen.trusted.checker.code_error import CodeBound
+from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.layer import CheckedLayer
+from nncodegen.trusted.checker.region import EllipsoidInside
+from nncodegen.trusted.formats.claims import InRegion
+from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.rejection import at_most, require, shaped
+from nncodegen.trusted.rigorous.affine import Affine, between
+from nncodegen.trusted.rigorous.ball import Ball, upper_root
+from nncodegen.trusted.rigorous.exact import exceeds
+from nncodegen.trusted.rigorous.matrices import scaled_inverse
+
+
+@dataclass(frozen=True)
+class RegionTested(Fact):
+    name: str
+
+    @property
+    def sentence(self) -> str:
+        return f"{self.name}_in_region accepts only states of the region."
+
+
+def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
+    program, inside = facts.program, facts.get(EllipsoidInside)
+    _require_inside(
+        facts[CodeBound].code, inside.S if inside else None, program.required_region_test(), program.format
+    )
+    return RegionTested(facts.controller.problem.name)
+
+
+def _require_inside(code: Code, S: Array | None, test: RegionTest, format: str) -> None:
+    """A real state x passes the test only if dᵀSd ≤ 1, for d = x − x_eq. With no S, none passes.
+
+    The test passes if the status is zero and the sum of the squares of a layer's outputs y is below a limit.
+    That layer stands for Ld, for some factor L with LᵀL ≻ S. Let e bound its error on the box around ‖Ld‖ ≤ 1.
+    A state with ‖Ld‖ = t > 1 lies in t times that box, where the error is at most te, so ‖y‖ ≥ t(1 − e) > 1 − e.
+    It remains to show that passing implies ‖y‖ ≤ 1 − e.
+    """
+    loop, limit = code.controller.loop, Fraction(test.limit.item())
+    center, n, layer = loop.x_eq, loop.states, CheckedLayer(test.layer, format)
+    layer.require_one_clamp()
+    require(layer.weight.shape == (n, n) and len(set(layer.scale)) == 1, "its layer has another shape")
+    require(layer.source_scale == code.layers[0].source_scale, "it has another scale for a state")
+    layer.outputs(code.accepted)
+    floor, ceiling = (Fraction(end) for end in layer.clamps[:, 0].tolist())
+    largest = 2 ** (2 * layer.bits - 1) if layer.bits else Fraction(float(layer.info.max)) / 2
+    require(floor == -ceiling and n * ceiling**2 < largest, "the sum of squares may overflow")
+    require(abs(limit) < largest, "its limit does not fit the type of the sum")
+    if limit <= 0:
+        return
+
+    require(S is not None, "it accepts states, and the certificate has no inner ellipsoid")
+    assert S is not None
+    L = shaped(test.factor, n, n)
+    require(exceeds(L, S), "its ellipsoid reaches outside the certificate's")
+    # A clamped output alone passes the limit, so none is clamped in a state that is accepted.
+    require(ceiling**2 >= 2 * limit, "a clamp hides a distant state")
+    squares = Ball.rounded(float(limit)) / (1 if layer.bits else 1 - layer.growth(n + 1))
+    length = Ball(upper_root(squares.upper)) * layer.scale[0]
+
+    def conversion(states: Ball) -> Ball:
+        return within(layer.conversion_error(2 * states.magnitude))
+
+    # Only accepted states pass, so the error on all of those serves as e too.
+    box = Ball(center, scaled_inverse(L).length())
+    accepted = between(*(code.accepted.astype(float) * layer.source_scale))
+    target = Affine(Ball(L), -(Ball(L) @ center))
+    errors = (
+        (L @ conversion(box) + layer.error(target, box + conversion(box))).length(),
+        (L @ conversion(accepted) + layer.error(target, accepted)).length(),
+    )
+    at_most((length + np.fmin(*errors)).upper, 1.0, "an accepted state, in radii of the ellipsoid")

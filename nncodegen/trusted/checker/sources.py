@@ -1,0 +1,96 @@
+"""The folder's sources are those of the certified Program, line for line."""
+
+import re
+from collections.abc import Iterator
+from itertools import zip_longest
+from pathlib import Path
+
+import onnx
+from google.protobuf.message import DecodeError
+
+from nncodegen.model import Controller
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.manifest import MANIFEST, Manifest, with_plain_line_ends
+from nncodegen.trusted.formats.rtl_design import DESIGN, Design
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.rejection import Rejected, at
+from nncodegen.trusted.sources.binding import BINDING_HEADER, emit_binding
+from nncodegen.trusted.sources.c_source import emit_c
+from nncodegen.trusted.sources.editions import EDITION
+from nncodegen.trusted.sources.onnx_model import emit_onnx
+from nncodegen.trusted.sources.verilog_source import emit_module
+
+SHOWN_CHARACTERS = 120
+
+
+def _difference(path: Path, expected: str) -> str | None:
+    """The first line of a source that is not the generator's.
+
+    Lines may end in CRLF. A lone CR is a difference: it ends a comment for some tools and not for others.
+    """
+    text = with_plain_line_ends(path.read_bytes()).decode("utf-8", "replace")
+    lines = zip_longest(text.split("\n"), expected.split("\n"), fillvalue=None)
+    for number, (found, wanted) in enumerate(lines, 1):
+        if found != wanted:
+            shown = [
+                "nothing" if line is None else repr(line.strip()[:SHOWN_CHARACTERS])
+                for line in (found, wanted)
+            ]
+            return f"line {number}: it has {shown[0]} where the certified program has {shown[1]}"
+    return None
+
+
+def _meaning(model: bytes) -> tuple[onnx.GraphProto, object]:
+    """What an ONNX model computes follows from its graph, and from the operators that the graph names."""
+    parsed = onnx.load_from_string(model)
+    return parsed.graph, (list(parsed.opset_import), list(parsed.functions))
+
+
+def _expected_texts(
+    folder: Path, program: Program, certificate: Certificate, manifest: Manifest
+) -> dict[str, str]:
+    """The folder chooses the edition and the options. Each choice gives code that computes the Program."""
+    name, edition = certificate.name, manifest.edition
+    if not 1 <= edition <= EDITION:
+        raise Rejected(
+            f"{MANIFEST}: its sources are of edition {edition}, and this nncodegen knows 1 to {EDITION}"
+        )
+    with at(f"{name}.c"):
+        hls = "#pragma HLS" in (folder / f"{name}.c").read_text("utf-8", "replace")
+        expected = emit_c(program, certificate, hls, edition)
+    if sorted(manifest.sources) != sorted(expected):
+        raise Rejected(f"{MANIFEST}: its sources are not {' and '.join(expected)}")
+    with at(BINDING_HEADER):  # a wrong greeting stops a board's test, and changes no code
+        greeting = re.search(rb'IDENTITY "([\w ]*)"', (folder / BINDING_HEADER).read_bytes())
+        expected |= emit_binding(program, greeting[1].decode() if greeting else "", edition)
+    if DESIGN in manifest.files or (folder / f"rtl/{name}_step.v").exists():
+        with at(DESIGN):
+            design = Design.model_validate_json((folder / DESIGN).read_bytes())
+            multipliers = design.multipliers if design.form == "folded" else None
+            expected |= emit_module(program, certificate, multipliers, edition)[1]
+    return expected
+
+
+def _require_graph(path: Path, controller: Controller) -> None:
+    try:
+        graph, operators = _meaning(path.read_bytes())
+    except DecodeError:
+        raise Rejected("it is not an ONNX model") from None
+    wanted, wanted_operators = _meaning(emit_onnx(controller))
+    if graph != wanted or operators != wanted_operators:
+        changed = [tensor.name for tensor in wanted.initializer if tensor not in graph.initializer]
+        raise Rejected(f"{', '.join(changed) or 'its graph'} is not that of the certified controller")
+
+
+def compare_sources(
+    folder: Path, program: Program, certificate: Certificate, manifest: Manifest
+) -> Iterator[str]:
+    """Writes the sources again in the folder's edition, and yields a sentence if the folder's are the same."""
+    expected, graph = _expected_texts(folder, program, certificate, manifest), f"{certificate.name}.onnx"
+    for file, text in expected.items():
+        with at(file):
+            if difference := _difference(folder / file, text):
+                raise Rejected(difference)
+    with at(graph):
+        _require_graph(folder / graph, program.controller)
+    yield f"{', '.join(expected)} and {graph} are those of the certified program."

@@ -1,0 +1,59 @@
+"""The established facts give the certificate's verdict, and every figure that it states."""
+
+from collections.abc import Callable
+
+from nncodegen.trusted.checker.code_error import CodeBound
+from nncodegen.trusted.checker.contraction import Contracts, Converges
+from nncodegen.trusted.checker.descent import Descends, Tolerates
+from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.final_box import Settles
+from nncodegen.trusted.checker.lyapunov import Lyapunov
+from nncodegen.trusted.checker.membership import RegionTested
+from nncodegen.trusted.checker.mpc_cost import SameAsMpc
+from nncodegen.trusted.checker.region import EllipsoidInside, LimitsKept
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.rejection import require
+
+NEEDED: dict[type[Fact], Callable[[Certificate], object]] = {
+    **dict.fromkeys(
+        (Lyapunov, LimitsKept, CodeBound, RegionTested, Descends, Settles, Tolerates), lambda _: True
+    ),
+    EllipsoidInside: lambda certificate: certificate.region.inner_ellipsoid is not None,
+    SameAsMpc: lambda certificate: certificate.region.function == "mpc_cost",
+    Converges: lambda certificate: certificate.origin,
+}
+"""Which certificates need each fact. A fact brings those that its own replay needed."""
+
+
+def require_verdict(facts: Facts, certificate: Certificate) -> None:
+    """Why the facts suffice: `Descends` keeps the code's loop in the region, which `LimitsKept` puts inside the state
+    limits, while `CodeBound` keeps the input limits. `Settles` is the final box, and `Converges` the ideal loop's
+    exponential stability.
+    """
+    exponential = certificate.verdict == "exponentially_stable"
+    require(exponential == bool(certificate.origin), "the verdict and `origin` disagree")
+    error = certificate.worst_case_error
+    require(not error or error.lower <= error.upper, "worst_case_error.upper is below its lower bound")
+    for kind, is_needed in NEEDED.items():
+        require(
+            facts.get(kind) is not None or not is_needed(certificate), f"no claim establishes {kind.__name__}"
+        )
+    for fact in facts:
+        fact.require_stated(certificate)
+
+
+def unconfirmed(facts: Facts, certificate: Certificate) -> list[str]:
+    """The keys of a confirmed certificate that were not proved again. No claim rests on them."""
+    origin, near, is_mpc = certificate.origin, facts.get(Contracts), certificate.region.function == "mpc_cost"
+    stated = {
+        "worst_case_error": certificate.route == "direct" and certificate.worst_case_error,
+        "worst_case_error.lower": certificate.route == "error",
+        "origin.lipschitz": origin and origin.lipschitz is not None and not (near and near.lipschitz),
+        "origin.threshold": origin and origin.threshold is not None,
+        "origin.paper_threshold": origin and origin.paper_threshold is not None,
+        "lqr": not is_mpc,
+        **dict.fromkeys(("lqr.F", "lqr.g"), is_mpc and facts.design.terminal_set != "lqr"),
+        **dict.fromkeys(("conditions", "summary"), True),
+        **{key: getattr(certificate, key) for key in ("failure", "cross_check", "notes")},
+    }
+    return [key for key, is_stated in stated.items() if is_stated]

@@ -1,0 +1,172 @@
+"""The certificate: what was proved, as it is stored in certificate.json.
+
+States and inputs are in the user's coordinates. docs/certificate.md explains each field.
+"""
+
+from typing import Literal
+
+from pydantic import Field
+
+from nncodegen.trusted.formats.document import Document
+
+FORMAT_VERSION = 1
+
+Verdict = Literal["exponentially_stable", "ultimately_bounded", "not_certified"]
+Function = Literal["mpc_cost", "input_limited_cost", "quadratic"]
+Norm = Literal["1", "inf"]
+RouteName = Literal["error", "direct"]
+Vector = list[float]
+Matrix = list[Vector]
+
+
+class Region(Document):
+    """The states with V(x) ≤ level. The level is zero if nothing is certified.
+
+    V is the optimal cost over `horizon` steps with input limits alone and the terminal weight `P`.
+    "mpc_cost" adds that V is proved to be the cost of the user's own MPC there. "quadratic" is ½ xᵀPx with
+    a `P` that is not the Riccati solution.
+    """
+
+    level: float
+    function: Function
+    horizon: int
+    P: Matrix
+    largest_level: float
+    """The largest level proved to lie inside the state limits."""
+    ellipsoid_level: float
+    """The largest level at which ½ xᵀPx ≤ level lies inside the state limits."""
+    inner_ellipsoid: Matrix | None = None
+    """S such that every x with (x − x_eq)ᵀ S (x − x_eq) ≤ 1 is in the region."""
+
+
+class ErrorBracket(Document):
+    lower: float
+    upper: float
+    witness: Vector
+
+
+class Rung(Document):
+    """From `level`, every trajectory stays below it and reaches `next_level`."""
+
+    level: float
+    next_level: float
+    worst_case_error: float
+    tolerated_error: float
+    cost_gradient: float
+
+
+class Origin(Document):
+    """The test near the set point, on the ellipsoid ½ xᵀPx ≤ level."""
+
+    level: float
+    lipschitz: float | None
+    threshold: float | None
+    paper_threshold: float | None
+    contraction: float | None
+    """Each step of the ideal loop there multiplies ½ xᵀPx by at most this."""
+
+
+class Lqr(Document):
+    """The LQR law u − u_eq = K (x − x_eq), its invariant set F x ≤ g, and the largest level inside that.
+
+    The set is left out where it takes long to find and the MPC has no use for it.
+    """
+
+    K: Matrix
+    level: float
+    F: Matrix | None
+    g: Vector | None
+
+
+class Condition(Document):
+    """One proof step: it holds if the proved `value` is at most `limit`, and `margin` is the difference."""
+
+    name: str
+    statement: str
+    value: float | None
+    limit: float
+    margin: float | None
+    holds: bool
+    witness: Vector | None = None
+    unsettled: bool = False
+    """It was neither proved nor refuted, so its witness shows nothing."""
+
+
+class Failure(Document):
+    """Why the verdict is no stronger, or the region no larger."""
+
+    condition: str
+    reason: str
+    level: float
+    margin: float | None
+    witness: Vector | None
+    advice: list[str]
+
+
+class Implementation(Document):
+    """The shipped code. Every trajectory from the region ends up, and stays, within `ultimate_box` of x_eq."""
+
+    format: str
+    rounding_error: float | None
+    ultimate_box: Vector | None
+    state_scale: Vector
+    input_scale: Vector
+
+
+class Disturbance(Document):
+    """Half-widths for each state: the two that the proof covers, and the largest process disturbance found
+    under which the region stays invariant."""
+
+    process: Vector
+    measurement: Vector
+    tolerated_process: Vector
+
+
+class CrossCheck(Document):
+    """The worst-case error again, by the other engine."""
+
+    engine: str
+    bracket: ErrorBracket
+    agrees: bool
+
+
+class Certificate(Document):
+    format_version: int = FORMAT_VERSION
+    name: str
+    verdict: Verdict
+    summary: str
+    """The verdict in plain words."""
+    route: RouteName | None
+    norm: Norm
+    region: Region
+    worst_case_error: ErrorBracket | None = None
+    tolerated_error: float | None = None
+    decrease_rate: float | None = None
+    """γ of the MPC on the error route; ρ of the network's own loop on the direct route."""
+    ladder: list[Rung] = Field(default_factory=list)
+    origin: Origin | None = None
+    lqr: Lqr
+    shift: Vector
+    implementation: Implementation
+    conditions: list[Condition]
+    disturbance: Disturbance | None = None
+    failure: Failure | None = None
+    cross_check: CrossCheck | None = None
+    notes: list[str] = Field(default_factory=list)
+    """What the user would not expect: a set point that was moved, or a state that is clamped inside its limits."""
+    assumptions: list[str]
+    hashes: dict[str, str]
+    """SHA-256 of "problem", "network" and "program"."""
+    versions: dict[str, str]
+    seconds: float
+
+    @property
+    def certified(self) -> bool:
+        return self.verdict != "not_certified"
+
+    @property
+    def witnesses(self) -> Matrix:
+        """Every witness state of the proof. Not all lie in the region."""
+        found = [condition.witness for condition in self.conditions]
+        found.append(self.worst_case_error.witness if self.worst_case_error else None)
+        return [state for state in found if state is not None]

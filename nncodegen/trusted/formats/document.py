@@ -1,0 +1,10 @@
+"""The base of every value that is stored or printed as JSON."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Document(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    def to_json(self) -> str:
+        return self.model_dump_json(indent=1) + "\n"

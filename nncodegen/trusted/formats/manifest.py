@@ -1,0 +1,70 @@
+"""manifest.json: which files of an output folder are ours, and their hashes."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError, field_validator
+
+from nncodegen.model import InputError
+
+MANIFEST, CERTIFICATE, PROOF = "manifest.json", "certificate.json", "proof.zip"
+BINARY_SUFFIXES = (".elf", ".onnx", ".zip")
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def with_plain_line_ends(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n")
+
+
+def _is_as_written(path: Path, digest: str) -> bool:
+    """Git may turn the line ends of a text file into CRLF, which changes nothing that a compiler reads."""
+    if not path.is_file():
+        return False
+    content = path.read_bytes()
+    return sha256(content) == digest or (
+        path.suffix not in BINARY_SUFFIXES and sha256(with_plain_line_ends(content)) == digest
+    )
+
+
+class Manifest(BaseModel):
+    """The SHA-256 of each file that was written, and which of them are the controller's sources."""
+
+    generator: Literal["nncodegen"]
+    format_version: Literal[1]
+    files: dict[str, str]
+    sources: list[str]
+    edition: int = 1
+    """Of the sources' text."""
+
+    @field_validator("files", "sources")
+    @classmethod
+    def _inside_the_folder(cls, names: Iterable[str]) -> Iterable[str]:
+        for name in names:
+            path = PurePosixPath(name)
+            if not path.parts or path.is_absolute() or ".." in path.parts or set(name) & set("\\:\0"):
+                raise ValueError(f"{name!r} is outside the folder")
+        return names
+
+    def changed(self, folder: Path) -> list[str]:
+        """The files that are missing, or differ from what was written."""
+        return [name for name, digest in self.files.items() if not _is_as_written(folder / name, digest)]
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """None if the folder has no manifest."""
+    path = folder / MANIFEST
+    try:
+        return Manifest.model_validate_json(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError("", error.strerror or str(error), str(path)) from None
+    except ValidationError:
+        raise InputError(
+            "", "this version of nncodegen did not write it, or it is damaged", str(path)
+        ) from None

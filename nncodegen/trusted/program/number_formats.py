@@ -1,0 +1,60 @@
+"""The number formats by name, and a Program read back from its stored form."""
+
+from typing import Any
+
+import numpy as np
+
+from nncodegen.model import Controller, InputError
+from nncodegen.trusted.program.fixed import IntegerLayer, Integers
+from nncodegen.trusted.program.floating import FloatLayer, Floats
+from nncodegen.trusted.program.layer import StoredLayer
+from nncodegen.trusted.program.numbers import Numbers
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.program.projection import Projection
+from nncodegen.trusted.program.region_test import RegionTest
+
+WORD_LENGTHS = range(8, 33)
+NUMBERS: dict[str, Numbers] = {
+    each.name: each for each in (Floats(32), Floats(64), *map(Integers, WORD_LENGTHS))
+}
+FORMATS = ("float32", "float64", "int16", "int32")
+"""The formats that fill a C type. The other word lengths are held in the next wider one."""
+
+
+def number_format(name: object) -> Numbers:
+    """The format of this name, or an `InputError`."""
+    if str(name) not in NUMBERS:
+        raise InputError("format", f"{name!r} is not one of {', '.join(FORMATS)}, nor of int8 to int31")
+    return NUMBERS[str(name)]
+
+
+def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program:
+    """The Program that `program_to_dict` stored. Compare its digest with the certificate's before trusting it."""
+    numbers = NUMBERS[stored["format"]]
+    kind, dtype = (
+        (IntegerLayer, np.dtype(np.int64)) if isinstance(numbers, Integers) else (FloatLayer, numbers.dtype)
+    )
+
+    def layer(entries: dict[str, Any]) -> StoredLayer:
+        values: dict[str, Any] = {
+            key: value if key == "shift" else np.array(value, np.float64 if key.endswith("scale") else dtype)
+            for key, value in entries.items()
+        }
+        return kind(**values)
+
+    tables, test = stored["projection"], stored.get("region_test")
+    return Program(
+        controller,
+        numbers,
+        np.array(stored["state_lower"], numbers.dtype),
+        np.array(stored["state_upper"], numbers.dtype),
+        tuple(np.array(units, np.int64) for units in stored["live_units"]),
+        tuple(map(layer, stored["layers"])),
+        Projection(layer(tables["conditions"]), layer(tables["moves"]), np.array(tables["pull"]))
+        if tables
+        else None,
+        np.array(stored["working_range"], np.float64) if "working_range" in stored else None,
+        RegionTest(layer(test["layer"]), np.array(test["limit"], dtype), np.array(test["factor"], np.float64))
+        if test
+        else None,
+    )

@@ -1,0 +1,165 @@
+"""The controller in one number format."""
+
+import hashlib
+import json
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.model import Array, Controller
+from nncodegen.trusted.program.layer import Stored, StoredLayer
+from nncodegen.trusted.program.numbers import Numbers, Status
+from nncodegen.trusted.program.projection import Projection
+from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.rigorous.affine import between
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.faces import faces_of
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The constants and the order of operations of the code that ships.
+
+    The state is clamped to the accepted range and passes through the layers. The last layer's clamps are the
+    input limits, or for a polytope the box from which the projection starts.
+
+    Args:
+        controller: The law in real arithmetic.
+        numbers: The number format.
+        state_lower, state_upper: The accepted range, as stored numbers.
+        live_units: For each hidden layer, the network's units that are kept. The others are proved to give zero
+            throughout the accepted range.
+        layers: The network, with the shift folded into the last bias.
+        projection: The projection onto the input set, unless that is a box.
+        working_range: Two rows of real states, around the region, if the accepted range is far wider. The
+            self-test draws its states there, and the region test bounds its rounding there.
+        region_test: The test of `<name>_in_region`. None until the region is proved.
+    """
+
+    controller: Controller
+    numbers: Numbers
+    state_lower: Stored
+    state_upper: Stored
+    live_units: tuple[NDArray[np.int64], ...]
+    layers: tuple[StoredLayer, ...]
+    projection: Projection | None
+    working_range: Array | None = None
+    region_test: RegionTest | None = None
+
+    @property
+    def format(self) -> str:
+        return self.numbers.name
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.numbers.dtype
+
+    @property
+    def c_type(self) -> str:
+        return self.numbers.c_type
+
+    @property
+    def state_scale(self) -> Array:
+        """The real value of one unit of each state: a power of two."""
+        return self.layers[0].source_scale
+
+    @property
+    def input_scale(self) -> Array:
+        """The real value of one unit of each input: a power of two."""
+        return (
+            self.projection.moves.scale[: self.controller.loop.inputs]
+            if self.projection
+            else self.layers[-1].scale
+        )
+
+    @property
+    def input_range(self) -> Array:
+        """Two rows of real values, between which the inputs always lie."""
+        if self.projection:
+            loop = self.controller.loop
+            corners = faces_of(loop.input_set, loop.u_eq).vertices + loop.u_eq
+            return np.array([corners.lower.min(axis=0), corners.upper.max(axis=0)])
+        return self.decode([self.layers[-1].lower, self.layers[-1].upper])
+
+    @property
+    def accepted(self) -> Ball:
+        """An enclosure of the accepted range, in real units."""
+        return between(self.state_lower * self.state_scale, self.state_upper * self.state_scale)
+
+    @property
+    def working_box(self) -> Ball:
+        return self.accepted if self.working_range is None else between(*self.working_range)
+
+    @cached_property
+    def fallback_state(self) -> Stored:
+        """The set point, which stands in for a state that is not finite."""
+        stored = self.encode(self.controller.loop.x_eq)
+        return self.numbers.admit(stored, stored)[0]
+
+    def encode(self, states: ArrayLike) -> Stored:
+        """The stored numbers nearest to real states (the last axis). What does not fit is out of range."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.numbers.nearest(np.asarray(states, dtype=np.float64) / self.state_scale)
+
+    def decode(self, inputs: ArrayLike) -> Array:
+        """The real values of stored inputs (the last axis), exactly."""
+        return np.asarray(inputs, dtype=np.float64) * self.input_scale
+
+    def admit(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        """Each stored state brought into the accepted range, and its status."""
+        states = np.asarray(states)
+        if states.dtype != self.dtype or states.shape[1:] != self.state_scale.shape:
+            raise ValueError(f"expected rows of {len(self.state_scale)} stored states of type {self.dtype}")
+        finite, broken = self.numbers.admit(states, self.fallback_state)
+        clamped = np.clip(finite, self.state_lower, self.state_upper)
+        moved = (clamped != finite).any(axis=1)
+        status = moved * int(Status.OUT_OF_RANGE) + broken.any(axis=1) * int(Status.NOT_FINITE)
+        return clamped, status.astype(np.int32)
+
+    def evaluate(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+        """The stored inputs and the status for each row of stored states, bit for bit as the C gives them."""
+        values, status = self.admit(states)
+        for layer in self.layers:
+            values = layer(values)
+        if self.projection:
+            values = self.projection(values)
+        return values.astype(self.dtype), status
+
+    def in_region(self, states: Stored) -> NDArray[np.bool_]:
+        """Whether each row of stored states passes the region test, bit for bit as the C tells it."""
+        (values, status), test = self.admit(states), self.required_region_test()
+        return np.asarray((status == 0) & (self.numbers.squared_length(test.layer(values)) < test.limit))
+
+    def required_region_test(self) -> RegionTest:
+        if self.region_test is None:
+            raise ValueError("the program has no region test, so it is not certified")
+        return self.region_test
+
+    def digest(self) -> str:
+        """SHA-256 of the format and of every constant of the control law. The region test is no part of that."""
+        law = program_to_dict(replace(self, region_test=None))
+        return hashlib.sha256(json.dumps(law, sort_keys=True).encode()).hexdigest()
+
+    def hashes(self) -> dict[str, str]:
+        """What a certificate records, and what every source is stamped with."""
+        problem, network = self.controller.problem, self.controller.network
+        return {"problem": problem.digest(), "network": network.digest(), "program": self.digest()}
+
+
+def plain(value: Any) -> Any:
+    """Layers and arrays, exactly, as plain JSON values."""
+    if is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def program_to_dict(program: Program) -> dict[str, Any]:
+    """Everything but the controller. An optional part is left out if absent, so that stored digests stay valid."""
+    names = ["format", "state_lower", "state_upper", "live_units", "layers", "projection"]
+    names += [name for name in ("working_range", "region_test") if getattr(program, name) is not None]
+    return {name: plain(getattr(program, name)) for name in names}

@@ -1,0 +1,1 @@
+"""Numerics whose rounding is bounded. The search and the checker share them."""

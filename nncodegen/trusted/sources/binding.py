@@ -1,0 +1,16 @@
+"""The controller under fixed names. The build rules compile it through these files, so `check` compares them."""
+
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.sources.editions import EDITION, render_source
+
+BINDING_HEADER = "firmware/nncodegen_controller.h"
+_FILES = (BINDING_HEADER, "firmware/nncodegen_controller.c")
+
+
+def emit_binding(program: Program, identity: str, edition: int = EDITION) -> dict[str, str]:
+    """The text of each file, by its name in the output folder. `identity` is for a board's greeting alone."""
+    problem = program.controller.problem
+    microseconds = (problem.dt or 0.0) * 1e6
+    period = round(microseconds) if abs(microseconds - round(microseconds)) < 1e-4 * microseconds else None
+    values = {"problem": problem, "program": program, "identity": identity, "period": period}
+    return {name: render_source(edition, f"{name}.j2", **values) for name in _FILES}

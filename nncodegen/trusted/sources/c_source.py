@@ -1,0 +1,125 @@
+"""The Program as C99."""
+
+from typing import Any
+
+import numpy as np
+
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.floating import tiny
+from nncodegen.trusted.program.known_answers import self_test_states
+from nncodegen.trusted.program.numbers import Status
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.sources.c_layers import CLayer, lanes, sum_dtype
+from nncodegen.trusted.sources.c_tables import CHECKSUM_FACTOR, Table, checksum, literals, patterns
+from nncodegen.trusted.sources.comments import channels, covered_hashes
+from nncodegen.trusted.sources.editions import EDITION, render_source
+
+
+def emit_c(
+    program: Program, certificate: Certificate, hls: bool = False, edition: int = EDITION
+) -> dict[str, str]:
+    """The text of `<name>.c` and `<name>.h`, by file name.
+
+    Args:
+        hls: In fixed point, write plain C with constant loop bounds and pragmas for high-level synthesis.
+        edition: Of the text.
+
+    Raises:
+        ValueError: The certificate does not cover this program.
+    """
+    name, hashes = program.controller.problem.name, covered_hashes(program, certificate)
+    fixed = isinstance(program.numbers, Integers)
+    values: dict[str, Any] = {
+        "program": program,
+        "hashes": hashes,
+        "status": Status,
+        "fixed": fixed,
+        "hls": hls and fixed,
+        "p": name,
+        "P": name.upper(),
+        "T": program.c_type,
+        "S": f"{sum_dtype(program).name}_t" if fixed else program.c_type,
+        "lanes": lanes(program),
+        "zero": literals(np.zeros(1, program.dtype))[0],
+        "aligned": f" {name.upper()}_ALIGNED" if program.dtype == np.int16 and not hls else "",
+        **_format_constants(program),
+        **channels(program, edition),
+        **_layers_and_tables(program),
+        "answers": _answers(program),
+    }
+    templates = {f"{name}.c": "c/source.c.j2", f"{name}.h": "c/header.h.j2"}
+    return {
+        file: render_source(edition, template, file=file, **values) for file, template in templates.items()
+    }
+
+
+def _format_constants(program: Program) -> dict[str, Any]:
+    if isinstance(program.numbers, Integers):
+        return {"largest": program.numbers.largest}
+    precision = np.finfo(program.dtype)
+    landmarks = np.array([tiny(program.dtype), np.inf], program.dtype)
+    return {
+        "precision": precision,
+        "word": f"uint{precision.bits}_t",
+        "tiny": literals(landmarks[:1])[0],
+        "tiny_bits": patterns(landmarks)[0],
+        "infinity_bits": patterns(landmarks)[1],
+        "magnitude_mask": f"0x{2 ** (precision.bits - 1) - 1:X}U",
+    }
+
+
+def _layers_and_tables(program: Program) -> dict[str, Any]:
+    def comment(index: int, inputs: int, outputs: int) -> str:
+        last = " The biases include the shift." if index == len(program.layers) else ""
+        return f"Layer {index}, from {inputs} to {outputs}.{last}"
+
+    layers = [
+        CLayer(program, f"layer{index}", layer, comment(index, *layer.weight.shape[::-1]))
+        for index, layer in enumerate(program.layers, 1)
+    ]
+    test = program.required_region_test()
+    others = {"region": CLayer(program, "region", test.layer, "Maps an ellipsoid in the region to a ball.")}
+    if program.projection:
+        others["conditions"] = CLayer(
+            program, "condition", program.projection.conditions, "Each face's conditions."
+        )
+        others["moves"] = CLayer(program, "move", program.projection.moves, "The projection onto each face.")
+
+    last = program.layers[-1]
+    clamps = (
+        "The box from which the projection starts."
+        if program.projection
+        else "The input limits, rounded inward."
+    )
+    tables = [
+        Table("state_lower", program.state_lower, "The accepted range of the states."),
+        Table("state_upper", program.state_upper),
+        *([Table("set_point", program.fallback_state)] if program.dtype.kind == "f" else []),
+        Table("output_lower", last.lower.astype(program.dtype), clamps),
+        Table("output_upper", last.upper.astype(program.dtype)),
+        *(table for layer in [*layers, *others.values()] for table in layer.tables),
+        Table(
+            "region_limit", test.limit.astype(sum_dtype(program)).reshape(1), "That ball's squared radius."
+        ),
+    ]
+    # Hidden layers write to two buffers in turn.
+    turns = [layers[:-1][turn::2] for turn in (0, 1)]
+    return {
+        "layers": layers,
+        **others,
+        "faces": len(program.projection.pull) if program.projection else 0,
+        "buffers": [max(layer.padded for layer in turn) for turn in turns if turn],
+        "tables": tables,
+        "table_types": {table.c_type: table.values.itemsize == 8 for table in tables},
+        "checksum": checksum(tables),
+        "checksum_factor": CHECKSUM_FACTOR,
+    }
+
+
+def _answers(program: Program) -> list[tuple[list[str], list[str], int, int]]:
+    states = self_test_states(program)
+    inputs, status = program.evaluate(states)
+    text = literals if program.dtype.kind == "i" else patterns
+    rows = zip(states, inputs, status, program.in_region(states), strict=True)
+    return [(text(x), text(u), int(code), int(inside)) for x, u, code, inside in rows]

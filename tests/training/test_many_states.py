@@ -1,0 +1,65 @@
+"""Certifying and designing for plants with too many states for the branch and bound."""
+
+import numpy as np
+from chains import chain, chain_tables, saturated_lqr
+
+import nncodegen
+from nncodegen.model import Controller
+from nncodegen.prove import certify, direct_route, effort, lifted_decrease, sample_region
+from nncodegen.prove.region import region_cost
+from nncodegen.prove.step import LoopStep
+from nncodegen.training import provable, student
+from nncodegen.training.teacher import Teacher
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.multipliers import Splitting
+
+
+def test_ten_states_are_certified_far_past_the_lqr_region(monkeypatch):
+    monkeypatch.setattr(direct_route, "MOST_NODES", 1000)
+    monkeypatch.setattr(lifted_decrease, "MOST_LEVELS", 4)
+    monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
+    controller = saturated_lqr(chain(5, 3, x_max=4.0))
+    proof, problem = certify(controller), controller.problem
+    certificate = proof.certificate
+    assert certificate.verdict == "exponentially_stable"
+    assert "decrease by lifting" in [claim.kind for claim in proof.claims]
+    assert 8 * certificate.lqr.level < certificate.region.level < certificate.region.largest_level
+    assert certificate.failure.condition == "direct decrease"
+    x = sample_region(problem, certificate, 2000, np.random.default_rng(0), boundary=True)
+    after = region_cost(problem, certificate, problem.step(x, controller(x)))
+    assert after.max() < certificate.region.level
+
+
+def test_few_states_fall_back_on_the_lifted_proof_when_the_search_is_unsettled(monkeypatch):
+    monkeypatch.setattr(direct_route, "MOST_NODES", 1)
+    proof = certify(saturated_lqr(chain(2, 3, x_max=4.0)))
+    assert proof.certificate.verdict == "exponentially_stable"
+    assert "decrease by lifting" in [claim.kind for claim in proof.claims]
+
+
+def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
+    monkeypatch.setattr(effort, "MANY_STATES", 4)
+    monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
+    monkeypatch.setattr(provable, "MOST_STEPS", 30)
+    monkeypatch.setattr(student, "POOL", 4000)
+    training = nncodegen.train(chain_tables(2, 4, x_max=4.0), max_degradation=1e-9).training
+    assert training.stop == "proof_limit"
+    assert [each.verdict for each in training.candidates if each.verdict] == ["exponentially_stable"]
+    assert training.chosen.level > 0.9 * training.target_level
+
+
+def test_training_lowers_the_violation_at_a_level_out_of_reach(monkeypatch):
+    monkeypatch.setattr(provable, "MOST_STEPS", 80)
+    monkeypatch.setattr(provable, "STEP", 0.004)
+    monkeypatch.setattr(student, "POOL", 4000)
+    problem = chain(3, 4, x_max=5.0)
+    learner = student.Student(Teacher(problem, np.random.default_rng(0)), "inf", Budget())
+
+    def violation(weights):
+        controller, cost = Controller(problem, learner.network(weights)), learner.teacher.cost
+        return -Splitting(LoopStep.ideal(controller).lifted(cost, 17.0, 0.999, 1e-4)).advance(400)
+
+    start = learner.round(learner.grown(learner.start((2,)), (8,))).weights
+    before, after = violation(start), violation(provable.easier_to_prove(learner, start))
+    assert before > 0
+    assert after < 0.8 * before
