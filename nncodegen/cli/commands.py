@@ -71,7 +71,7 @@ def build(
     output: options.OutputFolder,
     *,
     network: options.OptionalNetworkFile = None,
-    proof: groups.Proof,
+    proof: groups.Proving,
     goals: groups.Goals,
     runs: groups.Runs,
     hardware: groups.Hardware,
@@ -122,7 +122,7 @@ def train(
 def certify(
     problem: options.ProblemFile,
     network: options.NetworkFile,
-    proof: groups.Proof,
+    proof: groups.Proving,
     effort: groups.Effort,
     json: options.Json = False,
 ) -> None:
@@ -169,7 +169,7 @@ def generate(
     problem: options.ProblemFile,
     network: options.NetworkFile,
     output: options.OutputFolder,
-    proof: groups.Proof,
+    proof: groups.Proving,
     hardware: groups.Hardware,
     effort: groups.Effort,
 ) -> None:

@@ -11,7 +11,7 @@ from nncodegen.cli.progress import display
 
 
 @dataclass
-class Proof:
+class Proving:
     format: options.Format = "float32"
     final_box: options.FinalBox = None
     norm: options.Norm = "inf"

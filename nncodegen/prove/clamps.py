@@ -11,7 +11,7 @@ from nncodegen.trusted.rigorous.digits import downward, upward
 
 def clamp_notes(program: Program) -> list[str]:
     problem, fixed = program.controller.problem, program.dtype.kind == "i"
-    endless = np.full(problem.states, np.inf)
+    endless = np.full(problem.loop.states, np.inf)
     limits = np.array(limited_box(problem.loop, -endless, endless))
     accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
     short = np.array([accepted[0] > limits[0], accepted[1] < limits[1]])

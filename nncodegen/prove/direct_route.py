@@ -9,7 +9,14 @@ from nncodegen.prove.effort import can_lift, cells, lifted_horizon, prefers_lift
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.lifted_decrease import CLOSE, largest_lifted
 from nncodegen.prove.origin import LAST_BITS, contraction
-from nncodegen.prove.route import Descent, FailedCondition, NearOrigin, Outcome, condition, failed_condition
+from nncodegen.prove.route import (
+    Descent,
+    FailedCondition,
+    NearOrigin,
+    RouteResult,
+    condition,
+    failed_condition,
+)
 from nncodegen.prove.samples import LOOP_FALLS, DecreaseSamples
 from nncodegen.prove.step import LoopStep
 from nncodegen.trusted.formats.certificate import Norm
@@ -64,13 +71,13 @@ class DirectRoute:
         self.before, self.after = first.T @ now.W @ first, second.T @ then.W @ second
         self.samples = DecreaseSamples(levels.whole, lambda x: cost(successor(x)))
 
-    def prove(self, level: float, budget: Budget) -> Outcome:
+    def prove(self, level: float, budget: Budget) -> RouteResult:
         near = self._near_origin(level, budget)
         if isinstance(near, FailedCondition):
-            return Outcome(failed=near)
+            return RouteResult(failed=near)
         floor = float((Ball(near.origin.level) * self.levels.cost.floor * (1 - LAST_BITS)).lower)
         descent, failed = self.descend(level, floor, budget)
-        return Outcome(descent and replace(descent, contraction=near), failed)
+        return RouteResult(descent and replace(descent, contraction=near), failed)
 
     def _near_origin(self, top: float, budget: Budget) -> NearOrigin | FailedCondition:
         """The largest of a falling series of ellipsoids on which the loop is proved to contract."""
@@ -88,7 +95,7 @@ class DirectRoute:
         effort = replace(budget.share(time_shares.DIRECT_CONTRACTION), nodes=CONTRACTION_NODES)
         return contraction(self.step, self.levels, self.norm, level, effort)
 
-    def descend(self, top: float, floor: float, budget: Budget) -> Outcome:
+    def descend(self, top: float, floor: float, budget: Budget) -> RouteResult:
         """Tries the best claim that the known states allow, and learns from each counterexample.
 
         The lifted proof comes first with many states, and otherwise once the search leaves a claim unsettled.
@@ -109,7 +116,7 @@ class DirectRoute:
             rate = samples.rate(level, pivot, LOOSE_RATE if unsettled or lifted else TIGHT_RATE)
             claim, found = self._by_cells(level, floor, rate, budget)
             if found.upper <= claim.slack:
-                return Outcome(self._descent(claim), failed)
+                return RouteResult(self._descent(claim), failed)
             if found.lower > claim.slack:
                 samples.learn(found.witness)
                 continue
@@ -121,8 +128,8 @@ class DirectRoute:
                 break
             top = level / 4 if unsettled > 1 else level
         if lifted and lifted.level == top:
-            return Outcome(lifted, failed)
-        return Outcome(lifted, failed or samples.obstacle(pivot, top))
+            return RouteResult(lifted, failed)
+        return RouteResult(lifted, failed or samples.obstacle(pivot, top))
 
     def _by_cells(
         self, level: float, floor: float, rate: float, budget: Budget
@@ -173,11 +180,11 @@ class BoundedRoute:
 
     direct: DirectRoute
 
-    def prove(self, level: float, budget: Budget) -> Outcome:
+    def prove(self, level: float, budget: Budget) -> RouteResult:
         floors = level * FLOORS
         reach = np.array([self.direct.samples.level(level, PIVOT * floor) for floor in floors])
         reach[reach < LEAST_FALL * floors] = 0.0
-        floor, outcome = float(floors[np.argmax(reach >= NEARLY_BEST * reach.max())]), Outcome()
+        floor, outcome = float(floors[np.argmax(reach >= NEARLY_BEST * reach.max())]), RouteResult()
         for factor in FLOOR_FACTORS:
             found = self.direct.descend(
                 level, min(floor * factor, level / LEAST_FALL), budget.share(time_shares.EACH_FLOOR)

@@ -58,7 +58,7 @@ def worst_case_error(
 
 def unsearched_error(problem: Problem, norm: Norm) -> Bracket:
     """What is known with no time: both laws agree at the set point, and stay inside the input set."""
-    return Bracket(0.0, input_diameter(problem, norm), problem.x_eq, finished=False)
+    return Bracket(0.0, input_diameter(problem.loop, norm), problem.loop.x_eq, finished=False)
 
 
 def error_record(error: Bracket | None) -> ErrorBracket | None:
@@ -83,8 +83,8 @@ def cross_check(
     query = Query("error", problem, controller.network, over, norm, False, GAP, effort)
     ours = error or search.bound(replace(query, budget=effort.share(time_shares.OWN_SIDE_OF_CROSS_CHECK)))
     theirs = bound(query)
-    tolerance = SCIP_TOLERANCE * float(half_widths(problem.input_set, problem.u_eq).max())
-    upper = min(theirs.upper, input_diameter(problem, norm))
+    tolerance = SCIP_TOLERANCE * float(half_widths(problem.loop.input_set, problem.loop.u_eq).max())
+    upper = min(theirs.upper, input_diameter(problem.loop, norm))
     return CrossCheck(
         engine="scip",
         bracket=ErrorBracket(lower=max(theirs.lower, 0.0), upper=upper, witness=theirs.witness.tolist()),

@@ -22,7 +22,14 @@ from nncodegen.prove.mpc_decrease import (
 )
 from nncodegen.prove.origin import contraction
 from nncodegen.prove.region import sample_level
-from nncodegen.prove.route import Descent, FailedCondition, NearOrigin, Outcome, condition, failed_condition
+from nncodegen.prove.route import (
+    Descent,
+    FailedCondition,
+    NearOrigin,
+    RouteResult,
+    condition,
+    failed_condition,
+)
 from nncodegen.prove.step import LoopStep
 from nncodegen.trusted.formats.certificate import Norm, Rung
 from nncodegen.trusted.formats.claims import ErrorLadder, MpcDecrease
@@ -94,15 +101,15 @@ class ErrorRoute:
         error = np.linalg.norm(self.step.law(x) - planned, own, axis=1).max()
         return bool(error * np.linalg.norm(cost.tangents(x)[0].mid @ design.B, dual, axis=1).max() < fall)
 
-    def prove(self, level: float, budget: Budget) -> Outcome:
+    def prove(self, level: float, budget: Budget) -> RouteResult:
         levels, design = self.levels, self.levels.cost.design
         same, usage = same_as_mpc(levels, level, budget.share(time_shares.SAME_MPC))
         if same is None:
-            return Outcome(failed=failed_condition("state limits inactive", SAME_MPC, usage, 1.0, level))
+            return RouteResult(failed=failed_condition("state limits inactive", SAME_MPC, usage, 1.0, level))
         slack = SLACK_SHARE * min(level, same.lqr_level)
         mpc = mpc_decrease(levels.cost, levels.domain(level), slack, budget.share(time_shares.MPC_DECREASE))
         if isinstance(mpc, FailedCondition):
-            return Outcome(failed=mpc)
+            return RouteResult(failed=mpc)
 
         effort = budget.named("worst-case error").share(time_shares.WORST_CASE_ERROR)
         if isinstance(optimal_plan(levels.cost), LocalLaw):
@@ -114,7 +121,7 @@ class ErrorRoute:
         first = self._rung(mpc, level, GAP, effort)
         top = first.proof.rung
         if not top.next_level < level:
-            return Outcome(failed=self._too_far(first, effort))
+            return RouteResult(failed=self._too_far(first, effort))
 
         proofs, near = self._climb_down(mpc, first.proof, same.lqr_level, budget)
         conditions = [
@@ -136,9 +143,9 @@ class ErrorRoute:
             ladder=[proof.rung for proof in proofs],
         )
         return (
-            Outcome(descent, near)
+            RouteResult(descent, near)
             if isinstance(near, FailedCondition)
-            else Outcome(replace(descent, contraction=near))
+            else RouteResult(replace(descent, contraction=near))
         )
 
     def _distance(self) -> Linear:

@@ -131,4 +131,4 @@ def state_set(problem: Problem, over: Literal["level", "feasible", "state-set", 
         return StateSet(level=levels.largest, horizon=levels.cost.horizon)
     if over == "lqr-set":
         return StateSet(invariant_set(problem.design))
-    return StateSet(problem.state_set, feasible=over == "feasible")
+    return StateSet(problem.loop.state_set, feasible=over == "feasible")

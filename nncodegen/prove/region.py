@@ -28,8 +28,10 @@ def _cost(problem: Problem, certificate: Certificate) -> InputLimitedCost:
 
 def region_cost(problem: Problem, certificate: Certificate, states: ArrayLike) -> Array:
     """The region's V at each state (the last axis), to working precision."""
-    deviations = np.asarray(states, dtype=np.float64) - problem.x_eq
-    return _cost(problem, certificate)(deviations.reshape(-1, problem.states)).reshape(deviations.shape[:-1])
+    deviations = np.asarray(states, dtype=np.float64) - problem.loop.x_eq
+    return _cost(problem, certificate)(deviations.reshape(-1, problem.loop.states)).reshape(
+        deviations.shape[:-1]
+    )
 
 
 def sample_level(
@@ -61,7 +63,7 @@ def sample_region(
 ) -> Array:
     """States in the region, or on its edge. With nothing certified, the largest level stands in."""
     level = certificate.region.level or certificate.region.largest_level
-    return problem.x_eq + sample_level(_cost(problem, certificate), level, count, rng, boundary)
+    return problem.loop.x_eq + sample_level(_cost(problem, certificate), level, count, rng, boundary)
 
 
 def inner_ellipsoid(cost: InputLimitedCost, level: float) -> InnerEllipsoid | None:

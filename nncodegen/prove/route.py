@@ -65,7 +65,7 @@ class FailedCondition:
         return not self.condition.unsettled
 
 
-class Outcome(NamedTuple):
+class RouteResult(NamedTuple):
     """What a route proved, and what stands between that and exponential stability on all that was asked."""
 
     descent: Descent | None = None
@@ -75,7 +75,7 @@ class Outcome(NamedTuple):
 class Route(Protocol):
     """A way to prove a `Descent` of one loop and one Lyapunov function."""
 
-    def prove(self, level: float, budget: Budget) -> Outcome:
+    def prove(self, level: float, budget: Budget) -> RouteResult:
         """A descent from this level or, if the route can lower it, from a smaller one."""
 
 

@@ -16,7 +16,7 @@ from nncodegen.prove.error_route import ErrorRoute
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.origin import BELOW_ONE
 from nncodegen.prove.region import sample_level
-from nncodegen.prove.route import Descent, FailedCondition, Outcome, Route
+from nncodegen.prove.route import Descent, FailedCondition, Route, RouteResult
 from nncodegen.prove.step import LoopStep
 from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.rigorous.matrices import whitening
@@ -66,7 +66,7 @@ class Attempts:
     proved: list[Descent] = field(default_factory=list)
     failed: list[FailedCondition] = field(default_factory=list)
 
-    def run(self, route: Route, level: float, budget: Budget) -> Outcome:
+    def run(self, route: Route, level: float, budget: Budget) -> RouteResult:
         """Keeps what the route proves. The caller keeps its failure, if that would tell the user something."""
         outcome = route.prove(level, budget)
         self.proved += filter(None, [outcome.descent])

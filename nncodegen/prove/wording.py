@@ -72,7 +72,7 @@ def summary(verdict: Verdict, region: Region, format: str, problem: Problem, fai
         return f"Not certified: {failure.reason}." if failure else "Not certified."
     level = downward(region.level, 4)
     start = f"From every state with V(x) ≤ {level}, the loop stays within the state and input limits"
-    code = f"the {format} code{', with the stated disturbances,' if problem.is_disturbed else ''}"
+    code = f"the {format} code{', with the stated disturbances,' if problem.loop.is_disturbed else ''}"
     if verdict == "exponentially_stable":
         text = f"{start} and converges to the set point exponentially; {code} settles in the final box."
     else:
@@ -86,24 +86,25 @@ def summary(verdict: Verdict, region: Region, format: str, problem: Problem, fai
 
 
 def assumptions(problem: Problem) -> list[str]:
+    loop = problem.loop
     plant = "The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq)"
-    if problem.process_disturbance.any():
+    if loop.process_disturbance.any():
         plant += " plus the stated process disturbance"
     if problem.nonlinear:
         plant += " (the nonlinear model's linearisation at the set point)"
-    noise = "to within the stated noise" if problem.measurement_noise.any() else "exactly"
+    noise = "to within the stated noise" if loop.measurement_noise.any() else "exactly"
     residual = (
-        f"Doubles hold the set point only so well that a state may move by {upward(problem.set_point_residual.max())} "
+        f"Doubles hold the set point only so well that a state may move by {upward(loop.set_point_residual.max())} "
         "in a step there. The region's invariance and the final box cover that; the verdict leaves it out."
     )
     memory = (
-        f"The controller's memory ({', '.join(problem.state_names[-problem.memory :])}) is part of the state. "
+        f"The controller's memory ({', '.join(problem.state_names[-loop.memory :])}) is part of the state. "
         "The caller keeps it, and updates it as its rows of A and B say."
     )
     return [
         f"{plant}, with the discrete-time matrices as double-precision numbers.",
-        *[memory] * bool(problem.memory),
-        *[residual] * bool(problem.set_point_residual.any()),
+        *[memory] * bool(loop.memory),
+        *[residual] * bool(loop.set_point_residual.any()),
         f"The whole state is measured {noise} at every step, and the input acts in that same step.",
         "The state starts in the certified region.",
         "The verdict is about the controller in real arithmetic. The final box is about the generated code.",

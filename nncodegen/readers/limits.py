@@ -9,8 +9,9 @@ from scipy.optimize import linprog
 from nncodegen.model import Array, InputError, Polytope
 from nncodegen.numerics.support import half_widths
 from nncodegen.readers import schema
-from nncodegen.readers.sizes import MOST_CORNERS, MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
+from nncodegen.readers.sizes import MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
 from nncodegen.readers.values import Values, describe
+from nncodegen.trusted.rigorous.faces import MOST_CORNERS
 
 
 def _half_spaces(field: str, table: schema.HalfSpaces, size: int, most: int, values: Values) -> Polytope:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from nncodegen.model import Array, Network, Polytope, Problem
+from nncodegen.model import Array, MpcDesign, Network, Polytope, Problem
 from nncodegen.numerics.cutoff import CutOff, cut_off_at
 from nncodegen.trusted.formats.certificate import Norm
 
@@ -145,3 +145,7 @@ class Query:
     raw: bool = False
     gap: float = 1e-4
     budget: Budget = field(default_factory=Budget)
+
+    @property
+    def design(self) -> MpcDesign:
+        return self.problem.design

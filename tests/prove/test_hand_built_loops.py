@@ -95,15 +95,22 @@ def test_a_proof_does_not_carry_over_to_other_dynamics(name, cause, tmp_path):
     assert cause in nncodegen.check(folder).failures[0]
 
 
-def test_only_the_two_step_modules_read_the_loops_matrices():
+def modules_that_read(pattern):
     package = Path(nncodegen.__file__).parent
-    readers = {
+    return {
         path.relative_to(package).as_posix()
         for part in ("prove", "trusted", "arithmetic", "verify/search")
         for path in (package / part).rglob("*.py")
-        if re.search(r"(loop|problem|system)\.[AB]\b", path.read_text())
+        if re.search(pattern, path.read_text())
     }
-    assert readers == {"prove/step.py", "trusted/checker/step.py"}
+
+
+def test_one_module_reads_the_loops_matrices():
+    assert modules_that_read(r"(loop|system)\.[AB]\b") == {"trusted/rigorous/dynamics.py"}
+
+
+def test_no_proof_reads_the_users_figures_past_the_loop_and_the_design():
+    assert modules_that_read(r"problem\.([ABQR]|[xu]_eq|state_set|input_set|horizon|terminal_\w+)\b") == set()
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,8 @@ class Batch:
     def relaxed(self, form: Form, span: Span, limits: Span) -> tuple[Form, Line]:
         """Encloses slope · form + (clip(z) − slope · z), for any z in the span.
 
-        The bracket is piecewise affine, so it is extreme at knots. Any slope is sound.
+        The bracket is piecewise affine in z, so it is extreme at the knots. It is therefore offset + error · ε for
+        a new error term ε, where offset is the middle of its values there and error their reach. Any slope is sound.
         """
         places, values = knots(span, limits)
         slope = self.tape.read("slopes", *form.shape[:2]) + 0.0

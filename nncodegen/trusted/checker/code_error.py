@@ -54,4 +54,5 @@ def replay_code_error(claim: CodeError, facts: Facts) -> CodeBound:
     at_most(Ball(rounding).sum().upper if claim.norm == "1" else rounding, claim.rounding, "its rounding")
     input_error = shaped(claim.input_error, facts.loop.inputs)
     at_most(error, input_error, "its rounding and the effect of noise")
-    return CodeBound(code, limits.level, LoopStep(facts.controller, input_error), claim, facts.program.format)
+    step = LoopStep(facts.controller, input_error, facts.loop.unmodelled_step)
+    return CodeBound(code, limits.level, step, claim, facts.program.format)

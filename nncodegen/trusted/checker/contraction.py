@@ -119,7 +119,7 @@ def _around_hole(controller: Controller, shape: Array, hole: float) -> Array | N
 
 def replay_contraction_by_steps(claim: ContractionBySteps, facts: Facts) -> Contracts:
     """‖y⁺‖² − rate² ‖y‖² ≤ 0 around the hole. That is homogeneous in the hole, so it holds there too."""
-    (domain, fact), step = _ball(claim, facts), LoopStep(facts.controller)
+    (domain, fact), step = _ball(claim, facts), LoopStep.ideal(facts.controller)
     inverse, identity = scaled_inverse(domain.shape), Ball(np.eye(facts.loop.states))
 
     def objective(batch: Batch, x: Form) -> Array:
@@ -150,7 +150,7 @@ def _largest_slope(
         stages[-1] = stages[-1]._replace(bias=stages[-1].bias - shift, low=low, high=high)
     else:
         rows = Ball.join([np.zeros((len(loop.input_set.g), loop.states)), input_shares(loop)], axis=1)
-        usage = largest(present(unprojected), domain, rows, LoopStep(controller).unsaturated)
+        usage = largest(present(unprojected), domain, rows, LoopStep.ideal(controller).unsaturated)
         at_most(usage, 1.0, "the share of an input limit")
     related = sign_relations(stages, exact=True)
 
@@ -163,7 +163,7 @@ def _largest_slope(
 def replay_contraction_by_slopes(claim: ContractionBySlopes, facts: Facts) -> Contracts:
     """y⁺ = (Φ + Γ J̄ · shape) y, so the 2-norm of that matrix bounds the rate."""
     domain, fact = _ball(claim, facts)
-    free, forced = LoopStep(facts.controller).in_ball(domain.shape)
+    free, forced = LoopStep.ideal(facts.controller).in_ball(domain.shape)
     tree = replace(claim.tree, bound=np.array([fact.rate]))
 
     def size(slopes: Ball) -> Array:
@@ -190,7 +190,7 @@ def replay_contraction_by_lipschitz(claim: ContractionByLipschitz, facts: Facts)
 
     gain = _largest_slope(facts.controller, domain, claim.tree, claim.unprojected, Ball(np.eye(m)), size)
     at_most(gain, claim.lipschitz, "the Lipschitz constant")
-    then = Ball.join(LoopStep(facts.controller).in_ball(domain.shape, K), axis=1)
+    then = Ball.join(LoopStep.ideal(facts.controller).in_ball(domain.shape, K), axis=1)
     y, e = Ball(np.eye(n, n + m)) * fact.rate, np.eye(m, n + m, n)
     x = Ball(np.pad(domain.shape, ((0, 0), (0, m))))
     allowed = x.T @ x * (Ball(gain) * gain * float(m if claim.norm == "inf" else n)) - e.T @ e

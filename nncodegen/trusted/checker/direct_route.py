@@ -41,7 +41,7 @@ def _step(claim: Decrease, facts: Facts) -> LoopStep:
     """The loop that the claim is about, once its figures are found to bring V below the floor."""
     require(0 <= claim.rate < 1 and 0 < claim.floor <= claim.level, "the rate or the floor is out of range")
     require(claim.slack < ((1 - Ball(claim.rate)) * claim.floor).lower, "the slack keeps V above the floor")
-    return LoopStep(facts.controller) if claim.ideal else facts[CodeBound].step_on(claim.level)
+    return LoopStep.ideal(facts.controller) if claim.ideal else facts[CodeBound].step_on(claim.level)
 
 
 def _conclusion(claim: Decrease) -> Fact:

@@ -13,7 +13,7 @@ from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.region import EllipsoidInside
 from nncodegen.trusted.formats.claims import InRegion
-from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.program.region import RegionTest
 from nncodegen.trusted.rejection import at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball, upper_root

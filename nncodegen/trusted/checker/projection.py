@@ -78,7 +78,11 @@ class CheckedProjection:
         return violation, np.flatnonzero(~(least > violation))
 
     def error(self, points: Ball) -> Array:
-        """For each input, a bound on the distance from the exact projection, for stored points within `points`."""
+        """For each input, a bound on the distance from the exact projection, for stored points within `points`.
+
+        It is the sum of three: from the projection to the chosen face's exact move (`Faces.distance`), from that
+        move to its pulled form (pull times its distance from the set point), and the rounding of the stored move.
+        """
         faces, (violation, possible) = self.faces, self._violation(points)
         rounding = self.moves.error(self.pulled, points).reshape(faces.count, -1)
         away = (faces.moves(points) - self.centers).magnitude.reshape(faces.count, -1)

@@ -22,7 +22,11 @@ STEPS_PER_ROW, SOLVED = 20, 1e-15
 
 
 def require_riccati(design: MpcDesign, P: Array, K: Array, tolerance: float = RICCATI_TOLERANCE) -> None:
-    """P = Q + KᵀRK + ΦᵀPΦ and RK + BᵀPΦ = 0, for the closed loop Φ = A + BK."""
+    """P = Q + KᵀRK + ΦᵀPΦ and RK + BᵀPΦ = 0, for the closed loop Φ = A + BK.
+
+    The first makes ½ xᵀPx the cost of the law K, and the second makes K optimal for that cost. Each residual is
+    measured against the sizes of the terms that it sums, so that the test depends on no units.
+    """
     B, Q, R = design.B, design.Q, design.R
     closed, spread = design.A + Ball(B) @ K, np.abs(design.A) + np.abs(B) @ np.abs(K)
     terms = np.diag(np.abs(Q) + np.abs(K.T) @ np.abs(R) @ np.abs(K) + spread.T @ np.abs(P) @ spread + P)

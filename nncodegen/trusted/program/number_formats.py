@@ -11,7 +11,7 @@ from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.projection import Projection
-from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.program.region import RegionTest
 
 WORD_LENGTHS = range(8, 33)
 NUMBERS: dict[str, Numbers] = {

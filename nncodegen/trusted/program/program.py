@@ -13,7 +13,7 @@ from nncodegen.model import Array, Controller
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers, Status
 from nncodegen.trusted.program.projection import Projection
-from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.program.region import RegionTest
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.faces import faces_of

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from nncodegen.model import Array
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.program.region_test import RegionTest
+from nncodegen.trusted.program.region import RegionTest
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.exact import exceeds

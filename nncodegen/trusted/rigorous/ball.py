@@ -2,6 +2,16 @@
 
 The bounds assume IEEE 754 doubles rounded to nearest. They hold for sums in any order, with or without fused
 multiply-adds, so any BLAS that forms products the ordinary way will do.
+
+Let u = 2⁻⁵³. One operation changes its exact result by a share of at most u, plus what underflow loses. For a and
+b with midpoints â, b̂ and radii r, s:
+
+    a + b    is within r + s of â + b̂
+    a · b    is within |â| s + r (|b̂| + s) of â · b̂; a matrix product sums those
+    a / b    is within max |a − b q| / min |b| of any q
+
+To each radius is added the rounding of the midpoint: `rounding(k)` times Σ |terms| for a sum of k terms. The radius
+is itself computed with rounding, from terms of one sign, so `inflated` raises it by its own count of operations.
 """
 
 from collections.abc import Sequence

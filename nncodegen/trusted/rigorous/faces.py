@@ -20,8 +20,10 @@ Exact = NDArray[Any]
 REACH = 2.0**-4
 """The largest violation of a face's conditions that `Faces.distance` covers."""
 
-MOST_BASES = 20_000
+MOST_CORNERS = 5000
+"""The ways to choose one half-space for each input. Each is solved in exact rationals."""
 MOST_CONDITIONS = 20_000
+"""Faces times half-spaces: the rows of the projection's table in the generated code."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,7 @@ def _faces(polytope: Polytope, origin: tuple[float, ...]) -> Faces:
     size = len(center)
     gauge = rational(polytope.F) / (rational(polytope.g) - rational(polytope.F) @ center)[:, None]
     gauge = np.array([row for row in dict.fromkeys(map(tuple, gauge)) if any(row)], dtype=object)
-    if comb(len(gauge), size) > MOST_BASES:
+    if comb(len(gauge), size) > MOST_CORNERS:
         raise _too_complex(f"{len(gauge)} half-spaces in {size} inputs")
     vertices = _vertices(gauge)
     heights = vertices @ gauge.T

@@ -29,7 +29,11 @@ def _diagonal(matrix: Ball) -> Ball:
 
 
 def is_positive_definite(matrix: Ball) -> bool:
-    """True only if the symmetric matrix enclosed is positive definite, by Gershgorin's discs after whitening."""
+    """True only if the symmetric matrix enclosed is positive definite.
+
+    For any T, if TᵀMT is positive definite, then T is invertible and M is positive definite too. TᵀMT is, by
+    Gershgorin's theorem, if each diagonal entry is above the sum of the other entries' sizes in its row.
+    """
     try:
         T = whitening(matrix.mid)
     except np.linalg.LinAlgError:
@@ -51,7 +55,8 @@ def covering_shape(matrix: Ball) -> Array:
 def largest_eigenvalue(matrix: Ball) -> Array:
     """An upper bound on the largest eigenvalue of each symmetric matrix enclosed.
 
-    With M = VΛVᵀ + E for computed V and Λ, it is at most λ‖V‖² + ‖E‖, or λσ_min(V)² + ‖E‖ if λ < 0.
+    Let V and Λ be computed eigenvectors and eigenvalues, λ the largest of those, and E = M − VΛVᵀ. For a unit x,
+    xᵀMx ≤ λ‖Vᵀx‖² + ‖E‖, and ‖Vᵀx‖² is within ‖VᵀV − I‖ of 1. The ∞-norm bounds the 2-norm of a symmetric matrix.
     """
     values, vectors = np.linalg.eigh(matrix.mid)
     residual = matrix - (Ball(vectors) * values[..., None, :]) @ vectors.swapaxes(-1, -2)
@@ -60,7 +65,10 @@ def largest_eigenvalue(matrix: Ball) -> Array:
 
 
 def distortion(matrix: Array, shape: Array) -> float:
-    """An upper bound on the ratio of the largest to the least xᵀMx over x = shape · y with ‖y‖ = 1."""
+    """An upper bound on the ratio of the largest to the least xᵀMx over x = shape · y with ‖y‖ = 1.
+
+    Those are the extreme eigenvalues of shapeᵀ M shape.
+    """
     whitened = Ball.rounded(exact_congruence(matrix, shape))  # a flat M would swamp it with rounding
     least = -float(largest_eigenvalue(-whitened))
     return float((Ball(largest_eigenvalue(whitened)) / least).upper) if least > 0 else np.inf

@@ -138,15 +138,15 @@ class Encoder:
 
     def law(self, controller: Controller, x: Signal, raw: bool) -> Signal:
         """From x − x_eq to u − u_eq."""
-        problem, (*hidden, last) = controller.problem, controller.network.layers
-        value = x.shifted(problem.x_eq)
+        loop, (*hidden, last) = controller.loop, controller.network.layers
+        value = x.shifted(loop.x_eq)
         for layer in hidden:
             value = self.relu(value.mapped(layer.weight, layer.bias))
-        value = value.mapped(last.weight, last.bias - problem.u_eq)
+        value = value.mapped(last.weight, last.bias - loop.u_eq)
         return (
             value
             if raw
-            else self.projection(value.shifted(-controller.shift), centred(problem.input_set, problem.u_eq))
+            else self.projection(value.shifted(-controller.shift), centred(loop.input_set, loop.u_eq))
         )
 
 

@@ -16,16 +16,16 @@ STEP = 1e-4
 
 def outer_polytope(query: Query, feasible: bool) -> Polytope:
     """Limits on x − x_eq. A level set gives its ellipsoid's tangents along the axes and the first layer's rows."""
-    problem, over = query.problem, query.over
-    parts = [centred(each, problem.x_eq) for each in (over.polytope, problem.state_set) if each is not None]
+    design, over = query.design, query.over
+    parts = [centred(each, design.x_eq) for each in (over.polytope, design.state_set) if each is not None]
     if not feasible and (over.polytope is not None or over.level is not None):
         parts.pop()
     if over.level is not None:
         rows = np.vstack(
-            [np.eye(problem.states), *([query.network.layers[0].weight] if query.network else [])]
+            [np.eye(design.states), *([query.network.layers[0].weight] if query.network else [])]
         )
         rows = np.vstack([rows, -rows])[np.tile(rows.any(axis=1), 2)]
-        squares = (rows * np.linalg.solve(solve_lqr(problem.design).P, rows.T).T).sum(axis=1)
+        squares = (rows * np.linalg.solve(solve_lqr(design).P, rows.T).T).sum(axis=1)
         parts.append(Polytope(rows, np.sqrt(2 * over.level * squares) * (1 + 1e-9)))
     return Polytope(np.vstack([part.F for part in parts]), np.concatenate([part.g for part in parts]))
 
@@ -34,7 +34,7 @@ def _state(
     query: Query, program: MixedIntegerProgram, limits: Polytope, part: Array
 ) -> tuple[Encoder, Signal]:
     """x − x_eq, in variables of unit size, and for gains a direction of unit norm."""
-    n = query.problem.states
+    n = query.design.states
     axes = np.vstack([np.eye(n), -np.eye(n)])
     results = [
         linprog(-axis, limits.F / limits.g[:, None], np.ones(len(limits.g)), bounds=(None, None))
@@ -56,25 +56,25 @@ def _state(
 
 def encode(query: Query, program: MixedIntegerProgram, part: Array) -> tuple[Encoder, Signal, Signal]:
     """The state and the quantity to be bounded, on a part of the domain's bounding box, which is [-1, 1]ⁿ."""
-    problem, over = query.problem, query.over
+    design, over = query.design, query.over
     uses_mpc = query.quantity != "network-gain"
     encoder, x = _state(query, program, outer_polytope(query, uses_mpc or over.feasible), part)
     outputs = []
     if query.quantity != "mpc-gain":
         if query.network is None:
             raise InputError("network", f"bounding the {query.quantity} needs a network")
-        outputs.append(encoder.law(Controller(problem, query.network), x, query.raw))
-    if problem.terminal_weight is None and over.level is None and _is_lqr_set(query):
-        linear = [x.mapped(solve_lqr(problem.design).K)] * uses_mpc  # there the MPC is the LQR law
+        outputs.append(encoder.law(Controller(query.problem, query.network), x, query.raw))
+    if design.terminal_weight is None and over.level is None and _is_lqr_set(query):
+        linear = [x.mapped(solve_lqr(design).K)] * uses_mpc  # there the MPC is the LQR law
         return encoder, x, _difference(outputs + linear)
-    same_cost = problem.terminal_weight is None and over.horizon == problem.horizon
-    idle = over.level is not None and same_cost and limits_idle(problem, over.level)
-    plan = Plan(encoder, problem, x, problem.horizon, not idle) if uses_mpc or over.feasible else None
+    same_cost = design.terminal_weight is None and over.horizon == design.horizon
+    idle = over.level is not None and same_cost and limits_idle(design, over.level)
+    plan = Plan(encoder, design, x, design.horizon, not idle) if uses_mpc or over.feasible else None
     if over.level is not None:
         cheap = (
             plan
             if plan and idle
-            else Plan(Encoder(program, 0.0), problem, Signal(x.value), over.horizon, False)
+            else Plan(Encoder(program, 0.0), design, Signal(x.value), over.horizon, False)
         )
         cheap.cost_at_most(over.level)
     if plan and uses_mpc:
@@ -87,5 +87,5 @@ def _difference(outputs: list[Signal]) -> Signal:
 
 
 def _is_lqr_set(query: Query) -> bool:
-    given, invariant = query.over.polytope, invariant_set(query.problem.design)
+    given, invariant = query.over.polytope, invariant_set(query.design)
     return given is not None and np.array_equal(given.F, invariant.F) and np.array_equal(given.g, invariant.g)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, InputError, Layer, Network, Problem
+from nncodegen.model import Array, Controller, InputError, Layer, LinearSystem, MpcDesign, Network
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import invariant_set
@@ -92,49 +92,47 @@ def error_objective(law: ControlLaw, plan: Map, entries: int, norm: Norm) -> Lin
     return Linear(Beside(law, plan), norm_rows(m, norm) @ difference)
 
 
-def _domain(problem: Problem, over: StateSet, feasible: bool) -> Domain:
+def _domain(design: MpcDesign, over: StateSet, feasible: bool) -> Domain:
     polytope = over.polytope
     if feasible or polytope is None:
-        polytope = problem.state_set if polytope is None else polytope.intersection(problem.state_set)
+        polytope = design.state_set if polytope is None else polytope.intersection(design.state_set)
     if over.level is None:
-        return Domain.polytope(problem.x_eq, polytope)
-    domain = Domain.sublevel(InputLimitedCost(problem.design, over.horizon), over.level)
+        return Domain.polytope(design.x_eq, polytope)
+    domain = Domain.sublevel(InputLimitedCost(design, over.horizon), over.level)
     return domain.within(polytope) if feasible or over.polytope is not None else domain
 
 
-def input_diameter(problem: Problem, norm: Norm) -> float:
+def input_diameter(system: LinearSystem, norm: Norm) -> float:
     """A bound on the distance between any two admissible inputs, and so between two saturated laws."""
-    widths = 2 * half_widths(problem.input_set, problem.u_eq)
+    widths = 2 * half_widths(system.input_set, system.u_eq)
     return float(Ball(widths).sum().upper if norm == "1" else widths.max())
 
 
 def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
-    problem, budget = query.problem, query.budget
-    widths = half_widths(problem.input_set, problem.u_eq)
+    design, budget = query.design, query.budget
+    widths = half_widths(design.input_set, design.u_eq)
     law, goal = ControlLaw(controller, query.raw), Goal(query.gap, INDISTINCT * widths.min())
-    if domain.cost is not None and problem.terminal_weight is None and problem.states > FEW_STATES:
+    if domain.cost is not None and design.terminal_weight is None and design.states > FEW_STATES:
         cost = (
-            domain.cost
-            if domain.cost.horizon == problem.horizon
-            else InputLimitedCost(problem.design, problem.horizon)
+            domain.cost if domain.cost.horizon == design.horizon else InputLimitedCost(design, design.horizon)
         )
         effort = replace(budget.share(USAGE_SHARE), nodes=USAGE_NODES)
         if cost.is_well_conditioned and limit_usage(cost, domain, effort).found.upper <= 1:
-            objective = error_objective(law, optimal_plan(cost), problem.horizon * problem.inputs, query.norm)
+            objective = error_objective(law, optimal_plan(cost), design.horizon * design.inputs, query.norm)
             return maximise(objective, domain, goal, budget).overall()
-    mpc = ConstrainedMpc(problem.design)
+    mpc = ConstrainedMpc(design)
     regions = critical_regions(mpc.qp, mpc.first_input, domain, budget.share(REGIONS_SHARE))
-    objective = error_objective(law, _MpcLaw(mpc, regions, widths), problem.inputs, query.norm)
+    objective = error_objective(law, _MpcLaw(mpc, regions, widths), design.inputs, query.norm)
     if regions is None:
         return replace(maximise(objective, domain, goal, replace(budget, nodes=1)).overall(), finished=False)
     return maximise(objective, domain, goal, budget, regions.cells).overall()
 
 
 def _gain(query: Query, controller: Controller, domain: Domain, needs_mpc: bool) -> Bracket:
-    problem = query.problem
-    regions, offset = None, Ball(np.zeros((problem.inputs, problem.states)))
+    design = query.design
+    regions, offset = None, Ball(np.zeros((design.inputs, design.states)))
     if needs_mpc:
-        mpc = ConstrainedMpc(problem.design)
+        mpc = ConstrainedMpc(design)
         regions = critical_regions(mpc.qp, mpc.first_input, domain, query.budget.share(REGIONS_SHARE))
         if regions is None:
             return replace(_gain_at_center(query, controller, domain, mpc), upper=np.inf, finished=False)
@@ -147,7 +145,7 @@ def _gain(query: Query, controller: Controller, domain: Domain, needs_mpc: bool)
 
 def _gain_at_center(query: Query, controller: Controller, domain: Domain, mpc: ConstrainedMpc) -> Bracket:
     """The gain at the set point, where no limit is active."""
-    n = query.problem.states
+    n = query.design.states
     free = mpc.first_input @ Ball.join([np.eye(n), -mpc.qp.H_inverse @ mpc.qp.D])
     offset = -free * float(query.quantity != "network-gain")
     objective = Gain(controller, domain, query.norm, offset, raw=True)
@@ -157,14 +155,14 @@ def _gain_at_center(query: Query, controller: Controller, domain: Domain, mpc: C
 
 def bound(query: Query) -> Bracket:
     """Brackets the query's maximum. The upper bound holds however the search ends."""
-    problem, network = query.problem, query.network
+    design, network = query.design, query.network
     if query.quantity == "mpc-gain":
-        network = Network((Layer(np.zeros((problem.inputs, problem.states)), problem.u_eq),))
+        network = Network((Layer(np.zeros((design.inputs, design.states)), design.u_eq),))
     if network is None:
         raise InputError("network", f"bounding the {query.quantity} needs a network")
     needs_mpc = query.over.feasible or query.quantity != "network-gain"
-    controller, domain = Controller(problem, network), _domain(problem, query.over, needs_mpc)
+    controller, domain = Controller(query.problem, network), _domain(design, query.over, needs_mpc)
     if query.quantity != "error":
         return _gain(query, controller, domain, needs_mpc)
     found = _error(query, controller, domain)
-    return found if query.raw else replace(found, upper=min(found.upper, input_diameter(problem, query.norm)))
+    return found if query.raw else replace(found, upper=min(found.upper, input_diameter(design, query.norm)))

@@ -1,0 +1,3 @@
+name: "plant"
+build:
+  cmake: .
