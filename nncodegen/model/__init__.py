@@ -1,6 +1,6 @@
 """Frozen values that describe the job. No I/O."""
 
-from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.arrays import Array, Norm, digest, frozen
 from nncodegen.model.closed_loop import ClosedLoop
 from nncodegen.model.controller import Controller
 from nncodegen.model.errors import InputError
@@ -19,6 +19,7 @@ __all__ = [
     "LinearSystem",
     "MpcDesign",
     "Network",
+    "Norm",
     "Polytope",
     "Problem",
     "digest",

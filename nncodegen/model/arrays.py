@@ -1,11 +1,14 @@
 """The array type of the model, and how arrays are frozen and hashed."""
 
 import hashlib
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
+Norm = Literal["1", "inf"]
+"""The vector norm in which a distance or a gain is measured."""
 
 
 def frozen(values: ArrayLike) -> Array:

@@ -7,9 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nncodegen.model import Controller, InputError, Network, Problem
+from nncodegen.model import Controller, InputError, Network, Norm, Problem
 from nncodegen.readers import problem_from_dict, read_network, read_problem
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.verify.query import Budget, Progress
 
 PathName = str | os.PathLike[str]

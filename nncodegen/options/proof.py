@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, InputError
+from nncodegen.model import Array, Controller, InputError, Norm
 from nncodegen.options.arguments import blaming, norm_of
 from nncodegen.prove import Proof, certify
 from nncodegen.prove.word_length import shortest_word
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.verify.query import Budget
 

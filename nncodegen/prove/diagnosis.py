@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from nncodegen.model import Norm
 from nncodegen.prove import time_shares, wording
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.lowering import Lowering
 from nncodegen.prove.route import Descent, FailedCondition
 from nncodegen.prove.step import LoopStep
 from nncodegen.prove.strategy import Attempts, StepOn, attempt_all
-from nncodegen.trusted.formats.certificate import Failure, Norm
+from nncodegen.trusted.formats.certificate import Failure
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.domain import Domain

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nncodegen.model import Norm
 from nncodegen.prove import time_shares
 from nncodegen.prove.effort import can_lift, cells, lifted_horizon, prefers_lifting
 from nncodegen.prove.levels import Levels
@@ -19,7 +20,6 @@ from nncodegen.prove.route import (
 )
 from nncodegen.prove.samples import LOOP_FALLS, DecreaseSamples
 from nncodegen.prove.step import LoopStep
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.formats.claims import DecreaseByCells, DecreaseByLifting
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Bracket, Budget

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncodegen.model import Controller, Problem
+from nncodegen.model import Controller, Norm, Problem
 from nncodegen.numerics.support import half_widths
 from nncodegen.prove import time_shares
 from nncodegen.prove.effort import cells
@@ -13,11 +13,7 @@ from nncodegen.prove.error_route import GAP, REPORTED_ERROR_NODES
 from nncodegen.prove.levels import mpc_levels, state_set
 from nncodegen.prove.route import Descent
 from nncodegen.prove.strategy import Attempts
-from nncodegen.trusted.formats.certificate import (
-    CrossCheck,
-    ErrorBracket,
-    Norm,
-)
+from nncodegen.trusted.formats.certificate import CrossCheck, ErrorBracket
 from nncodegen.verify import search
 from nncodegen.verify.query import Bracket, Budget, Query, StateSet
 from nncodegen.verify.search.queries import input_diameter

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nncodegen.model import Norm
 from nncodegen.prove import time_shares
 from nncodegen.prove.effort import cells, has_slow_solves, prefers_lifting
 from nncodegen.prove.levels import Levels
@@ -31,9 +32,8 @@ from nncodegen.prove.route import (
     failed_condition,
 )
 from nncodegen.prove.step import LoopStep
-from nncodegen.trusted.formats.certificate import Norm, Rung
-from nncodegen.trusted.formats.claims import ErrorLadder, MpcDecrease
-from nncodegen.trusted.formats.witnesses import RungProof
+from nncodegen.trusted.formats.certificate import Rung
+from nncodegen.trusted.formats.claims import ErrorLadder, MpcDecrease, RungProof
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Bracket, Budget
 from nncodegen.verify.search.goal import Goal

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from nncodegen.arithmetic.lowering import gives_bits_to_range
-from nncodegen.model import Controller
+from nncodegen.model import Controller, Norm
 from nncodegen.prove import distance, time_shares, wording
 from nncodegen.prove.diagnosis import blame_perturbations, main_failure
 from nncodegen.prove.levels import Levels
@@ -13,7 +13,7 @@ from nncodegen.prove.route import Descent
 from nncodegen.prove.statement import Statement, guarantees, refusal
 from nncodegen.prove.step import LoopStep
 from nncodegen.prove.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
-from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Norm
+from nncodegen.trusted.formats.certificate import CrossCheck, Failure
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.verify.query import Bracket, Budget
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from nncodegen.arithmetic.lowering import lower_to
 from nncodegen.arithmetic.rounding import InputErrors, input_errors, measured
-from nncodegen.model import Controller
-from nncodegen.trusted.formats.certificate import Norm
+from nncodegen.model import Controller, Norm
 from nncodegen.trusted.formats.claims import CodeError
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.program.errors import FormatError

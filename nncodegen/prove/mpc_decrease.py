@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nncodegen.model import Array
+from nncodegen.model import Array, Norm
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.prove.effort import cells
 from nncodegen.prove.levels import Levels, lqr_level
 from nncodegen.prove.route import FailedCondition, failed_condition
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.formats.claims import MpcCost, MpcDecrease
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rigorous.ball import Ball

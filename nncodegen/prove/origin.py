@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from nncodegen.model import Array, MpcDesign
+from nncodegen.model import Array, MpcDesign, Norm
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.prove import time_shares
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.route import FailedCondition, NearOrigin, condition, failed_condition
 from nncodegen.prove.step import LoopStep
-from nncodegen.trusted.formats.certificate import Condition, Norm, Origin
+from nncodegen.trusted.formats.certificate import Condition, Origin
 from nncodegen.trusted.formats.claims import ContractionByLipschitz, ContractionBySlopes, ContractionBySteps
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rigorous.ball import Ball

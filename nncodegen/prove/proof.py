@@ -10,7 +10,7 @@ import scipy
 
 from nncodegen import __version__
 from nncodegen.arithmetic import Program
-from nncodegen.model import Controller, MpcDesign, Polytope
+from nncodegen.model import Controller, MpcDesign, Norm, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
 from nncodegen.numerics.cutoff import cut_off_at
@@ -20,11 +20,7 @@ from nncodegen.prove.findings import Findings, findings
 from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.statement import refusal
 from nncodegen.prove.strategy import GRACE_SECONDS, Attempts
-from nncodegen.trusted.formats.certificate import (
-    Certificate,
-    Lqr,
-    Norm,
-)
+from nncodegen.trusted.formats.certificate import Certificate, Lqr
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.verify.query import UNLIMITED, Budget
 

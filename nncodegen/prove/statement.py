@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nncodegen.model import ClosedLoop
+from nncodegen.model import ClosedLoop, Norm
 from nncodegen.prove import time_shares
 from nncodegen.prove.final_box import final_box
 from nncodegen.prove.levels import Levels, ellipsoid_level, limit_rows
@@ -17,7 +17,6 @@ from nncodegen.trusted.formats.certificate import (
     Disturbance,
     Function,
     Implementation,
-    Norm,
     Region,
     Verdict,
 )

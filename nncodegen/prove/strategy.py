@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
+from nncodegen.model import Norm
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import state_units
 from nncodegen.prove import time_shares
@@ -18,7 +19,6 @@ from nncodegen.prove.origin import BELOW_ONE
 from nncodegen.prove.region import sample_level
 from nncodegen.prove.route import Descent, FailedCondition, Route, RouteResult
 from nncodegen.prove.step import LoopStep
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.rigorous.matrices import whitening
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.domain import Domain

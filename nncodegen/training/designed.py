@@ -3,13 +3,12 @@
 import time
 from dataclasses import dataclass
 
-from nncodegen.model import Controller
+from nncodegen.model import Controller, Norm
 from nncodegen.mpc.lqr import lqr_network
 from nncodegen.prove import Proof
 from nncodegen.prove.proof import certify
 from nncodegen.training.record import Candidate, Goal, Training
 from nncodegen.training.sizes import Sizes
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.verify.query import Budget
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from nncodegen.model import Problem
+from nncodegen.model import Norm, Problem
 from nncodegen.prove.effort import can_lift, has_slow_solves, prefers_lifting
 from nncodegen.training.designed import Designed, unfitted
 from nncodegen.training.judge import Entry, Judge
@@ -17,7 +17,6 @@ from nncodegen.training.sizes import Sizes
 from nncodegen.training.student import Student
 from nncodegen.training.teacher import Teacher
 from nncodegen.training.weights import Shape, Weights, shape_of
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.verify.query import Budget
 
 PATIENCE = 4

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, Network
+from nncodegen.model import Array, Controller, Network, Norm
 from nncodegen.training.far_field import FarField
 from nncodegen.training.fitting import fit, pinned
 from nncodegen.training.samples import Samples
 from nncodegen.training.shaping import linear_start, narrowed, widened
 from nncodegen.training.teacher import Teacher
 from nncodegen.training.weights import Shape, Weights, flat, forward, shape_of
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.verify.query import Budget
 
 POOL, SMALLEST_POOL = 24_000, 64

@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from nncodegen.model import Array, MpcDesign, Network, Polytope, Problem
+from nncodegen.model import Array, MpcDesign, Network, Norm, Polytope, Problem
 from nncodegen.numerics.cutoff import CutOff, cut_off_at
-from nncodegen.trusted.formats.certificate import Norm
 
 Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
 

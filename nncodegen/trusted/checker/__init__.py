@@ -7,7 +7,7 @@ lyapunov, region, layer, projection, code, membership, regulator, error_route, d
 Symbols of every module:
 
     x, u, x⁺    the state, the input and the next state, as deviations from the set point
-    A, B        the matrices of the loop in `step`, and of the MPC's model in `cost` and `regulator`
+    A, B        the loop's matrices; in `cost` and `regulator`, those of the MPC's model
     κ           the controller in real arithmetic
     V, P        the Lyapunov function, and its terminal weight
     v, W        a plan of inputs, and the matrix with which (x, v) costs ½ (x, v)ᵀW(x, v)

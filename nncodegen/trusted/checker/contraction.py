@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.model import Array, Controller
+from nncodegen.model import Array, Controller, Norm
 from nncodegen.trusted.checker.batch import Batch, Form, plus
 from nncodegen.trusted.checker.descent import Descends
 from nncodegen.trusted.checker.direct_route import IdeallyDescends
@@ -16,7 +16,7 @@ from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.objectives import jacobians, largest, quadratic, sign_relations, stages_of
 from nncodegen.trusted.checker.step import LoopStep
 from nncodegen.trusted.checker.tree import maximum
-from nncodegen.trusted.formats.certificate import Certificate, Norm
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import (
     Contraction,
     ContractionByLipschitz,

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Array, Network
+from nncodegen.model import Array, Network, Norm
 from nncodegen.trusted.checker.batch import Batch, Form, plus, stacked, widened, within
 from nncodegen.trusted.checker.domain import Domain, axes
 from nncodegen.trusted.checker.tree import maximum
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rejection import require
 from nncodegen.trusted.rigorous.ball import Ball

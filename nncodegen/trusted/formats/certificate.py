@@ -7,13 +7,13 @@ from typing import Literal
 
 from pydantic import Field
 
+from nncodegen.model import Norm
 from nncodegen.trusted.formats.document import Document
 
 FORMAT_VERSION = 1
 
 Verdict = Literal["exponentially_stable", "ultimately_bounded", "not_certified"]
 Function = Literal["mpc_cost", "input_limited_cost", "quadratic"]
-Norm = Literal["1", "inf"]
 RouteName = Literal["error", "direct"]
 Vector = list[float]
 Matrix = list[Vector]

@@ -8,13 +8,13 @@ A claim may rest on claims before it, and its first fields are what it states.
 from dataclasses import dataclass
 from typing import Literal
 
-from nncodegen.trusted.formats.certificate import Norm
+from nncodegen.model import Norm
+from nncodegen.trusted.formats.certificate import Rung
 from nncodegen.trusted.formats.witnesses import (
     BoxRound,
     Cover,
     Extent,
     RoundingProof,
-    RungProof,
     StoredArray,
     Strict,
     TreeProof,
@@ -111,6 +111,21 @@ class MpcDecrease(Strict):
     rate: float
     slack: float
     tree: TreeProof
+
+
+@dataclass(frozen=True, eq=False)
+class RungProof(Strict):
+    """One rung of the error route's ladder.
+
+    Args:
+        error: Bounds the distance from the MPC. Without it, that of the rung before holds.
+        input_gradient, state_gradient: Bound Bᵀ∇V and, if the loop is disturbed, ∇V.
+    """
+
+    rung: Rung
+    error: TreeProof | None
+    input_gradient: TreeProof
+    state_gradient: TreeProof | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

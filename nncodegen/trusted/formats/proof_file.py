@@ -4,30 +4,20 @@ import io
 import json
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import IO, Annotated
+from typing import Annotated
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.trusted.formats.proof_version_1 import claims_of_version_1
+from nncodegen.trusted.formats.tape import framed, unframed
 from nncodegen.trusted.rejection import Rejected, require
 
 FORMAT_VERSION = 2
 ARGUMENT = "argument.json"
-LENGTH_BYTES = 4
-"""Before each tape, its length in little-endian order."""
 
 _SCHEMA: TypeAdapter[list[Claim]] = TypeAdapter(list[Annotated[Claim, Field(discriminator="kind")]])
-
-
-def framed(tape: bytes) -> bytes:
-    return len(tape).to_bytes(LENGTH_BYTES, "little") + tape
-
-
-def unframed(file: IO[bytes]) -> Iterator[bytes]:
-    while length := file.read(LENGTH_BYTES):
-        yield file.read(int.from_bytes(length, "little"))
 
 
 def proof_zip(claims: list[Claim]) -> bytes:

@@ -3,12 +3,25 @@
 import json
 import math
 import zlib
-from typing import Any
+from collections.abc import Iterator
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.trusted.rejection import fits, require, shaped
+
+LENGTH_BYTES = 4
+"""Before each tape, its length in little-endian order."""
+
+
+def framed(tape: bytes) -> bytes:
+    return len(tape).to_bytes(LENGTH_BYTES, "little") + tape
+
+
+def unframed(file: IO[bytes]) -> Iterator[bytes]:
+    while length := file.read(LENGTH_BYTES):
+        yield file.read(int.from_bytes(length, "little"))
 
 
 class Tape:

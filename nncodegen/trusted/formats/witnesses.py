@@ -1,6 +1,6 @@
 """The parts of a claim that help to prove it. They hold choices alone, and each is sound whatever its value.
 
-States are deviations from the set point. docs/proof-file.md describes every field.
+States are deviations from the set point. docs/proof-file.md describes the file.
 """
 
 from collections.abc import Iterable
@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import ConfigDict, PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
 from nncodegen.model import Array
-from nncodegen.trusted.formats.certificate import Rung
 
 StoredArray = Annotated[
     Array,
@@ -92,21 +91,6 @@ class RoundingProof(Strict):
     unit_errors: list[StoredArray]
     effect: TreeProof
     noise: TreeProof | None
-
-
-@dataclass(frozen=True, eq=False)
-class RungProof(Strict):
-    """One rung of the error route's ladder.
-
-    Args:
-        error: Bounds the distance from the MPC. Without it, that of the rung before holds.
-        input_gradient, state_gradient: Bound Bᵀ∇V and, if the loop is disturbed, ∇V.
-    """
-
-    rung: Rung
-    error: TreeProof | None
-    input_gradient: TreeProof
-    state_gradient: TreeProof | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,8 @@ from itertools import product
 
 import numpy as np
 
-from nncodegen.model import Array
+from nncodegen.model import Array, Norm
 from nncodegen.numerics.kernel import Indices
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain

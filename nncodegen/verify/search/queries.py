@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, InputError, Layer, LinearSystem, MpcDesign, Network
+from nncodegen.model import Array, Controller, InputError, Layer, LinearSystem, MpcDesign, Network, Norm
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import invariant_set
 from nncodegen.numerics.kernel import Mask
 from nncodegen.numerics.support import half_widths
-from nncodegen.trusted.formats.certificate import Norm
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.limits import clearance

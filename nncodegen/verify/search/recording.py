@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.support import Duals
-from nncodegen.trusted.formats.proof_file import framed, unframed
+from nncodegen.trusted.formats.tape import framed, unframed
 
 PADDING = 1e-6
 """A recorded bound is raised by this share, so that it still holds when a replay rounds differently."""
