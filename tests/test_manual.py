@@ -58,3 +58,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_hand_built_loop_in_the_architecture(tmp_path, monkeypatch, tool):
+    tool("cc")
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/architecture.md", "python")[0], {})
+    assert (tmp_path / "out" / "late.c").is_file()

@@ -14,6 +14,7 @@ from nncodegen.model import Controller, MpcDesign, Norm, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
 from nncodegen.numerics.cutoff import cut_off_at
+from nncodegen.numerics.threads import one_thread
 from nncodegen.prove import distance, wording
 from nncodegen.prove.clamps import clamp_notes
 from nncodegen.prove.findings import Findings, findings
@@ -37,6 +38,7 @@ class Proof:
     claims: list[Claim] = field(default_factory=list)
 
 
+@one_thread()
 def certify(
     controller: Controller,
     format: str = "float32",

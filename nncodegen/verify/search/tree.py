@@ -2,11 +2,10 @@
 
 from collections import deque
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from nncodegen.numerics.threads import one_thread
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.cells import Cells
@@ -20,11 +19,6 @@ from nncodegen.verify.search.state import Tree
 from nncodegen.verify.search.workers import Job, Pending, Workers
 
 __all__ = ["Goal", "maximise", "maximise_with_proof"]
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def maximise(
@@ -53,7 +47,7 @@ def maximise_with_proof(
 def _search(examiner: Examiner, goal: Goal, budget: Budget, roots: Cells | None) -> tuple[Maxima, Transcript]:
     resources, roots = current(), examiner.domain.root() if roots is None else roots
     checkpoint = Checkpoint(resources.checkpoint, examiner, goal, roots)
-    with _blas().limit(limits=1):
+    with one_thread():
         tree = checkpoint.load() or Tree.planted(examiner, goal, roots)
         _grow(tree, Job(examiner), budget, resources.workers, checkpoint)
     found = tree.found
