@@ -7,6 +7,9 @@ from nncodegen.numerics.support import half_widths
 from nncodegen.trusted.rigorous.ball import round_down, round_up
 from nncodegen.verify.search import Domain
 
+BEYOND_VISITED = 1.2
+"""Enclosures are wider than the runs that they hold, so ranges go this much farther than any sampled run."""
+
 
 def limited_box(loop: ClosedLoop, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The part of a box that holds every measurement, noise included, of a state inside the state limits."""
@@ -21,10 +24,17 @@ def limited_box(loop: ClosedLoop, lower: Array, upper: Array) -> tuple[Array, Ar
     return np.maximum(lower, least), np.minimum(upper, most)
 
 
-def accepted_box(loop: ClosedLoop, domain: Domain, stretch: float) -> tuple[Array, Array]:
-    """The state limits, cut down where they are more than `stretch` times as far out as the domain."""
+def accepted_box(
+    loop: ClosedLoop, domain: Domain, stretch: float, visited: Array | None = None
+) -> tuple[Array, Array]:
+    """The state limits, cut down where they are more than `stretch` times as far out as the domain.
+
+    The `visited` states count as part of the domain.
+    """
     center = loop.x_eq
     reach = np.maximum(domain.upper - center, center - domain.lower)
+    if visited is not None:
+        reach = np.maximum(reach, BEYOND_VISITED * np.abs(visited - center).max(axis=0))
     # A power of two keeps the last bits of the search out of the generated code.
     reach = 2.0 ** np.ceil(np.log2(stretch * reach))
     return limited_box(loop, center - reach, center + reach)

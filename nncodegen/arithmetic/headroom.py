@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nncodegen.arithmetic.accepted import BEYOND_VISITED
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.model import Array
 from nncodegen.trusted.rigorous.ball import Ball
@@ -62,4 +63,14 @@ def unit_peaks(pruned: Pruned, ranges: list[tuple[Array, Array]], accepted: Ball
             np.maximum(peak, np.minimum(far, base * factor))
             for peak, far, base in zip(peaks, trial.reached, bases, strict=True)
         ]
+    return raised
+
+
+def raised_to(pruned: Pruned, ranges: list[tuple[Array, Array]], visited: Array) -> list[tuple[Array, Array]]:
+    """The ranges, with each unit's upper end raised to hold the visited states and a margin around them."""
+    center, raised = pruned.controller.loop.x_eq, []
+    values = np.vstack([visited, center + BEYOND_VISITED * (visited - center)])
+    for target, (lower, upper) in zip(pruned.targets, ranges, strict=True):
+        values = np.maximum(values @ target.weight.mid.T + target.bias.mid, 0.0)
+        raised.append((lower, np.maximum(upper, values.max(axis=0))))
     return raised

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nncodegen.arithmetic.accepted import accepted_box
-from nncodegen.arithmetic.headroom import unit_peaks
+from nncodegen.arithmetic.headroom import raised_to, unit_peaks
 from nncodegen.arithmetic.projection import lower_projection
 from nncodegen.arithmetic.pruning import Pruned, prune
 from nncodegen.arithmetic.quantise import quantise
@@ -68,13 +68,17 @@ def lower_to(
     domain: Domain,
     budget: Budget = UNLIMITED,
     widely: bool = True,
+    visited: Array | None = None,
 ) -> Lowered:
-    """As `lower`, with the proof. Unless `widely`, fixed point spends no bits on states beyond the domain."""
+    """As `lower`, with the proof. Unless `widely`, fixed point spends no bits on states beyond the domain.
+
+    The scales also hold the `visited` states, which are samples of the way from the starts.
+    """
     loop = controller.loop
 
     def on(stretch: float, headroom: float = 1.0) -> Lowered:
-        box = accepted_box(loop, domain, stretch)
-        return _lowered(controller, numbers, domain, box, headroom, budget)
+        box = accepted_box(loop, domain, stretch, visited)
+        return _lowered(controller, numbers, domain, box, headroom, budget, visited)
 
     if isinstance(numbers, Integers):
         extra = 2.0 ** max(0, numbers.bits - ENOUGH_BITS)
@@ -83,9 +87,9 @@ def lower_to(
                 return on(FIXED_STRETCH * extra, HEADROOM * extra)
         return on(FIXED_STRETCH)
     assert isinstance(numbers, Floats)
-    working = np.array(accepted_box(loop, domain, WORKING_STRETCH))
+    working = np.array(accepted_box(loop, domain, WORKING_STRETCH, visited))
     for stretch in FLOAT_STRETCHES[numbers.bits]:
-        if not np.array_equal(working, accepted_box(loop, domain, stretch)):
+        if not np.array_equal(working, accepted_box(loop, domain, stretch, visited)):
             with suppress(FormatError):
                 program, dropped_units = on(stretch)
                 return Lowered(replace(program, working_range=working), dropped_units)
@@ -99,6 +103,7 @@ def _lowered(
     accepted: tuple[Array, Array],
     headroom: float,
     budget: Budget,
+    visited: Array | None,
 ) -> Lowered:
     loop, (least, most) = controller.loop, accepted
     state_scale = numbers.scale_for(np.maximum(-least, most))
@@ -119,8 +124,15 @@ def _lowered(
     scale = numbers.scale_for(np.maximum(-floor, ceiling))
     layers: list[StoredLayer]
     if isinstance(numbers, Integers):
-        peaks = unit_peaks(pruned, ranges, between(least, most), headroom)
-        layers = [*quantise(numbers, pruned, domain, peaks, (state_scale, state_lower, state_upper), scale)]
+        peaks = unit_peaks(
+            pruned,
+            ranges if visited is None else raised_to(pruned, ranges, visited),
+            between(least, most),
+            headroom,
+        )
+        layers = [
+            *quantise(numbers, pruned, domain, peaks, (state_scale, state_lower, state_upper), scale, visited)
+        ]
     else:
         assert isinstance(numbers, Floats)
         layers = _float_layers(numbers, pruned, between(least, most))

@@ -51,9 +51,12 @@ def quantise(
     peaks: list[Array],
     states: tuple[Array, Stored, Stored],
     output_scale: Array,
+    visited: Array | None = None,
 ) -> list[IntegerLayer]:
     """The layers, given the value that each hidden unit must hold, and the states' scale and stored range."""
     points = domain.center + domain.sample(SAMPLES, np.random.default_rng(0)) @ domain.shape.T
+    if visited is not None:
+        points = np.vstack([points, visited[:: 1 + len(visited) // SAMPLES]])
     source = Source(*states, np.vstack([pruned.controller.loop.x_eq, points]), states[0] / 2)
     layers = []
     for target, following, upper in zip(pruned.targets, pruned.targets[1:], peaks, strict=False):

@@ -44,6 +44,8 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
     yield f"{certificate.name}: {certificate.verdict.replace('_', ' ')}"
     yield _paragraph(certificate.summary)
     code, error = certificate.implementation, certificate.worst_case_error
+    if (start := certificate.start) and start.tube:
+        yield _row("starts", f"all covered; in the region by step {start.steps:,}")
     if certificate.certified:
         yield _row("level", f"{_outward(certificate.region.level, False)}, by the {certificate.route} route")
     if error:
@@ -57,7 +59,8 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
     if failure := certificate.failure:
         margin = "" if failure.margin is None else f", margin {failure.margin:.4g}"
         label = "limited by" if certificate.certified else "failed"
-        yield _row(label, f"{failure.condition} at level {_outward(failure.level, False)}{margin}")
+        place = f" at level {_outward(failure.level, False)}" * bool(failure.level)
+        yield _row(label, f"{failure.condition}{place}{margin}")
         if failure.witness:
             yield _row("witness", _state(failure.witness))
         if failure.reason not in certificate.summary:
@@ -106,6 +109,15 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
             yield _row(
                 "cost degradation", f"{upward(cost.mean, 2)} on average, {upward(cost.maximum, 2)} at worst"
             )
+        if trial.working_share is not None:
+            from nncodegen.harness.working_range import SMALL_SHARE
+
+            percent = float(f"{100 * trial.working_share:.2g}")
+            yield _row("coverage", f"about {percent:g}% of the states from which the MPC works (sampled)")
+            if trial.working_share < SMALL_SHARE:
+                yield _paragraph(
+                    "To certify starts outside it, where limits bind, name them in a [start] table.", "  - "
+                )
         beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
         yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
         if real := trial.on_nonlinear_plant:

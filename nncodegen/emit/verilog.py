@@ -12,6 +12,7 @@ from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.editions import EDITION, render_source
 from nncodegen.trusted.sources.verilog_source import emit_module, module_values
+from nncodegen.trusted.sources.widening import user_program
 
 BATCH = 256
 """The test bench's vectors, and the most states that it takes at once from standard input."""
@@ -36,6 +37,7 @@ def emit_verilog(program: Program, certificate: Certificate, multipliers: int | 
     Raises:
         ValueError: The program is not in fixed point, or the certificate does not cover it.
     """
+    program = user_program(program)
     design, files = emit_module(program, certificate, multipliers)
     numbers = program.numbers
     assert isinstance(numbers, Integers)

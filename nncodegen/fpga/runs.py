@@ -13,10 +13,12 @@ from nncodegen.fpga.simulator import Bench, BenchError, Stream, simulator_versio
 from nncodegen.harness import Device, Trial, run_trial
 from nncodegen.harness.audit import Tally, shown
 from nncodegen.harness.compiler import OutOfTimeError, write_sources
+from nncodegen.harness.device import user_states
 from nncodegen.harness.record import Check, RtlRecord
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import Design
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.sources.widening import user_program
 from nncodegen.verify.query import Budget
 
 _ONLY_IN_C = ("in_region", "self_test")
@@ -27,13 +29,16 @@ GRACE_SECONDS = 0.7
 class _BesideC:
     """A device whose steps are the Verilog's. The C takes each step too, and answers what only it can."""
 
-    def __init__(self, stream: Stream, c: Device) -> None:
-        self._stream, self._c = stream, c
+    def __init__(self, stream: Stream, c: Device, program: Program) -> None:
+        self._stream, self._c, self._program = stream, c, program
         self.in_region, self.self_test = c.in_region, c.self_test
         self.same = Tally("same_as_c", "The Verilog and the compiled C give the same bits")
 
     def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
-        (inputs, status), (c_inputs, c_status) = self._stream.step(states), self._c.step(states)
+        (inputs, status), (c_inputs, c_status) = (
+            self._stream.step(user_states(self._program, states)),
+            self._c.step(states),
+        )
         self.same.add(
             (inputs == c_inputs).all(axis=1) & (status == c_status), lambda i: f"at x = {shown(states[i])}"
         )
@@ -55,8 +60,8 @@ def _streamed(
     bench: Bench, design: Design, c: Device, run: Callable[[Device], Trial], program: Program
 ) -> Trial:
     statement = "The handshake, the latency and the interval hold on every clock"
-    with bench.serving(program, design) as stream:
-        device = _BesideC(stream, c)
+    with bench.serving(user_program(program), design) as stream:
+        device = _BesideC(stream, c, program)
         try:
             trial = run(device)
         except BenchError as error:

@@ -71,7 +71,7 @@ class Audit:
         self._device, self._program, self._certificate = device, program, certificate
         self._problem = program.controller.problem
         self._calls: list[tuple[Array, Stored, Stored, NDArray[np.int32]]] = []
-        self._visited: list[Array] = []
+        self._visited: list[tuple[Array, NDArray[np.bool_]]] = []
         self._checked = 0
 
     def law(self, measured: Array) -> Array:
@@ -82,11 +82,11 @@ class Audit:
         self.evaluations += len(stored)
         return self._program.decode(inputs)
 
-    def observe(self, states: Array) -> None:
-        """Takes note of the true states of a closed loop."""
+    def observe(self, states: Array, on_the_way: bool = False) -> None:
+        """Takes note of the true states of a closed loop. Those `on_the_way` from a start are not yet in the region."""
         if self.evaluations - self._checked >= _CHUNK:
             self._catch_up()
-        self._visited.append(states)
+        self._visited.append((states, np.full(len(states), on_the_way)))
 
     def probe(self, stored: Stored) -> None:
         """Evaluates the device at states that need not be in the region, nor numbers."""
@@ -120,7 +120,7 @@ class Audit:
             return
         problem, controller, level = self._problem, self._program.controller, self._certificate.region.level
         measured, stored, inputs, status = (np.concatenate(part) for part in zip(*self._calls, strict=True))
-        x = np.concatenate(self._visited)
+        x, on_the_way = (np.concatenate(part) for part in zip(*self._visited, strict=True))
         self._calls, self._visited, self._checked = [], [], self.evaluations
         self._compare(stored, inputs, status)
 
@@ -129,8 +129,13 @@ class Audit:
         self._safe.add(safe, lambda i: f"at x = {shown(x[i])}")
         cost = region_cost(problem, self._certificate, x)
         inside = cost <= level * (1 + SLACK)
-        self._invariant.add(inside, lambda i: f"at x = {shown(x[i])}: V = {cost[i]:.6g} > {level:.6g}")
+        self._invariant.add(
+            inside | on_the_way, lambda i: f"at x = {shown(x[i])}: V = {cost[i]:.6g} > {level:.6g}"
+        )
 
+        self._status.add(
+            status[on_the_way] == 0, lambda i: f"at x = {shown(x[on_the_way][i])}, on the way from a start"
+        )
         covered = inside & limits.contains(measured)
         measured, status = measured[covered], status[covered]
         self._status.add(status == 0, lambda i: f"at x = {shown(measured[i])}: status {status[i]}")

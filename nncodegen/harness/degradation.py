@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.harness.record import CostDegradation
-from nncodegen.harness.simulation import MOST_STEPS, Law, final_box, time_constant
+from nncodegen.harness.simulation import MOST_STEPS, final_box, time_constant
 from nncodegen.model import Array, Problem
+from nncodegen.model.controller import Law
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
@@ -48,7 +49,8 @@ def cost_degradation(
     that cannot resolve the radius counts as arrived inside its certified box. A start from which the MPC is
     or becomes infeasible has no cost to compare with, and is only counted.
     """
-    radius = PAPER_RADIUS * min(1.0, float(np.abs(states - problem.x_eq).max(axis=0).min()))
+    sizes = np.abs(states - problem.x_eq).max(axis=0)  # zero for a state that starts at its set point
+    radius = PAPER_RADIUS * min(1.0, float(sizes[sizes > 0].min(initial=1.0)))
     box = final_box(problem, certificate)
     x, costs = np.stack([states, states]), np.zeros((2, len(states)))
     going, arrived, infeasible, in_box = np.arange(len(states)), np.zeros(len(states), np.bool_), 0, 0

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.program import Program
 
 
 class Device(Protocol):
@@ -15,3 +16,9 @@ class Device(Protocol):
     def in_region(self, states: Stored) -> NDArray[np.bool_]: ...
 
     def self_test(self) -> int: ...
+
+
+def user_states(program: Program, states: Stored) -> Stored:
+    """As the code takes them. A drifting state gets values that vary, which the code must ignore."""
+    drift = program.controller.problem.drift
+    return drift.widened(states, np.arange(len(states))[:, None] % 201 - 100) if drift else states

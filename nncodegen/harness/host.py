@@ -18,8 +18,10 @@ from nncodegen.harness.compiler import (
     version_of,
     write_sources,
 )
+from nncodegen.harness.device import user_states
 from nncodegen.model import Array
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.sources.widening import user_controller
 from nncodegen.trusted.templating import render
 
 DEFAULT_FLAGS = ("-O2",)
@@ -51,7 +53,7 @@ class HostDevice:
         compiler: str | None = None,
         flags: Sequence[str] | None = None,
     ) -> None:
-        command, problem = host_compiler(compiler), program.controller.problem
+        command, problem = host_compiler(compiler), user_controller(program.controller).problem
         self.flags = list(DEFAULT_FLAGS if flags is None else flags)
         if any(
             flag.startswith("-fsanitize=") and ("address" in flag or "thread" in flag) for flag in self.flags
@@ -59,6 +61,7 @@ class HostDevice:
             raise ToolError("the address and thread sanitizers cannot be loaded into Python; try `undefined`")
         self.compiler = version_of(command)
         self._dtype, self._inputs = np.dtype(program.dtype), problem.inputs
+        self._program = program
         self._ffi: Any = FFI()
         self._ffi.cdef(_DECLARATIONS)
         driver = render("harness/driver.c.j2", problem=problem, c_type=program.c_type)
@@ -107,4 +110,4 @@ class HostDevice:
         return np.asarray(np.maximum(busy - np.median(idle), least))
 
     def _states(self, states: Stored) -> Any:
-        return self._ffi.from_buffer(np.ascontiguousarray(states, self._dtype))
+        return self._ffi.from_buffer(np.ascontiguousarray(user_states(self._program, states), self._dtype))

@@ -6,6 +6,7 @@ from nncodegen.arithmetic import Program
 from nncodegen.harness.device import Device
 from nncodegen.harness.record import NonlinearRun
 from nncodegen.harness.simulation import MOST_STEPS, dwell_steps, final_box, time_constant
+from nncodegen.harness.starts import box_states
 from nncodegen.mpc.nonlinear import nonlinear_step
 from nncodegen.prove import sample_region
 from nncodegen.trusted.formats.certificate import Certificate
@@ -21,10 +22,12 @@ RUN_STEPS, RUN_CONSTANTS = 500, 100
 def run_nonlinear(
     device: Device, program: Program, certificate: Certificate, rng: np.random.Generator, budget: Budget
 ) -> NonlinearRun:
-    """Undisturbed loops from the region and its edge. Each ends when it settles or leaves the state limits."""
+    """Undisturbed loops from the region and any starts. Each ends when it settles or leaves the state limits."""
     problem, half = program.controller.problem, TRAJECTORIES // 2
     step, slowness = nonlinear_step(problem), time_constant(problem, certificate)
     start = np.vstack([sample_region(problem, certificate, half, rng, edge) for edge in (True, False)])
+    if problem.start is not None:
+        start[:half] = box_states(problem.start, half, rng)
     near = np.maximum(2 * final_box(problem, certificate), SETTLED * np.abs(start - problem.x_eq).max(axis=0))
     x, going, near_for = start, np.arange(len(start)), np.zeros(len(start), np.int64)
     settled, left = np.zeros((2, len(start)), np.bool_)

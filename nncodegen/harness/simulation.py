@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model import Array, Problem
+from nncodegen.model.controller import Law
 from nncodegen.prove import region_cost
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
@@ -23,9 +25,6 @@ RUN_AWAY = 1e15
 """In sizes of the box."""
 LAST_FEW = 8
 """The trajectories that go on once the evaluations are used up."""
-
-Law = Callable[[Array], Array]
-"""The real input for each real state."""
 
 
 def final_box(problem: Problem, certificate: Certificate) -> Array:
@@ -55,6 +54,28 @@ class Outcome:
     """Stopped approaching the set point outside the box, or ran away."""
     stuck_at: Array | None = None
     steps: int = 0
+
+
+class Disturbances:
+    """For each of some trajectories, the declared disturbances at corners of their boxes, which change at random."""
+
+    def __init__(self, problem: Problem, count: int, rng: np.random.Generator) -> None:
+        self._problem, self._rng = problem, rng
+        self._signs = rng.choice([-1.0, 1.0], (count, 2, problem.states))
+        self._flip_chance = rng.choice(FLIP_CHANCES, (count, 1, 1))
+
+    def keep(self, going: NDArray[np.bool_]) -> None:
+        self._signs, self._flip_chance = self._signs[going], self._flip_chance[going]
+
+    def step(self, law: Law, x: Array) -> Array:
+        """The successor of each deviation."""
+        problem, signs = self._problem, self._signs
+        if problem.is_disturbed:
+            signs = self._signs = np.where(self._rng.random(signs.shape) < self._flip_chance, -signs, signs)
+        u = law(problem.x_eq + (x + signs[:, 0] * problem.measurement_noise))
+        return np.asarray(
+            problem.loop.next_deviation(x, u - problem.u_eq) + signs[:, 1] * problem.process_disturbance
+        )
 
 
 class Simulation:
@@ -88,14 +109,10 @@ class Simulation:
         problem, outcome = self._problem, self.outcome
         x = states - problem.x_eq  # deviations keep their precision near a set point far from zero
         inside_for, cost = np.zeros(len(x), np.int64), np.full(len(x), np.inf)
-        signs = self._rng.choice([-1.0, 1.0], (len(x), 2, problem.states))
-        flip_chance = self._rng.choice(FLIP_CHANCES, (len(x), 1, 1))
+        disturbed = Disturbances(problem, len(x), self._rng)
         for step in range(1, MOST_STEPS + 1):
             self._observe(problem.x_eq + x)
-            if problem.is_disturbed:
-                signs = np.where(self._rng.random(signs.shape) < flip_chance, -signs, signs)
-            u = self._law(problem.x_eq + (x + signs[:, 0] * problem.measurement_noise))
-            x = problem.loop.next_deviation(x, u - problem.u_eq) + signs[:, 1] * problem.process_disturbance
+            x = disturbed.step(self._law, x)
             allowance -= len(x)
 
             inside_for = np.where((np.abs(x) <= self._box).all(axis=1), inside_for + 1, 0)
@@ -116,7 +133,7 @@ class Simulation:
                 going[dropped] = False
                 outcome.unfinished += len(dropped)
             x, inside_for, cost = x[going], inside_for[going], cost[going]
-            signs, flip_chance = signs[going], flip_chance[going]
+            disturbed.keep(going)
             if not len(x) or not budget.remaining:
                 break
         outcome.unfinished += len(x)

@@ -4,6 +4,7 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.model import Array, Problem
+from nncodegen.mpc.start_runs import sample_box
 from nncodegen.prove import region_cost, sample_region
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
@@ -47,7 +48,11 @@ def states_around_edge(
     factor = np.where(
         rng.random(count) < 0.5, 1 + 10 ** rng.uniform(*JUST_OUTSIDE, count), rng.uniform(0, 2, count)
     )
-    return np.asarray(problem.x_eq + edge * factor[:, None])
+    states = np.asarray(problem.x_eq + edge * factor[:, None])
+    if problem.start is not None:  # the box's edge gets every other state
+        middle = problem.start.mean(axis=0)
+        states[::2] = middle + (sample_box(problem.start, count, rng)[::2] - middle) * factor[::2, None]
+    return states
 
 
 def _special_values(dtype: np.dtype[np.generic]) -> Stored:

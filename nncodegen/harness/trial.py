@@ -11,6 +11,8 @@ from nncodegen.harness.host import HostDevice
 from nncodegen.harness.nonlinear_run import run_nonlinear
 from nncodegen.harness.record import Check, HostRecord, Spread, Timing, Trial
 from nncodegen.harness.simulation import Outcome, Simulation, time_constant
+from nncodegen.harness.starts import run_from_starts
+from nncodegen.harness.working_range import working_share
 from nncodegen.model import Array
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.prove import region_cost, sample_region
@@ -33,6 +35,7 @@ MOST_OVERRUN = 10
 STEPS_PER_PROBE, MOST_PROBES = 10, 50_000
 FEWEST_COSTS, MOST_COSTS, STEPS_PER_COST = 10, 1000, 100
 """The starts from which the cost is compared, and the evaluations that earn one."""
+STARTS_SHARE, WORKING_SHARE = 0.5, 0.3
 TRIAL_SHARE, PROBE_SHARE, LOOP_SHARE, COST_SHARE = 0.6, 0.2, 0.5, 0.8
 """Of the remaining time. The loops get half, since auditing their last states may take as long again."""
 
@@ -76,6 +79,10 @@ def _in_region(device: Device, program: Program, certificate: Certificate, store
     inside = np.asarray(np.abs(x).max(axis=1) < 1e100)
     if (asked := accepted & inside).any():
         inside[asked] = region_cost(problem, certificate, x[asked]) <= certificate.region.level * (1 + SLACK)
+    if problem.start is not None:
+        ends = program.admit(program.encode(problem.start))[0]
+        values = program.admit(stored)[0]
+        inside |= ((ends[0] <= values) & (values <= ends[1])).all(axis=1)
     tally.add(inside | ~accepted, lambda i: f"at x = {shown(x[i])}, which it accepts")
     return tally
 
@@ -136,6 +143,13 @@ def run_trial(
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
         extremes, first = _extremes(audit, program, certificate, probes, rng, budget.share(PROBE_SHARE)), None
         looping = budget.share(LOOP_SHARE)
+        from_starts = list[Tally]()
+        if certificate.start:
+            entered, from_starts = run_from_starts(
+                audit, device, program, certificate, evaluations, rng, looping.share(STARTS_SHARE)
+            )
+            if len(entered):
+                loop.run(entered[: count // 2], MOST_OVERRUN * evaluations, looping.share(STARTS_SHARE))
         while first is None or (audit.evaluations < evaluations and looping.remaining):
             starts = stimuli.initial_states(
                 problem, certificate, count if looping.remaining else FEWEST_STARTS, rng
@@ -144,6 +158,7 @@ def run_trial(
             loop.run(starts, MOST_OVERRUN * evaluations, looping)
         tallies = [
             *audit.tallies(),
+            *from_starts,
             *_worst_case_error(program, certificate, first),
             _in_region(device, program, certificate, extremes),
         ]
@@ -178,7 +193,10 @@ def run_on_host(
         count = min(
             count, int(MOST_COSTS * budget.remaining / HURRIED_SECONDS * sampling_share(problem.design) ** 2)
         )
-    states = sample_region(problem, certificate, max(FEWEST_COSTS, count), rng)
+    if problem.start is None:
+        states = sample_region(problem, certificate, max(FEWEST_COSTS, count), rng)
+    else:
+        states = rng.uniform(problem.start[0], problem.start[1], (max(FEWEST_COSTS, count), problem.states))
 
     def law(x: Array) -> Array:
         return program.decode(device.step(program.encode(x))[0])
@@ -186,6 +204,13 @@ def run_on_host(
     with np.errstate(all="ignore"):
         degradation = cost_degradation(
             problem, mpc, law, certificate, states, budget.share(COST_SHARE).named("cost against the MPC")
+        )
+        share = (
+            None
+            if certificate.start
+            else working_share(
+                problem, mpc, certificate, rng, budget.share(WORKING_SHARE).named("the MPC's own range")
+            )
         )
         nonlinear = None
         if problem.nonlinear:
@@ -202,6 +227,7 @@ def run_on_host(
         timing=Timing(controller_ns=controller, online_qp_ns=spread(np.array(solves)) if solves else None),
         cost_degradation=degradation,
         on_nonlinear_plant=nonlinear,
+        working_share=share,
         compiler=device.compiler,
         flags=device.flags,
     )

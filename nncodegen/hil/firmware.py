@@ -15,6 +15,7 @@ from nncodegen.harness.simulation import final_box
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.resources import data_folder
+from nncodegen.trusted.sources.widening import FLOAT_RANGE, user_program
 from nncodegen.trusted.templating import render
 
 _TEMPLATES = ("nncodegen_model.h", "self_test.c")
@@ -33,12 +34,10 @@ def firmware_files(program: Program, certificate: Certificate) -> dict[str, str]
     if inner is not None:
         reach = np.sqrt(np.diag(np.linalg.inv(inner)))
         start = 0.8 * reach / np.sqrt(reach @ np.array(inner) @ reach)
-    values = {
-        "problem": problem,
-        "program": program,
-        "start": start,
-        "settled": np.maximum(final_box(problem, certificate), 1e-3 * reach),
-    }
+    settled, whole = np.maximum(final_box(problem, certificate), 1e-3 * reach), user_program(program)
+    if problem.drift:
+        start, settled = problem.drift.widened(start), problem.drift.widened(settled, FLOAT_RANGE)
+    values = {"problem": whole.controller.problem, "program": whole, "start": start, "settled": settled}
     files = {name: render(f"firmware/{name}.j2", **values) for name in _TEMPLATES}
     for name in ("nncodegen_hil.c", "nncodegen_hil.h"):
         files[name] = (data_folder("hil") / name).read_text(encoding="utf-8")

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
+from nncodegen.harness.device import user_states
 from nncodegen.hil.firmware import identity
 from nncodegen.hil.protocol import Link, Request, Session
 from nncodegen.model import Array
@@ -12,7 +13,7 @@ from nncodegen.trusted.program.layer import Stored
 
 class RemoteDevice:
     def __init__(self, link: Link, program: Program) -> None:
-        self._session = Session(link, identity(program))
+        self._session, self._program = Session(link, identity(program)), program
         self._dtype, self._inputs = (
             np.dtype(program.dtype).newbyteorder("<"),
             program.controller.loop.inputs,
@@ -37,7 +38,7 @@ class RemoteDevice:
         return counts if session.counts_cycles else None, int(stack.max()) if session.measures_stack else None
 
     def _for_each(self, request: Request, states: Stored, answer: np.dtype[np.generic]) -> Stored:
-        rows = np.ascontiguousarray(states, self._dtype)
+        rows = np.ascontiguousarray(user_states(self._program, states), self._dtype)
         count = max(1, self._session.capacity // (rows.shape[1] * rows.itemsize))
         batches = (rows[start : start + count] for start in range(0, len(rows), count))
         replies = (

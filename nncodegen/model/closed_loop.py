@@ -24,12 +24,14 @@ class ClosedLoop(LinearSystem):
         set_point_residual: For each state, a bound on how far the plant moves in one step from the set point,
             which doubles cannot hold exactly. The proof covers it as a further disturbance.
         memory: How many of the last states are the controller's memory.
+        start: Two rows, the least and the largest initial states that a certificate must cover, if the user names any.
     """
 
     process_disturbance: Array = field(default_factory=lambda: np.zeros(0))
     measurement_noise: Array = field(default_factory=lambda: np.zeros(0))
     set_point_residual: Array = field(default_factory=lambda: np.zeros(0))
     memory: int = 0
+    start: Array | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,6 +43,10 @@ class ClosedLoop(LinearSystem):
                 raise InputError(name, "a half-width is negative")
         if type(self.memory) is not int or not 0 <= self.memory < self.states:
             raise InputError("memory", f"it must be a whole number from 0 to {self.states - 1}")
+        if self.start is not None:
+            self._freeze(start=(2, self.states))
+            if (self.start[0] > self.start[1]).any():
+                raise InputError("start", "a lower end is above its upper end")
 
     @property
     def is_disturbed(self) -> bool:

@@ -1,5 +1,6 @@
 """The control law in real arithmetic."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -12,6 +13,9 @@ from nncodegen.model.closed_loop import ClosedLoop
 from nncodegen.model.errors import InputError
 from nncodegen.model.network import Network
 from nncodegen.model.problem import Problem
+
+Law = Callable[[Array], Array]
+"""The input for each state, in the user's coordinates."""
 
 
 @dataclass(frozen=True, eq=False)

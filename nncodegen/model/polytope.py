@@ -36,15 +36,15 @@ class Polytope:
     @property
     def is_box(self) -> bool:
         """Whether every row is plus or minus a unit vector, so that `axis_limits` is the set exactly."""
-        return bool(self._axis_rows.all())
+        return bool(self.axis_rows.all())
 
     @property
-    def _axis_rows(self) -> NDArray[np.bool_]:
+    def axis_rows(self) -> NDArray[np.bool_]:
         return np.asarray((np.count_nonzero(self.F, axis=1) == 1) & (np.abs(self.F).sum(axis=1) == 1))
 
     def axis_limits(self) -> tuple[Array, Array]:
         """The lower and upper limits that the unit-vector rows give; infinite where there is none."""
-        F, g = self.F[self._axis_rows], self.g[self._axis_rows, None]
+        F, g = self.F[self.axis_rows], self.g[self.axis_rows, None]
         lower = np.where(F < 0, -g, -np.inf).max(axis=0, initial=-np.inf)
         return lower + 0.0, np.where(F > 0, g, np.inf).min(axis=0, initial=np.inf)
 
@@ -84,3 +84,8 @@ class Polytope:
                 best = np.where((violation < least)[..., None], moved, best)
                 least = np.minimum(violation, least)
         return best
+
+
+def share_rows(limits: Polytope, center: Array) -> Array:
+    """The limits as rows r with r (z − center) ≤ 1, to working precision."""
+    return np.asarray(limits.F / (limits.g - limits.F @ center)[:, None])

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, digest, frozen
 from nncodegen.model.closed_loop import HALF_WIDTHS, ClosedLoop
+from nncodegen.model.drift import Drift
 from nncodegen.model.errors import InputError
 from nncodegen.model.mpc_design import MpcDesign, TerminalSet
+from nncodegen.model.network import Network
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
 from nncodegen.model.system import LinearSystem
@@ -24,13 +26,16 @@ class Problem:
         name: The C prefix and the stem of the output files.
         A, B, state_set, input_set, x_eq, u_eq: As in `LinearSystem`.
         horizon, Q, R, terminal_weight, terminal_set: As in `MpcDesign`.
-        process_disturbance, measurement_noise, set_point_residual, memory: As in `ClosedLoop`.
+        process_disturbance, measurement_noise, set_point_residual, memory, start: As in `ClosedLoop`.
         dt: The sampling time, where it is known.
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
         state_units, input_units: Units, as free text; empty unless given.
         nonlinear: The model that A and B linearise, if one was given. No proof uses it.
         notes: What the reader changed or doubted in the user's figures, in plain words.
         true_A, true_B: The loop's matrices, where A and B are only the MPC's model of them.
+        C: The outputs y = Cx, if there are any. Their limits and weights are part of `state_set` and Q already.
+        output_names, output_units: As for the states.
+        drift: The user's further states, which all other fields leave out.
     """
 
     name: str
@@ -58,15 +63,24 @@ class Problem:
     memory: int = 0
     true_A: Array | None = None
     true_B: Array | None = None
+    start: Array | None = None
+    C: Array | None = None
+    output_names: tuple[str, ...] = ()
+    output_units: tuple[str, ...] = ()
+    drift: Drift | None = None
 
     def __post_init__(self) -> None:
-        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq", "true_A", "true_B"):
+        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq", "true_A", "true_B", "start", "C"):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
         for key in HALF_WIDTHS:
             given = getattr(self, key)
             object.__setattr__(self, key, frozen(given if len(given) else np.zeros(self.states)))
-        for kind, symbol, count in (("state", "x", self.states), ("input", "u", self.inputs)):
+        for kind, symbol, count in (
+            ("state", "x", self.states),
+            ("input", "u", self.inputs),
+            ("output", "y", len(self.output_rows)),
+        ):
             names = getattr(self, f"{kind}_names") or [f"{symbol}{i}" for i in range(count)]
             object.__setattr__(self, f"{kind}_names", tuple(names))
             object.__setattr__(self, f"{kind}_units", tuple(getattr(self, f"{kind}_units") or [""] * count))
@@ -103,6 +117,15 @@ class Problem:
         return int(self.B.shape[1])
 
     @property
+    def output_rows(self) -> Array:
+        """C, or a matrix of no rows."""
+        return np.zeros((0, self.states)) if self.C is None else self.C
+
+    def user_network(self, network: Network) -> Network:
+        """The same network with an input for each of the user's states."""
+        return self.drift.wide_network(network) if self.drift else network
+
+    @property
     def is_disturbed(self) -> bool:
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
@@ -122,7 +145,13 @@ class Problem:
             self.measurement_noise,
         ] * self.is_disturbed
         optional += ["memory", self.memory] * bool(self.memory)
-        for name, matrix in (("true A", self.true_A), ("true B", self.true_B)):
+        optional += ["drift", self.drift.places] if self.drift else []
+        for name, matrix in (
+            ("true A", self.true_A),
+            ("true B", self.true_B),
+            ("start", self.start),
+            ("C", self.C),
+        ):
             optional += [] if matrix is None else [name, matrix]
         return digest(self.A, self.B, *_limits(self), *design, self.x_eq, self.u_eq, *optional)
 

@@ -7,7 +7,8 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from nncodegen.model import Array, InputError, Layer, MpcDesign, Network, Polytope, frozen
+from nncodegen.model import Array, InputError, Layer, LinearSystem, MpcDesign, Network, Polytope, frozen
+from nncodegen.model.polytope import share_rows
 from nncodegen.numerics.support import support, unit_cuts
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.limits import clearance
@@ -32,9 +33,9 @@ class Lqr:
     G: Array
 
 
-def state_units(design: MpcDesign) -> Array:
+def state_units(design: LinearSystem) -> Array:
     """A typical size for each state, from its limits or else from how it drives the limited states."""
-    rows = design.state_set.F / (design.state_set.g - design.state_set.F @ design.x_eq)[:, None]
+    rows = share_rows(design.state_set, design.x_eq)
     weight = np.abs(rows).max(axis=0, initial=0.0)
     for _ in range(design.states):
         weight = np.where(weight > 0, weight, (weight[:, None] * np.abs(design.A)).max(axis=0))

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import nnls
 
-from nncodegen.model import Array, MpcDesign, Polytope
+from nncodegen.model import Array, MpcDesign
+from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.numerics.cutoff import pieces
 
@@ -40,11 +41,6 @@ class Solution:
         return np.asarray(np.isfinite(self.cost))
 
 
-def _unit_rows(limits: Polytope, center: Array) -> Array:
-    """The limits as rows r with r (z − center) ≤ 1."""
-    return np.asarray(limits.F / (limits.g - limits.F @ center)[:, None])
-
-
 class ReferenceMpc:
     """The MPC, in the user's coordinates.
 
@@ -66,8 +62,8 @@ class ReferenceMpc:
             stages.append((K, L))
         self._free_cost = (P + P.T) / 2
 
-        state_rows = _unit_rows(design.state_set, design.x_eq)
-        input_rows = _unit_rows(design.input_set, design.u_eq)
+        state_rows = share_rows(design.state_set, design.x_eq)
+        input_rows = share_rows(design.input_set, design.u_eq)
         state = np.eye(n, n + horizon * m)  # each prediction is a linear map of (x, w)
         plan, limits = [], []
         for k, (K, L) in enumerate(reversed(stages)):
@@ -77,7 +73,7 @@ class ReferenceMpc:
             limits += [state_rows @ state, input_rows @ move]
             state = A @ state + B @ move
         if design.terminal_set == "lqr":
-            limits.append(_unit_rows(invariant_set(design), design.x_eq) @ state)
+            limits.append(share_rows(invariant_set(design), design.x_eq) @ state)
         self._plan = np.vstack(plan)
 
         rows = np.vstack(limits)

@@ -46,7 +46,8 @@ def load_network(source: NetworkSource) -> Network:
 def load_controller(problem: ProblemSource, network: NetworkSource) -> Controller:
     plant = load_problem(problem)
     with blaming(network):
-        return Controller(plant, load_network(network))
+        given = load_network(network)
+        return Controller(plant, plant.drift.narrow_network(given) if plant.drift else given)
 
 
 def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:

@@ -105,7 +105,7 @@ def write_output(folder: Path, results: Results, budget: Budget) -> Output:
     }
     files |= {file: document.to_json().encode() for file, document in documents.items() if document}
     if training:
-        files[TRAINED] = network_to_onnx(controller.network)
+        files[TRAINED] = network_to_onnx(controller.problem.user_network(controller.network))
     design = rtl.design if rtl else None
     report = render_report(
         controller, proof.certificate, proof.program, harness, hashes, design, training, budget

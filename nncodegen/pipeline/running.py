@@ -10,6 +10,7 @@ from nncodegen.hil import Toolchain, run_on_emulator
 from nncodegen.options.runs import NO_PART, Host, RtlRig, Runs, Sampling
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.sources.widening import user_program
 from nncodegen.verify.query import Budget
 
 HOST_EVALUATIONS, BOARD_EVALUATIONS, RTL_EVALUATIONS = 100_000, 2_000, 2_000
@@ -60,7 +61,9 @@ def run_verilog(
     )
     if rig.part == NO_PART or not record.passed:
         return record
-    return record.model_copy(update={"synthesis": synthesise(code.rtl, code.program, rig.part, budget)})
+    return record.model_copy(
+        update={"synthesis": synthesise(code.rtl, user_program(code.program), rig.part, budget)}
+    )
 
 
 def run_everywhere(code: CertifiedCode, runs: Runs, budget: Budget) -> tuple[HostRecord, dict[str, bytes]]:

@@ -4,9 +4,18 @@ from pathlib import Path
 
 from nncodegen.options.arguments import NetworkSource, PathName, ProblemSource, load_network, load_problem
 from nncodegen.pipeline.silence import without_warnings
+from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.manifest import MANIFEST, read_manifest
-from nncodegen.trusted.formats.model_file import read_certificate
+from nncodegen.trusted.formats.model_file import read_certificate, read_program
 from nncodegen.trusted.program.number_formats import number_format
+
+
+def _network_digest(folder: Path, certificate: Certificate) -> str:
+    """The certificate's is of the network without its inputs for drifting states."""
+    if not certificate.drifting:
+        return certificate.hashes["network"]
+    controller = read_program(folder, certificate).controller
+    return controller.problem.user_network(controller.network).digest()
 
 
 @without_warnings
@@ -41,7 +50,7 @@ def status(
         current = load_problem(problem)
         if (current.name, current.digest()) != (certificate.name, certificate.hashes["problem"]):
             reasons.append("the problem has changed since it was certified")
-    if network is not None and load_network(network).digest() != certificate.hashes["network"]:
+    if network is not None and load_network(network).digest() != _network_digest(path, certificate):
         reasons.append("the network has changed since it was certified")
     if format not in (None, certificate.implementation.format):
         reasons.append(f"the certificate is for {certificate.implementation.format}, not {format}")

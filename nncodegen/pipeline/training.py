@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 from nncodegen.arithmetic import number_format
 from nncodegen.emit import network_to_onnx
-from nncodegen.model import InputError, Network, Problem
+from nncodegen.model import Array, InputError, Network, Problem
 from nncodegen.options.arguments import (
     Listener,
     PathName,
@@ -27,9 +27,11 @@ from nncodegen.options.arguments import (
 )
 from nncodegen.options.goals import Hidden, goals_of
 from nncodegen.pipeline.silence import without_warnings
+from nncodegen.training.designed import LATE_SECONDS
 from nncodegen.training.record import Training
-from nncodegen.training.search import LATE_SECONDS, design
+from nncodegen.training.search import design
 from nncodegen.training.sizes import Sizes
+from nncodegen.training.starts.course import Course
 from nncodegen.training.student import POOL, SMALLEST_POOL
 from nncodegen.training.teacher import Teacher
 from nncodegen.trusted.formats.certificate import Certificate
@@ -82,20 +84,28 @@ def _write_whole(path: Path, content: bytes) -> Path:
     return path
 
 
-def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> bytes:
-    drawn, stream = None, io.BytesIO()
+def _samples(problem: Problem, seed: int, budget: Budget) -> tuple[Array, Array]:
+    """States and inputs, in the user's coordinates."""
+    rng = np.random.default_rng(seed)
     with budget.enforced(LATE_SECONDS):
-        teacher = Teacher(problem, np.random.default_rng(seed), budget)
+        if problem.start is not None:
+            return Course(problem, rng).samples(POOL, budget)
+        teacher = Teacher(problem, rng, budget)
         drawn = teacher.draw(POOL if math.isinf(budget.deadline) else teacher.affordable(POOL, SMALLEST_POOL))
-    if drawn is None:
-        raise InputError("time limit", "it ran out before the MPC was sampled; allow more time")
-    x, u = problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
+        return problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
+    raise InputError("time limit", "it ran out before the MPC was sampled; allow more time")
+
+
+def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> bytes:
+    (x, u), stream = _samples(problem, seed, budget), io.BytesIO()
+    if drift := problem.drift:
+        x = drift.widened(x, drift.x_eq[list(drift.places)])
     if suffix == ".npz":
         np.savez(stream, x=x, u=u)
     elif suffix == ".mat":
         savemat(stream, {"x": x, "u": u})  # type: ignore[arg-type, unused-ignore]
     else:
-        columns = [f"x{i}" for i in range(problem.states)] + [f"u{i}" for i in range(problem.inputs)]
+        columns = [f"x{i}" for i in range(x.shape[1])] + [f"u{i}" for i in range(problem.inputs)]
         np.savetxt(stream, np.hstack([x, u]), "%.17g", ",", header=",".join(columns), comments="")
     return stream.getvalue()
 
@@ -161,7 +171,8 @@ def train(
             return Trained(None, None, None, files)
     with blaming(problem):
         found = design(plant, goals, format, chosen_norm, int(seed), budget)
+    network = plant.user_network(found.controller.network)
     if target is not None:
-        files.append(_write_whole(target, network_to_onnx(found.controller.network)))
+        files.append(_write_whole(target, network_to_onnx(network)))
     certificate = found.proof.certificate if found.proof else None
-    return Trained(found.controller.network, certificate, found.training, files)
+    return Trained(network, certificate, found.training, files)

@@ -3,14 +3,19 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from nncodegen.arithmetic.lowering import gives_bits_to_range
-from nncodegen.model import Controller, Norm
+from nncodegen.model import Array, Controller, Norm
+from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.prove import distance, time_shares, wording
 from nncodegen.prove.diagnosis import blame_perturbations, main_failure
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.lowering import LoweredCode, Lowering
 from nncodegen.prove.route import Descent
-from nncodegen.prove.statement import Statement, guarantees, refusal
+from nncodegen.prove.start_failure import start_failure
+from nncodegen.prove.starts import Approach, visited_states
+from nncodegen.prove.statement import Statement, covering, guarantees, refusal
 from nncodegen.prove.step import LoopStep
 from nncodegen.prove.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
 from nncodegen.trusted.formats.certificate import CrossCheck, Failure
@@ -23,12 +28,13 @@ RESERVE_SHARE, RESERVE_SECONDS = 0.1, 30.0
 
 @dataclass(frozen=True)
 class Findings:
-    """`error` is the distance from the MPC, and `second` its cross-check."""
+    """`error` is the distance from the MPC, and `second` its cross-check. `open_starts` were not proved."""
 
     statement: Statement
     failure: Failure | None
     error: Bracket | None = None
     second: CrossCheck | None = None
+    open_starts: Array | None = None
 
 
 def findings(
@@ -41,7 +47,9 @@ def findings(
     designed: bool,
 ) -> Findings:
     """The steps that a certificate needs come before those that are for the reader."""
-    descent, attempts, failure = _prove(controller, format, norm, levels, budget, designed)
+    if controller.loop.start is not None:
+        return _with_starts(controller, format, norm, levels, budget, cross_check, designed)
+    descent, attempts, failure = _prove(Lowering(controller, format, budget), norm, levels, designed)
     error: Bracket | None = distance.unsearched_error(controller.problem, norm)
     statement, second = guarantees(descent, norm, budget) if descent else None, None
     with budget.enforced(GRACE_SECONDS):
@@ -50,6 +58,49 @@ def findings(
     if second is not None and not second.agrees:
         statement, failure = None, wording.disagreement(levels.largest, second)
     return Findings(statement or refusal(controller.loop, format, levels, attempts), failure, error, second)
+
+
+def _with_starts(
+    controller: Controller,
+    format: str,
+    norm: Norm,
+    levels: Levels,
+    budget: Budget,
+    cross_check: bool,
+    designed: bool,
+) -> Findings:
+    """The region is only where the starts must get to, so a quadratic V, which is quick to prove, is tried first."""
+    loop, visited = controller.loop, visited_states(controller)
+    descent, attempts, failure = None, Attempts(), None
+    for tried in (Levels.of(InputLimitedCost(levels.cost.design, 0), loop), levels):
+        lowering = Lowering(controller, format, budget.share(time_shares.REGION_FOR_STARTS), visited=visited)
+        found = _prove(lowering, norm, tried, designed)
+        if descent is None or (found[0] and found[0].contraction):
+            descent, attempts, failure = found
+        if (descent and descent.contraction) or not budget.remaining:
+            break
+    refused = refusal(loop, format, levels, attempts)
+    if descent is None:
+        return Findings(refused, failure)
+    statement = guarantees(descent, norm, budget.share(time_shares.REGION_FOR_STARTS))
+    if statement.program is None or statement.region.inner_ellipsoid is None:
+        return Findings(refused, wording.no_target(levels.largest))
+    approach = Approach(statement.program, np.array(statement.region.inner_ellipsoid))
+    cells = approach.search(budget.leaving(RESERVE_SHARE, time_shares.START_FAILURE_SECONDS))
+    if not cells.is_complete:
+        start, failure = start_failure(approach, cells, designed, budget)
+        return Findings(
+            replace(refused, start=start, conditions=[]), failure, open_starts=loop.x_eq + cells.unproved
+        )
+    second = None
+    with budget.enforced(GRACE_SECONDS):
+        second = distance.cross_check(controller, norm, descent, None, budget) if cross_check else None
+    if second is not None and not second.agrees:
+        return Findings(refused, wording.disagreement(levels.largest, second), second=second)
+    error = descent.error if descent.route == "error" else None
+    return Findings(
+        covering(statement, approach, cells), None if descent.contraction else failure, error, second
+    )
 
 
 def _best(
@@ -71,11 +122,11 @@ def _is_whole(descent: Descent | None) -> bool:
 
 
 def _prove(
-    controller: Controller, format: str, norm: Norm, levels: Levels, budget: Budget, designed: bool
+    lowering: Lowering, norm: Norm, levels: Levels, designed: bool
 ) -> tuple[Descent | None, Attempts, Failure | None]:
     """Lowers the controller on the largest level set, and tries the routes on that code."""
-    budget, watch = budget.watched()
-    lowering = Lowering(controller, format, budget)
+    (budget, watch), controller, format = lowering.budget.watched(), lowering.controller, lowering.format
+    lowering = replace(lowering, budget=budget)
     try:
         code = lowering.on(levels.whole)
         descent, attempts = _best(code, lowering, levels, norm, budget)

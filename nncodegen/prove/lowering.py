@@ -6,7 +6,7 @@ import numpy as np
 
 from nncodegen.arithmetic.lowering import lower_to
 from nncodegen.arithmetic.rounding import InputErrors, input_errors, measured
-from nncodegen.model import Controller, Norm
+from nncodegen.model import Array, Controller, Norm
 from nncodegen.trusted.formats.claims import CodeError
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.program.errors import FormatError
@@ -41,18 +41,22 @@ class LoweredCode:
 
 @dataclass(frozen=True)
 class Lowering:
-    """A controller and its number format. Unless `widely`, fixed point spends no bits on states beyond the domain."""
+    """A controller and its number format. Unless `widely`, fixed point spends no bits on states beyond the domain.
+
+    The scales also hold the `visited` states, which are samples of the way from the starts.
+    """
 
     controller: Controller
     format: str
     budget: Budget
     widely: bool = True
+    visited: Array | None = None
 
     def on(self, domain: Domain) -> LoweredCode:
         """Raises `FormatError` if the format cannot hold the controller there."""
         budget, seen = self.budget.named(f"rounding in {self.format}"), measured(self.controller.loop, domain)
         program, dropped_units = lower_to(
-            self.controller, number_format(self.format), seen, budget, self.widely
+            self.controller, number_format(self.format), seen, budget, self.widely, self.visited
         )
         errors = input_errors(program, domain, budget)
         if errors is None or not np.isfinite(errors.rounding).all():

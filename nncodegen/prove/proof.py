@@ -10,7 +10,7 @@ import scipy
 
 from nncodegen import __version__
 from nncodegen.arithmetic import Program
-from nncodegen.model import Controller, MpcDesign, Norm, Polytope
+from nncodegen.model import Array, Controller, MpcDesign, Norm, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
 from nncodegen.numerics.cutoff import cut_off_at
@@ -31,11 +31,15 @@ FINISHING_SECONDS = 0.8
 
 @dataclass(frozen=True)
 class Proof:
-    """A certificate, the program that it covers and the claims to replay. Both need it to be certified."""
+    """A certificate, the program that it covers and the claims to replay. Both need it to be certified.
+
+    `open_starts` are some that were not proved, for a design to learn from.
+    """
 
     certificate: Certificate
     program: Program | None
     claims: list[Claim] = field(default_factory=list)
+    open_starts: Array | None = None
 
 
 @one_thread()
@@ -76,6 +80,8 @@ def certify(
         route=descent.route if descent else None,
         norm=norm,
         region=stated.region,
+        start=stated.start,
+        drifting=list(problem.drift.places) if problem.drift else [],
         worst_case_error=distance.error_record(found.error),
         tolerated_error=stated.tolerated_error,
         decrease_rate=descent.rate if descent else None,
@@ -96,7 +102,7 @@ def certify(
         versions=_versions(),
         seconds=round(time.monotonic() - started, 2),
     )
-    return Proof(certificate, program, stated.claims)
+    return Proof(certificate, program, stated.claims, found.open_starts)
 
 
 def _regulator(design: MpcDesign, budget: Budget) -> Lqr:

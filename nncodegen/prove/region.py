@@ -34,13 +34,9 @@ def region_cost(problem: Problem, certificate: Certificate, states: ArrayLike) -
     )
 
 
-def sample_level(
-    cost: InputLimitedCost, level: float, count: int, rng: np.random.Generator, boundary: bool
-) -> Array:
-    """Deviations with V ≤ level: just inside the edge, or uniform up to the resampling of their directions."""
+def _shares_inside(cost: InputLimitedCost, level: float, rays: Array) -> Array:
+    """How much of each ray, which ends on ½ xᵀPx = level, has V ≤ level."""
     n = cost.design.states
-    rays = rng.normal(size=(count if boundary else 3 * count, n))
-    rays = rays / np.linalg.norm(rays, axis=1, keepdims=True) @ whitening(cost.P).T * np.sqrt(2 * level)
     length = np.ones(len(rays))
     for _ in range(NEWTON_STEPS):  # Newton's method on a convex function comes down from above
         x = rays * length[:, None]
@@ -51,6 +47,23 @@ def sample_level(
         if (np.abs(excess) < CONVERGED * level).all():
             break
     length *= (1 - MARGIN) / np.sqrt(np.maximum(cost(rays * length[:, None]) / level, 1.0))
+    return length
+
+
+def axis_ranges(cost: InputLimitedCost, level: float) -> Array:
+    """Two rows of deviations: the ends of V ≤ level along each axis, to working precision."""
+    rays = np.diag(np.sqrt(2 * level / np.diag(cost.P)))
+    return np.array([sign * np.diag(rays) * _shares_inside(cost, level, sign * rays) for sign in (-1, 1)])
+
+
+def sample_level(
+    cost: InputLimitedCost, level: float, count: int, rng: np.random.Generator, boundary: bool
+) -> Array:
+    """Deviations with V ≤ level: just inside the edge, or uniform up to the resampling of their directions."""
+    n = cost.design.states
+    rays = rng.normal(size=(count if boundary else 3 * count, n))
+    rays = rays / np.linalg.norm(rays, axis=1, keepdims=True) @ whitening(cost.P).T * np.sqrt(2 * level)
+    length = _shares_inside(cost, level, rays)
     edge = rays * length[:, None]
     if boundary:
         return np.asarray(edge)

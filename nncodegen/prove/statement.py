@@ -1,6 +1,6 @@
 """From a descent to the whole list of claims, and to the parts of the certificate that state them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from nncodegen.prove import time_shares
 from nncodegen.prove.final_box import final_box
 from nncodegen.prove.levels import Levels, ellipsoid_level, limit_rows
 from nncodegen.prove.mpc_decrease import has_mpc_design, same_as_mpc, state_steepness
-from nncodegen.prove.region import inner_ellipsoid
+from nncodegen.prove.region import axis_ranges, inner_ellipsoid
 from nncodegen.prove.route import Descent, condition
+from nncodegen.prove.starts import Approach, stated_start
 from nncodegen.prove.strategy import Attempts
 from nncodegen.trusted.formats.certificate import (
     Condition,
@@ -18,6 +19,7 @@ from nncodegen.trusted.formats.certificate import (
     Function,
     Implementation,
     Region,
+    Start,
     Verdict,
 )
 from nncodegen.trusted.formats.claims import (
@@ -32,6 +34,7 @@ from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Budget
+from nncodegen.verify.search.subdivision import Subdivision
 
 INSIDE = "The region lies inside the state limits: its level is at most the largest that fits."
 USED_MARGIN = 0.999
@@ -50,6 +53,7 @@ class Statement:
     disturbance: Disturbance | None = None
     program: Program | None = None
     claims: list[Claim] = field(default_factory=list)
+    start: Start | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -69,6 +73,7 @@ def _region(
         largest_level=levels.largest,
         ellipsoid_level=ellipsoid_level(levels.cost.P, limit_rows(loop)),
         inner_ellipsoid=inner.S.tolist() if inner else None,
+        axis_ranges=(loop.x_eq + axis_ranges(levels.cost, level)).tolist() if level else None,
     )
 
 
@@ -82,6 +87,7 @@ def refusal(loop: ClosedLoop, format: str, levels: Levels, attempts: Attempts) -
         ),
         conditions=list(reversed(first.values())),
         tolerated_error=tolerated.limit if tolerated else None,
+        start=None if loop.start is None else stated_start(loop.start),
     )
 
 
@@ -115,6 +121,18 @@ def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
         ),
         program=program,
         claims=[*filter(None, claims), box, tolerated],
+    )
+
+
+def covering(statement: Statement, approach: Approach, cells: Subdivision) -> Statement:
+    """With the starts, which the region test then accepts too. Premise: the subdivision is complete."""
+    test = replace(approach.program.required_region_test(), box=approach.stored_box)
+    claims = [claim for claim in statement.claims if not isinstance(claim, InRegion)]
+    return replace(
+        statement,
+        program=replace(approach.program, region_test=test),
+        claims=[*claims, approach.claim(cells), InRegion()],
+        start=approach.record(cells),
     )
 
 

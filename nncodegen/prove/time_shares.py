@@ -19,3 +19,8 @@ BY_CELLS, BY_LIFTING, EACH_FLOOR = 0.6, 0.8, 0.6
 
 REPORTED_ERROR, CROSS_CHECK, OWN_SIDE_OF_CROSS_CHECK = 0.4, 0.8, 0.3
 BLAME_IDEAL, BLAME_FORMAT = 0.4, 0.6
+
+
+REGION_FOR_STARTS = 0.4
+START_FAILURE_SECONDS = 2.0
+"""At most this long is left for saying why the starts are not covered."""

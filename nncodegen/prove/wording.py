@@ -1,6 +1,8 @@
 """The certificate in plain words."""
 
-from nncodegen.model import Problem
+import numpy as np
+
+from nncodegen.model import Array, Problem
 from nncodegen.prove.route import FailedCondition
 from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Region, Verdict
 from nncodegen.trusted.rigorous.digits import downward, upward
@@ -30,6 +32,69 @@ _ADVICE = {
 
 _DESIGN_AGAIN = "Design again with another --seed, or with a --max-error that asks for a closer fit."
 MORE_TIME = "Allow more time with --time-limit."
+DESIGN_AGAIN_FOR_STARTS = (
+    "Design again with another --seed, or with a larger --max-degradation or --max-neurons."
+)
+DIGITS = 4
+
+
+def _with_unit(text: str, unit: str) -> str:
+    return f"{text} {unit}" if unit else text
+
+
+def state(problem: Problem, x: Array) -> str:
+    entries = zip(problem.state_names, x, problem.state_units, strict=True)
+    return (
+        "("
+        + ", ".join(_with_unit(f"{name} = {value + 0.0:.6g}", unit) for name, value, unit in entries)
+        + ")"
+    )
+
+
+def ranges(problem: Problem, box: Array) -> str:
+    """Each state's range, rounded inward. States that are fixed at their set point are named together."""
+
+    def described(lower: float, upper: float) -> str:
+        # The shortest decimal of a double stands for it, as in the problem file.
+        ends = [
+            f"{end + 0.0:g}" if float(f"{end:g}") == end else inward(end, DIGITS)
+            for end, inward in ((lower, upward), (upper, downward))
+        ]
+        if lower == upper:
+            return f"at {lower:.10g}"
+        return (
+            f"from {ends[0]} to {ends[1]}"
+            if float(ends[0]) < float(ends[1])
+            else f"from {float(lower)!r} to {float(upper)!r}"
+        )
+
+    resting = (box == problem.loop.x_eq).all(axis=0)
+    entries = zip(problem.state_names, *box, problem.state_units, resting, strict=True)
+    parts = [
+        _with_unit(f"{name} {described(lower, upper)}", unit)
+        for name, lower, upper, unit, rests in entries
+        if not rests
+    ]
+    return ", ".join(
+        parts + [f"{'the other' if parts else 'all'} states at the set point"] * bool(resting.any())
+    )
+
+
+def broken_limit(problem: Problem, row: int, x: Array) -> str:
+    """One row of the state limits, by the name of its state or output, with the value that x gives it."""
+    F, g = problem.loop.state_set.F[row], problem.loop.state_set.g[row]
+    signals = np.vstack([np.eye(problem.states), problem.output_rows])
+    labels = zip(
+        signals,
+        problem.state_names + problem.output_names,
+        problem.state_units + problem.output_units,
+        strict=True,
+    )
+    for signal, name, unit in labels:
+        for sign, side in ((1, "above"), (-1, "below")):
+            if np.array_equal(sign * signal, F):
+                return _with_unit(f"{name} is {signal @ x:.8g}, {side} {sign * g + 0.0:.8g}", unit)
+    return f"{F.tolist()} · x is {F @ x:.8g}, above {g:.8g}"
 
 
 def _advice(name: str, designed: bool) -> list[str]:
@@ -70,16 +135,27 @@ def out_of_time(level: float, unsettled: FailedCondition | None) -> Failure:
 def summary(verdict: Verdict, region: Region, format: str, problem: Problem, failure: Failure | None) -> str:
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
-    level = downward(region.level, 4)
-    start = f"From every state with V(x) ≤ {level}, the loop stays within the state and input limits"
     code = f"the {format} code{', with the stated disturbances,' if problem.loop.is_disturbed else ''}"
-    if verdict == "exponentially_stable":
-        text = f"{start} and converges to the set point exponentially; {code} settles in the final box."
+    region_text = f"V(x) ≤ {downward(region.level, 4)}"
+    if problem.loop.start is not None:
+        text = f"From every start with {ranges(problem, problem.loop.start)}, {code} keeps every limit and "
+        text += f"settles in the final box. It reaches the region {region_text}"
+        converges = ", where the loop converges to the set point exponentially."
     else:
-        text = f"{start}, and {code} settles in the final box. Convergence to the set point is not proved"
-        text += f": {failure.reason}." if failure else "."
+        alone = ranges(problem, np.array(region.axis_ranges))
+        text = f"Certified for {alone}{', each with the others at the set point' * (problem.states > 1)}. "
+        text += f"From every state with {region_text}, the loop stays within the state and input limits"
+        converges = f" and converges to the set point exponentially; {code} settles in the final box."
+        text += f", and {code} settles in the final box" * (verdict != "exponentially_stable")
+    if verdict == "exponentially_stable":
+        text += converges
+    else:
+        text += ". Convergence to the set point is not proved" + (f": {failure.reason}." if failure else ".")
     if verdict == "exponentially_stable" and failure:
         text += f" The state limits allow a level of {downward(region.largest_level, 4)}, but there {failure.reason}."
+    if problem.drift:
+        names = " and ".join(problem.drift.names)
+        text += f" With no weight and no limit, {names} may drift, and the certificate's figures are of the others."
     if problem.nonlinear:
         text += " The proof covers the linear model alone, not the nonlinear plant that it approximates."
     return text
@@ -106,8 +182,9 @@ def assumptions(problem: Problem) -> list[str]:
         *[memory] * bool(loop.memory),
         *[residual] * bool(loop.set_point_residual.any()),
         f"The whole state is measured {noise} at every step, and the input acts in that same step.",
-        "The state starts in the certified region.",
-        "The verdict is about the controller in real arithmetic. The final box is about the generated code.",
+        f"The state starts in {'the box of starts or in ' * (loop.start is not None)}the certified region.",
+        "The verdict is about the controller in real arithmetic. The final box is about the generated code."
+        + " So is the way from a start to the region." * (loop.start is not None),
         "The target's compiler and arithmetic follow the C standard, and IEEE 754 with rounding to nearest for "
         "floating point. The generated self-test checks known answers at boot.",
         "The verifier is correct, or else the small checker that `nncodegen check` runs on the stored proof. Both "
@@ -134,6 +211,11 @@ def too_coarse(
     return _without_witness(
         "rounding", reason + (f"; {working} is certified" if working else ""), level, [advice]
     )
+
+
+def no_target(level: float) -> Failure:
+    reason = "the region is too flat for an ellipsoid to be proved inside it, which the starts must reach"
+    return _without_witness("starts", reason, level, ["Write the problem in units of like size."])
 
 
 def too_disturbed(level: float) -> Failure:

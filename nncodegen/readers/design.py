@@ -48,7 +48,8 @@ def check_regulator(problem: Problem) -> None:
     effort = np.maximum(np.abs(B).max(axis=0), 1e-100)
     if _is_regulated(replace(problem, Q=np.diag(unit**-2), R=np.diag(effort**2))):
         cause = "the weights leave a mode of the plant unseen, or all but: the Riccati equation has no stabilising"
-        raise InputError("mpc.Q", f"{cause}, positive definite solution. Give every state some weight")
+        advice = "Give every state some weight. In a linear plant, one with no limit that moves no other may go without"
+        raise InputError("mpc.Q", f"{cause}, positive definite solution. {advice}")
     modes = [value for value in np.linalg.eigvals(A) if abs(value) >= 1 - 1e-7]
     if not modes:
         raise InputError("plant", "the Riccati equation is too ill-conditioned to solve; check the units")

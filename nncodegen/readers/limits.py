@@ -7,11 +7,13 @@ import numpy as np
 from scipy.optimize import linprog
 
 from nncodegen.model import Array, InputError, Polytope
-from nncodegen.numerics.support import half_widths
 from nncodegen.readers import schema
 from nncodegen.readers.sizes import MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
 from nncodegen.readers.values import Values, describe
 from nncodegen.trusted.rigorous.faces import MOST_CORNERS
+
+NO_LIMIT = 1e15
+"""Other tools write a number of this size or more for a limit that is not there."""
 
 
 def _half_spaces(field: str, table: schema.HalfSpaces, size: int, most: int, values: Values) -> Polytope:
@@ -25,7 +27,7 @@ def _half_spaces(field: str, table: schema.HalfSpaces, size: int, most: int, val
         raise InputError(
             f"{field}.F[{row}]", "the row is all zeros" + (", so the set is empty" if g[row] < 0 else "")
         )
-    return Polytope(F, g)
+    return Polytope(F[g < NO_LIMIT], g[g < NO_LIMIT])
 
 
 def _is_empty(limits: Polytope) -> bool:
@@ -41,15 +43,14 @@ def _is_empty(limits: Polytope) -> bool:
 
 @dataclass(frozen=True)
 class Limits:
-    """A set of the kind "state" or "input". With `waived`, x_min or x_max says that a state has no limit."""
+    """A set of the kind "state" or "input"."""
 
     polytope: Polytope
     kind: str
     field: str
-    waived: bool
 
     def around(self, center: Array) -> Polytope:
-        """The set, once it is found to hold `center` strictly inside and, unless waived, to be bounded."""
+        """The set, once it is found to hold `center` strictly inside."""
         limits, kind, field = self.polytope, self.kind, self.field
         symbol = "x" if kind == "state" else "u"
         to_limits = limits.g - limits.F @ center
@@ -62,38 +63,33 @@ class Limits:
             raise InputError(
                 field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"
             )
-        if not self.waived and not np.isfinite(half_widths(limits, center)).all():
-            advice = (
-                "; write inf in x_max, or -inf in x_min, where a state has no limit"
-                if kind == "state"
-                else ""
-            )
-            raise InputError(field, f"the {kind} set is unbounded{advice}")
         return limits
+
+
+def read_ends(table: schema.Constraints, symbol: str, kind: str, size: int, values: Values) -> list[Array]:
+    """The lower and the upper limits of each channel, infinite where there is none."""
+    ends = []
+    for side, endless in (("min", -np.inf), ("max", np.inf)):
+        given = getattr(table, f"{symbol}_{side}")
+        end = values.vector(
+            f"constraints.{symbol}_{side}", endless if given is None else given, size, kind, endless
+        )
+        ends.append(np.where(end * np.sign(endless) >= NO_LIMIT, endless, end))
+    for i in np.flatnonzero((ends[0] > ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)):
+        raise InputError(
+            f"constraints.{symbol}_min and {symbol}_max",
+            f"the {kind} set is empty: {symbol}[{i}] must lie from {ends[0][i]} to {ends[1][i]}",
+        )
+    return ends
 
 
 def read_limits(table: schema.Constraints, kind: str, size: int, values: Values) -> Limits:
     symbol = "x" if kind == "state" else "u"
-    ends, waived = [], False
-    for side, endless in (("min", -np.inf), ("max", np.inf)):
-        given = getattr(table, f"{symbol}_{side}")
-        ends.append(
-            values.vector(
-                f"constraints.{symbol}_{side}", endless if given is None else given, size, kind, endless
-            )
-        )
-        waived |= kind == "state" and given is not None and not np.isfinite(ends[-1]).all()
     field = f"constraints.{symbol}_min and {symbol}_max"
-    for i in np.flatnonzero((ends[0] > ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)):
-        raise InputError(
-            field, f"the {kind} set is empty: {symbol}[{i}] must lie from {ends[0][i]} to {ends[1][i]}"
-        )
-    limits = Polytope.box(*ends)
+    limits = Polytope.box(*read_ends(table, symbol, kind, size, values))
     if (extra := getattr(table, kind)) is not None:
         field, most = f"constraints.{kind}", MOST_STATE_ROWS if kind == "state" else MOST_INPUT_ROWS
         limits = limits.intersection(_half_spaces(field, extra, size, most, values))
-    if not len(limits.g):
-        raise InputError(field, f"the {kind} set is unbounded: no {kind} has a limit")
 
     if kind == "input" and not limits.is_box:
         check_size(
@@ -103,4 +99,4 @@ def read_limits(table: schema.Constraints, kind: str, size: int, values: Values)
             f"choices of {size} rows that may meet in a corner",
         )
 
-    return Limits(limits, kind, field, waived)
+    return Limits(limits, kind, field)

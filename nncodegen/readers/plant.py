@@ -101,9 +101,13 @@ class Plant:
         point = point.copy()
         for _ in range(2):  # the second pass removes the first one's rounding
             point[unknown] -= np.linalg.lstsq(matrix, (self.slopes @ point + self.c) / rows)[0] / columns
-        solved = np.abs(point[unknown] * columns)
-        point[unknown] *= solved > 1e-14 * solved.max()  # an entry that should be zero must be exactly so
+        point[unknown] = without_dust(point[unknown] * columns) / columns
         return point
+
+
+def without_dust(solved: Array) -> Array:
+    """An entry that should be zero must be exactly so."""
+    return np.asarray(solved * (np.abs(solved) > 1e-14 * np.abs(solved).max()))
 
 
 def equilibrated(matrix: Array) -> tuple[Array, Array, Array]:

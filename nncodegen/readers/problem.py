@@ -4,18 +4,23 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
+from itertools import compress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nncodegen.model import Array, InputError, Problem
+from nncodegen.model import Array, InputError, Polytope, Problem
 from nncodegen.readers import schema
 from nncodegen.readers.design import check_regulator, check_weight
+from nncodegen.readers.drift import without_drifting_states
 from nncodegen.readers.equilibrium import equilibrium
 from nncodegen.readers.files import UNREADABLE, read_text
-from nncodegen.readers.limits import read_limits
+from nncodegen.readers.limits import NO_LIMIT, read_limits
+from nncodegen.readers.missing_limits import with_missing_limits
+from nncodegen.readers.outputs import Outputs, read_outputs
 from nncodegen.readers.plant import read_plant
 from nncodegen.readers.sizes import LONGEST_NAME
 from nncodegen.readers.values import Values
@@ -90,6 +95,47 @@ def _half_widths(field: str, given: object, size: int, values: Values) -> Array:
     return widths
 
 
+def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Values) -> Array | None:
+    if table is None:
+        return None
+    box = np.array(
+        [values.vector(f"start.{key}", getattr(table, key), size, "state") for key in ("x_min", "x_max")]
+    )
+    for i in np.flatnonzero(box[0] > box[1]):
+        raise InputError(
+            "start.x_min and x_max", f"the box is empty: x[{i}] must lie from {box[0, i]} to {box[1, i]}"
+        )
+    if np.abs(box).max() >= NO_LIMIT:
+        raise InputError("start.x_min and x_max", "every state needs a finite range of starts")
+    if not inputs.is_box:
+        raise InputError(
+            "start", "it needs the input limits as u_min and u_max, and constraints.input is no box"
+        )
+    return box
+
+
+def _state_weight(table: schema.Mpc, outputs: Outputs | None, size: int, values: Values) -> Array:
+    """With a weight on the outputs, Q is optional."""
+    on_outputs = None if outputs is None or table.Qy is None else outputs.weight(table.Qy, values)
+    if table.Q is None and on_outputs is not None:
+        return on_outputs
+    Q = check_weight("mpc.Q", values.weight("mpc.Q", table.Q, size), definite=False)
+    return Q if on_outputs is None else Q + on_outputs
+
+
+def _output_fields(plant: schema.Plant, outputs: Outputs | None) -> dict[str, Any]:
+    """The report shows the outputs of the states alone."""
+    if outputs is None or not (shown := outputs.of_states_alone).any():
+        return {}
+    names = _labels(plant, "output_names", len(shown)) or [f"y{i}" for i in range(len(shown))]
+    units = _labels(plant, "output_units", len(shown))
+    return {
+        "C": outputs.C[shown],
+        "output_names": tuple(compress(names, shown)),
+        "output_units": tuple(compress(units, shown)),
+    }
+
+
 def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | None = None) -> Problem:
     """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
     file = schema.parse(tables)
@@ -97,6 +143,15 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
     plant, point, given = read_plant(file.plant, file.setpoint, values)
     n, m = plant.B.shape
     states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
+    if outputs := read_outputs(file, n, m, values):
+        if len((of_outputs := outputs.limits(file.constraints, values)).g):
+            states = replace(states, polytope=states.polytope.intersection(of_outputs), field="constraints")
+        if file.setpoint.y is not None:
+            if file.setpoint.x is not None or file.setpoint.u is not None:
+                raise InputError(
+                    "setpoint.y", "give the set point as outputs, or as x and u, and not as both"
+                )
+            point = outputs.set_point(plant, file.setpoint.y, values)
     rest = equilibrium(plant, point, given, states.polytope, inputs.polytope)
     A, B = rest.plant.discretised()
     problem = Problem(
@@ -106,7 +161,7 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         state_set=states.around(rest.x),
         input_set=inputs.around(rest.u),
         horizon=file.mpc.horizon,
-        Q=check_weight("mpc.Q", values.weight("mpc.Q", file.mpc.Q, n), definite=False),
+        Q=_state_weight(file.mpc, outputs, n, values),
         R=check_weight("mpc.R", values.weight("mpc.R", file.mpc.R, m), definite=True),
         terminal_weight=_terminal_weight(file.mpc.terminal_cost, n, values),
         terminal_set=file.mpc.terminal_set,
@@ -121,7 +176,10 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         input_units=_labels(file.plant, "input_units", m),
         nonlinear=plant.nonlinear,
         set_point_residual=rest.residual,
+        start=_start(file.start, inputs.polytope, n, values),
         notes=(*values.notes, *rest.notes),
+        **_output_fields(file.plant, outputs),
     )
+    problem = without_drifting_states(problem, rest.plant.A)
     check_regulator(problem)
-    return problem
+    return with_missing_limits(problem)

@@ -38,6 +38,8 @@ class Plant(Table):
     A: Any = None
     B: Any = None
     c: Any = None
+    C: Any = None
+    D: Any = None
     system: Any = None
     model: Any = None
     equations: Labels = ()
@@ -48,6 +50,8 @@ class Plant(Table):
     state_units: Labels = ()
     input_names: Labels = ()
     input_units: Labels = ()
+    output_names: Labels = ()
+    output_units: Labels = ()
 
 
 class HalfSpaces(Table):
@@ -60,13 +64,16 @@ class Constraints(Table):
     x_max: Any = None
     u_min: Any = None
     u_max: Any = None
+    y_min: Any = None
+    y_max: Any = None
     state: HalfSpaces | None = None
     input: HalfSpaces | None = None
 
 
 class Mpc(Table):
     horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), BeforeValidator(_not_boolean)]
-    Q: Any
+    Q: Any = None
+    Qy: Any = None
     R: Any
     terminal_cost: Annotated[Any, AnyCase] = "lqr"
     terminal_set: Annotated[Literal["none", "lqr"], AnyCase] = "none"
@@ -75,6 +82,7 @@ class Mpc(Table):
 class Setpoint(Table):
     x: Any = None
     u: Any = None
+    y: Any = None
 
 
 class Disturbance(Table):
@@ -82,13 +90,19 @@ class Disturbance(Table):
     measurement: Any = None
 
 
+class Start(Table):
+    x_min: Any
+    x_max: Any
+
+
 class ProblemFile(Table):
     name: str
     plant: Plant
-    constraints: Constraints
+    constraints: Constraints = Constraints()
     mpc: Mpc
     setpoint: Setpoint = Setpoint()
     disturbance: Disturbance = Disturbance()
+    start: Start | None = None
 
     @property
     def stated_inputs(self) -> int | None:

@@ -8,8 +8,10 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness import HostRecord
+from nncodegen.harness.working_range import SMALL_SHARE
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.prove import sample_region
+from nncodegen.prove.starts import code_law
 from nncodegen.report import wording
 from nncodegen.training.record import Training
 from nncodegen.trusted.formats.certificate import Certificate
@@ -77,14 +79,17 @@ def _draw(
     """Adds each figure for which there is time. Matplotlib is slow to load, so that waits too."""
     problem = controller.problem
 
-    def law(x: Array) -> Array:
-        return controller(x) if program is None else program.decode(program.evaluate(program.encode(x))[0])
+    law = controller if program is None else code_law(program)
 
+    if certificate.start and budget.remaining:
+        from nncodegen.report.start_figure import start_figures
+
+        figures["start_figures"] = start_figures(problem, certificate, law)
     if certificate.certified and budget.remaining:
         from nncodegen.report.region_figure import region_figure
 
         figures["region_image"] = region_figure(problem, certificate)
-    if (start := _start(problem, certificate, harness)) and budget.remaining:
+    if not certificate.start and (start := _start(problem, certificate, harness)) and budget.remaining:
         from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, trajectory_figure
 
         image, feasible = trajectory_figure(problem, certificate, law, start[0])
@@ -123,7 +128,7 @@ def render_report(
         budget: Figures are left out once it ends.
     """
     problem = controller.problem
-    figures: dict[str, Any] = dict.fromkeys(("region_image", "trajectory", "size_image"))
+    figures: dict[str, Any] = dict.fromkeys(("region_image", "trajectory", "size_image", "start_figures"))
     budget, watch = budget.watched()
     with budget.enforced(0.0):
         _draw(figures, controller, certificate, program, harness, training, budget)
@@ -140,6 +145,7 @@ def render_report(
         inputs=inputs,
         file_hashes=file_hashes,
         show=wording,
+        small_share=SMALL_SHARE,
         hurried=watch.ran_out,
         **figures,
     )

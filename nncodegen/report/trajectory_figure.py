@@ -1,10 +1,12 @@
 """One closed loop of the controller beside the MPC's."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from nncodegen.harness.degradation import trace
-from nncodegen.harness.simulation import Law, time_constant
+from nncodegen.harness.simulation import time_constant
 from nncodegen.model import Array, Problem
+from nncodegen.model.controller import Law
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.report import drawing
 from nncodegen.report.wording import labels
@@ -25,13 +27,24 @@ def _steps_worth_showing(deviations: Array) -> int:
     return max(15, int(1.15 * moving.max(initial=0)))
 
 
+def draw_limits(axes: Axes, time: Array, limits: Array) -> None:
+    """Those that are near enough to the view to matter."""
+    low, high = axes.get_ylim()
+    for limit in limits[np.abs(limits - (low + high) / 2) <= high - low]:
+        axes.plot(time[[0, -1]], [limit] * 2, "--", color=drawing.LIMIT, lw=0.8, label="limit", zorder=1)
+        axes.set_ylim(
+            min(axes.get_ylim()[0], limit - (high - low) / 20),
+            max(axes.get_ylim()[1], limit + (high - low) / 20),
+        )
+
+
 def trajectory_figure(problem: Problem, certificate: Certificate, law: Law, start: Array) -> tuple[str, bool]:
     """The figure, and whether the MPC stays feasible in it."""
     longest = int(min(100 + 12 * time_constant(problem, certificate), 3000))
     ours = trace(problem, law, start[None], longest)
     steps = min(_steps_worth_showing(ours.states[:, 0] - problem.x_eq), longest)
     optimal = trace(problem, ReferenceMpc(problem.design), start[None], steps)
-    time = np.arange(steps) * (problem.dt or 1)
+    time = np.arange(steps, dtype=np.float64) * (problem.dt or 1)
     groups = [
         (ours.states, optimal.states, problem.state_set, problem.state_names, problem.state_units),
         (ours.inputs, optimal.inputs, problem.input_set, problem.input_names, problem.input_units),
@@ -46,12 +59,7 @@ def trajectory_figure(problem: Problem, certificate: Certificate, law: Law, star
             held = "steps-post" if group else "default"
             axes.plot(time, network[:steps, 0, i], color=drawing.CODE, drawstyle=held, label="network")
             axes.plot(time, mpc[:, 0, i], color=drawing.MPC, lw=4, drawstyle=held, label="MPC", zorder=1.5)
-            low, high = axes.get_ylim()
-            for limit in (side[i] for side in limits.axis_limits()):
-                if low - (high - low) / 2 <= limit <= high + (high - low) / 2:
-                    axes.plot(
-                        time[[0, -1]], [limit] * 2, "--", color=drawing.LIMIT, lw=0.8, label="limit", zorder=1
-                    )
+            draw_limits(axes, time, np.array(limits.axis_limits())[:, i])
             axes.set_title(labels(names, units)[i], fontsize=9, loc="center")
             if place >= len(channels) - columns:
                 axes.set_xlabel("time [s]" if problem.dt else "step")

@@ -1,13 +1,13 @@
 """The closed-loop cost of many networks against one set of runs of the MPC."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.model import Array
-from nncodegen.training.teacher import Teacher
+from nncodegen.model import Array, Problem
+from nncodegen.model.controller import Law
+from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.verify.query import UNLIMITED, Budget
 
 STARTS = 1000
@@ -19,16 +19,14 @@ RUN_AWAY = 1e6
 EXTRA_STEPS = 20
 """A network gets twice the MPC's steps and this many more."""
 
-Law = Callable[[Array], Array]
-
 
 class Baseline:
     """The MPC's cost from each start. Starts from which it does not arrive are left out."""
 
-    def __init__(self, teacher: Teacher, starts: Array, budget: Budget) -> None:
-        self.problem, self.P = teacher.problem, teacher.cost.P
+    def __init__(self, problem: Problem, mpc: Law, starts: Array, budget: Budget) -> None:
+        self.problem, self.P = problem, solve_lqr(problem.design).P
         budget, watch = budget.watched()
-        costs, arrived, steps = self._run(teacher.mpc, starts, MOST_STEPS, budget)
+        costs, arrived, steps = self._run(mpc, starts, MOST_STEPS, budget)
         self.starts, self.costs, self.steps = starts[arrived], costs[arrived], 2 * steps + EXTRA_STEPS
         self.was_cut_short = watch.ran_out
 

@@ -11,6 +11,11 @@ from nncodegen.training.record import Candidate, Goal, Training
 from nncodegen.training.sizes import Sizes
 from nncodegen.verify.query import Budget
 
+GRACE_SECONDS = 30.0
+"""For the proof of the best network after an interrupt."""
+LATE_SECONDS = 0.5
+"""How long a step that is under way may run past its time."""
+
 
 @dataclass(frozen=True)
 class Designed:

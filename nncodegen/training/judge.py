@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.model import Array, Controller
+from nncodegen.model import Controller
+from nncodegen.model.controller import Law
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.prove import Proof, certify, sample_region
 from nncodegen.prove.region import sample_level
-from nncodegen.training.degradation import STARTS, Baseline, Law
+from nncodegen.prove.starts import code_law
+from nncodegen.training.degradation import STARTS, Baseline
 from nncodegen.training.record import Goal, Goals
 from nncodegen.training.student import Fitted, Student
 from nncodegen.training.weights import Shape, Weights, shape_of
@@ -61,7 +63,7 @@ class Judge:
         self.student, self.teacher, self.goals, self.format = student, student.teacher, goals, format
         teacher = self.teacher
         starts = sample_level(teacher.cost, teacher.level, teacher.affordable(STARTS), teacher.rng, False)
-        self.baseline = Baseline(teacher, teacher.problem.x_eq + starts, student.budget)
+        self.baseline = Baseline(teacher.problem, teacher.mpc, teacher.problem.x_eq + starts, student.budget)
         self.needed = teacher.level * (1.0 if teacher.level == teacher.largest else NEARLY)
         self.needed_size = self._size(teacher.cost, self.needed)
         probes = student.pool.states[:PROBES] @ teacher.shape.T
@@ -121,10 +123,7 @@ class Judge:
             excess["error"] = np.inf if error is None else error.upper / limit
         entry.proof, entry.excess = proof, excess  # first, since the time may end amid what follows
         if program is not None:
-
-            def code(x: Array) -> Array:
-                return program.decode(program.evaluate(program.encode(x))[0])
-
+            code = code_law(program)
             cost = InputLimitedCost(teacher.problem.design, region.horizon, np.array(region.P))
             same_cost = cost.horizon == teacher.cost.horizon and np.array_equal(cost.P, teacher.cost.P)
             excess["region"] = self.needed / region.level
@@ -133,7 +132,7 @@ class Judge:
             baseline = self.baseline
             if not (same_cost and region.level == teacher.level):
                 starts = sample_region(teacher.problem, certificate, teacher.affordable(STARTS), teacher.rng)
-                baseline = Baseline(teacher, starts, budget)
+                baseline = Baseline(teacher.problem, teacher.mpc, starts, budget)
             measured = self._degradation(baseline, code)
             # With no time left, the network's figure stands for the code's.
             if measured[0] is not None or entry.degradation is None:

@@ -7,10 +7,11 @@ from nncodegen.trusted.formats.certificate import Verdict
 from nncodegen.trusted.formats.document import Document
 from nncodegen.trusted.rigorous.digits import upward
 
-DEFAULT_DEGRADATION = 1e-4
+DEFAULT_DEGRADATION, DEFAULT_DEGRADATION_FROM_STARTS = 1e-4, 0.05
+"""From a box of starts, the margin to the state limits has its price."""
 
 Stop = Literal["done", "stalled", "proof_limit", "size_limit", "time_limit", "interrupted"]
-Goal = Literal["stability", "region", "error", "degradation", "far_field"]
+Goal = Literal["stability", "region", "error", "degradation", "far_field", "starts"]
 
 _STOPS: dict[Stop, str] = {
     "done": "",
@@ -48,6 +49,8 @@ class Candidate(Document):
     """Four standard errors of `degradation`."""
     region_share: float | None = None
     """Its region over the one aimed at, as a ratio of levels. Regions of different V are compared by volume."""
+    limit_usage: float | None = None
+    """With a box of starts, the largest share of a state limit that its sampled runs use."""
 
     @property
     def neurons(self) -> int:
@@ -88,6 +91,7 @@ class Training(Document):
             "region": f"a region as large as the MPC's (it has {size} of that size)",
             "error": f"a proved error of at most {goals.max_error}",
             "degradation": f"a mean extra cost of at most {goals.max_degradation}",
+            "starts": "a proof for every start",
             "far_field": "a law that does as well as saturated LQR outside the region",
         }
         missed = " and ".join(aims[goal] for goal in self.missed if goal not in doubts)

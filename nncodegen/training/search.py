@@ -7,13 +7,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nncodegen.model import Norm, Problem
+from nncodegen.numerics.threads import one_thread
 from nncodegen.prove.effort import can_lift, has_slow_solves, prefers_lifting
-from nncodegen.training.designed import Designed, unfitted
+from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unfitted
 from nncodegen.training.judge import Entry, Judge
 from nncodegen.training.provable import easier_to_prove, kink_network, provable_cost
 from nncodegen.training.ranking import choice, promise, rank
-from nncodegen.training.record import Candidate, Goals, Stop, Training
+from nncodegen.training.record import DEFAULT_DEGRADATION_FROM_STARTS, Candidate, Goals, Stop, Training
 from nncodegen.training.sizes import Sizes
+from nncodegen.training.starts.search import design_for_starts
 from nncodegen.training.student import Student
 from nncodegen.training.teacher import Teacher
 from nncodegen.training.weights import Shape, Weights, shape_of
@@ -22,16 +24,12 @@ from nncodegen.verify.query import Budget
 PATIENCE = 4
 """How many sizes, or rounds at one size, may pass without progress."""
 MOST_ROUNDS = 12
-GRACE_SECONDS = 30.0
-"""For the proof of the best network after an interrupt."""
 SURVEYED_NEURONS = 16
 KINK_NEURONS = 64
 OUT_OF_REACH = 3.0
 """With many states, growth ends at two neurons for each if a goal is still missed by this factor."""
 FAR_OUT_OF_REACH = 20.0
 """With a very long plan, whose rounds are slow, it ends at four neurons for each and this factor."""
-LATE_SECONDS = 0.5
-"""How long a step that is under way may run past its time."""
 FITTING_SHARE, PROOF_SHARE, LIFTED_PROOF_SHARE = 0.75, 0.7, 0.9
 """Of the remaining time."""
 SETTLING_ROUNDS, WITHIN_REACH = 4, 1.5
@@ -250,6 +248,13 @@ def design(
     """
     started, sizes = time.monotonic(), Sizes(problem, format, goals)
     sizes.check()
+    if problem.start is not None:
+        if goals.degradation_is_default:
+            sizes = Sizes(
+                problem, format, goals.model_copy(update={"max_degradation": DEFAULT_DEGRADATION_FROM_STARTS})
+            )
+        with one_thread():
+            return design_for_starts(sizes, norm, seed, budget)
     fitting, sampling = budget.share(FITTING_SHARE), budget.named("sampling the MPC")
     search: _Search | None = None
     stop: Stop = "time_limit"

@@ -54,6 +54,13 @@ class Sizes:
         goals = self.goals
         hidden = goals.hidden or (self.least,)
         which = "that shape" if goals.hidden else "the smallest network for this plant"
+        if self.problem.start is not None and len(hidden) > 1:
+            raise InputError("hidden", "a design for [start] has one hidden layer; give one width")
+        if self.problem.start is not None and goals.max_error is not None:
+            cause = (
+                "a design for [start] keeps a margin to the limits, and so departs from the MPC on purpose"
+            )
+            raise InputError("max error", f"{cause}; use --max-degradation")
         if min(hidden) < self.least:
             raise InputError("hidden", f"each layer needs at least {self.least} neurons to carry the LQR law")
         if (weights := sum(self._counts(hidden))) > MOST_WEIGHTS:

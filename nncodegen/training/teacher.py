@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nncodegen.model import Array, InputError, Layer, Network, Problem
+from nncodegen.model import Array, InputError, Layer, MpcDesign, Network, Problem
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.numerics.support import half_widths
@@ -39,7 +39,13 @@ IDLE = 1e-3
 """A unit that stays below this is not rescaled."""
 
 
-def _single(values: Array) -> Array:
+def require_stabilising(design: MpcDesign, gain: Array) -> None:
+    if np.abs(np.linalg.eigvals(design.A + design.B @ gain)).max() >= 1:
+        advice = 'set terminal_cost = "lqr", or lengthen the horizon'
+        raise InputError("mpc", f"this MPC does not stabilise the set point, so no copy will; {advice}")
+
+
+def single_precision(values: Array) -> Array:
     return values.astype(np.float32).astype(np.float64)
 
 
@@ -62,9 +68,7 @@ class Teacher:
         round_shape, self.linear_level = whitening(self.cost.P), min(lqr_level(problem.design), self.largest)
         small = GAIN_RADIUS * np.sqrt(self.linear_level) * round_shape
         self.gain = np.linalg.solve(small.T, self.plans(small.T)[:, 0]).T
-        if np.abs(np.linalg.eigvals(problem.A + problem.B @ self.gain)).max() >= 1:
-            advice = 'set terminal_cost = "lqr", or lengthen the horizon'
-            raise InputError("mpc", f"this MPC does not stabilise the set point, so no copy will; {advice}")
+        require_stabilising(problem.design, self.gain)
 
         self.thrift = self._thrift()
         self.level = self._level_of_decrease()
@@ -217,11 +221,11 @@ class Teacher:
         pairs = [(layer[:, :-1], layer[:, -1]) for layer in weights]
         for depth in reversed(range(len(pairs) - 1)):
             # Readers drop a unit that nothing reads, and the file must have the hash that is certified.
-            used = np.asarray(_single(pairs[depth + 1][0]).any(axis=0))
+            used = np.asarray(single_precision(pairs[depth + 1][0]).any(axis=0))
             used[0] |= not used.any()
             pairs[depth] = pairs[depth][0][used], pairs[depth][1][used]
             pairs[depth + 1] = pairs[depth + 1][0][:, used], pairs[depth + 1][1]
-        return self.in_user_units(pairs, _single)
+        return self.in_user_units(pairs, single_precision)
 
     def in_user_units(
         self, pairs: list[tuple[Array, Array]], rounded: Callable[[Array], Array] = np.asarray

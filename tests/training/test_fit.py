@@ -107,7 +107,7 @@ def test_the_degradation_agrees_with_long_runs():
 
     runs = (trace(problem, law, starts, 300) for law in (gentle, teacher.mpc))
     ours, best = ((run.states**2).sum(axis=(0, 2)) + (run.inputs**2).sum(axis=(0, 2)) for run in runs)
-    mean, _ = Baseline(teacher, starts, Budget()).degradation(gentle)
+    mean, _ = Baseline(teacher.problem, teacher.mpc, starts, Budget()).degradation(gentle)
     assert mean == pytest.approx((ours / best - 1).mean(), rel=1e-3)
     assert mean > 0.01
 

@@ -19,6 +19,7 @@ from nncodegen.trusted.checker.lyapunov import replay_lyapunov_function
 from nncodegen.trusted.checker.membership import replay_in_region
 from nncodegen.trusted.checker.mpc_cost import replay_mpc_cost
 from nncodegen.trusted.checker.region import replay_inner_ellipsoid, replay_within_limits
+from nncodegen.trusted.checker.starts import replay_starts_arrive
 from nncodegen.trusted.formats.claims import (
     Claim,
     CodeError,
@@ -35,6 +36,7 @@ from nncodegen.trusted.formats.claims import (
     LyapunovFunction,
     MpcCost,
     MpcDecrease,
+    StartsArrive,
     ToleratedDisturbance,
     WithinLimits,
 )
@@ -57,6 +59,7 @@ REPLAYS: dict[type, tuple[str, Callable[[Any, Facts], Fact]]] = {
     Convergence: ("near the set point", replay_convergence),
     FinalBox: ("final box", replay_final_box),
     ToleratedDisturbance: ("tolerated disturbance", replay_tolerated_disturbance),
+    StartsArrive: ("starts", replay_starts_arrive),
 }
 """For each kind of claim: the place that a failure names, and the replay."""
 

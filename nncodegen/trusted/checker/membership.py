@@ -1,4 +1,4 @@
-"""`<name>_in_region` accepts only states of the inner ellipsoid."""
+"""`<name>_in_region` accepts only states of the inner ellipsoid, and starts that are proved."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -12,7 +12,9 @@ from nncodegen.trusted.checker.code_error import CodeBound
 from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.region import EllipsoidInside
+from nncodegen.trusted.checker.starts import Arrives
 from nncodegen.trusted.formats.claims import InRegion
+from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.region import RegionTest
 from nncodegen.trusted.rejection import at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
@@ -24,18 +26,39 @@ from nncodegen.trusted.rigorous.matrices import scaled_inverse
 @dataclass(frozen=True)
 class RegionTested(Fact):
     name: str
+    has_starts: bool
 
     @property
     def sentence(self) -> str:
-        return f"{self.name}_in_region accepts only states of the region."
+        return f"{self.name}_in_region accepts only states of the region{' and proved starts' * self.has_starts}."
 
 
 def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
-    program, inside = facts.program, facts.get(EllipsoidInside)
-    _require_inside(
-        facts[CodeBound].code, inside.S if inside else None, program.required_region_test(), program.format
+    code, test, inside = (
+        facts[CodeBound].code,
+        facts.program.required_region_test(),
+        facts.get(EllipsoidInside),
     )
-    return RegionTested(facts.controller.problem.name)
+    _require_inside(code, inside.S if inside else None, test, facts.program.format)
+    if test.box is not None:
+        _require_proved_starts(code, test.box, facts[Arrives].box)
+    return RegionTested(facts.controller.problem.name, test.box is not None)
+
+
+def _require_proved_starts(code: Code, stored: Stored, proved: Array) -> None:
+    """Conversion is monotone. So a real state that is stored at or above s is at least s less the conversion's error
+    there, and that state is less than twice s in magnitude unless it rounds to zero. The same holds from above.
+    Where a start lies on a limit, a state past that limit may be stored alike. No code could tell the two apart.
+    """
+    first = code.layers[0]
+    ends = stored.astype(float) * first.source_scale
+    real = (
+        Ball(ends, np.array([first.conversion_error(2 * np.abs(end)) for end in ends]))
+        - code.controller.loop.x_eq
+    )
+    require(
+        (proved[0] <= real[0].lower) & (real[1].upper <= proved[1]), "it accepts starts that are not proved"
+    )
 
 
 def _require_inside(code: Code, S: Array | None, test: RegionTest, format: str) -> None:

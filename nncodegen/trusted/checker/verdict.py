@@ -5,12 +5,13 @@ from collections.abc import Callable
 from nncodegen.trusted.checker.code_error import CodeBound
 from nncodegen.trusted.checker.contraction import Contracts, Converges
 from nncodegen.trusted.checker.descent import Descends, Tolerates
-from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.facts import Fact, Facts, require_same
 from nncodegen.trusted.checker.final_box import Settles
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.membership import RegionTested
 from nncodegen.trusted.checker.mpc_cost import SameAsMpc
 from nncodegen.trusted.checker.region import EllipsoidInside, LimitsKept
+from nncodegen.trusted.checker.starts import Arrives
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.rejection import require
 
@@ -21,6 +22,7 @@ NEEDED: dict[type[Fact], Callable[[Certificate], object]] = {
     EllipsoidInside: lambda certificate: certificate.region.inner_ellipsoid is not None,
     SameAsMpc: lambda certificate: certificate.region.function == "mpc_cost",
     Converges: lambda certificate: certificate.origin,
+    Arrives: lambda certificate: certificate.start,
 }
 """Which certificates need each fact. A fact brings those that its own replay needed."""
 
@@ -28,10 +30,13 @@ NEEDED: dict[type[Fact], Callable[[Certificate], object]] = {
 def require_verdict(facts: Facts, certificate: Certificate) -> None:
     """Why the facts suffice: `Descends` keeps the code's loop in the region, which `LimitsKept` puts inside the state
     limits, while `CodeBound` keeps the input limits. `Settles` is the final box, and `Converges` the ideal loop's
-    exponential stability.
+    exponential stability. `Arrives` brings each start to an ellipsoid that `EllipsoidInside` puts in the region.
     """
     exponential = certificate.verdict == "exponentially_stable"
     require(exponential == bool(certificate.origin), "the verdict and `origin` disagree")
+    require((facts.loop.start is None) == (certificate.start is None), "the problem and `start` disagree")
+    drift = facts.controller.problem.drift
+    require_same(certificate.drifting, drift.places if drift else [], "drifting")
     error = certificate.worst_case_error
     require(not error or error.lower <= error.upper, "worst_case_error.upper is below its lower bound")
     for kind, is_needed in NEEDED.items():
@@ -51,6 +56,7 @@ def unconfirmed(facts: Facts, certificate: Certificate) -> list[str]:
         "origin.lipschitz": origin and origin.lipschitz is not None and not (near and near.lipschitz),
         "origin.threshold": origin and origin.threshold is not None,
         "origin.paper_threshold": origin and origin.paper_threshold is not None,
+        "region.axis_ranges": certificate.region.axis_ranges,
         "lqr": not is_mpc,
         **dict.fromkeys(("lqr.F", "lqr.g"), is_mpc and facts.design.terminal_set != "lqr"),
         **dict.fromkeys(("conditions", "summary"), True),

@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 Verdict = Literal["exponentially_stable", "ultimately_bounded", "not_certified"]
 Function = Literal["mpc_cost", "input_limited_cost", "quadratic"]
 RouteName = Literal["error", "direct"]
+StartCause = Literal["infeasible", "network", "margin", "unfinished"]
 Vector = list[float]
 Matrix = list[Vector]
 
@@ -37,6 +38,8 @@ class Region(Document):
     """The largest level at which ½ xᵀPx ≤ level lies inside the state limits."""
     inner_ellipsoid: Matrix | None = None
     """S such that every x with (x − x_eq)ᵀ S (x − x_eq) ≤ 1 is in the region."""
+    axis_ranges: Matrix | None = None
+    """Two rows: how far each state can go alone in the region, with the others at the set point."""
 
 
 class ErrorBracket(Document):
@@ -122,6 +125,38 @@ class Disturbance(Document):
     tolerated_process: Vector
 
 
+class Tube(Document):
+    """Row k bounds each state, and then each output, k steps after a start, unless the loop has reached the region."""
+
+    lower: Matrix
+    upper: Matrix
+
+
+class Shortfall(Document):
+    """Why the box of starts is not covered, and the part of it that is.
+
+    That part is the box scaled by `scale` about its point nearest to the set point. Its ends are None if none is.
+    """
+
+    cause: StartCause
+    scale: float
+    x_min: Vector | None
+    x_max: Vector | None
+    trajectory: Matrix | None = None
+    """The code's states from the failure's witness on."""
+
+
+class Start(Document):
+    """The user's box of starts. If it is covered, each reaches the region within `steps`, and `tube` holds its way."""
+
+    x_min: Vector
+    x_max: Vector
+    steps: int | None = None
+    cells: int | None = None
+    tube: Tube | None = None
+    shortfall: Shortfall | None = None
+
+
 class CrossCheck(Document):
     """The worst-case error again, by the other engine."""
 
@@ -139,6 +174,9 @@ class Certificate(Document):
     route: RouteName | None
     norm: Norm
     region: Region
+    start: Start | None = None
+    drifting: list[int] = Field(default_factory=list)
+    """The places of the user's states that may drift. Nothing is claimed of them, and no vector here has them."""
     worst_case_error: ErrorBracket | None = None
     tolerated_error: float | None = None
     decrease_rate: float | None = None

@@ -17,6 +17,7 @@ from nncodegen.trusted.formats.witnesses import (
     RoundingProof,
     StoredArray,
     Strict,
+    Tapes,
     TreeProof,
 )
 
@@ -78,7 +79,7 @@ class CodeError(Strict):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class InRegion(Strict):
-    """`<name>_in_region` accepts only states of the inner ellipsoid, and none if there is no such claim."""
+    """`<name>_in_region` accepts only states of the inner ellipsoid and proved starts, where those are claimed."""
 
     kind: Literal["in region"] = "in region"
 
@@ -242,6 +243,24 @@ class ToleratedDisturbance(Strict):
     gradient: TreeProof | None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StartsArrive(Strict):
+    """From every state between `lower` and `upper`, the code keeps the limits and reaches the inner ellipsoid.
+
+    Args:
+        factor: L, such that ‖Lx‖ ≤ 1 lies in that ellipsoid.
+        memory: For how many steps an error keeps generators of its own.
+        generations: One tape for each depth of the tree that halves the box into cells.
+    """
+
+    kind: Literal["starts arrive"] = "starts arrive"
+    lower: StoredArray
+    upper: StoredArray
+    factor: StoredArray
+    memory: int
+    generations: Tapes
+
+
 Claim = (
     LyapunovFunction
     | WithinLimits
@@ -259,4 +278,5 @@ Claim = (
     | Convergence
     | FinalBox
     | ToleratedDisturbance
+    | StartsArrive
 )

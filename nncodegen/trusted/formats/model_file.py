@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem
+from nncodegen.model.drift import Drift
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.trusted.formats.certificate import FORMAT_VERSION as CERTIFICATE_VERSION
 from nncodegen.trusted.formats.certificate import Certificate
@@ -68,6 +69,8 @@ def _parsed_program(path: Path) -> Program:
         values["notes"] = tuple(values.get("notes", ()))
         if values.get("nonlinear"):
             values["nonlinear"] = NonlinearPlant(**values["nonlinear"])
+        if values.get("drift"):
+            values["drift"] = Drift(**values["drift"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         program.hashes()

@@ -13,6 +13,7 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.code_loop import Rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,10 @@ class IntegerLayer(StoredLayer):
 
     def rounding(self, values: Ball) -> Array:
         return self.scale / 2
+
+    @property
+    def rounding_terms(self) -> Rounding:
+        return Rounding(np.zeros(self.weight.shape), self.scale / 2)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.code_loop import Rounding
 
 
 def tiny(dtype: np.dtype[Any]) -> float:
@@ -55,6 +56,12 @@ class FloatLayer(StoredLayer):
             Ball(values.magnitude) * growth(dtype, terms + 1 - np.arange(terms))
         )
         return (products + Ball(np.abs(self.bias)) * growth(dtype, terms) + tiny(dtype)).upper
+
+    @property
+    def rounding_terms(self) -> Rounding:
+        dtype, terms = self.weight.dtype, self.weight.shape[1]
+        relative = Ball(np.abs(self.weight)) * growth(dtype, terms + 1 - np.arange(terms))
+        return Rounding(relative.upper, self.rounding(Ball(np.zeros(terms))))
 
     def reach(self, values: Ball) -> Array:
         """A bound on the magnitude of every product and partial sum, for stored inputs within `values`."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.code_loop import Rounding
 
 Stored = NDArray[Any]
 """Numbers as the generated code holds them."""
@@ -49,6 +50,11 @@ class StoredLayer(ABC):
     @abstractmethod
     def rounding(self, values: Ball) -> Array:
         """A bound on how far `unclamped` is from `affine`, in real units, for stored inputs within `values`."""
+
+    @property
+    @abstractmethod
+    def rounding_terms(self) -> Rounding:
+        """`rounding`, as a map of the inputs' magnitudes."""
 
     def error(self, target: Affine, values: Ball) -> Array:
         """A bound on how far `unclamped` is from `target`, in real units, for stored inputs within `values`."""

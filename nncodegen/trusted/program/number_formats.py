@@ -42,6 +42,16 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         }
         return kind(**values)
 
+    def region_test(entries: dict[str, Any]) -> RegionTest:
+        limit, factor, box = (
+            np.array(entries["limit"], dtype),
+            np.array(entries["factor"], np.float64),
+            entries.get("box"),
+        )
+        return RegionTest(
+            layer(entries["layer"]), limit, factor, None if box is None else np.array(box, numbers.dtype)
+        )
+
     tables, test = stored["projection"], stored.get("region_test")
     return Program(
         controller,
@@ -54,7 +64,5 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         if tables
         else None,
         np.array(stored["working_range"], np.float64) if "working_range" in stored else None,
-        RegionTest(layer(test["layer"]), np.array(test["limit"], dtype), np.array(test["factor"], np.float64))
-        if test
-        else None,
+        region_test(test) if test else None,
     )

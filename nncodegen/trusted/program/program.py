@@ -131,7 +131,10 @@ class Program:
     def in_region(self, states: Stored) -> NDArray[np.bool_]:
         """Whether each row of stored states passes the region test, bit for bit as the C tells it."""
         (values, status), test = self.admit(states), self.required_region_test()
-        return np.asarray((status == 0) & (self.numbers.squared_length(test.layer(values)) < test.limit))
+        inside = self.numbers.squared_length(test.layer(values)) < test.limit
+        if test.box is not None:
+            inside |= ((test.box[0] <= values) & (values <= test.box[1])).all(axis=1)
+        return np.asarray((status == 0) & inside)
 
     def required_region_test(self) -> RegionTest:
         if self.region_test is None:

@@ -10,9 +10,10 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 class RegionTest:
     """A state passes if its status is zero and the squared length of `layer`'s output is below `limit`.
 
-    The layer stands for `factor` · (x − x_eq).
+    The layer stands for `factor` · (x − x_eq). With a status of zero, a state between the two rows of `box` passes too.
     """
 
     layer: StoredLayer
     limit: Stored
     factor: Array
+    box: Stored | None = None

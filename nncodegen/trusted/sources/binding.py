@@ -2,6 +2,7 @@
 
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.editions import EDITION, render_source
+from nncodegen.trusted.sources.widening import user_program
 
 BINDING_HEADER = "firmware/nncodegen_controller.h"
 _FILES = (BINDING_HEADER, "firmware/nncodegen_controller.c")
@@ -9,6 +10,7 @@ _FILES = (BINDING_HEADER, "firmware/nncodegen_controller.c")
 
 def emit_binding(program: Program, identity: str, edition: int = EDITION) -> dict[str, str]:
     """The text of each file, by its name in the output folder. `identity` is for a board's greeting alone."""
+    program = user_program(program)
     problem = program.controller.problem
     microseconds = (problem.dt or 0.0) * 1e6
     period = round(microseconds) if abs(microseconds - round(microseconds)) < 1e-4 * microseconds else None

@@ -14,6 +14,7 @@ from nncodegen.trusted.sources.c_layers import CLayer, lanes, sum_dtype
 from nncodegen.trusted.sources.c_tables import CHECKSUM_FACTOR, Table, checksum, literals, patterns
 from nncodegen.trusted.sources.comments import channels, covered_hashes
 from nncodegen.trusted.sources.editions import EDITION, render_source
+from nncodegen.trusted.sources.widening import user_program
 
 
 def emit_c(
@@ -28,6 +29,7 @@ def emit_c(
     Raises:
         ValueError: The certificate does not cover this program.
     """
+    program = user_program(program)
     name, hashes = program.controller.problem.name, covered_hashes(program, certificate)
     fixed = isinstance(program.numbers, Integers)
     values: dict[str, Any] = {
@@ -103,10 +105,13 @@ def _layers_and_tables(program: Program) -> dict[str, Any]:
             "region_limit", test.limit.astype(sum_dtype(program)).reshape(1), "That ball's squared radius."
         ),
     ]
+    if test.box is not None:
+        tables += [Table("start_lower", test.box[0], "The box of starts."), Table("start_upper", test.box[1])]
     # Hidden layers write to two buffers in turn.
     turns = [layers[:-1][turn::2] for turn in (0, 1)]
     return {
         "layers": layers,
+        "has_start": test.box is not None,
         **others,
         "faces": len(program.projection.pull) if program.projection else 0,
         "buffers": [max(layer.padded for layer in turn) for turn in turns if turn],

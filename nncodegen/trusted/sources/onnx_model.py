@@ -10,6 +10,7 @@ from onnx import helper, numpy_helper
 from nncodegen.model import Controller, Network
 from nncodegen.trusted.program.floating import Floats
 from nncodegen.trusted.rigorous.faces import faces_of
+from nncodegen.trusted.sources.widening import user_controller
 
 OPSET = 13
 IR_VERSION = 7
@@ -65,6 +66,7 @@ def network_to_onnx(network: Network) -> bytes:
 
 def emit_onnx(controller: Controller) -> bytes:
     """The network, the shift, and the saturation or projection. Its rounding is the runtime's, and not certified."""
+    controller = user_controller(controller)
     name, loop, graph = controller.problem.name, controller.loop, _Graph(controller.network)
     shifted = graph.node("Sub", "shifted", graph.result, graph.constant("shift", controller.shift))
     if loop.input_set.is_box:

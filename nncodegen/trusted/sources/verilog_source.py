@@ -10,6 +10,7 @@ from nncodegen.trusted.sources.comments import channels, covered_hashes
 from nncodegen.trusted.sources.editions import EDITION, render_source
 from nncodegen.trusted.sources.verilog_folded import folded
 from nncodegen.trusted.sources.verilog_pipelined import pipelined
+from nncodegen.trusted.sources.widening import user_program
 
 
 def module_values(program: Program, certificate: Certificate, design: Design, edition: int) -> dict[str, Any]:
@@ -26,7 +27,7 @@ def emit_module(
     Raises:
         ValueError: The program is not in fixed point, or the certificate does not cover it.
     """
-    numbers = program.numbers
+    numbers, program = program.numbers, user_program(program)
     if not isinstance(numbers, Integers):
         raise ValueError("Verilog needs a fixed-point program")
     values = pipelined(program, numbers) if multipliers is None else folded(program, numbers, multipliers)

@@ -10,8 +10,16 @@ from threadpoolctl import threadpool_limits
 
 from nncodegen.model import InputError
 from nncodegen.verify.search.checkpoint import source_digest
-from nncodegen.verify.search.examining import Outcome, Task
-from nncodegen.verify.search.workers import KEEP_MEMORY, ONE_THREAD, Job, Pending, unpickled, window_for
+from nncodegen.verify.search.workers import (
+    KEEP_MEMORY,
+    ONE_THREAD,
+    Job,
+    Outcome,
+    Pending,
+    Task,
+    unpickled,
+    window_for,
+)
 
 LOCAL = "local"
 CONNECT_SECONDS = 10

@@ -1,12 +1,15 @@
 """The whole state of one search, between two of its steps."""
 
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.verify.search.cells import Cells
+from nncodegen.verify.search.checkpoint import Reader
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.examining import Examiner, Outcome, Task
 from nncodegen.verify.search.frontier import Frontier
@@ -104,3 +107,36 @@ class Tree:
         block = min(self.batch // 4, max(1, len(children) // 2))
         self.frontier.add(children, self.goal.threshold(found.lower), block)
         self.transcript.append(outcome.notes)
+
+    @property
+    def examined(self) -> int:
+        return self.found.nodes
+
+    def arrays(self) -> Iterator[tuple[str, Any]]:
+        priorities = [block.priority for block in self.frontier.blocks]
+        yield from {"priorities": priorities, "tasks": len(self.tasks), "made": self.made}.items()
+        yield from {"weight": self.weight, "work": self.work, "entries": self.entries}.items()
+        parts: dict[str, Any] = {"goal": self.goal, "found": self.found}
+        parts |= {f"block{index}": block.cells for index, block in enumerate(self.frontier.blocks)}
+        for index, task in enumerate(self.tasks):
+            parts |= {f"cells{index}": task.cells, f"goal{index}": task.goal}
+            yield f"lower{index}", task.lower
+        for part, record in parts.items():
+            yield from ((f"{part}.{name}", value) for name, value in vars(record).items())
+
+    @staticmethod
+    def restored(array: Reader, transcript: Transcript) -> "Tree":
+        def record(kind: Any, part: str) -> Any:
+            return kind(**{name: array(f"{part}.{name}") for name in kind.__dataclass_fields__})
+
+        tasks = deque(
+            Task(record(Cells, f"cells{index}"), record(Goal, f"goal{index}"), array(f"lower{index}"))
+            for index in range(array("tasks"))
+        )
+        tree = Tree(
+            record(Goal, "goal"), record(Maxima, "found"), array("made"), tasks=tasks, transcript=transcript
+        )
+        tree.weight, tree.work, tree.entries = map(array, ("weight", "work", "entries"))
+        for index, priority in enumerate(array("priorities")):
+            tree.frontier.push(float(priority), record(Cells, f"block{index}"))
+        return tree

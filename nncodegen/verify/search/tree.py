@@ -48,21 +48,21 @@ def _search(examiner: Examiner, goal: Goal, budget: Budget, roots: Cells | None)
     resources, roots = current(), examiner.domain.root() if roots is None else roots
     checkpoint = Checkpoint(resources.checkpoint, examiner, goal, roots)
     with one_thread():
-        tree = checkpoint.load() or Tree.planted(examiner, goal, roots)
-        _grow(tree, Job(examiner), budget, resources.workers, checkpoint)
+        tree = checkpoint.load(Tree.restored) or Tree.planted(examiner, goal, roots)
+        _grow(tree, examiner, budget, resources.workers, checkpoint)
     found = tree.found
     finished = found.finished and (tree.refuted or not (tree.tasks or tree.frontier.count))
     return replace(found, upper=np.maximum(tree.upper, found.lower), finished=finished), tree.transcript
 
 
-def _grow(tree: Tree, job: Job, budget: Budget, workers: Workers, checkpoint: Checkpoint) -> None:
+def _grow(tree: Tree, examiner: Examiner, budget: Budget, workers: Workers, checkpoint: Checkpoint) -> None:
     """Outcomes are taken in the order of their tasks, so the tree does not depend on which worker is faster."""
-    pending: deque[Pending] = deque()
+    job, pending = Job(examiner), deque[Pending]()
     whole = True  # an interrupt amid an update could leave cells in no place, so that state is never saved
     try:
         while not tree.refuted and (budget.remaining or not tree.found.nodes):
             whole = False
-            tree.hand_out(workers.window, budget.nodes, job.examiner.recorded)
+            tree.hand_out(workers.window, budget.nodes, examiner.recorded)
             whole = True
             if not tree.tasks:
                 break
@@ -71,7 +71,7 @@ def _grow(tree: Tree, job: Job, budget: Budget, workers: Workers, checkpoint: Ch
             outcome = pending[0].outcome()
             whole = False
             pending.popleft()
-            tree.absorb(outcome, job.examiner.domain)
+            tree.absorb(outcome, examiner.domain)
             whole = True
             checkpoint.save_if_due(tree)
             if budget.listener is not None:

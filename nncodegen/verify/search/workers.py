@@ -16,9 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, cached_property, lru_cache
 from queue import Empty, SimpleQueue
-from typing import IO, NamedTuple, Protocol
-
-from nncodegen.verify.search.examining import Examiner, Outcome, Task
+from typing import IO, Any, NamedTuple, Protocol, TypeAlias
 
 WINDOW = 6
 """Tasks that are out at once. It is the same for up to four workers, and so is the result, to the last bit."""
@@ -26,6 +24,12 @@ BUSY_SECONDS = 0.25
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Left alone, glibc returns each large array to the system and faults the next one in again.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 28)}
+
+Task: TypeAlias = Any
+Outcome: TypeAlias = Any
+"""Each kind of search has its own. Both must pickle."""
+Examiner = Callable[[Task], Outcome]
+"""A pure function, so that any process may run a task, and more than once."""
 
 
 class Job:

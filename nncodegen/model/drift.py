@@ -1,0 +1,63 @@
+"""States that no weight, no limit and no other state depends on. The loop is proved without them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nncodegen.model.arrays import Array, frozen
+from nncodegen.model.errors import InputError
+from nncodegen.model.network import Layer, Network
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The user's whole plant, of which the states at `places` may drift. The code takes them, and ignores them.
+
+    Args:
+        names, units: Of those states.
+    """
+
+    places: tuple[int, ...]
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    A: Array
+    B: Array
+    x_eq: Array
+
+    def __post_init__(self) -> None:
+        for key in ("places", "names", "units"):
+            object.__setattr__(self, key, tuple(getattr(self, key)))
+        for key in ("A", "B", "x_eq"):
+            object.__setattr__(self, key, frozen(getattr(self, key)))
+
+    @property
+    def kept(self) -> NDArray[np.intp]:
+        return np.delete(np.arange(len(self.x_eq)), self.places)
+
+    def widened(self, values: ArrayLike, filling: ArrayLike = 0) -> NDArray[Any]:
+        """Values of the kept states (the last axis), with `filling` at the other places."""
+        given = np.asarray(values)
+        whole = np.empty((*given.shape[:-1], len(self.x_eq)), given.dtype)
+        whole[..., self.kept], whole[..., list(self.places)] = given, filling
+        return whole
+
+    def wide_network(self, network: Network) -> Network:
+        first, *rest = network.layers
+        return Network((Layer(self.widened(first.weight), first.bias), *rest))
+
+    def narrow_network(self, network: Network) -> Network:
+        """A network of the user's states as one of the kept states. It must ignore the others."""
+        first, *rest = network.layers
+        if network.inputs != len(self.x_eq):
+            raise InputError(
+                "network", f"it has {network.inputs} inputs, but the plant has {len(self.x_eq)} states"
+            )
+        for place, name in zip(self.places, self.names, strict=True):
+            if first.weight[:, place].any():
+                cause = f"it reads {name}, which has no weight and no limit, and so may drift without bound"
+                raise InputError(
+                    "network", f"{cause}. Set those weights to zero, or give that state a weight in mpc.Q"
+                )
+        return Network((Layer(first.weight[:, self.kept], first.bias), *rest))

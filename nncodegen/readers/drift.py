@@ -1,0 +1,50 @@
+"""Takes out the states that may drift: those with no weight and no limit, on which no other state depends."""
+
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.model import Array, Polytope, Problem
+from nncodegen.model.closed_loop import HALF_WIDTHS
+from nncodegen.model.drift import Drift
+
+
+def _drifting(problem: Problem, couplings: Array) -> NDArray[np.bool_]:
+    terminal = problem.Q if problem.terminal_weight is None else problem.terminal_weight
+    matters = np.asarray(np.vstack([problem.Q, terminal, problem.state_set.F]).any(axis=0))
+    for _ in range(problem.states):
+        matters |= couplings[matters].any(axis=0)
+    return ~matters
+
+
+def without_drifting_states(problem: Problem, couplings: Array) -> Problem:
+    """`couplings` is A as the user gave it, whose zeros no discretisation has rounded."""
+    drifting = _drifting(problem, couplings)
+    if problem.nonlinear or drifting.all() or not drifting.any():
+        return problem
+    kept, square = ~drifting, np.ix_(~drifting, ~drifting)
+    names, units = (
+        tuple(compress(labels, drifting)) for labels in (problem.state_names, problem.state_units)
+    )
+    A = np.where(np.outer(kept, drifting), 0.0, problem.A)
+    shown = np.asarray(~problem.output_rows[:, drifting].any(axis=1))
+    return replace(
+        problem,
+        A=A[square],
+        B=problem.B[kept],
+        Q=problem.Q[square],
+        terminal_weight=None if problem.terminal_weight is None else problem.terminal_weight[square],
+        state_set=Polytope(problem.state_set.F[:, kept], problem.state_set.g),
+        start=None if problem.start is None else problem.start[:, kept],
+        C=problem.output_rows[np.ix_(shown, kept)] if shown.any() else None,
+        drift=Drift(tuple(np.flatnonzero(drifting).tolist()), names, units, A, problem.B, problem.x_eq),
+        **_selected(problem, kept, ("x_eq", *HALF_WIDTHS, "state_names", "state_units")),
+        **_selected(problem, shown, ("output_names", "output_units")),
+    )
+
+
+def _selected(problem: Problem, which: NDArray[np.bool_], keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: tuple(compress(getattr(problem, key), which)) for key in keys}

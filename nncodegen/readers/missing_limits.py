@@ -1,0 +1,71 @@
+"""Supplies limits where the user has none. The code needs a range for each input, and the region needs an end.
+
+They are set far beyond what the LQR law needs on an ellipsoid ½ xᵀPx ≤ level that has the problem's own scale.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nncodegen.model import Array, InputError, Polytope, Problem
+from nncodegen.model.polytope import share_rows
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.numerics.support import half_widths
+from nncodegen.trusted.rigorous.digits import upward
+
+BEYOND = 4.0
+"""How many times as far out as that ellipsoid a supplied limit lies."""
+
+
+def _usable_level(P: Array, rows: Array, limits: Polytope, center: Array) -> float:
+    """The largest level on which rows · x keeps these limits."""
+    shares = share_rows(limits, center) @ rows
+    squares = np.einsum("ri,ir->r", shares, np.linalg.solve(P, shares.T)).max(initial=0.0)
+    return float(1 / (2 * squares)) if squares else np.inf
+
+
+def _level(problem: Problem) -> float:
+    """Around the starts if there are any, and otherwise up to the first limit of a state, or else of an input."""
+    lqr = solve_lqr(problem.design)
+    if problem.start is not None and (sizes := np.abs(problem.start - problem.x_eq).max(axis=0)).any():
+        return float(sizes @ np.abs(lqr.P) @ sizes / 2)
+    for rows, limits, center in (
+        (np.eye(problem.states), problem.state_set, problem.x_eq),
+        (lqr.K, problem.input_set, problem.u_eq),
+    ):
+        if np.isfinite(level := _usable_level(lqr.P, rows, limits, center)):
+            return level
+    raise InputError(
+        "start", "no limit gives this problem a scale. Add [start], with the box of initial states"
+    )
+
+
+def _far_box(problem: Problem, rows: Array, center: Array) -> Array:
+    """Two rows around rows · x, at round distances from the centre."""
+    squares = np.einsum("ri,ir->r", rows, np.linalg.solve(solve_lqr(problem.design).P, rows.T))
+    reach = BEYOND * np.sqrt(2 * _level(problem) * np.where(squares > 0, squares, squares.max() or 1.0))
+    return np.asarray(center + np.outer([-1.0, 1.0], [float(upward(each, 2)) for each in reach]))
+
+
+def _ranges(names: tuple[str, ...], box: Array, which: NDArray[np.bool_]) -> str:
+    return ", ".join(f"{names[i]} from {box[0, i]:.6g} to {box[1, i]:.6g}" for i in np.flatnonzero(which))
+
+
+def with_missing_limits(problem: Problem) -> Problem:
+    """The problem with a bounded input set and at least one state limit. Its notes name what was supplied."""
+    given, inputs = problem, problem.input_set
+    if not np.isfinite(half_widths(inputs, problem.u_eq)).all():
+        if not inputs.is_box:
+            raise InputError("constraints.input", "the input set is unbounded; add u_min and u_max")
+        ends = np.array(inputs.axis_limits())
+        box = np.where(np.isfinite(ends), ends, _far_box(given, solve_lqr(given.design).K, given.u_eq))
+        ranges = _ranges(given.input_names, box, np.isinf(ends[0]) | np.isinf(ends[1]))
+        note = f"The code needs a range for every input, so it keeps {ranges}. Set u_min and u_max to change that."
+        problem = replace(problem, input_set=Polytope.box(*box), notes=(*problem.notes, note))
+    if not len(given.state_set.g):
+        box = _far_box(given, np.eye(given.states), given.x_eq)
+        ranges = _ranges(given.state_names, box, np.ones(given.states, np.bool_))
+        note = f"No state has a limit, so the proof takes {ranges}. Set x_min and x_max to change that."
+        problem = replace(problem, state_set=Polytope.box(*box), notes=(*problem.notes, note))
+    return problem

@@ -1,0 +1,195 @@
+"""One step of the loop under the code's own constants, over sets of states. States are deviations from the set point.
+
+Within a step, a signal is a *form*: for each set and each row, coefficients on (1, x − center, ε). The error terms ε
+lie in [−1, 1], and each measurement and each unit adds one. A form's `size` bounds the sum of the magnitudes of its
+terms. So a computed product of a matrix M and the form is off by at most γ |M| size, where γ bounds the relative
+error of a sum. That, like every other error, joins the unit's error term.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, rounding
+from nncodegen.trusted.rigorous.dynamics import Dynamics
+from nncodegen.trusted.rigorous.enclosures import Enclosures, row_sums, times
+
+BATCH_ENTRIES, LEAST_BATCH = 200_000, 32
+
+
+class Rounding(NamedTuple):
+    """Results computed from values v are off by at most relative · |v| + absolute."""
+
+    relative: Array
+    absolute: Array
+
+
+@dataclass(frozen=True, eq=False)
+class CodeLayer:
+    """clip(affine(v) + its rounding, low, high), in real units."""
+
+    affine: Affine
+    rounding: Rounding
+    low: Array
+    high: Array
+
+
+class Relaxed(NamedTuple):
+    """For each unit: its input's coefficients on x, how far that input reaches from its centre, and its error term."""
+
+    rows: Array
+    spread: Array
+    error: Array
+
+
+class Stepped(NamedTuple):
+    """`units` and `effects`, the size of each unit's error term in the successor, only guide a search."""
+
+    successors: Enclosures
+    units: list[Relaxed]
+    effects: Array
+
+
+class _Form(NamedTuple):
+    """value + on_state · (x − center) + on_errors · ε + own · ε', with a term ε' for each row. |row| ≤ magnitude."""
+
+    value: Array
+    on_state: Array
+    on_errors: Array
+    own: Array
+    size: Array
+    magnitude: Array
+
+
+@dataclass(frozen=True, eq=False)
+class CodeLoop:
+    """The plant of `dynamics` under a program of `layers`, whose last clamp is the saturation.
+
+    Args:
+        conversion: Turns a measurement into a stored number.
+        metric: Sizes a set as ‖metric · x‖. It only chooses among sound enclosures.
+        memory: For how many steps an error keeps generators of its own.
+    """
+
+    dynamics: Dynamics
+    conversion: Rounding
+    layers: tuple[CodeLayer, ...]
+    metric: Array
+    memory: int
+
+    @cached_property
+    def _error(self) -> float:
+        """γ: no sum has more terms than there are states and units, and a few operations follow each."""
+        return rounding(2 * self.dynamics.loop.states + sum(len(layer.low) for layer in self.layers) + 16)
+
+    @property
+    def batch(self) -> int:
+        """How many sets to step at once, so that their arrays stay in the processor's cache."""
+        n, m = self.dynamics.loop.states, self.dynamics.loop.inputs
+        columns = n + self.memory * (2 * m if m > 1 else 1)
+        return max(
+            LEAST_BATCH, BATCH_ENTRIES // (columns * max(n, *(len(layer.low) for layer in self.layers)))
+        )
+
+    def _raised(self, bound: Array) -> Array:
+        return bound * (1 + self._error) + UNDERFLOW
+
+    def step(self, sets: Enclosures) -> Stepped:
+        """Encloses every successor. Premise: the code accepts every measurement of a state in `sets` unclamped."""
+        loop, n = self.dynamics.loop, sets.center.shape[1]
+        size = self._raised(np.abs(loop.x_eq) + np.abs(sets.center) + sets.radius + loop.measurement_noise)
+        own = self._raised(loop.measurement_noise + self._rounded(self.conversion, size) + self._error * size)
+        size = self._raised(size + own)
+        form = _Form(loop.x_eq + sets.center, np.eye(n), np.zeros((len(sets), n, 0)), own, size, size)
+        units = []
+        for layer in self.layers:
+            form, relaxed = self._through(layer, form, sets)
+            units.append(relaxed)
+        errors = np.concatenate([form.on_errors, form.own[..., None] * np.eye(loop.inputs)], axis=2)
+        effects = np.sqrt(np.ones(loop.inputs) @ (self._input_metric @ errors) ** 2)
+        return Stepped(self._plant(sets, form, self._fewer(errors, effects)), units, effects[:, n:])
+
+    @staticmethod
+    def _rounded(bound: Rounding, magnitude: Array) -> Array:
+        return np.asarray(magnitude @ bound.relative.T + bound.absolute)
+
+    def _through(self, layer: CodeLayer, form: _Form, sets: Enclosures) -> tuple[_Form, Relaxed]:
+        """The layer's sums are z + d, where z is a form and |d| ≤ off. Let them lie between `lower` and `upper`.
+
+        For any slope s, clip(v) − sv is piecewise affine in v, so it is extreme at those ends or at a kink between
+        them. It is therefore offset + gap · ε for a new term ε. The unit gives sz + offset + (gap + s · off) ε.
+        """
+        weight, bias, error = layer.affine.weight, layer.affine.bias, self._error
+        value, on_state = form.value @ weight.mid.T + bias.mid, weight.mid @ form.on_state
+        on_errors = np.concatenate([weight.mid @ form.on_errors, weight.mid * form.own[:, None]], axis=2)
+        size = self._raised(form.size @ np.abs(weight.mid).T + np.abs(bias.mid))
+        off = (
+            self._rounded(layer.rounding, form.magnitude)
+            + form.size @ weight.radius.T
+            + bias.radius
+            + error * size
+        )
+        spread = self._raised(sets.spread(on_state) + row_sums(np.abs(on_errors)) + off + error * size)
+        lower, upper = value - spread, value + spread
+
+        first, last = np.clip(lower, layer.low, layer.high), np.clip(upper, layer.low, layer.high)
+        slope = np.clip((last - first) / np.maximum(upper - lower, UNDERFLOW), 0.0, 1.0)
+        # With 0 ≤ s ≤ 1 the difference falls, rises between the kinks, and falls again.
+        least = np.minimum(first - slope * np.clip(layer.low, lower, upper), last - slope * upper)
+        most = np.maximum(first - slope * lower, last - slope * np.clip(layer.high, lower, upper))
+        magnitude = np.maximum(np.abs(first), np.abs(last))
+        size = self._raised(magnitude + slope * (size + spread))
+        own = self._raised((most - least) / 2 + slope * off + 2 * error * size)
+        scaled = slope[..., None]
+        output = _Form(
+            slope * value + (least + most) / 2,
+            scaled * on_state,
+            scaled * on_errors,
+            own,
+            self._raised(2 * size + own),
+            magnitude,
+        )
+        return output, Relaxed(on_state, spread, own)
+
+    @cached_property
+    def _input_metric(self) -> Array:
+        return np.asarray(
+            np.linalg.qr(self.metric @ self.dynamics.transition[:, len(self.metric) :]).R, np.float64
+        )
+
+    def _fewer(self, errors: Array, effects: Array) -> Array:
+        """Generators for the inputs' errors: the largest as they are, and a box around the others.
+
+        They are ranked in single precision, so that the last bits of another machine give the same order.
+        """
+        m = errors.shape[1]
+        kept = errors[..., :0]
+        if m > 1:  # one input's errors all have the same direction
+            largest = np.argsort(-effects.astype(np.float32), axis=1, kind="stable")[:, None, :m]
+            kept, errors = np.take_along_axis(errors, largest, axis=2), errors.copy()
+            np.put_along_axis(errors, largest, 0.0, axis=2)
+        return np.concatenate([kept, self._raised(row_sums(np.abs(errors)))[..., None] * np.eye(m)], axis=2)
+
+    @cached_property
+    def _disturbances(self) -> tuple[Array, Array]:
+        """Generators for the declared disturbances, and the half-widths of what is left."""
+        widths, declared = self.dynamics.disturbance, self.dynamics.loop.process_disturbance > 0
+        return np.diag(widths)[:, declared], np.where(declared, 0.0, widths)
+
+    def _plant(self, sets: Enclosures, u: _Form, errors: Array) -> Enclosures:
+        loop, (generators, rest) = self.dynamics.loop, self._disturbances
+        A, B = np.hsplit(self.dynamics.transition, [loop.states])
+        center = sets.center @ A.T + (u.value - loop.u_eq) @ B.T
+        size = times(np.abs(A), np.abs(sets.center) + sets.radius) + times(
+            np.abs(B), u.size + np.abs(loop.u_eq)
+        )
+        added = np.concatenate(
+            [B @ errors, np.broadcast_to(generators, (len(sets), *generators.shape))], axis=2
+        )
+        box = self._raised(2 * self._error * size + rest)
+        J = A + (B @ u.on_state if u.on_state.shape[1] > 1 else B * u.on_state)
+        return sets.mapped(J, center, added, box, self.memory * added.shape[2], self.metric)

@@ -1,0 +1,89 @@
+"""The Program with the user's own list of states, where some of them may drift.
+
+Those get weights of zero, so that every sum and every bit of the inputs stay as they were certified. They are accepted
+over all of a word, or up to `FLOAT_RANGE`.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from nncodegen.model import Controller, Polytope, Problem
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.layer import StoredLayer
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.program.region import RegionTest
+
+FLOAT_RANGE = 2.0**100
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Widened(Program):
+    """It is stamped with the hashes of the program that it stands for."""
+
+    certified: Program
+
+    def digest(self) -> str:
+        return self.certified.digest()
+
+    def hashes(self) -> dict[str, str]:
+        return self.certified.hashes()
+
+
+def user_controller(controller: Controller) -> Controller:
+    """Its problem has only what a source needs: the dynamics, the set point, the input limits and the labels."""
+    problem = controller.problem
+    if (drift := problem.drift) is None:
+        return controller
+    size = len(drift.x_eq)
+    whole = Problem(
+        problem.name,
+        drift.A,
+        drift.B,
+        Polytope(drift.widened(problem.state_set.F), problem.state_set.g),
+        problem.input_set,
+        problem.horizon,
+        np.zeros((size, size)),
+        problem.R,
+        None,
+        "none",
+        drift.x_eq,
+        problem.u_eq,
+        problem.dt,
+        state_names=tuple(drift.widened(np.array(problem.state_names, object), drift.names)),
+        state_units=tuple(drift.widened(np.array(problem.state_units, object), drift.units)),
+        input_names=problem.input_names,
+        input_units=problem.input_units,
+    )
+    return Controller(whole, drift.wide_network(controller.network))
+
+
+def user_program(program: Program) -> Program:
+    """The program itself, unless a state may drift."""
+    if (drift := program.controller.problem.drift) is None:
+        return program
+
+    def reading(layer: StoredLayer) -> StoredLayer:
+        return replace(
+            layer, weight=drift.widened(layer.weight), source_scale=drift.widened(layer.source_scale, 1)
+        )
+
+    numbers, test, box = program.numbers, program.required_region_test(), program.working_box
+    reach = numbers.largest - 1 if isinstance(numbers, Integers) else FLOAT_RANGE
+    ends, near = np.array([[-reach], [reach]]), drift.x_eq[list(drift.places)] + np.array([[-1.0], [1.0]])
+    lower, upper = drift.widened([program.state_lower, program.state_upper], ends)
+    whole = replace(
+        program,
+        controller=user_controller(program.controller),
+        state_lower=lower,
+        state_upper=upper,
+        layers=(reading(program.layers[0]), *program.layers[1:]),
+        working_range=drift.widened([box.lower, box.upper], near),
+        region_test=RegionTest(
+            reading(test.layer),
+            test.limit,
+            test.factor,
+            None if test.box is None else drift.widened(test.box, ends),
+        ),
+    )
+    return _Widened(**{each.name: getattr(whole, each.name) for each in fields(Program)}, certified=program)
