@@ -10,6 +10,7 @@ from nncodegen.arithmetic import Program
 from nncodegen.harness.device import Device
 from nncodegen.harness.record import Check
 from nncodegen.model import Array, Controller
+from nncodegen.model.polytope import share_rows
 from nncodegen.prove import region_cost
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
@@ -126,6 +127,9 @@ class Audit:
 
         limits = problem.state_set
         safe = (x @ limits.F.T - limits.g <= SLACK * (limits.g - limits.F @ problem.x_eq)).all(axis=1)
+        joint, center = problem.loop.joint_limits, problem.loop.set_point
+        both = np.hstack([x, self._program.decode(inputs)])
+        safe &= ((both - center) @ share_rows(joint, center).T <= 1 + SLACK).all(axis=1)
         self._safe.add(safe, lambda i: f"at x = {shown(x[i])}")
         cost = region_cost(problem, self._certificate, x)
         inside = cost <= level * (1 + SLACK)

@@ -35,11 +35,6 @@ def trace(problem: Problem, law: Law, states: Array, steps: int) -> Trace:
     return Trace(np.array(visited), np.array(applied))
 
 
-def _stage_cost(problem: Problem, x: Array, u: Array) -> Array:
-    x, u = x - problem.x_eq, u - problem.u_eq
-    return np.asarray(((x @ problem.Q * x).sum(axis=-1) + (u @ problem.R * u).sum(axis=-1)) / 2)
-
-
 def cost_degradation(
     problem: Problem, mpc: ReferenceMpc, law: Law, certificate: Certificate, states: Array, budget: Budget
 ) -> CostDegradation:
@@ -56,7 +51,7 @@ def cost_degradation(
     going, arrived, infeasible, in_box = np.arange(len(states)), np.zeros(len(states), np.bool_), 0, 0
     for step in range(min(MOST_STEPS, int(RUN_STEPS + RUN_CONSTANTS * time_constant(problem, certificate)))):
         u = np.stack([law(x[0]), mpc(x[1])])
-        costs[:, going] += _stage_cost(problem, x, u)
+        costs[:, going] += problem.design.stage_cost(x - problem.x_eq, u - problem.u_eq)
         x = problem.step(x, u)
         near = np.linalg.norm(x - problem.x_eq, axis=2) <= radius
         done = near[1] & (near[0] | (np.abs(x[0] - problem.x_eq) <= box).all(axis=1))

@@ -24,6 +24,7 @@ class MpcDesign(LinearSystem):
         Q, R: The stage weights, as symmetric matrices.
         terminal_weight: The terminal weight, or None for the solution of the Riccati equation.
         terminal_set: "lqr" keeps x_T in the LQR invariant set.
+        cross_weight: N, where a stage also costs xᵀNu, as a weight on an output with a feedthrough does.
     """
 
     horizon: int
@@ -31,6 +32,7 @@ class MpcDesign(LinearSystem):
     R: Array
     terminal_weight: Array | None = None
     terminal_set: TerminalSet = "none"
+    cross_weight: Array | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,6 +40,8 @@ class MpcDesign(LinearSystem):
         self._freeze(Q=(n, n), R=(m, m))
         if self.terminal_weight is not None:
             self._freeze(terminal_weight=(n, n))
+        if self.cross_weight is not None:
+            self._freeze(cross_weight=(n, m))
         if type(self.horizon) is not int or self.horizon < 1:
             raise InputError("horizon", "it is no positive whole number")
         if self.terminal_set not in get_args(TerminalSet):
@@ -48,6 +52,25 @@ class MpcDesign(LinearSystem):
         """The design that predicts with this system, and has the LQR terminal weight."""
         shared = {each.name: getattr(model, each.name) for each in fields(LinearSystem)}
         return MpcDesign(**shared, horizon=horizon, Q=frozen(Q), R=frozen(R))
+
+    @property
+    def N(self) -> Array:
+        return np.zeros(self.B.shape) if self.cross_weight is None else self.cross_weight
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether a limit or a weight joins states and inputs. No V but a quadratic one is used then."""
+        return self.joint_set is not None or self.cross_weight is not None
+
+    def stage_cost(self, x: Array, u: Array) -> Array:
+        """For deviations on the last axis."""
+        return np.asarray(
+            (((x @ self.Q) * x).sum(axis=-1) + ((u @ self.R + 2 * x @ self.N) * u).sum(axis=-1)) / 2
+        )
+
+    def stage_weight(self, K: Array) -> Array:
+        """M such that a stage under u = Kx costs ½ xᵀMx."""
+        return np.asarray(self.Q + K.T @ self.R @ K + (self.N @ K + (self.N @ K).T))
 
     def predicts(self, system: LinearSystem) -> bool:
         """Whether the prediction model has exactly these dynamics."""

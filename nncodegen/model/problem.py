@@ -24,8 +24,8 @@ class Problem:
 
     Args:
         name: The C prefix and the stem of the output files.
-        A, B, state_set, input_set, x_eq, u_eq: As in `LinearSystem`.
-        horizon, Q, R, terminal_weight, terminal_set: As in `MpcDesign`.
+        A, B, state_set, input_set, x_eq, u_eq, joint_set: As in `LinearSystem`.
+        horizon, Q, R, terminal_weight, terminal_set, cross_weight: As in `MpcDesign`.
         process_disturbance, measurement_noise, set_point_residual, memory, start: As in `ClosedLoop`.
         dt: The sampling time, where it is known.
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
@@ -35,6 +35,7 @@ class Problem:
         true_A, true_B: The loop's matrices, where A and B are only the MPC's model of them.
         C: The outputs y = Cx, if there are any. Their limits and weights are part of `state_set` and Q already.
         output_names, output_units: As for the states.
+        joint_names: For each row of `joint_set`, the output that it limits.
         drift: The user's further states, which all other fields leave out.
     """
 
@@ -68,9 +69,25 @@ class Problem:
     output_names: tuple[str, ...] = ()
     output_units: tuple[str, ...] = ()
     drift: Drift | None = None
+    joint_set: Polytope | None = None
+    joint_names: tuple[str, ...] = ()
+    cross_weight: Array | None = None
 
     def __post_init__(self) -> None:
-        for key in ("A", "B", "Q", "R", "terminal_weight", "x_eq", "u_eq", "true_A", "true_B", "start", "C"):
+        for key in (
+            "A",
+            "B",
+            "Q",
+            "R",
+            "terminal_weight",
+            "x_eq",
+            "u_eq",
+            "true_A",
+            "true_B",
+            "start",
+            "C",
+            "cross_weight",
+        ):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
         for key in HALF_WIDTHS:
@@ -88,7 +105,15 @@ class Problem:
     @staticmethod
     def of(name: str, loop: ClosedLoop, design: MpcDesign) -> "Problem":
         """The problem of a loop that was built by hand. The design must have the loop's limits and set point."""
-        if digest(*_limits(loop), loop.x_eq, loop.u_eq) != digest(*_limits(design), design.x_eq, design.u_eq):
+        if (
+            len(
+                {
+                    digest(*_limits(each), each.joint_limits.F, each.joint_limits.g, each.set_point)
+                    for each in (loop, design)
+                }
+            )
+            > 1
+        ):
             raise InputError("design", "its limits or its set point are not the loop's")
         true: dict[str, Any] = {} if design.predicts(loop) else {"true_A": loop.A, "true_B": loop.B}
         return Problem(name, **(vars(loop) | vars(design) | true))
@@ -146,11 +171,13 @@ class Problem:
         ] * self.is_disturbed
         optional += ["memory", self.memory] * bool(self.memory)
         optional += ["drift", self.drift.places] if self.drift else []
+        optional += ["joint limits", self.joint_set.F, self.joint_set.g] if self.joint_set else []
         for name, matrix in (
             ("true A", self.true_A),
             ("true B", self.true_B),
             ("start", self.start),
             ("C", self.C),
+            ("cross weight", self.cross_weight),
         ):
             optional += [] if matrix is None else [name, matrix]
         return digest(self.A, self.B, *_limits(self), *design, self.x_eq, self.u_eq, *optional)

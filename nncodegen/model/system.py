@@ -1,6 +1,6 @@
 """A linear system with limits and a set point: what the closed loop and the MPC's model have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class LinearSystem:
     Args:
         state_set, input_set: The limits, in the user's coordinates. Both hold the set point strictly inside.
         x_eq, u_eq: The set point.
+        joint_set: Limits on (x, u) together, which outputs with a feedthrough give.
     """
 
     A: Array
@@ -32,13 +33,19 @@ class LinearSystem:
     input_set: Polytope
     x_eq: Array
     u_eq: Array
+    joint_set: Polytope | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if np.ndim(self.B) != 2:
             raise InputError("B", "expected a matrix")
         n, m = np.shape(self.B)
         self._freeze(A=(n, n), B=(n, m), x_eq=(n,), u_eq=(m,))
-        for name, limits, size in (("state_set", self.state_set, n), ("input_set", self.input_set, m)):
+        sets = (
+            ("state_set", self.state_set, n),
+            ("input_set", self.input_set, m),
+            ("joint_set", self.joint_limits, n + m),
+        )
+        for name, limits, size in sets:
             rows = len(np.atleast_1d(limits.F))
             require_shape(f"{name}: F", limits.F, rows, size)
             require_shape(f"{name}: g", limits.g, rows)
@@ -55,6 +62,16 @@ class LinearSystem:
     @property
     def inputs(self) -> int:
         return int(self.B.shape[1])
+
+    @property
+    def joint_limits(self) -> Polytope:
+        """`joint_set`, or a polytope of no rows."""
+        return self.joint_set or Polytope(np.zeros((0, self.states + self.inputs)), np.zeros(0))
+
+    @property
+    def set_point(self) -> Array:
+        """(x_eq, u_eq)."""
+        return np.concatenate([self.x_eq, self.u_eq])
 
     def next_deviation(self, x: Array, u: Array) -> Array:
         """The successor of each deviation (the last axis), in float64. It simulates, and proves nothing."""

@@ -45,20 +45,25 @@ def state_units(design: LinearSystem) -> Array:
 def _solved(design: MpcDesign, unit: Array, start: Lqr | None) -> Lqr:
     """One step of Newton's method in these units of the states, from `start` or else from SciPy's solution."""
     A, B = design.A * unit / unit[:, None], design.B / unit[:, None]
-    Q, R = design.Q * np.outer(unit, unit), design.R
-    P = scipy.linalg.solve_discrete_are(A, B, Q, R) if start is None else start.P * np.outer(unit, unit)
-    K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    P = scipy.linalg.solve_discrete_lyapunov((A + B @ K).T, Q + K.T @ R @ K)
+    Q, R, N = design.Q * np.outer(unit, unit), design.R, design.N * unit[:, None]
+    if start is None:
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=N if N.any() else None)
+    else:
+        P = start.P * np.outer(unit, unit)
+    K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+    P = scipy.linalg.solve_discrete_lyapunov(
+        (A + B @ K).T, design.stage_weight(K / unit) * np.outer(unit, unit)
+    )
     P = (P + P.T) / 2
     G = R + B.T @ P @ B
-    K = -np.linalg.solve(G, B.T @ P @ A)
+    K = -np.linalg.solve(G, B.T @ P @ A + N.T)
     return Lqr(frozen(P / np.outer(unit, unit)), frozen(K / unit), frozen((G + G.T) / 2))
 
 
 def _residual(design: MpcDesign, lqr: Lqr) -> float:
     """Of the Riccati equation, beside the diagonal of P."""
     P, K, closed = lqr.P, lqr.K, design.A + design.B @ lqr.K
-    missed = design.Q + K.T @ design.R @ K + closed.T @ P @ closed - P
+    missed = design.stage_weight(K) + closed.T @ P @ closed - P
     return float((np.abs(missed) / np.sqrt(np.outer(np.diag(P), np.diag(P)))).max())
 
 
@@ -94,7 +99,16 @@ def admissible_rows(design: MpcDesign, K: Array) -> Ball:
     """Rows r with r (x − x_eq) ≤ 1 exactly where x and the input of the law K meet their limits."""
     states, inputs = design.state_set, design.input_set
     rows = Ball.join([states.F, Ball(inputs.F) @ K])
-    return rows / Ball.join([clearance(states, design.x_eq), clearance(inputs, design.u_eq)])[:, None]
+    rows = rows / Ball.join([clearance(states, design.x_eq), clearance(inputs, design.u_eq)])[:, None]
+    return Ball.join([rows, joint_rows(design, K)])
+
+
+def joint_rows(system: LinearSystem, K: Array) -> Ball:
+    """The same for the limits on states and inputs together."""
+    limits = system.joint_limits
+    return (
+        Ball(limits.F) @ np.vstack([np.eye(system.states), K]) / clearance(limits, system.set_point)[:, None]
+    )
 
 
 def _reach(rows: Array, directions: Array) -> Array:

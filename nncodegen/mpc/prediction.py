@@ -40,13 +40,22 @@ class Prediction:
         W = self.states[-1].T @ terminal_weight @ self.states[-1]
         for x, u in zip(self.states, self.inputs, strict=False):
             W = W + x.T @ self.design.Q @ x + u.T @ self.design.R @ u
+            if (N := self.design.cross_weight) is not None:
+                W = W + x.T @ N @ u + u.T @ N.T @ x
         return W
 
     def state_limits(self) -> tuple[Ball, Ball]:
-        """(C, d) such that C z ≤ d says that x₀ … x_{T−1} meet their limits, and x_T the terminal set."""
+        """(C, d) such that C z ≤ d says that x₀ … x_{T−1} meet their limits, and x_T the terminal set.
+
+        The limits on states and inputs together come last.
+        """
         design = self.design
         sets = [design.state_set] * len(self.inputs)
         if design.terminal_set == "lqr":
             sets.append(invariant_set(design))
         rows = [limits.F @ x for limits, x in zip(sets, self.states, strict=False)]
-        return Ball.join(rows), Ball.join([clearance(limits, design.x_eq) for limits in sets])
+        ends = [clearance(limits, design.x_eq) for limits in sets]
+        if joint := design.joint_set:
+            rows += [joint.F @ Ball.join([x, u]) for x, u in zip(self.states, self.inputs, strict=False)]
+            ends += [clearance(joint, design.set_point)] * len(self.inputs)
+        return Ball.join(rows), Ball.join(ends)

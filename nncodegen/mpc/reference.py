@@ -57,20 +57,21 @@ class ReferenceMpc:
         for _ in range(horizon):
             G = design.R + B.T @ P @ B
             L = np.linalg.inv(np.linalg.cholesky((G + G.T) / 2)).T
-            K = -L @ (L.T @ B.T @ P @ A)
-            P = design.Q + K.T @ design.R @ K + (A + B @ K).T @ P @ (A + B @ K)
+            K = -L @ (L.T @ B.T @ P @ A + L.T @ design.N.T)
+            P = design.stage_weight(K) + (A + B @ K).T @ P @ (A + B @ K)
             stages.append((K, L))
         self._free_cost = (P + P.T) / 2
 
         state_rows = share_rows(design.state_set, design.x_eq)
         input_rows = share_rows(design.input_set, design.u_eq)
+        joint_rows = share_rows(design.joint_limits, design.set_point)
         state = np.eye(n, n + horizon * m)  # each prediction is a linear map of (x, w)
         plan, limits = [], []
         for k, (K, L) in enumerate(reversed(stages)):
             move = K @ state
             move[:, n + k * m : n + (k + 1) * m] += L
             plan.append(move)
-            limits += [state_rows @ state, input_rows @ move]
+            limits += [state_rows @ state, input_rows @ move, joint_rows @ np.vstack([state, move])]
             state = A @ state + B @ move
         if design.terminal_set == "lqr":
             limits.append(share_rows(invariant_set(design), design.x_eq) @ state)

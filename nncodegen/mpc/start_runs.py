@@ -36,6 +36,11 @@ def run_until(
     return np.array(states)
 
 
-def limit_shares(system: LinearSystem, states: Array) -> Array:
-    """For each state (the last axis), the share of each limit's clearance that it uses."""
-    return np.asarray((states - system.x_eq) @ share_rows(system.state_set, system.x_eq).T)
+def limit_shares(system: LinearSystem, states: Array, law: Law | None = None) -> Array:
+    """The share of each state limit that each state (the last axis) uses; given a law, of each joint one too."""
+    shares = (states - system.x_eq) @ share_rows(system.state_set, system.x_eq).T
+    if law is None or system.joint_set is None:
+        return np.asarray(shares)
+    inputs = law(states.reshape(-1, system.states)).reshape(*states.shape[:-1], -1)
+    both = np.concatenate([states, inputs], axis=-1) - system.set_point
+    return np.concatenate([shares, both @ share_rows(system.joint_set, system.set_point).T], axis=-1)

@@ -31,7 +31,7 @@ def viable_share(system: LinearSystem, anchor: Array, start: Array, usage: float
         system.next_deviation(np.diag(unit), np.zeros((n, m))).T,
         system.next_deviation(np.zeros((m, n)), np.diag(effort)).T,
     )
-    # The variables are that share, the states x₀ … x_N and the inputs.
+    # The variables are that share, the states x₀ … x_N and the inputs u₀ … u_N.
     first, later = np.eye(HORIZON + 1, 1), sparse.eye(HORIZON + 1, k=-1)
     dynamics = sparse.hstack(
         [
@@ -44,8 +44,14 @@ def viable_share(system: LinearSystem, anchor: Array, start: Array, usage: float
     limits = sparse.block_diag(
         [np.ones((1, 1)), sparse.kron(steps, on_states * unit), sparse.kron(steps, on_inputs * effort)]
     )
-    allowed = np.ones(limits.shape[0])
+    joint = share_rows(system.joint_limits, system.set_point) * np.append(unit, effort)
+    together = [
+        np.zeros((len(joint) * (HORIZON + 1), 1)),
+        *(sparse.kron(steps, part) for part in np.hsplit(joint, [n])),
+    ]
+    allowed = np.append(np.ones(limits.shape[0]), np.full(len(together[0]), usage))
     allowed[1 + len(on_states) : 1 + len(on_states) * (HORIZON + 1)] = usage
+    limits = sparse.vstack([limits, sparse.hstack(together)]) if len(joint) else limits
     objective = -np.eye(1, limits.shape[1])[0]
     bounds = [(0, None)] + [(None, None)] * (len(objective) - 1)
     result = scipy.optimize.linprog(

@@ -10,6 +10,7 @@ from nncodegen.model import Array, Controller, Norm
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.prove import distance, time_shares, wording
 from nncodegen.prove.diagnosis import blame_perturbations, main_failure
+from nncodegen.prove.joint_limits import joint_limits, within_joint_limits
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.lowering import LoweredCode, Lowering
 from nncodegen.prove.route import Descent
@@ -111,6 +112,9 @@ def _best(
         LoopStep.of(code), levels, lambda domain: LoopStep.of(lowering.on(domain)), norm, routing
     )
     descent = attempts.best()
+    if descent is not None and descent.step.loop.joint_set:
+        kept = joint_limits(descent, budget)
+        descent = replace(descent, claims=[*descent.claims, kept]) if kept else None
     if descent is not None and descent.contraction is None:
         with (share := budget.share(time_shares.IDEAL_STABILITY)).enforced(GRACE_SECONDS):
             descent = with_ideal_stability(descent, norm, share)
@@ -126,7 +130,7 @@ def _prove(
 ) -> tuple[Descent | None, Attempts, Failure | None]:
     """Lowers the controller on the largest level set, and tries the routes on that code."""
     (budget, watch), controller, format = lowering.budget.watched(), lowering.controller, lowering.format
-    lowering = replace(lowering, budget=budget)
+    lowering, levels = replace(lowering, budget=budget), within_joint_limits(levels, controller, budget)
     try:
         code = lowering.on(levels.whole)
         descent, attempts = _best(code, lowering, levels, norm, budget)
@@ -151,6 +155,8 @@ def _prove(
         unsettled = [each for each in attempts.failed if not each.refuted]
         late = wording.out_of_time(levels.largest, unsettled[0] if unsettled else None)
         return descent, replace(attempts, failed=unsettled), late
+    if descent is None and attempts.proved:
+        return None, attempts, wording.joint_limit_unproved(levels.largest)
     failure, loop = wording.failure_of(main_failure(attempts, descent), designed), controller.loop
     if descent is None and (format != "float64" or loop.unmodelled_step.any() or loop.is_disturbed):
         with budget.enforced(GRACE_SECONDS):

@@ -8,7 +8,7 @@ import numpy as np
 
 from nncodegen.model import Array, ClosedLoop, InputError, MpcDesign, Problem
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.mpc.lqr import admissible_rows, invariant_set, solve_lqr
+from nncodegen.mpc.lqr import admissible_rows, invariant_set, joint_rows, solve_lqr
 from nncodegen.mpc.qp import ParametricQp
 from nncodegen.trusted.formats.claims import LyapunovFunction, WithinLimits
 from nncodegen.trusted.rigorous.ball import Ball
@@ -21,6 +21,8 @@ from nncodegen.verify.search.plans import optimal_plan
 TRIES = ((1e-5, 2.0), (1e-5, np.inf), (1e-3, np.inf), (1e-1, np.inf))
 """For the largest level, in turn: how far it stays below V's least value on a limit, and up to which multiple of
 that value a limit gets a tangent plane. Fewer planes make every later search quicker."""
+JOINT_SHARE = 0.9
+"""Of a limit on states and inputs together, the LQR law uses at most this on the largest level."""
 
 
 def limit_rows(loop: ClosedLoop) -> Ball:
@@ -58,6 +60,8 @@ class Levels:
     def of(cost: InputLimitedCost, loop: ClosedLoop) -> "Levels":
         """Finds where V is least on each limit. V's tangent plane there is the proof."""
         rows = limit_rows(loop)
+        if loop.joint_set:  # these rows only choose the level; `prove.joint_limits` has the proof
+            rows = Ball.join([rows, joint_rows(loop, solve_lqr(cost.design).K) / JOINT_SHARE])
         contacts = np.array([_cheapest_point(cost, row) for row in rows.mid])
         costs = cost(contacts)
         for shortfall, near in TRIES:
@@ -111,7 +115,7 @@ def mpc_levels(problem: Problem) -> Levels:
 
     A long horizon on an unstable plant is shortened until double precision can bound its cost.
     """
-    horizon = problem.design.horizon
+    horizon = 0 if problem.design.has_feedthrough else problem.design.horizon
     while True:
         cost = InputLimitedCost(problem.design, horizon)
         if horizon == 0 or cost.is_well_conditioned:

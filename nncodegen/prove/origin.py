@@ -60,9 +60,14 @@ def _norm_factor(design: MpcDesign, norm: Norm) -> int:
     return design.inputs if norm == "inf" else design.states
 
 
+def _least_stage(design: MpcDesign) -> Array:
+    """M such that a stage costs at least ½ xᵀMx, whatever the input."""
+    return np.asarray(design.Q - design.N @ np.linalg.solve(design.R, design.N.T))
+
+
 def threshold(design: MpcDesign, norm: Norm) -> float:
     """ϑ: below this Lipschitz constant of κ − Kx, the LQR cost still falls."""
-    least, most = np.linalg.eigvalsh(design.Q)[0], np.linalg.eigvalsh(solve_lqr(design).G)[-1]
+    least, most = np.linalg.eigvalsh(_least_stage(design))[0], np.linalg.eigvalsh(solve_lqr(design).G)[-1]
     return float(np.sqrt(max(least, 0.0) / (_norm_factor(design, norm) * most)))
 
 
@@ -91,7 +96,7 @@ def _rate_from_lipschitz(
     lqr, n, m = solve_lqr(design), design.states, design.inputs
     weight = np.linalg.eigvalsh(lqr.G)[-1] * (1 + STRICTLY)
     gain = Ball(lipschitz) * lipschitz * float(_norm_factor(design, norm))
-    decay = eigh(design.Q - weight * gain.mid * np.eye(n), lqr.P, eigvals_only=True)[0]
+    decay = eigh(_least_stage(design) - weight * gain.mid * np.eye(n), lqr.P, eigvals_only=True)[0]
     rate, multiplier = float(np.sqrt(1 - CLAIMED_DECAY * decay)), float(weight / (2 * level))
     then = Ball.join(step.in_ball(domain.shape, lqr.K), axis=1)
     y, e = Ball(np.eye(n, n + m)) * rate, Ball(np.eye(m, n + m, n))

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
+from nncodegen.model import Array
 from nncodegen.mpc.start_runs import limit_shares
 from nncodegen.mpc.viability import is_lost
 from nncodegen.prove import wording
-from nncodegen.prove.starts import Approach, stated_start
+from nncodegen.prove.starts import Approach, code_law, stated_start
 from nncodegen.trusted.formats.certificate import Failure, Shortfall, Start, StartCause
+from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.digits import downward
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import PADDING
@@ -29,13 +30,17 @@ class _Cause(NamedTuple):
     run: Array | None = None
 
 
-def _broken_limit(problem: Problem, run: Array) -> tuple[int, str] | None:
+def _broken_limit(program: Program, run: Array) -> tuple[int, str] | None:
     """The first step of a run that breaks a limit, and that limit in words."""
-    broken = np.argwhere(run @ problem.loop.state_set.F.T > problem.loop.state_set.g)
+    problem, loop, inputs = program.controller.problem, program.controller.loop, code_law(program)(run)
+    states, joint = loop.state_set, loop.joint_limits
+    broken = np.argwhere(
+        np.hstack([run @ states.F.T > states.g, np.hstack([run, inputs]) @ joint.F.T > joint.g])
+    )
     if not len(broken):
         return None
     step, row = broken[0]
-    return int(step), wording.broken_limit(problem, row, run[step])
+    return int(step), wording.broken_limit(problem, row, run[step], inputs[step])
 
 
 def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, budget: Budget) -> _Cause:
@@ -43,11 +48,16 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
     loop, problem = approach.loop, approach.program.controller.problem
     starts = np.clip(loop.x_eq + found.stuck, *approach.start)
     runs = approach.runs(starts)
-    shares, last = np.nanmax(limit_shares(loop, runs), axis=(0, 2)), np.isfinite(runs[..., 0]).sum(axis=0) - 1
+    shares, last = (
+        np.nanmax(limit_shares(loop, runs, code_law(approach.program)), axis=(0, 2)),
+        np.isfinite(runs[..., 0]).sum(axis=0) - 1,
+    )
     ends = runs[last, np.arange(len(starts))] - loop.x_eq
     arrived = np.einsum("bi,bi->b", ends @ approach.S, ends) <= 1
     failing = [
-        i for i in np.argsort(-shares, kind="stable") if _broken_limit(problem, runs[:, i]) or not arrived[i]
+        i
+        for i in np.argsort(-shares, kind="stable")
+        if _broken_limit(approach.program, runs[:, i]) or not arrived[i]
     ]
     outermost = sorted(
         failing, key=lambda i: -scales_of(approach.start - loop.x_eq, *[found.stuck[[i]]] * 2)[0]
@@ -64,7 +74,7 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
         else "Leave out --network: `build` then designs one for these starts."
     )
     if failing:
-        broken = _broken_limit(problem, run)
+        broken = _broken_limit(approach.program, run)
         outcome = (
             f"breaks a limit at step {broken[0]}: {broken[1]}"
             if broken
@@ -97,7 +107,7 @@ def start_failure(
     part = np.clip(approach.loop.x_eq + part_of(box, scale), *approach.start)
     run = cause.run
     if run is not None:
-        broken = _broken_limit(problem, run)
+        broken = _broken_limit(approach.program, run)
         run = run[: broken[0] + STEPS_PAST_LIMIT if broken else SHOWN_STEPS]
     shortfall = Shortfall(
         cause=cause.name,

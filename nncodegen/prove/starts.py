@@ -121,7 +121,9 @@ class Approach:
 
     def search(self, budget: Budget) -> Subdivision:
         runs = self.sampled_runs
-        worst = np.argsort(-np.nanmax(limit_shares(self.loop, runs), axis=(0, 2)), kind="stable")
+        worst = np.argsort(
+            -np.nanmax(limit_shares(self.loop, runs, code_law(self.program)), axis=(0, 2)), kind="stable"
+        )
         longest = np.argsort(-np.isfinite(runs[..., 0]).sum(axis=0), kind="stable")
         probes = self.samples[np.union1d(worst[:PROBED_RUNS], longest[: PROBED_RUNS // 5])] - self.loop.x_eq
         box = self.start - self.loop.x_eq

@@ -140,7 +140,7 @@ def _function(descent: Descent, budget: Budget) -> tuple[Function, MpcCost | Non
     """What V may be called, and the claim that the name needs unless the route has made it."""
     if any(isinstance(claim, MpcCost) for claim in descent.claims):
         return "mpc_cost", None
-    if not descent.levels.has_lqr_weight:
+    if not descent.levels.has_lqr_weight or descent.levels.cost.design.has_feedthrough:
         return "quadratic", None
     same = same_as_mpc(descent.levels, descent.level, budget)[0] if has_mpc_design(descent.levels) else None
     return "mpc_cost" if same else "input_limited_cost", same

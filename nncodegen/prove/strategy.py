@@ -14,6 +14,7 @@ from nncodegen.prove import time_shares
 from nncodegen.prove.direct_route import BoundedRoute, DirectRoute
 from nncodegen.prove.effort import lifted_horizon, prefers_lifting
 from nncodegen.prove.error_route import ErrorRoute
+from nncodegen.prove.joint_limits import within_joint_limits
 from nncodegen.prove.levels import Levels
 from nncodegen.prove.origin import BELOW_ONE
 from nncodegen.prove.region import sample_level
@@ -102,7 +103,7 @@ def _own_quadratics(step: LoopStep, levels: Levels) -> Iterator[InputLimitedCost
     gain = step.nearest_gain(Domain.ellipsoid(design.x_eq, levels.cost.P, AT_SET_POINT * levels.largest))
     closed = step.closed(gain).mid * unit / unit[:, None]
     if np.abs(np.linalg.eigvals(closed)).max() < BELOW_ONE:
-        stage = (design.Q + gain.T @ design.R @ gain + EXTRA_DECAY * levels.cost.P) * np.outer(unit, unit)
+        stage = (design.stage_weight(gain) + EXTRA_DECAY * levels.cost.P) * np.outer(unit, unit)
         P = solve_discrete_lyapunov(closed.T, stage) / np.outer(unit, unit)
         if (cost := InputLimitedCost(design, 0, (P + P.T) / 2)).floor > 0:
             yield cost
@@ -166,7 +167,13 @@ def attempt_all(step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, bud
 def _attempt_directly(
     step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, attempts: Attempts, budget: Budget
 ) -> list[DirectRoute]:
-    routes, others = [], (Levels.of(cost, step.loop) for cost in _other_costs(step, levels))
+    routes, others = (
+        [],
+        (
+            within_joint_limits(Levels.of(cost, step.loop), step.controller, budget)
+            for cost in _other_costs(step, levels)
+        ),
+    )
     for candidate in chain([levels], others):
         if budget.remaining and attempts.beaten_by(candidate):
             routes.append(

@@ -80,8 +80,12 @@ def ranges(problem: Problem, box: Array) -> str:
     )
 
 
-def broken_limit(problem: Problem, row: int, x: Array) -> str:
-    """One row of the state limits, by the name of its state or output, with the value that x gives it."""
+def broken_limit(problem: Problem, row: int, x: Array, u: Array) -> str:
+    """One row of the state limits and then the joint ones, by the name of its state or output, with its value."""
+    if (place := row - len(problem.loop.state_set.g)) >= 0:
+        limits, names = problem.loop.joint_limits, problem.joint_names
+        excess = limits.F[place] @ np.append(x, u) - limits.g[place]
+        return f"{names[place] if names else 'an output'} is {excess:.8g} past its limit"
     F, g = problem.loop.state_set.F[row], problem.loop.state_set.g[row]
     signals = np.vstack([np.eye(problem.states), problem.output_rows])
     labels = zip(
@@ -210,6 +214,13 @@ def too_coarse(
     advice = f"Use --format {working}, which is certified." if working else otherwise
     return _without_witness(
         "rounding", reason + (f"; {working} is certified" if working else ""), level, [advice]
+    )
+
+
+def joint_limit_unproved(level: float) -> Failure:
+    reason = "with its rounding and any noise, the code is not shown to keep the limit of an output with a feedthrough"
+    return _without_witness(
+        "output limits", reason, level, ["Use a longer word or floating point, or widen that limit."]
     )
 
 

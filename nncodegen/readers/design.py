@@ -46,7 +46,7 @@ def check_regulator(problem: Problem) -> None:
     unit = state_units(problem.design)
     A, B = problem.A * unit / unit[:, None], problem.B / unit[:, None]
     effort = np.maximum(np.abs(B).max(axis=0), 1e-100)
-    if _is_regulated(replace(problem, Q=np.diag(unit**-2), R=np.diag(effort**2))):
+    if _is_regulated(replace(problem, Q=np.diag(unit**-2), R=np.diag(effort**2), cross_weight=None)):
         cause = "the weights leave a mode of the plant unseen, or all but: the Riccati equation has no stabilising"
         advice = "Give every state some weight. In a linear plant, one with no limit that moves no other may go without"
         raise InputError("mpc.Q", f"{cause}, positive definite solution. {advice}")

@@ -14,7 +14,8 @@ from nncodegen.model.drift import Drift
 
 def _drifting(problem: Problem, couplings: Array) -> NDArray[np.bool_]:
     terminal = problem.Q if problem.terminal_weight is None else problem.terminal_weight
-    matters = np.asarray(np.vstack([problem.Q, terminal, problem.state_set.F]).any(axis=0))
+    joint = problem.loop.joint_limits.F[:, : problem.states]
+    matters = np.asarray(np.vstack([problem.Q, terminal, problem.state_set.F, joint]).any(axis=0))
     for _ in range(problem.states):
         matters |= couplings[matters].any(axis=0)
     return ~matters
@@ -25,7 +26,7 @@ def without_drifting_states(problem: Problem, couplings: Array) -> Problem:
     drifting = _drifting(problem, couplings)
     if problem.nonlinear or drifting.all() or not drifting.any():
         return problem
-    kept, square = ~drifting, np.ix_(~drifting, ~drifting)
+    joint, kept, square = problem.joint_set, ~drifting, np.ix_(~drifting, ~drifting)
     names, units = (
         tuple(compress(labels, drifting)) for labels in (problem.state_names, problem.state_units)
     )
@@ -38,6 +39,8 @@ def without_drifting_states(problem: Problem, couplings: Array) -> Problem:
         Q=problem.Q[square],
         terminal_weight=None if problem.terminal_weight is None else problem.terminal_weight[square],
         state_set=Polytope(problem.state_set.F[:, kept], problem.state_set.g),
+        joint_set=joint and Polytope(np.delete(joint.F, np.flatnonzero(drifting), axis=1), joint.g),
+        cross_weight=None if problem.cross_weight is None else problem.cross_weight[kept],
         start=None if problem.start is None else problem.start[:, kept],
         C=problem.output_rows[np.ix_(shown, kept)] if shown.any() else None,
         drift=Drift(tuple(np.flatnonzero(drifting).tolist()), names, units, A, problem.B, problem.x_eq),

@@ -43,7 +43,7 @@ def _is_empty(limits: Polytope) -> bool:
 
 @dataclass(frozen=True)
 class Limits:
-    """A set of the kind "state" or "input"."""
+    """A set of the kind "state", "input" or "output"."""
 
     polytope: Polytope
     kind: str
@@ -52,7 +52,7 @@ class Limits:
     def around(self, center: Array) -> Polytope:
         """The set, once it is found to hold `center` strictly inside."""
         limits, kind, field = self.polytope, self.kind, self.field
-        symbol = "x" if kind == "state" else "u"
+        symbol = {"state": "x", "input": "u", "output": "(x, u)"}[kind]
         to_limits = limits.g - limits.F @ center
         for row in np.flatnonzero(to_limits <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
             if _is_empty(limits):

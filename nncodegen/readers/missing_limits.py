@@ -26,13 +26,14 @@ def _usable_level(P: Array, rows: Array, limits: Polytope, center: Array) -> flo
 
 
 def _level(problem: Problem) -> float:
-    """Around the starts if there are any, and otherwise up to the first limit of a state, or else of an input."""
+    """Around the starts if there are any, and otherwise up to the first limit of a state, an input or an output."""
     lqr = solve_lqr(problem.design)
     if problem.start is not None and (sizes := np.abs(problem.start - problem.x_eq).max(axis=0)).any():
         return float(sizes @ np.abs(lqr.P) @ sizes / 2)
     for rows, limits, center in (
         (np.eye(problem.states), problem.state_set, problem.x_eq),
         (lqr.K, problem.input_set, problem.u_eq),
+        (np.vstack([np.eye(problem.states), lqr.K]), problem.loop.joint_limits, problem.loop.set_point),
     ):
         if np.isfinite(level := _usable_level(lqr.P, rows, limits, center)):
             return level

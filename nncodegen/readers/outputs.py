@@ -1,4 +1,4 @@
-"""The outputs y = Cx + Du of a problem file. Their limits, weights and set point become those of the states."""
+"""The outputs y = Cx + Du of a problem file. Their limits, weights and set point become those of x and u."""
 
 from dataclasses import dataclass
 
@@ -24,28 +24,25 @@ class Outputs:
     def of_states_alone(self) -> NDArray[np.bool_]:
         return np.asarray(~self.D.any(axis=1))
 
-    def _require_no_feedthrough(self, used: NDArray[np.bool_], field: str) -> None:
-        for i in np.flatnonzero(used & ~self.of_states_alone):
-            cause = (
-                f"output {i} depends on an input through plant.D, and only outputs of the states alone can be"
-            )
-            raise InputError(field, f"{cause} limited or weighed. Give the actuator's lag as a state")
-
-    def limits(self, table: schema.Constraints, values: Values) -> Polytope:
-        lower, upper = read_ends(table, "y", "output", len(self.C), values)
-        limited, field = np.isfinite(lower) | np.isfinite(upper), "constraints.y_min and y_max"
-        self._require_no_feedthrough(limited, field)
-        for i in np.flatnonzero(limited & ~self.C.any(axis=1)):
+    def limits(self, table: schema.Constraints, values: Values) -> tuple[Polytope, Polytope, list[int]]:
+        """Those on the states alone, those on states and inputs together, and the output of each of the latter."""
+        box = Polytope.box(*read_ends(table, "y", "output", len(self.C), values))
+        F, output = box.F @ np.hstack([self.C, self.D]) + 0.0, np.abs(box.F).argmax(axis=1)
+        for i in output[~F.any(axis=1)]:
             raise InputError(f"plant.C[{i}]", "the row is all zeros, so its output can have no limit")
-        box = Polytope.box(lower, upper)
-        return Polytope(box.F @ self.C + 0.0, box.g)
+        alone = self.of_states_alone[output]
+        return (
+            Polytope(F[alone, : self.C.shape[1]], box.g[alone]),
+            Polytope(F[~alone], box.g[~alone]),
+            output[~alone].tolist(),
+        )
 
     def weight(self, given: object, values: Values) -> Array:
-        """CᵀQyC."""
+        """The weight on (x, u)."""
         Qy = check_weight("mpc.Qy", values.weight("mpc.Qy", given, len(self.C)), definite=False)
-        self._require_no_feedthrough(np.asarray(Qy.any(axis=1)), "mpc.Qy")
-        Q = self.C.T @ Qy @ self.C
-        return np.asarray(Q / 2 + Q.T / 2)
+        both = np.hstack([self.C, self.D])
+        weight = both.T @ Qy @ both
+        return np.asarray(weight / 2 + weight.T / 2)
 
     def set_point(self, plant: Plant, given: object, values: Values) -> Array:
         """The equilibrium (x, u) with these outputs."""

@@ -18,7 +18,7 @@ from nncodegen.readers.design import check_regulator, check_weight
 from nncodegen.readers.drift import without_drifting_states
 from nncodegen.readers.equilibrium import equilibrium
 from nncodegen.readers.files import UNREADABLE, read_text
-from nncodegen.readers.limits import NO_LIMIT, read_limits
+from nncodegen.readers.limits import NO_LIMIT, Limits, read_limits
 from nncodegen.readers.missing_limits import with_missing_limits
 from nncodegen.readers.outputs import Outputs, read_outputs
 from nncodegen.readers.plant import read_plant
@@ -114,25 +114,37 @@ def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Valu
     return box
 
 
-def _state_weight(table: schema.Mpc, outputs: Outputs | None, size: int, values: Values) -> Array:
-    """With a weight on the outputs, Q is optional."""
-    on_outputs = None if outputs is None or table.Qy is None else outputs.weight(table.Qy, values)
-    if table.Q is None and on_outputs is not None:
-        return on_outputs
-    Q = check_weight("mpc.Q", values.weight("mpc.Q", table.Q, size), definite=False)
-    return Q if on_outputs is None else Q + on_outputs
+def _weights(table: schema.Mpc, outputs: Outputs | None, n: int, m: int, values: Values) -> dict[str, Any]:
+    """With a weight on the outputs, Q and R are zero unless given."""
+    has_outputs = outputs is not None and table.Qy is not None
+    both = outputs.weight(table.Qy, values) if outputs and has_outputs else np.zeros((n + m, n + m))
+    Q, R = (
+        check_weight(
+            field, values.weight(field, 0.0 if given is None and has_outputs else given, size), definite
+        )
+        for field, given, size, definite in (
+            ("mpc.Q", table.Q, n, False),
+            ("mpc.R", table.R, m, not has_outputs),
+        )
+    )
+    R, N = check_weight("mpc.R", R + both[n:, n:], definite=True), both[:n, n:]
+    return {"Q": Q + both[:n, :n], "R": R, "cross_weight": N if N.any() else None}
 
 
-def _output_fields(plant: schema.Plant, outputs: Outputs | None) -> dict[str, Any]:
+def _output_fields(
+    plant: schema.Plant, outputs: Outputs | None, joint: Polytope | None, limited: list[int]
+) -> dict[str, Any]:
     """The report shows the outputs of the states alone."""
-    if outputs is None or not (shown := outputs.of_states_alone).any():
+    if outputs is None:
         return {}
+    shown = outputs.of_states_alone
     names = _labels(plant, "output_names", len(shown)) or [f"y{i}" for i in range(len(shown))]
-    units = _labels(plant, "output_units", len(shown))
     return {
-        "C": outputs.C[shown],
+        "C": outputs.C[shown] if shown.any() else None,
         "output_names": tuple(compress(names, shown)),
-        "output_units": tuple(compress(units, shown)),
+        "output_units": tuple(compress(_labels(plant, "output_units", len(shown)), shown)),
+        "joint_set": joint,
+        "joint_names": tuple(names[i] for i in limited),
     }
 
 
@@ -143,9 +155,12 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
     plant, point, given = read_plant(file.plant, file.setpoint, values)
     n, m = plant.B.shape
     states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
+    joint, limited = None, list[int]()
     if outputs := read_outputs(file, n, m, values):
-        if len((of_outputs := outputs.limits(file.constraints, values)).g):
-            states = replace(states, polytope=states.polytope.intersection(of_outputs), field="constraints")
+        alone, together, limited = outputs.limits(file.constraints, values)
+        joint = Limits(together, "output", "constraints.y_min and y_max") if limited else None
+        if len(alone.g):
+            states = replace(states, polytope=states.polytope.intersection(alone), field="constraints")
         if file.setpoint.y is not None:
             if file.setpoint.x is not None or file.setpoint.u is not None:
                 raise InputError(
@@ -161,8 +176,7 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         state_set=states.around(rest.x),
         input_set=inputs.around(rest.u),
         horizon=file.mpc.horizon,
-        Q=_state_weight(file.mpc, outputs, n, values),
-        R=check_weight("mpc.R", values.weight("mpc.R", file.mpc.R, m), definite=True),
+        **_weights(file.mpc, outputs, n, m, values),
         terminal_weight=_terminal_weight(file.mpc.terminal_cost, n, values),
         terminal_set=file.mpc.terminal_set,
         x_eq=rest.x,
@@ -178,7 +192,9 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         set_point_residual=rest.residual,
         start=_start(file.start, inputs.polytope, n, values),
         notes=(*values.notes, *rest.notes),
-        **_output_fields(file.plant, outputs),
+        **_output_fields(
+            file.plant, outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited
+        ),
     )
     problem = without_drifting_states(problem, rest.plant.A)
     check_regulator(problem)

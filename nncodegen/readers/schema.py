@@ -74,7 +74,7 @@ class Mpc(Table):
     horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), BeforeValidator(_not_boolean)]
     Q: Any = None
     Qy: Any = None
-    R: Any
+    R: Any = None
     terminal_cost: Annotated[Any, AnyCase] = "lqr"
     terminal_set: Annotated[Literal["none", "lqr"], AnyCase] = "none"
 

@@ -119,7 +119,7 @@ def start_figures(problem: Problem, certificate: Certificate, law: Law) -> Start
     )
     starts = np.vstack([uniform, edges])
     usage = np.nanmax(
-        limit_shares(problem.loop, trace(problem, regulator, starts, steps).states), axis=(0, 2)
+        limit_shares(problem.loop, trace(problem, regulator, starts, steps).states, regulator), axis=(0, 2)
     )
     first = np.array(failed[0]) if failed else starts[usage.argmax()]
     runs = [

@@ -42,7 +42,7 @@ class Baseline:
         first, costs, going, last_arrival = rest.copy(), np.zeros(len(x)), np.arange(len(x)), 0
         for step in range(most_steps):
             u = law(x)
-            costs[going] += square(problem.Q, x - problem.x_eq) + square(problem.R, u - problem.u_eq)
+            costs[going] += 2 * problem.design.stage_cost(x - problem.x_eq, u - problem.u_eq)
             x = problem.step(x, u)
             rest[going] = square(self.P, x - problem.x_eq)
             share = rest[going] / first[going]

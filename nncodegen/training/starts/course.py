@@ -1,6 +1,7 @@
 """The problem in coordinates free of the user's units, and its teacher."""
 
 import numpy as np
+import scipy
 
 from nncodegen.model import Array, Problem
 from nncodegen.model.controller import Law
@@ -60,6 +61,7 @@ class Course:
         self.is_mirrored = (
             loop.state_set.is_symmetric_about(loop.x_eq)
             and loop.input_set.is_symmetric_about(loop.u_eq)
+            and loop.joint_limits.is_symmetric_about(loop.set_point)
             and bool(np.allclose(self.box[0], -self.box[1], atol=0))
         )
 
@@ -68,13 +70,18 @@ class Course:
         self.shape, self.unshape = shape, np.linalg.inv(shape)
         self.A = self.unshape @ loop.next_deviation(shape.T, np.zeros((len(shape), len(scale)))).T
         self.B = self.unshape @ loop.next_deviation(np.zeros((len(scale), len(shape))), np.diag(scale)).T
-        self.P, self.Q, self.R = (
-            shape.T @ P @ shape,
-            shape.T @ design.Q @ shape,
-            design.R * np.outer(scale, scale),
-        )
+        both = scipy.linalg.block_diag(shape, np.diag(scale))
+        self.P = shape.T @ P @ shape
+        self.stage = both.T @ np.block([[design.Q, design.N], [design.N.T, design.R]]) @ both
         self.gain = self.teacher.gain @ shape / scale[:, None]
         self.rows = share_rows(loop.state_set, loop.x_eq) @ shape
+        self.limits = np.vstack(
+            [
+                np.pad(self.rows, ((0, 0), (0, len(scale)))),
+                share_rows(loop.joint_limits, loop.set_point) @ both,
+            ]
+        )
+        """Those rows and the joint ones, on (y, v)."""
 
     def starts(self, count: int) -> Array:
         return sample_box(self.box, count, self.rng) @ self.unshape.T

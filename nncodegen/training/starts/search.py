@@ -49,6 +49,14 @@ class _Search:
     def best(self) -> Attempt:
         return min(self.attempts, key=lambda attempt: attempt.rank)
 
+    @property
+    def _has_no_region(self) -> bool:
+        """Near the set point all laws are the same, so no other would get one."""
+        proofs = (each.proof.certificate for each in self.attempts if each.proof)
+        return any(
+            each.failure and not each.certified and each.failure.condition != "starts" for each in proofs
+        )
+
     def _allows(self, bends: int) -> bool:
         neurons, goals = self.sizes.least + bends * (1 + self.imitated.course.is_mirrored), self.sizes.goals
         most = goals.hidden[0] if goals.hidden else goals.max_neurons or USUAL_NEURONS
@@ -84,7 +92,10 @@ class _Search:
         )
 
     def _settle(self, bends: Bends) -> bool:
-        """Tunes one size for as long as that helps. Cost that is left under the goal is spent on caution."""
+        """Tunes one size for as long as that helps. Cost that is left under the goal is spent on caution.
+
+        Says whether the search is over.
+        """
         caution, before = 0, None
         for _ in range(MOST_TUNINGS):
             if not self.fitting.remaining:
@@ -95,7 +106,7 @@ class _Search:
                 caution,
                 self.fitting.named(f"tuning {bends.neurons}"),
             )
-            if self._holds(attempt := self._screen(bends)):
+            if self._holds(attempt := self._screen(bends)) or self._has_no_region:
                 return True
             if before is not None and attempt.usage > WITHIN_REACH:
                 break
@@ -120,7 +131,7 @@ class _Search:
             if len(self.imitated):
                 self._settle(self.imitated)
             return "done" if self.fitting.remaining else "time_limit"
-        if self._holds(self._screen(self.imitated)):
+        if self._holds(self._screen(self.imitated)) or self._has_no_region:
             return "done"
         idle = 0
         while idle < PATIENCE and self._grow(1 + len(self.imitated) // 4):
@@ -139,7 +150,11 @@ class _Search:
             self._screen(self.imitated)
         for tried in range(MOST_PROOFS):
             best = self.best
-            if best.proof is not None or (tried and not (best.effort < 1 and self.budget.remaining)):
+            if (
+                best.proof is not None
+                or self._has_no_region
+                or (tried and not (best.effort < 1 and self.budget.remaining))
+            ):
                 break
             self.judge.prove(
                 best, self.norm, self.budget if tried or best.effort >= 1 else self.budget.share(PROOF_SHARE)
@@ -150,7 +165,10 @@ def _viable_course(problem: Problem, rng: np.random.Generator) -> Course:
     """For the starts or, if some are lost to every controller, for the largest part of their box that is not."""
     course = Course(problem, rng)
     starts = course.starts(FIRST_RUNS)
-    usage = np.nanmax(course.runs(course.taught, starts, steps=course.steps) @ course.rows.T, axis=(0, 2))
+    runs = course.runs(course.taught, starts, steps=course.steps)
+    visited, shares = np.isfinite(runs[..., 0]), np.zeros(runs.shape[:2])
+    shares[visited] = (np.hstack([runs[visited], course.taught(runs[visited])]) @ course.limits.T).max(axis=1)
+    usage = shares.max(axis=0)
     worst = [starts[i] @ course.shape.T for i in np.argsort(-usage)[:VIABLE_CORNERS] if usage[i] > 1]
     if not any(is_lost(problem.loop, start) for start in worst):
         return course

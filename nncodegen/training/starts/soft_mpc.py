@@ -24,7 +24,13 @@ class SoftMpc:
             share_rows(design.state_set, design.x_eq),
             share_rows(design.input_set, design.u_eq),
         )
-        soft = np.vstack([on_states @ x.mid for x in prediction.states[1:]])
+        on_both = share_rows(design.joint_limits, design.set_point)
+        pairs = (
+            np.vstack([x.mid, u.mid]) for x, u in zip(prediction.states, prediction.inputs, strict=False)
+        )
+        soft = np.vstack(
+            [*(on_states @ x.mid for x in prediction.states[1:]), *(on_both @ each for each in pairs)]
+        )
         rows = np.vstack([soft, *(on_inputs @ u.mid for u in prediction.inputs)])
         is_soft = 1.0 * (np.arange(len(rows)) < len(soft))
         H, D = np.pad(W[n:, n:], (0, 1)), np.pad(W[n:, :n], ((0, 1), (0, 0)))

@@ -38,7 +38,8 @@ class Tuning:
 
     def __init__(self, course: Course) -> None:
         self.course, self.rng, self.steps = course, course.rng, course.steps
-        self.rate = min(RATE, LIMIT_RATE / max(np.abs(course.rows @ course.B).sum(axis=1).max(), 1e-300))
+        moves = course.limits @ np.vstack([course.B, np.eye(len(course.scale))])
+        self.rate = min(RATE, LIMIT_RATE / max(np.abs(moves).sum(axis=1).max(), 1e-300))
         self.hardest = self.unproved = course.starts(HARD_RUNS)
 
     def rolled_out(self, bends: Bends, y: Array, steps: int) -> tuple[Array, Array, Array]:
@@ -63,19 +64,22 @@ class Tuning:
         return states, outputs, inputs
 
     def usage(self, bends: Bends, y: Array, steps: int) -> Array:
-        """For each step after the first and each start, the largest share of a limit that its run uses."""
-        return np.asarray((self.rolled_out(bends, y, steps)[0][1:] @ self.course.rows.T).max(axis=2))
+        """For each start, the largest share of a limit that its run uses. No law can change that of its first state."""
+        states, _, inputs = self.rolled_out(bends, y, steps)
+        shares = np.concatenate([states, inputs], axis=2) @ self.course.limits.T
+        shares[0, :, : len(self.course.rows)] = 0.0
+        return np.asarray(shares.max(axis=0).max(axis=1))
 
     def _climbed(self, bends: Bends, y: Array, steps: int) -> tuple[Array, Array]:
         """The worst of these starts, each moved to where its run of this length is worse still; and their usage."""
-        course, usage = self.course, self.usage(bends, y, steps).max(axis=0)
+        course, usage = self.course, self.usage(bends, y, steps)
         worst = np.argsort(-usage)[:CLIMBERS]
         y, usage = y[worst], usage[worst]
         for spread in CLIMBING_SPREADS:
             near = np.tile(y, (CLIMBING_TRIES, 1)) @ course.shape.T
             near += spread * np.ptp(course.box, axis=0) * self.rng.normal(size=near.shape)
             near = np.clip(near, *course.box) @ course.unshape.T
-            y, usage = np.vstack([y, near]), np.append(usage, self.usage(bends, near, steps).max(axis=0))
+            y, usage = np.vstack([y, near]), np.append(usage, self.usage(bends, near, steps))
             best = usage.reshape(-1, CLIMBERS).argmax(axis=0) * CLIMBERS + np.arange(CLIMBERS)
             y, usage = y[best], usage[best]
         return y, usage
@@ -97,15 +101,13 @@ class Tuning:
         """Of the mean over the runs of `weight` times the logarithm of the cost, plus the penalty."""
         course, (weights, _, effects) = self.course, bends.units()
         y, outputs, v = self.rolled_out(bends, starts, steps)
-        by_state, by_input = y @ course.Q, v @ course.R
-        by_state[-1], by_input[-1] = y[-1] @ course.P, 0.0
-        costs = np.einsum("tbi,tbi->b", by_state, y) + np.einsum("tbi,tbi->b", by_input, v) + course.level
-        factors = 2 * weight / costs[:, None]
-        excess = np.clip(1 + (y @ course.rows.T - 1) / margin, 0.0, LARGEST_EXCESS) / margin
-        by_state, by_input = (
-            factors * by_state + 2 * PENALTY * excess @ course.rows,
-            factors * by_input,
-        )
+        both, n = np.concatenate([y, v], axis=2), y.shape[2]
+        slopes = both @ course.stage
+        slopes[-1, :, :n], slopes[-1, :, n:] = y[-1] @ course.P, 0.0
+        costs = np.einsum("tbi,tbi->b", slopes, both) + course.level
+        excess = np.clip(1 + (both @ course.limits.T - 1) / margin, 0.0, LARGEST_EXCESS) / margin
+        slopes = 2 * (weight * slopes / costs[:, None] + PENALTY * excess @ course.limits)
+        by_state, by_input = slopes[..., :n].copy(), slopes[..., n:].copy()
         free, firing, adjoint = (
             1.0 * ((v > course.low) & (v < course.high)),
             1.0 * (outputs > 0),

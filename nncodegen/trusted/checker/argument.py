@@ -15,6 +15,7 @@ from nncodegen.trusted.checker.direct_route import replay_decrease_by_cells, rep
 from nncodegen.trusted.checker.error_route import replay_error_ladder, replay_mpc_decrease
 from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.final_box import replay_final_box
+from nncodegen.trusted.checker.joint_limits import replay_joint_limits
 from nncodegen.trusted.checker.lyapunov import replay_lyapunov_function
 from nncodegen.trusted.checker.membership import replay_in_region
 from nncodegen.trusted.checker.mpc_cost import replay_mpc_cost
@@ -33,6 +34,7 @@ from nncodegen.trusted.formats.claims import (
     FinalBox,
     InnerEllipsoid,
     InRegion,
+    JointLimits,
     LyapunovFunction,
     MpcCost,
     MpcDecrease,
@@ -59,6 +61,7 @@ REPLAYS: dict[type, tuple[str, Callable[[Any, Facts], Fact]]] = {
     Convergence: ("near the set point", replay_convergence),
     FinalBox: ("final box", replay_final_box),
     ToleratedDisturbance: ("tolerated disturbance", replay_tolerated_disturbance),
+    JointLimits: ("output limits", replay_joint_limits),
     StartsArrive: ("starts", replay_starts_arrive),
 }
 """For each kind of claim: the place that a failure names, and the replay."""

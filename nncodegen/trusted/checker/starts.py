@@ -121,4 +121,8 @@ def _follow(
             )
             sets = sets[ending:]
         if len(sets):
-            sets = closed.step(sets).successors
+            stepped = closed.step(sets)
+            require_each(
+                np.asarray((stepped.joint <= 1).all(axis=1)), f"may break an output's limit at step {step}"
+            )
+            sets = stepped.successors

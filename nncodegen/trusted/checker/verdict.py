@@ -7,6 +7,7 @@ from nncodegen.trusted.checker.contraction import Contracts, Converges
 from nncodegen.trusted.checker.descent import Descends, Tolerates
 from nncodegen.trusted.checker.facts import Fact, Facts, require_same
 from nncodegen.trusted.checker.final_box import Settles
+from nncodegen.trusted.checker.joint_limits import JointLimitsKept
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.membership import RegionTested
 from nncodegen.trusted.checker.mpc_cost import SameAsMpc
@@ -43,6 +44,15 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         require(
             facts.get(kind) is not None or not is_needed(certificate), f"no claim establishes {kind.__name__}"
         )
+    require(
+        facts.get(JointLimitsKept) is not None or not facts.loop.joint_set,
+        "no claim establishes JointLimitsKept",
+    )
+    is_quadratic = certificate.region.function == "quadratic"
+    require(
+        is_quadratic or not facts.design.has_feedthrough,
+        "region.function names a cost without the feedthrough",
+    )
     for fact in facts:
         fact.require_stated(certificate)
 

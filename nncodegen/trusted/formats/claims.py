@@ -244,6 +244,15 @@ class ToleratedDisturbance(Strict):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class JointLimits(Strict):
+    """On V ≤ level, the state and the code's input keep the limits that are on both together."""
+
+    kind: Literal["joint limits"] = "joint limits"
+    level: float
+    tree: TreeProof
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class StartsArrive(Strict):
     """From every state between `lower` and `upper`, the code keeps the limits and reaches the inner ellipsoid.
 
@@ -278,5 +287,6 @@ Claim = (
     | Convergence
     | FinalBox
     | ToleratedDisturbance
+    | JointLimits
     | StartsArrive
 )

@@ -69,6 +69,9 @@ def _parsed_program(path: Path) -> Program:
         values["notes"] = tuple(values.get("notes", ()))
         if values.get("nonlinear"):
             values["nonlinear"] = NonlinearPlant(**values["nonlinear"])
+        values["joint_names"] = tuple(values.get("joint_names", ()))
+        if values.get("joint_set"):
+            values["joint_set"] = Polytope(**values["joint_set"])
         if values.get("drift"):
             values["drift"] = Drift(**values["drift"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))

@@ -14,9 +14,10 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.trusted.rigorous.affine import Affine
-from nncodegen.trusted.rigorous.ball import UNDERFLOW, rounding
+from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball, rounding
 from nncodegen.trusted.rigorous.dynamics import Dynamics
 from nncodegen.trusted.rigorous.enclosures import Enclosures, row_sums, times
+from nncodegen.trusted.rigorous.limits import clearance
 
 BATCH_ENTRIES, LEAST_BATCH = 200_000, 32
 
@@ -47,9 +48,13 @@ class Relaxed(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """`units` and `effects`, the size of each unit's error term in the successor, only guide a search."""
+    """`joint` bounds the share of each limit on states and inputs together that this step uses.
+
+    `units` and `effects`, the size of each unit's error term in the successor, only guide a search.
+    """
 
     successors: Enclosures
+    joint: Array
     units: list[Relaxed]
     effects: Array
 
@@ -111,7 +116,27 @@ class CodeLoop:
             units.append(relaxed)
         errors = np.concatenate([form.on_errors, form.own[..., None] * np.eye(loop.inputs)], axis=2)
         effects = np.sqrt(np.ones(loop.inputs) @ (self._input_metric @ errors) ** 2)
-        return Stepped(self._plant(sets, form, self._fewer(errors, effects)), units, effects[:, n:])
+        errors = self._fewer(errors, effects)
+        return Stepped(
+            self._plant(sets, form, errors), self._joint(sets, form, errors), units, effects[:, n:]
+        )
+
+    @cached_property
+    def _joint_rows(self) -> Ball:
+        loop = self.dynamics.loop
+        left = clearance(loop.joint_limits, loop.set_point)
+        return loop.joint_limits.F / Ball(left.mid, np.where(left.lower > 0, left.radius, np.inf))[:, None]
+
+    def _joint(self, sets: Enclosures, u: _Form, errors: Array) -> Array:
+        """Each row times (x, u) is a form too, which is at most its value plus its reach."""
+        loop, rows = self.dynamics.loop, self._joint_rows
+        if not rows.shape[0]:
+            return np.zeros((len(sets), 0))
+        on_x, on_u = np.hsplit(rows.mid, [loop.states])
+        size = np.hstack([np.abs(sets.center) + sets.radius, u.size + np.abs(loop.u_eq)])
+        reach = sets.spread(on_x + on_u @ u.on_state) + row_sums(np.abs(on_u @ errors))
+        lost = size @ (rows.radius + 4 * self._error * np.abs(rows.mid)).T
+        return np.asarray(sets.center @ on_x.T + (u.value - loop.u_eq) @ on_u.T + self._raised(reach + lost))
 
     @staticmethod
     def _rounded(bound: Rounding, magnitude: Array) -> Array:

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from nncodegen.model import Array
+from nncodegen.model import Array, InputError
 from nncodegen.verify.milp.formulation import encode
 from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 from nncodegen.verify.milp.solver import Solver
@@ -73,6 +73,10 @@ class _Run:
 
 def bound(query: Query) -> Bracket:
     """Brackets the query's maximum: `upper` is SCIP's dual bound, and `lower` is evaluated at the witness."""
+    if query.design.has_feedthrough and (query.over.feasible or query.quantity != "network-gain"):
+        raise InputError(
+            "plant.D", "SCIP's model of the MPC has no outputs with a feedthrough; use the search"
+        )
     run, serial = _Run(query), itertools.count()
     waiting = [(-np.inf, next(serial), np.outer([-1.0, 1.0], np.ones(query.problem.states)))]
     while waiting and (query.budget.remaining or run.lower == -np.inf):

@@ -69,6 +69,10 @@ class Follower:
             stepped = self.closed.step(sets)
             blame[going] += self._blame(sets, stepped)
             sets, work = stepped.successors, work + len(going)
+            if not (kept := np.asarray((stepped.joint <= 1 - REPLAY_SLACK).all(axis=1))).all():
+                sets, going = sets[kept], going[kept]
+            if not len(going):
+                break
         middle, radius = (cells[0] + cells[1]) / 2, (cells[1] - cells[0]) / 2
         axes = np.nan_to_num(blame).argmax(axis=1)
         return Followed(

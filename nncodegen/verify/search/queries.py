@@ -111,7 +111,12 @@ def _error(query: Query, controller: Controller, domain: Domain) -> Bracket:
     design, budget = query.design, query.budget
     widths = half_widths(design.input_set, design.u_eq)
     law, goal = ControlLaw(controller, query.raw), Goal(query.gap, INDISTINCT * widths.min())
-    if domain.cost is not None and design.terminal_weight is None and design.states > FEW_STATES:
+    if (
+        domain.cost is not None
+        and design.terminal_weight is None
+        and design.states > FEW_STATES
+        and not design.has_feedthrough
+    ):
         cost = (
             domain.cost if domain.cost.horizon == design.horizon else InputLimitedCost(design, design.horizon)
         )
