@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: example test lint
 
 example: .venv/.main
-	$(BIN)/nncodegen build examples/oscillator_a.toml --network examples/oscillator_a.onnx -o out
+	$(BIN)/nncodegen build examples/cart.toml -o out
 
 test: .venv/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal

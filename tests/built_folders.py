@@ -8,16 +8,47 @@ from pathlib import Path
 import numpy as np
 
 import nncodegen
+from nncodegen.emit import network_to_onnx
 from nncodegen.model import Layer, Network
+from nncodegen.mpc.lqr import lqr_network
+from nncodegen.readers import read_problem
 from nncodegen.trusted.formats.model_file import read_certificate, read_program
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="nncodegen-tests-")
 
 
+SPRING = """name = "spring"
+
+[plant]
+time = "continuous"
+dt = 0.1
+A = [[0.0, 1.0], [-1.0, -1.0]]
+B = [0.0, 1.0]
+state_names = ["position", "velocity"]
+state_units = ["m", "m/s"]
+input_names = ["force"]
+input_units = ["N"]
+
+[constraints]
+x_min = [-4.0, -5.0]
+x_max = [4.0, 5.0]
+u_min = [-1.0]
+u_max = [1.0]
+
+[mpc]
+horizon = 5
+Q = 1.0
+R = 1.0
+"""
+
+
 @cache
 def starter():
-    """The paths of the problem and the network that `init` writes."""
-    return tuple(nncodegen.init(Path(_SCRATCH.name, "spring.toml")))
+    """The paths of a mass on a spring, and of its LQR law as a network."""
+    problem, network = (Path(_SCRATCH.name, f"spring.{suffix}") for suffix in ("toml", "onnx"))
+    problem.write_text(SPRING)
+    network.write_bytes(network_to_onnx(lqr_network(read_problem(problem).design)))
+    return problem, network
 
 
 @cache

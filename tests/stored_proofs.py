@@ -11,6 +11,8 @@ import numpy as np
 from nncodegen.emit import emit_c, emit_onnx
 from nncodegen.trusted.formats.model_file import read_certificate, stored_program
 
+TAPES = {"batches", "generations"}
+
 
 def _unpacked(blob):
     header, _, body = zlib.decompress(blob).partition(b"\n")
@@ -45,11 +47,11 @@ def edited_proof(folder):
     with zipfile.ZipFile(folder / "proof.zip") as archive:
 
         def opened(record):
-            if "batches" in record:
-                data, record["batches"] = archive.read(record["batches"]), []
+            for key in TAPES & record.keys():
+                data, record[key] = archive.read(record[key]), []
                 while data:
                     end = 4 + int.from_bytes(data[:4], "little")
-                    record["batches"].append(_unpacked(data[4:end]))
+                    record[key].append(_unpacked(data[4:end]))
                     data = data[end:]
             return record
 
@@ -57,13 +59,14 @@ def edited_proof(folder):
     yield argument
     with zipfile.ZipFile(folder / "proof.zip", "w") as archive:
         for index, tree in enumerate(list(trees_in(argument))):
-            archive.writestr(f"trees/{index}", b"".join(map(_packed, tree["batches"])))
-            tree["batches"] = f"trees/{index}"
+            (key,) = TAPES & tree.keys()
+            archive.writestr(f"trees/{index}", b"".join(map(_packed, tree[key])))
+            tree[key] = f"trees/{index}"
         archive.writestr("argument.json", json.dumps(argument))
 
 
 def trees_in(value):
-    if isinstance(value, dict) and "batches" in value:
+    if isinstance(value, dict) and TAPES & value.keys():
         yield value
     elif isinstance(value, dict | list):
         for part in value.values() if isinstance(value, dict) else value:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from nncodegen.model.arrays import Array, frozen
 from nncodegen.model.errors import InputError
 from nncodegen.model.network import Layer, Network
+from nncodegen.model.system import LinearSystem, require_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,19 @@ class Drift:
         whole = np.empty((*given.shape[:-1], len(self.x_eq)), given.dtype)
         whole[..., self.kept], whole[..., list(self.places)] = given, filling
         return whole
+
+    def require_whole_of(self, system: LinearSystem) -> None:
+        """The system must be this plant less the drifting states, which move none of the others."""
+        size, places = system.states + len(self.places), list(self.places)
+        for name, shape in (("A", (size, size)), ("B", (size, system.inputs)), ("x_eq", (size,))):
+            require_shape(f"drift: {name}", getattr(self, name), *shape)
+        if places != [i for i in range(size) if i in places] or {len(self.names), len(self.units)} != {
+            len(places)
+        }:
+            raise InputError("drift", "its places are out of order, or have not one label each")
+        parts = ((self.A, self.widened(system.A)), (self.B, system.B), (self.x_eq, system.x_eq))
+        if not all(np.array_equal(whole[self.kept], part) for whole, part in parts):
+            raise InputError("drift", "the other states are not those of the loop")
 
     def wide_network(self, network: Network) -> Network:
         first, *rest = network.layers

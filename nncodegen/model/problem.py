@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,32 @@ class Problem:
         """C, or a matrix of no rows."""
         return np.zeros((0, self.states)) if self.C is None else self.C
 
+    @cached_property
+    def whole(self) -> "Problem":
+        """With the drifting states back in their places, for the sources. It has no weights, and is never proved."""
+        if (drift := self.drift) is None:
+            return self
+        size, limits = len(drift.x_eq), Polytope(drift.widened(self.state_set.F), self.state_set.g)
+        return Problem(
+            self.name,
+            drift.A,
+            drift.B,
+            limits,
+            self.input_set,
+            self.horizon,
+            np.zeros((size, size)),
+            self.R,
+            None,
+            "none",
+            drift.x_eq,
+            self.u_eq,
+            self.dt,
+            state_names=tuple(drift.widened(np.array(self.state_names, object), drift.names)),
+            state_units=tuple(drift.widened(np.array(self.state_units, object), drift.units)),
+            input_names=self.input_names,
+            input_units=self.input_units,
+        )
+
     def user_network(self, network: Network) -> Network:
         """The same network with an input for each of the user's states."""
         return self.drift.wide_network(network) if self.drift else network
@@ -153,6 +180,12 @@ class Problem:
     @property
     def is_disturbed(self) -> bool:
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
+
+    # Functions that take an `MpcDesign` also take a problem in its place, and read these.
+    N = property(attrgetter("design.N"))
+    stage_weight = property(attrgetter("design.stage_weight"))
+    joint_limits = property(attrgetter("design.joint_limits"))
+    set_point = property(attrgetter("design.set_point"))
 
     def step(self, x: Array, u: Array) -> Array:
         """The loop's successor of each state (the last axis), in the user's coordinates."""

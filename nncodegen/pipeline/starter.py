@@ -6,9 +6,7 @@ import shlex
 import tomllib
 from pathlib import Path
 
-from nncodegen.emit import network_to_onnx
 from nncodegen.model import InputError
-from nncodegen.mpc.lqr import lqr_network
 from nncodegen.options.arguments import PathName, one_of
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.resources import data_folder
@@ -16,18 +14,17 @@ from nncodegen.trusted.templating import render
 
 
 def _starter(path: Path) -> dict[Path, bytes]:
-    """A commented problem, and its LQR law as a network."""
+    """A commented problem, and the network of the example that has the same figures."""
     network_path = path.with_suffix(".onnx")
     name = re.sub(r"[^A-Za-z0-9]+", "_", path.stem).strip("_")
     name = name if name[:1].isalpha() else "controller"
     command = shlex.join(["nncodegen", "build", path.name, "--network", network_path.name, "-o", "out"])
     text = render("starter/problem.toml.j2", name=name, command=" ".join(command.splitlines()))
     try:
-        problem = problem_from_dict(tomllib.loads(text))
+        problem_from_dict(tomllib.loads(text))
     except InputError:  # the name is reserved, or too long
         text = text.replace(f'name = "{name}"', 'name = "controller"', 1)
-        problem = problem_from_dict(tomllib.loads(text))
-    return {path: text.encode(), network_path: network_to_onnx(lqr_network(problem.design))}
+    return {path: text.encode(), network_path: (data_folder("examples") / "cart.onnx").read_bytes()}
 
 
 def _example(name: str, path: Path) -> dict[Path, bytes]:

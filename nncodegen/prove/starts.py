@@ -80,7 +80,7 @@ class Approach:
         numbers, scale = self.program.numbers, self.program.state_scale
         stored = self.stored_box.astype(np.float64)
         margin = padded(np.array([numbers.conversion_error(2 * np.abs(end)) for end in stored]) * scale)
-        ends = Ball.join([Ball(stored * scale, margin), self.start]) - self.loop.x_eq
+        ends = Ball.join([Ball(stored * scale) + margin * np.array([[-1], [1]]), self.start]) - self.loop.x_eq
         wider = Ball(ends.mid, 4 * ends.radius)
         return np.array([wider.lower.min(axis=0), wider.upper.max(axis=0)])
 

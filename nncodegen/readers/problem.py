@@ -152,6 +152,8 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
     """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
     file = schema.parse(tables)
     values = Values(Path(folder or "."), file.stated_inputs)
+    if file.setpoint.y is not None and (file.setpoint.x is not None or file.setpoint.u is not None):
+        raise InputError("setpoint.y", "give the set point as outputs, or as x and u, and not as both")
     plant, point, given = read_plant(file.plant, file.setpoint, values)
     n, m = plant.B.shape
     states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
@@ -162,10 +164,6 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
         if len(alone.g):
             states = replace(states, polytope=states.polytope.intersection(alone), field="constraints")
         if file.setpoint.y is not None:
-            if file.setpoint.x is not None or file.setpoint.u is not None:
-                raise InputError(
-                    "setpoint.y", "give the set point as outputs, or as x and u, and not as both"
-                )
             point = outputs.set_point(plant, file.setpoint.y, values)
     rest = equilibrium(plant, point, given, states.polytope, inputs.polytope)
     A, B = rest.plant.discretised()

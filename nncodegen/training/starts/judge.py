@@ -109,8 +109,10 @@ class StartJudge:
         domain, numbers = Domain.ellipsoid(self.problem.x_eq, P, level), number_format(self.sizes.format)
         program = lower_to(controller, numbers, domain, budget, visited=visited_states(controller)).program
         approach = Approach(program, P / (2 * level))
-        most_work = usual_work(approach.follower.closed.batch)
-        found = forecast(approach.follower, approach.box, most_work, self.course.rng, budget)
+        most_work = usual_work(approach.follower)
+        found = forecast(
+            approach.follower, approach.box[:1], approach.box[1:], most_work, self.course.rng, budget
+        )
         self._learn(found.hardest)
         return found.work / most_work
 

@@ -22,7 +22,7 @@ from nncodegen.verify.search.subdivision import part_of
 
 USUAL_NEURONS = 64
 """The most, unless the user allows more."""
-QUICK_PROOF = 0.06
+QUICK_PROOF = 0.08
 """A law whose proof is forecast to take this share of the most work is proved at once."""
 PATIENCE = 3
 """After this many sizes that meet the goals with a slower proof, or that get no nearer to them, the best is proved."""

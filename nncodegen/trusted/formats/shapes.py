@@ -5,10 +5,7 @@ NumPy would broadcast a short array where the C would read past it, so every sha
 
 from itertools import pairwise
 
-import numpy as np
-
-from nncodegen.model import ClosedLoop, InputError
-from nncodegen.model.drift import Drift
+from nncodegen.model import InputError
 from nncodegen.trusted.program.fixed import IntegerLayer
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.program import Program
@@ -59,32 +56,18 @@ def _require_program(program: Program) -> None:
                 _require_arrays(test, box=(2, n))
 
 
-def _require_drift(drift: Drift, loop: ClosedLoop) -> None:
-    """The loop is the user's plant less the drifting states, which move none of the others."""
-    size, places = loop.states + len(drift.places), list(drift.places)
-    _require_arrays(drift, A=(size, size), B=(size, loop.inputs), x_eq=(size,))
-    require(places == sorted(set(places) & set(range(size))), "its places are out of order")
-    require(len(drift.names) == len(drift.units) == len(places), "it has not one label for each place")
-    kept = drift.kept
-    is_same = np.array_equal(drift.A[kept], drift.widened(loop.A)) and np.array_equal(drift.B[kept], loop.B)
-    require(
-        is_same and np.array_equal(drift.x_eq[kept], loop.x_eq), "the other states are not those of the loop"
-    )
-
-
 def require_shapes(program: Program) -> None:
     """Every array is finite, and has the shape that the plant and the network give it."""
     problem, network = program.controller.problem, program.controller.network
     try:
         loop, _ = problem.loop, problem.design  # each tests its own shapes
+        if problem.drift:
+            problem.drift.require_whole_of(loop)
     except InputError as error:
         raise Rejected(f"problem: {error}") from None
     if problem.C is not None:
         with at("problem"):
             _require_arrays(problem, C=(len(problem.output_names), loop.states))
-    if problem.drift:
-        with at("problem: drift"):
-            _require_drift(problem.drift, loop)
     widths = pairwise([loop.states, *network.hidden, loop.inputs])
     for index, (layer, (inputs, outputs)) in enumerate(zip(network.layers, widths, strict=True), 1):
         with at(f"network: layer {index}"):

@@ -19,7 +19,7 @@ from nncodegen.trusted.rigorous.dynamics import Dynamics
 from nncodegen.trusted.rigorous.enclosures import Enclosures, row_sums, times
 from nncodegen.trusted.rigorous.limits import clearance
 
-BATCH_ENTRIES, LEAST_BATCH = 200_000, 32
+BATCH_ENTRIES, LEAST_BATCH, MOST_BATCH = 200_000, 32, 2000
 
 
 class Rounding(NamedTuple):
@@ -92,13 +92,17 @@ class CodeLoop:
         return rounding(2 * self.dynamics.loop.states + sum(len(layer.low) for layer in self.layers) + 16)
 
     @property
+    def entries(self) -> int:
+        """About the size of the largest array that one set needs."""
+        n, m = self.dynamics.loop.states, self.dynamics.loop.inputs
+        return (n + self.memory * (2 * m if m > 1 else 1)) * max(
+            n, *(len(layer.low) for layer in self.layers)
+        )
+
+    @property
     def batch(self) -> int:
         """How many sets to step at once, so that their arrays stay in the processor's cache."""
-        n, m = self.dynamics.loop.states, self.dynamics.loop.inputs
-        columns = n + self.memory * (2 * m if m > 1 else 1)
-        return max(
-            LEAST_BATCH, BATCH_ENTRIES // (columns * max(n, *(len(layer.low) for layer in self.layers)))
-        )
+        return min(max(LEAST_BATCH, BATCH_ENTRIES // self.entries), MOST_BATCH)
 
     def _raised(self, bound: Array) -> Array:
         return bound * (1 + self._error) + UNDERFLOW

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from nncodegen.model import Controller, Polytope, Problem
+from nncodegen.model import Controller
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.program import Program
@@ -31,31 +31,10 @@ class _Widened(Program):
 
 
 def user_controller(controller: Controller) -> Controller:
-    """Its problem has only what a source needs: the dynamics, the set point, the input limits and the labels."""
     problem = controller.problem
-    if (drift := problem.drift) is None:
-        return controller
-    size = len(drift.x_eq)
-    whole = Problem(
-        problem.name,
-        drift.A,
-        drift.B,
-        Polytope(drift.widened(problem.state_set.F), problem.state_set.g),
-        problem.input_set,
-        problem.horizon,
-        np.zeros((size, size)),
-        problem.R,
-        None,
-        "none",
-        drift.x_eq,
-        problem.u_eq,
-        problem.dt,
-        state_names=tuple(drift.widened(np.array(problem.state_names, object), drift.names)),
-        state_units=tuple(drift.widened(np.array(problem.state_units, object), drift.units)),
-        input_names=problem.input_names,
-        input_units=problem.input_units,
+    return (
+        Controller(problem.whole, problem.user_network(controller.network)) if problem.drift else controller
     )
-    return Controller(whole, drift.wide_network(controller.network))
 
 
 def user_program(program: Program) -> Program:

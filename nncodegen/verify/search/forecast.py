@@ -8,11 +8,15 @@ from nncodegen.model import Array
 from nncodegen.trusted.rigorous.corridor import halves
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import Follower
-from nncodegen.verify.search.subdivision import deepest
 
 BEAM = 96
 """The failed cells of each depth that are halved. Each stands for those that are not."""
 DEEP_LEVELS = 4
+DEEPEST, DEPTH_PER_STATE = 40, 12
+
+
+def deepest(states: int) -> int:
+    return DEEPEST + DEPTH_PER_STATE * states
 
 
 class Forecast(NamedTuple):
@@ -23,11 +27,11 @@ class Forecast(NamedTuple):
 
 
 def forecast(
-    follower: Follower, root: Array, most_work: float, rng: np.random.Generator, budget: Budget
+    follower: Follower, lower: Array, upper: Array, most_work: float, rng: np.random.Generator, budget: Budget
 ) -> Forecast:
-    """The work is infinite if the tree does not end within `most_work`, or the time does."""
-    lower, upper, weight, work, hardest = root[:1], root[1:], 1.0, 0.0, [root[:0]]
-    for _ in range(deepest(root.shape[1])):
+    """Of the tree below these cells. The work is infinite if it does not end within `most_work`, or the time does."""
+    weight, work, hardest = 1.0, 0.0, [lower[:0]]
+    for _ in range(deepest(lower.shape[1])):
         found = follower((lower, upper))
         work, failed = work + weight * found.work, np.flatnonzero(found.steps < 0)
         if not len(failed):

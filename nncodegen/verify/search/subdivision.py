@@ -17,30 +17,29 @@ from nncodegen.trusted.rigorous.corridor import empty_tube, halves
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.checkpoint import Checkpoint, Reader
 from nncodegen.verify.search.following import Followed, Follower
+from nncodegen.verify.search.forecast import deepest, forecast
 from nncodegen.verify.search.recording import Notes, Transcript
 from nncodegen.verify.search.resources import current
 from nncodegen.verify.search.workers import Job, Pending, Workers
 
 PROBES, PROBE_INTERVAL = 48, 3
 """How many single states of the failed cells are followed, and at which multiples of the depth."""
+MANY_OPEN = 500
+NEAREST = 10
+"""Once a state is stuck, one in this many of the open cells is probed: those nearest to the set point."""
 BACK_OFF = 0.97
 """The part that is sought stays this far inside a state that failed."""
-MOST_BATCH_STEPS = 2e5
-"""One step of a whole batch takes a few milliseconds, whatever the plant."""
+MOST_ENTRIES, OVERHEAD_ENTRIES = 4e10, 200
+"""The time of a cell's step follows its entries plus the overhead. The most take about five minutes on two cores."""
 SALVAGE_SHARE = 0.03
 """Of that, once the box is known not to be covered."""
-DEEPEST, DEPTH_PER_STATE = 40, 12
 MOST_OPEN = 4_000_000
 """Cells of one depth times states. It bounds the memory."""
 
 
-def usual_work(batch: int) -> float:
+def usual_work(follower: Follower) -> float:
     """The steps of cells after which a search with no time limit ends."""
-    return MOST_BATCH_STEPS * batch
-
-
-def deepest(states: int) -> int:
-    return DEEPEST + DEPTH_PER_STATE * states
+    return MOST_ENTRIES / (follower.closed.entries + OVERHEAD_ENTRIES)
 
 
 def scales_of(box: Array, lower: Array, upper: Array) -> Array:
@@ -160,22 +159,34 @@ def subdivide(follower: Follower, root: Array, box: Array, samples: Array, budge
         while (
             0 < state.lower.size <= MOST_OPEN
             and state.depth < deepest(n)
-            and _finish_depth(state, job, follower.closed.batch, resources.workers, budget, checkpoint)
+            and _finish_depth(state, follower, job, resources.workers, budget, checkpoint)
         ):
             if state.depth % PROBE_INTERVAL == PROBE_INTERVAL - 1:
-                state.probe(follower, box, state.suspects[:: 1 + len(state.suspects) // PROBES])
+                state.probe(follower, box, _suspects(follower, box, state, budget))
             state.descend(box)
         checkpoint.save(state)
     state.is_late = not budget.remaining
     return state
 
 
+def _suspects(follower: Follower, box: Array, state: Subdivision, budget: Budget) -> Array:
+    """States of the failed cells. Of many, a few are first halved to the end, which finds a narrow fault early."""
+    lower, upper = state.open_cells
+    few = np.arange(0, len(lower), 1 + len(lower) // PROBES)
+    if len(state.stuck):  # the nearest fault is what limits the part
+        few = np.argsort(scales_of(box, lower, upper), kind="stable")[few // NEAREST]
+    if len(lower) < MANY_OPEN:
+        return state.suspects[few]
+    deep = forecast(follower, lower[few], upper[few], np.inf, np.random.default_rng(0), budget).hardest
+    return np.vstack([state.suspects[few], deep[-PROBES:]])
+
+
 def _finish_depth(
-    state: Subdivision, job: Job, batch: int, workers: Workers, budget: Budget, checkpoint: Checkpoint
+    state: Subdivision, follower: Follower, job: Job, workers: Workers, budget: Budget, checkpoint: Checkpoint
 ) -> bool:
     """Whether the budget lasted. Outcomes are taken in order, so the tree does not depend on the workers."""
-    count = len(state.lower)
-    most_work = usual_work(batch) * (
+    count, batch = len(state.lower), follower.closed.batch
+    most_work = usual_work(follower) * (
         SALVAGE_SHARE if len(state.stuck) else 1 if budget.deadline == np.inf else np.inf
     )
     size = -(-count // max(-(-count // batch), 1 + (count >= batch // 4)))
