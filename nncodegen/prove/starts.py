@@ -27,7 +27,8 @@ RUNS = 600
 MOST_STEPS, EXTRA_STEPS = 5000, 30
 """A cell gets half as many steps again as the longest sampled run, and this many more."""
 PROBED_RUNS = 150
-MEMORY = 8
+MEMORY, DISTURBED_MEMORY = 4, 8
+"""For how many steps an error keeps generators of its own. More saves few cells, and slows each."""
 WIDEST = 2.0
 """A cell is given up once it is this many times as wide as all the sampled runs together."""
 FACTOR_MARGIN = 1e-9
@@ -116,7 +117,10 @@ class Approach:
         steps = min(MOST_STEPS, int(lengths[lengths <= MOST_STEPS].max(initial=0)) * 3 // 2 + EXTRA_STEPS)
         widths = np.nanmax(np.abs(runs - loop.x_eq), axis=(0, 1)) + np.sqrt(np.diag(np.linalg.inv(self.S)))
         return Follower(
-            CodeLoop(dynamics, conversion, layers, factor, MEMORY), corridor, steps, WIDEST * widths
+            CodeLoop(dynamics, conversion, layers, factor, DISTURBED_MEMORY if loop.is_disturbed else MEMORY),
+            corridor,
+            steps,
+            WIDEST * widths,
         )
 
     def search(self, budget: Budget) -> Subdivision:

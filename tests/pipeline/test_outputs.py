@@ -249,3 +249,18 @@ def test_a_drifting_state_on_a_board_and_in_verilog(tmp_path, tool):
 def test_a_network_may_not_read_a_drifting_state():
     with pytest.raises(nncodegen.InputError, match=r"reads position.*may drift"):
         nncodegen.certify(drifting(), Network((Layer([[1e-9, -2]], [0]),)))
+
+
+@pytest.mark.parametrize("format", ["float32", "int16"])
+def test_the_region_test_reads_no_further_than_its_tables(format, tmp_path, tool):
+    """Four kept states fill a block of the tables, so that nothing pads them for a fifth."""
+    plant = {"A": np.diag([1, 0.5, 0.5, 0.5, 0.5]), "B": np.ones(5)}
+    limits = {"x_min": [-np.inf, *[-1] * 4], "x_max": [np.inf, *[1] * 4], "u_min": -1, "u_max": 1}
+    given = tables(plant, limits, {"Q": [0, 1, 1, 1, 1], "R": 1})
+    assert nncodegen.generate(
+        given, linear_network([0, -0.1, -0.1, -0.1, -0.1]), output=tmp_path, format=format
+    ).ok
+    (tmp_path / "main.c").write_text('#include "cart.h"\nint main(void) { return cart_self_test(); }\n')
+    flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wall", "-Werror"]
+    subprocess.run([tool("gcc"), *flags, "main.c", "cart.c", "-o", "main"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "main"], env={"ASAN_OPTIONS": "detect_leaks=0"}).returncode == 0

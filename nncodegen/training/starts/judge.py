@@ -1,7 +1,7 @@
 """How far a law is from the goals: by runs, then by a forecast of its proof, and last by the proof itself."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Attempt:
         degradation: The mean extra cost and its margin.
         miss: Their sum over the goal, so at most 1 is good.
         effort: The forecast work of its proof, as a share of the most that a proof may take.
+        most_work: That most, in steps of cells.
     """
 
     bends: Bends
@@ -49,6 +50,7 @@ class Attempt:
     degradation: tuple[float, float] | None = None
     miss: float = np.inf
     effort: float = np.inf
+    most_work: float = np.inf
     proof: Proof | None = None
 
     @property
@@ -100,10 +102,10 @@ class StartJudge:
             attempt.miss = max(0.0, sum(attempt.degradation)) / goal if attempt.degradation and goal else 0.0
         if attempt.usage < 1:
             with suppress(FormatError):
-                attempt.effort = self._effort(controller, budget)
+                attempt.effort, attempt.most_work = self._effort(controller, budget)
         return attempt
 
-    def _effort(self, controller: Controller, budget: Budget) -> float:
+    def _effort(self, controller: Controller, budget: Budget) -> tuple[float, float]:
         """The target is where the linear law meets no limit, which the certified region is taken to hold."""
         P, level = solve_lqr(self.problem.design).P, self.course.level
         domain, numbers = Domain.ellipsoid(self.problem.x_eq, P, level), number_format(self.sizes.format)
@@ -114,7 +116,7 @@ class StartJudge:
             approach.follower, approach.box[:1], approach.box[1:], most_work, self.course.rng, budget
         )
         self._learn(found.hardest)
-        return found.work / most_work
+        return found.work / most_work, most_work
 
     def _learn(self, deviations: Array) -> None:
         states = np.clip(deviations, *self.course.box) @ self.course.unshape.T
@@ -125,6 +127,16 @@ class StartJudge:
         attempt.proof = certify(attempt.controller, self.sizes.format, norm, budget, designed=True)
         if attempt.proof.open_starts is not None:
             self._learn(attempt.proof.open_starts - self.problem.x_eq)
+
+    def try_quickly(self, attempt: Attempt, norm: Norm, effort: float, budget: Budget) -> None:
+        """A proof with this share of the most work. One that the starts defeat only corrects the forecast."""
+        self.prove(attempt, norm, replace(budget, nodes=effort * attempt.most_work))
+        start = attempt.proof.certificate.start if attempt.proof else None
+        if start and start.shortfall:
+            attempt.proof, attempt.effort = (
+                None,
+                2 * effort if start.shortfall.cause == "unfinished" else np.inf,
+            )
 
     def record(self, attempt: Attempt, imitation: Imitation) -> Candidate:
         certificate, course = attempt.proof.certificate if attempt.proof else None, self.course

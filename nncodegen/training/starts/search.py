@@ -22,18 +22,21 @@ from nncodegen.verify.search.subdivision import part_of
 
 USUAL_NEURONS = 64
 """The most, unless the user allows more."""
-QUICK_PROOF = 0.08
-"""A law whose proof is forecast to take this share of the most work is proved at once."""
+QUICKEST_PROOF, QUICK_PROOF = 0.005, 0.1
+"""A law is proved at once if that is forecast to take this share of the most work. It doubles from the first figure to
+the second with each law that might be proved, since tuning again often costs less than a slow proof."""
+FORECAST_ERROR = 2.0
+"""That proof is given up after this many times as much."""
 PATIENCE = 3
 """After this many sizes that meet the goals with a slower proof, or that get no nearer to them, the best is proved."""
 PROGRESS = 0.9
-FIT_STEPS, TUNING_ROUNDS, MOST_TUNINGS, MOST_CAUTION = 15, 4, 5, 4
+FIT_STEPS, TUNING_ROUNDS, MOST_TUNINGS, MOST_CAUTION = 15, 4, 6, 7
 WEIGHTS_PER_ROUND = 50
 """A larger law gets one more round of tuning for each so many weights."""
 CHEAP, AFFORDABLE = 0.25, 0.9
 """Shares of the goal for the cost, below which it pays for two grades of caution, or for one."""
 MOST_PROOFS = 4
-FITTING_SHARE, PROOF_SHARE = 0.5, 0.8
+FITTING_SHARE, QUICK_SHARE, PROOF_SHARE = 0.5, 0.6, 0.8
 VIABLE_USAGE, VIABLE_CORNERS = 0.98, 6
 """Starts that are lost are given up: the box is scaled until its worst corners can keep this share of each limit."""
 
@@ -78,18 +81,11 @@ class _Search:
         self.attempts.append(self.judge.screen(bends, self.fitting))
         return self.attempts[-1]
 
-    def _prove(self, attempt: Attempt) -> bool:
-        self.judge.prove(attempt, self.norm, self.budget.share(PROOF_SHARE))
-        return attempt.certified
-
     def _holds(self, attempt: Attempt) -> bool:
-        proofs = sum(each.proof is not None for each in self.attempts)
-        return (
-            attempt.miss <= 1
-            and attempt.effort <= QUICK_PROOF
-            and proofs < MOST_PROOFS
-            and self._prove(attempt)
-        )
+        quick = min(QUICK_PROOF, QUICKEST_PROOF * 2 ** sum(each.effort < 1 for each in self.attempts))
+        if attempt.miss <= 1 and attempt.effort <= quick:
+            self.judge.try_quickly(attempt, self.norm, quick * FORECAST_ERROR, self.budget.share(QUICK_SHARE))
+        return attempt.certified
 
     def _settle(self, bends: Bends) -> bool:
         """Tunes one size for as long as that helps. Cost that is left under the goal is spent on caution.

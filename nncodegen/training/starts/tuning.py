@@ -30,6 +30,7 @@ STIFFNESS = 1e-5
 """On the squares of the table. An enclosure widens at each undecided bend by its plane's length times its effect."""
 CAUTIOUS_MARGIN, CAUTIOUS_STIFFNESS = 1.5, 2.5
 """The factors on those for each grade of caution."""
+WIDEST_MARGIN = 0.2
 CLIMBERS, CLIMBING_SPREADS, CLIMBING_TRIES = 100, (0.1, 0.04, 0.015), 3
 
 
@@ -145,7 +146,10 @@ class Tuning:
     @np.errstate(all="ignore")
     def tuned(self, bends: Bends, rounds: int, caution: int, budget: Budget) -> Bends:
         """By Adam, at a rate that falls to nothing. Each grade of `caution` gives up some cost for an easier proof."""
-        margin, stiffness = MARGIN * CAUTIOUS_MARGIN**caution, STIFFNESS * CAUTIOUS_STIFFNESS**caution
+        margin, stiffness = (
+            min(WIDEST_MARGIN, MARGIN * CAUTIOUS_MARGIN**caution),
+            STIFFNESS * CAUTIOUS_STIFFNESS**caution,
+        )
         course, bends, total = self.course, bends.balanced(), rounds * STEPS_PER_ROUND
         mean, square = np.zeros(bends.table.size), np.zeros(bends.table.size)
         for step in range(total):

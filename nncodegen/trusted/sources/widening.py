@@ -5,6 +5,7 @@ over all of a word, or up to `FLOAT_RANGE`.
 """
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,19 @@ def user_program(program: Program) -> Program:
             layer, weight=drift.widened(layer.weight), source_scale=drift.widened(layer.source_scale, 1)
         )
 
+    def square(layer: StoredLayer) -> StoredLayer:
+        """The region test has a row for each state. A further one gives zero."""
+        each = {
+            name: values
+            for name, values in vars(layer).items()
+            if np.ndim(values) == 1 and name != "source_scale"
+        }
+        rows: dict[str, Any] = {
+            name: drift.widened(values, values[0] * (name in ("lower", "upper", "scale")))
+            for name, values in each.items()
+        }
+        return replace(layer, weight=drift.widened(layer.weight.T).T, **rows)
+
     numbers, test, box = program.numbers, program.required_region_test(), program.working_box
     reach = numbers.largest - 1 if isinstance(numbers, Integers) else FLOAT_RANGE
     ends, near = np.array([[-reach], [reach]]), drift.x_eq[list(drift.places)] + np.array([[-1.0], [1.0]])
@@ -59,7 +73,7 @@ def user_program(program: Program) -> Program:
         layers=(reading(program.layers[0]), *program.layers[1:]),
         working_range=drift.widened([box.lower, box.upper], near),
         region_test=RegionTest(
-            reading(test.layer),
+            square(reading(test.layer)),
             test.limit,
             test.factor,
             None if test.box is None else drift.widened(test.box, ends),

@@ -181,14 +181,21 @@ def _suspects(follower: Follower, box: Array, state: Subdivision, budget: Budget
     return np.vstack([state.suspects[few], deep[-PROBES:]])
 
 
+def _most_work(follower: Follower, state: Subdivision, budget: Budget) -> float:
+    """A caller that sets `budget.nodes` only asks whether the box is covered within that many steps of cells."""
+    if budget.nodes < np.inf:
+        return 0 if len(state.stuck) else budget.nodes
+    if len(state.stuck):
+        return SALVAGE_SHARE * usual_work(follower)
+    return usual_work(follower) if budget.deadline == np.inf else np.inf
+
+
 def _finish_depth(
     state: Subdivision, follower: Follower, job: Job, workers: Workers, budget: Budget, checkpoint: Checkpoint
 ) -> bool:
     """Whether the budget lasted. Outcomes are taken in order, so the tree does not depend on the workers."""
     count, batch = len(state.lower), follower.closed.batch
-    most_work = usual_work(follower) * (
-        SALVAGE_SHARE if len(state.stuck) else 1 if budget.deadline == np.inf else np.inf
-    )
+    most_work = _most_work(follower, state, budget)
     size = -(-count // max(-(-count // batch), 1 + (count >= batch // 4)))
     waiting, pending = deque(range(len(state.steps), count, size)), deque[Pending]()
     try:
