@@ -32,7 +32,7 @@ static plant_fault_t control(void)
     if (nncodegen_self_test() != 0) {
         return FAULT_SELF_TEST;
     }
-    /* The region is invariant, so only the first state needs the test. */
+    /* The proof covers all that follows an accepted state, so only the first needs the test. */
     plant_read(x);
     if (nncodegen_in_region(x) == 0) {
         return FAULT_OUTSIDE_REGION;

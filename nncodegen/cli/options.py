@@ -48,7 +48,10 @@ Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 
 Hidden = Annotated[str | None, _goal("W[,W...]", "Fit hidden layers of these widths, and search no sizes.")]
 MaxError = Annotated[float | None, _goal("ERROR", "The largest proved distance from the MPC's input.")]
-MaxDegradation = Annotated[float | None, _goal("SHARE", "The largest mean extra cost; 1e-4 by default.")]
+MaxDegradation = Annotated[
+    float | None,
+    _goal("SHARE", "The largest mean extra cost; 1e-4 by default, and 0.05 with a box of starts."),
+]
 MaxNeurons = Annotated[int | None, _goal("COUNT", "The most hidden neurons.")]
 MaxFlash = Annotated[int | None, _goal("BYTES", "The most bytes of weights and biases.")]
 

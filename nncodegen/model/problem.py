@@ -18,6 +18,21 @@ from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
 from nncodegen.model.system import LinearSystem
 
+ARRAYS = (
+    "A",
+    "B",
+    "Q",
+    "R",
+    "terminal_weight",
+    "cross_weight",
+    "x_eq",
+    "u_eq",
+    "true_A",
+    "true_B",
+    "start",
+    "C",
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -75,20 +90,7 @@ class Problem:
     cross_weight: Array | None = None
 
     def __post_init__(self) -> None:
-        for key in (
-            "A",
-            "B",
-            "Q",
-            "R",
-            "terminal_weight",
-            "x_eq",
-            "u_eq",
-            "true_A",
-            "true_B",
-            "start",
-            "C",
-            "cross_weight",
-        ):
+        for key in ARRAYS:
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
         for key in HALF_WIDTHS:
@@ -106,15 +108,7 @@ class Problem:
     @staticmethod
     def of(name: str, loop: ClosedLoop, design: MpcDesign) -> "Problem":
         """The problem of a loop that was built by hand. The design must have the loop's limits and set point."""
-        if (
-            len(
-                {
-                    digest(*_limits(each), each.joint_limits.F, each.joint_limits.g, each.set_point)
-                    for each in (loop, design)
-                }
-            )
-            > 1
-        ):
+        if _frame(loop) != _frame(design):
             raise InputError("design", "its limits or its set point are not the loop's")
         true: dict[str, Any] = {} if design.predicts(loop) else {"true_A": loop.A, "true_B": loop.B}
         return Problem(name, **(vars(loop) | vars(design) | true))
@@ -218,3 +212,8 @@ class Problem:
 
 def _limits(system: LinearSystem | Problem) -> tuple[Array, ...]:
     return system.state_set.F, system.state_set.g, system.input_set.F, system.input_set.g
+
+
+def _frame(system: LinearSystem) -> str:
+    """A hash of all its limits and its set point."""
+    return digest(*_limits(system), system.joint_limits.F, system.joint_limits.g, system.set_point)

@@ -136,7 +136,8 @@ def train(
         output: The .onnx file to write, if any.
         hidden: The width of each hidden layer, in place of the search over sizes.
         max_error: The largest proved distance from the MPC's input, in `norm` and in the inputs' units.
-        max_degradation: The largest mean extra closed-loop cost, relative to the MPC's; 1e-4 by default.
+        max_degradation: The largest mean extra closed-loop cost, relative to the MPC's; 1e-4 by default, and
+            0.05 with a box of starts.
         max_neurons: The most hidden neurons.
         max_flash: The most bytes of weights and biases in `format`.
         format: The number format in which the network must be certified.

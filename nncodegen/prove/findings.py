@@ -78,7 +78,7 @@ def _with_starts(
         found = _prove(lowering, norm, tried, designed)
         if descent is None or (found[0] and found[0].contraction):
             descent, attempts, failure = found
-        if (descent and descent.contraction) or not budget.remaining:
+        if (descent and descent.contraction) or not (budget.remaining and levels.cost.horizon):
             break
     refused = refusal(loop, format, levels, attempts)
     if descent is None:
@@ -98,7 +98,9 @@ def _with_starts(
         second = distance.cross_check(controller, norm, descent, None, budget) if cross_check else None
     if second is not None and not second.agrees:
         return Findings(refused, wording.disagreement(levels.largest, second), second=second)
-    error = descent.error if descent.route == "error" else None
+    error = None  # the error route states it; on the direct route it would only be for the reader, and of a small set
+    if descent.route == "error":
+        error = distance.worst_case_error(controller, norm, descent, attempts, budget)
     return Findings(
         covering(statement, approach, cells), None if descent.contraction else failure, error, second
     )

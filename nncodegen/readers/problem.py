@@ -116,17 +116,13 @@ def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Valu
 
 def _weights(table: schema.Mpc, outputs: Outputs | None, n: int, m: int, values: Values) -> dict[str, Any]:
     """With a weight on the outputs, Q and R are zero unless given."""
-    has_outputs = outputs is not None and table.Qy is not None
-    both = outputs.weight(table.Qy, values) if outputs and has_outputs else np.zeros((n + m, n + m))
-    Q, R = (
-        check_weight(
-            field, values.weight(field, 0.0 if given is None and has_outputs else given, size), definite
-        )
-        for field, given, size, definite in (
-            ("mpc.Q", table.Q, n, False),
-            ("mpc.R", table.R, m, not has_outputs),
-        )
-    )
+    both, default = np.zeros((n + m, n + m)), None
+    if outputs is not None and table.Qy is not None:
+        both, default = outputs.weight(table.Qy, values), 0.0
+    Q = values.weight("mpc.Q", default if table.Q is None else table.Q, n)
+    R = values.weight("mpc.R", default if table.R is None else table.R, m)
+    check_weight("mpc.Q", Q, definite=False)
+    check_weight("mpc.R", R, definite=default is None)
     R, N = check_weight("mpc.R", R + both[n:, n:], definite=True), both[:n, n:]
     return {"Q": Q + both[:n, :n], "R": R, "cross_weight": N if N.any() else None}
 

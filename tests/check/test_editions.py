@@ -23,6 +23,7 @@ from nncodegen.trusted.sources.binding import emit_binding
 from nncodegen.trusted.sources.c_source import emit_c
 from nncodegen.trusted.sources.editions import EDITION
 from nncodegen.trusted.sources.verilog_source import emit_module
+from nncodegen.trusted.sources.widening import user_program
 
 STORED = Path(__file__).parent.parent / "stored"
 PINNED = [json.loads(line) for line in (STORED / "editions.jsonl").read_text().splitlines()]
@@ -115,7 +116,7 @@ def test_a_false_figure_in_a_folder_of_version_1(name, key, tmp_path):
 @pytest.mark.parametrize("entry", PINNED, ids=lambda entry: entry["name"])
 def test_the_ranges_in_the_header_hold_as_they_are_printed(entry, tmp_path):
     program = pinned_program(entry, tmp_path)
-    header = emit_c(program, stand_in_certificate(program))["loop.h"]
+    header, program = emit_c(program, stand_in_certificate(program))["loop.h"], user_program(program)
     states, inputs = (
         np.array(re.findall(rf"{name}\[\d\] .*: (\S+) to (\S+)", header), float).T for name in "xu"
     )

@@ -130,13 +130,12 @@ class StartJudge:
 
     def try_quickly(self, attempt: Attempt, norm: Norm, effort: float, budget: Budget) -> None:
         """A proof with this share of the most work. One that the starts defeat only corrects the forecast."""
-        self.prove(attempt, norm, replace(budget, nodes=effort * attempt.most_work))
+        budget, watch = replace(budget, nodes=effort * attempt.most_work).watched()
+        self.prove(attempt, norm, budget)
         start = attempt.proof.certificate.start if attempt.proof else None
-        if start and start.shortfall:
-            attempt.proof, attempt.effort = (
-                None,
-                2 * effort if start.shortfall.cause == "unfinished" else np.inf,
-            )
+        cause = start.shortfall.cause if start and start.shortfall else None
+        if cause or (watch.ran_out and not attempt.certified):
+            attempt.proof, attempt.effort = None, 2 * effort if cause in (None, "unfinished") else np.inf
 
     def record(self, attempt: Attempt, imitation: Imitation) -> Candidate:
         certificate, course = attempt.proof.certificate if attempt.proof else None, self.course

@@ -35,10 +35,22 @@ WEIGHTS_PER_ROUND = 50
 """A larger law gets one more round of tuning for each so many weights."""
 CHEAP, AFFORDABLE = 0.25, 0.9
 """Shares of the goal for the cost, below which it pays for two grades of caution, or for one."""
-MOST_PROOFS = 4
+MOST_PROOFS, FAILED_REGIONS = 4, 2
 FITTING_SHARE, QUICK_SHARE, PROOF_SHARE = 0.5, 0.6, 0.8
 VIABLE_USAGE, VIABLE_CORNERS = 0.98, 6
 """Starts that are lost are given up: the box is scaled until its worst corners can keep this share of each limit."""
+
+
+def _has_stalled(before: Attempt, now: Attempt) -> bool:
+    """Whether this size is far from keeping the limits, or has only its cost left to mend and is not mending it."""
+    return now.usage > WITHIN_REACH or (1 < PROGRESS * before.miss < now.miss and now.effort <= QUICK_PROOF)
+
+
+def _further_caution(attempt: Attempt) -> int:
+    """A law with no hope of a proof gets more, whatever that costs."""
+    if attempt.miss < CHEAP:
+        return 2
+    return int(attempt.miss < AFFORDABLE or attempt.usage < 1 <= attempt.effort)
 
 
 class _Search:
@@ -54,11 +66,11 @@ class _Search:
 
     @property
     def _has_no_region(self) -> bool:
-        """Near the set point all laws are the same, so no other would get one."""
-        proofs = (each.proof.certificate for each in self.attempts if each.proof)
-        return any(
-            each.failure and not each.certified and each.failure.condition != "starts" for each in proofs
+        """Near the set point all laws are alike, so once a few have got no region, no other would."""
+        failures = (
+            each.proof.certificate.failure for each in self.attempts if each.proof and not each.certified
         )
+        return sum(each is not None and each.condition != "starts" for each in failures) >= FAILED_REGIONS
 
     def _allows(self, bends: int) -> bool:
         neurons, goals = self.sizes.least + bends * (1 + self.imitated.course.is_mirrored), self.sizes.goals
@@ -104,20 +116,9 @@ class _Search:
             )
             if self._holds(attempt := self._screen(bends)) or self._has_no_region:
                 return True
-            if before is not None and attempt.usage > WITHIN_REACH:
+            if before is not None and _has_stalled(before, attempt):
                 break
-            if (
-                before is not None
-                and 1 < PROGRESS * before.miss < attempt.miss
-                and attempt.effort <= QUICK_PROOF
-            ):
-                break
-            grades = (
-                2
-                if attempt.miss < CHEAP
-                else attempt.miss < AFFORDABLE or (attempt.usage < 1 <= attempt.effort)
-            )
-            caution, before = min(caution + grades, MOST_CAUTION), attempt
+            caution, before = min(caution + _further_caution(attempt), MOST_CAUTION), attempt
         return False
 
     def run(self) -> Stop:
@@ -127,7 +128,7 @@ class _Search:
             if len(self.imitated):
                 self._settle(self.imitated)
             return "done" if self.fitting.remaining else "time_limit"
-        if self._holds(self._screen(self.imitated)) or self._has_no_region:
+        if self._holds(self._screen(self.imitated)):
             return "done"
         idle = 0
         while idle < PATIENCE and self._grow(1 + len(self.imitated) // 4):
@@ -144,13 +145,9 @@ class _Search:
         """Proves the most promising laws, until one is certified."""
         if not self.attempts or (self.sizes.goals.hidden and not len(self.imitated)):
             self._screen(self.imitated)
-        for tried in range(MOST_PROOFS):
+        for tried in range(0 if self._has_no_region else MOST_PROOFS):
             best = self.best
-            if (
-                best.proof is not None
-                or self._has_no_region
-                or (tried and not (best.effort < 1 and self.budget.remaining))
-            ):
+            if best.proof is not None or (tried and not (best.effort < 1 and self.budget.remaining)):
                 break
             self.judge.prove(
                 best, self.norm, self.budget if tried or best.effort >= 1 else self.budget.share(PROOF_SHARE)

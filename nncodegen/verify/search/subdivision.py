@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.threads import one_thread
 from nncodegen.trusted.rigorous.corridor import empty_tube, halves
 from nncodegen.verify.query import Budget
@@ -24,7 +25,7 @@ from nncodegen.verify.search.workers import Job, Pending, Workers
 
 PROBES, PROBE_INTERVAL = 48, 3
 """How many single states of the failed cells are followed, and at which multiples of the depth."""
-MANY_OPEN = 500
+MANY_OPEN, SUSPECTS = 500, 4000
 NEAREST = 10
 """Once a state is stuck, one in this many of the open cells is probed: those nearest to the set point."""
 BACK_OFF = 0.97
@@ -33,7 +34,7 @@ MOST_ENTRIES, OVERHEAD_ENTRIES = 4e10, 200
 """The time of a cell's step follows its entries plus the overhead. The most take about five minutes on two cores."""
 SALVAGE_SHARE = 0.03
 """Of that, once the box is known not to be covered."""
-MOST_OPEN = 4_000_000
+MOST_OPEN = 12_000_000
 """Cells of one depth times states. It bounds the memory."""
 
 
@@ -60,7 +61,8 @@ class Subdivision:
     """The state of the search. `transcript` has the finished depths, and `lower` and `upper` the cells of the next.
 
     Args:
-        steps, axes, suspects: As in `Followed`, for the first of those cells.
+        steps, axes: As in `Followed`, for the first of those cells.
+        suspects: The same, for up to about `SUSPECTS` of those that failed.
         stuck: Single states that could not be followed to the target.
         sought: The scale of the part that is being covered, once there are any.
     """
@@ -117,7 +119,9 @@ class Subdivision:
         vars(self).update(
             steps=np.append(self.steps, found.steps),
             axes=np.append(self.axes, found.axes),
-            suspects=np.vstack([self.suspects, found.suspects[found.steps < 0]]),
+            suspects=np.vstack(
+                [self.suspects, found.suspects[found.steps < 0][:: 1 + len(self.lower) // SUSPECTS]]
+            ),
             tube=np.array([np.minimum(self.tube[0], found.tube[0]), np.maximum(self.tube[1], found.tube[1])]),
             examined=self.examined + len(found.steps),
             closed=self.closed + int((found.steps >= 0).sum()),
@@ -171,14 +175,22 @@ def subdivide(follower: Follower, root: Array, box: Array, samples: Array, budge
 
 def _suspects(follower: Follower, box: Array, state: Subdivision, budget: Budget) -> Array:
     """States of the failed cells. Of many, a few are first halved to the end, which finds a narrow fault early."""
-    lower, upper = state.open_cells
-    few = np.arange(0, len(lower), 1 + len(lower) // PROBES)
-    if len(state.stuck):  # the nearest fault is what limits the part
-        few = np.argsort(scales_of(box, lower, upper), kind="stable")[few // NEAREST]
+
+    def few(lower: Array, upper: Array) -> Indices:
+        """Spread over all, or over the nearest once it is the nearest fault that limits the part."""
+        spread = np.arange(0, len(lower), 1 + len(lower) // PROBES)
+        return (
+            np.argsort(scales_of(box, lower, upper), kind="stable")[spread // NEAREST]
+            if len(state.stuck)
+            else spread
+        )
+
+    (lower, upper), suspects = state.open_cells, state.suspects[few(state.suspects, state.suspects)]
     if len(lower) < MANY_OPEN:
-        return state.suspects[few]
-    deep = forecast(follower, lower[few], upper[few], np.inf, np.random.default_rng(0), budget).hardest
-    return np.vstack([state.suspects[few], deep[-PROBES:]])
+        return suspects
+    some = few(lower, upper)
+    deep = forecast(follower, lower[some], upper[some], np.inf, np.random.default_rng(0), budget).hardest
+    return np.vstack([suspects, deep[-PROBES:]])
 
 
 def _most_work(follower: Follower, state: Subdivision, budget: Budget) -> float:
