@@ -21,12 +21,13 @@ EXTRA_STEPS = 20
 
 
 class Baseline:
-    """The MPC's cost from each start. Starts from which it does not arrive are left out."""
+    """The MPC's cost from each start. Starts from which it does not arrive, or which cost nothing, are left out."""
 
     def __init__(self, problem: Problem, mpc: Law, starts: Array, budget: Budget) -> None:
         self.problem, self.P = problem, solve_lqr(problem.design).P
         budget, watch = budget.watched()
         costs, arrived, steps = self._run(mpc, starts, MOST_STEPS, budget)
+        arrived &= costs > 0
         self.starts, self.costs, self.steps = starts[arrived], costs[arrived], 2 * steps + EXTRA_STEPS
         self.was_cut_short = watch.ran_out
 

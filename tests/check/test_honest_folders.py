@@ -85,6 +85,7 @@ def test_a_loop_that_is_only_bounded(tmp_path):
         ("boost_converter", "float64"),
         ("drone_attitude", "int32"),
         ("servo_motor", "float32"),
+        ("cart", "int16"),
     ],
 )
 def test_examples_where_blas_rounds_differently_and_nothing_can_search(name, format, examples, tmp_path):

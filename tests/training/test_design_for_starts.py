@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from built_folders import scalar_problem
 from carts import CompiledLoop, cart
 
 import nncodegen
@@ -122,3 +123,22 @@ def test_init_writes_the_bundled_cart(tmp_path, examples):
         "start" in tomllib.loads(problem.read_text())
         and nncodegen.certify(problem, network, format="int16").certified
     )
+
+
+def test_a_start_at_the_set_point_and_one_outside_the_limits(tmp_path, tool):
+    assert (
+        nncodegen.build(cart(0, 0), output=tmp_path, evaluations=1000, cc=tool("cc")).ok
+        and nncodegen.check(tmp_path).passed
+    )
+    found = nncodegen.build(
+        cart(start={"x_min": [6, 0], "x_max": [7, 0]}), output=tmp_path
+    ).certificate.start.shortfall
+    assert (found.cause, found.scale, found.x_min) == ("infeasible", 0, None)
+
+
+def test_more_inputs_than_states():
+    limits = {"x_min": -3, "x_max": 3, "u_min": -0.3, "u_max": 0.3}
+    tables = scalar_problem(
+        plant={"A": 1.1, "B": [[1, 0.5]]}, constraints=limits, start={"x_min": -2.5, "x_max": 2.5}
+    )
+    assert nncodegen.train(tables).certificate.verdict == "exponentially_stable"

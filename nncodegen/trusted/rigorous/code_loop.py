@@ -119,7 +119,7 @@ class CodeLoop:
             form, relaxed = self._through(layer, form, sets)
             units.append(relaxed)
         errors = np.concatenate([form.on_errors, form.own[..., None] * np.eye(loop.inputs)], axis=2)
-        effects = np.sqrt(np.ones(loop.inputs) @ (self._input_metric @ errors) ** 2)
+        effects = np.sqrt(np.ones(len(self._input_metric)) @ (self._input_metric @ errors) ** 2)
         errors = self._fewer(errors, effects)
         return Stepped(
             self._plant(sets, form, errors), self._joint(sets, form, errors), units, effects[:, n:]
