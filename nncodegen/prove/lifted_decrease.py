@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.numerics.threads import one_thread
 from nncodegen.prove.step import LoopStep
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.lifting import Multipliers
@@ -53,7 +53,7 @@ def largest_lifted(
 
     claim = claim_at(top, easiest_rate(cost, step.generators, pivot))
     best, start, good, bad = None, None, floor, top
-    with threadpool_limits(1), np.errstate(all="ignore"):  # threads would change the order of sums
+    with one_thread(), np.errstate(all="ignore"):  # threads would change the order of sums
         for attempt in range(MOST_LEVELS):
             proved, start = _attempt(claim, start, budget)
             best, good, bad = (proved, claim.level, bad) if proved else (best, good, claim.level)

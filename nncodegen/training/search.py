@@ -4,7 +4,6 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from nncodegen.model import Norm, Problem
 from nncodegen.numerics.threads import one_thread
@@ -258,7 +257,7 @@ def design(
     fitting, sampling = budget.share(FITTING_SHARE), budget.named("sampling the MPC")
     search: _Search | None = None
     stop: Stop = "time_limit"
-    with threadpool_limits(1):  # threads gain little at these sizes, and would change the order of sums
+    with one_thread():  # threads gain little at these sizes, and would change the order of sums
         try:
             with sampling.enforced(LATE_SECONDS):
                 student = Student(Teacher(problem, np.random.default_rng(seed), sampling), norm, fitting)
