@@ -57,7 +57,10 @@ def viable_share(system: LinearSystem, anchor: Array, start: Array, usage: float
     result = scipy.optimize.linprog(
         objective, limits, allowed, dynamics, np.kron(first[:, 0], anchor / unit), bounds
     )
-    return 0.0 if result.status == 2 else -float(result.fun or 0.0) if result.status == 0 else 1.0
+    if result.status == 0:
+        return -float(result.fun or 0.0)
+    # Staying at the set point is always feasible, so from there "infeasible" is the solver's failure.
+    return 0.0 if result.status == 2 and anchor.any() else 1.0
 
 
 def is_lost(system: LinearSystem, start: Array) -> bool:

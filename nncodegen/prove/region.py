@@ -11,7 +11,7 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.prediction import Prediction
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import InnerEllipsoid
-from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball, round_down, upper_root
 from nncodegen.trusted.rigorous.limits import clearance
 from nncodegen.trusted.rigorous.matrices import covering_shape, is_positive_definite, whitening
 
@@ -50,10 +50,28 @@ def _shares_inside(cost: InputLimitedCost, level: float, rays: Array) -> Array:
     return length
 
 
-def axis_ranges(cost: InputLimitedCost, level: float) -> Array:
-    """Two rows of deviations: the ends of V ≤ level along each axis, to working precision."""
-    rays = np.diag(np.sqrt(2 * level / np.diag(cost.P)))
-    return np.array([sign * np.diag(rays) * _shares_inside(cost, level, sign * rays) for sign in (-1, 1)])
+def _proved_shares(cost: InputLimitedCost, level: float, x: Array) -> Array:
+    """For each row of x, a proved t from 0 to 1 with V(t x) ≤ level.
+
+    Any admissible plan bounds V from above, so the solver's need be neither optimal nor admissible. Scaling a
+    state and its plan by t scales the inputs by t and the cost by t².
+    """
+    plan = cost.plan(x)
+    z = np.hstack([x, plan])
+    of_limits = (plan @ cost.qp.N.T / cost.qp.d).upper.max(axis=1, initial=1.0)
+    of_level = upper_root(((z @ cost.W * z).sum() * 0.5 / level).upper)
+    return np.asarray(np.fmax(round_down(1 / np.maximum(of_limits, of_level)), 0.0))
+
+
+def axis_ranges(cost: InputLimitedCost, level: float, x_eq: Array) -> Array:
+    """Two rows of states: along each axis through the set point, ends between which V ≤ level is proved."""
+    reach = np.sqrt(2 * level / np.diag(cost.P))
+
+    def end(rays: Array) -> Ball:
+        x = rays * _shares_inside(cost, level, rays)[:, None]
+        return Ball(np.diag(x)) * _proved_shares(cost, level, x) + x_eq
+
+    return np.array([np.fmin(end(-np.diag(reach)).upper, x_eq), np.fmax(end(np.diag(reach)).lower, x_eq)])
 
 
 def sample_level(

@@ -73,7 +73,7 @@ def _region(
         largest_level=levels.largest,
         ellipsoid_level=ellipsoid_level(levels.cost.P, limit_rows(loop)),
         inner_ellipsoid=inner.S.tolist() if inner else None,
-        axis_ranges=(loop.x_eq + axis_ranges(levels.cost, level)).tolist() if level else None,
+        axis_ranges=axis_ranges(levels.cost, level, loop.x_eq).tolist() if level else None,
     )
 
 
