@@ -93,14 +93,14 @@ def _with_starts(
         return Findings(
             replace(refused, start=start, conditions=[]), failure, open_starts=loop.x_eq + cells.unproved
         )
-    second = None
-    with budget.enforced(GRACE_SECONDS):
-        second = distance.cross_check(controller, norm, descent, None, budget) if cross_check else None
-    if second is not None and not second.agrees:
-        return Findings(refused, wording.disagreement(levels.largest, second), second=second)
     error = None  # the error route states it; on the direct route it would only be for the reader, and of a small set
     if descent.route == "error":
         error = distance.worst_case_error(controller, norm, descent, attempts, budget)
+    second = None
+    with budget.enforced(GRACE_SECONDS):
+        second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
+    if second is not None and not second.agrees:
+        return Findings(refused, wording.disagreement(levels.largest, second), second=second)
     return Findings(
         covering(statement, approach, cells), None if descent.contraction else failure, error, second
     )

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from plants import damped, hexagonal, linear_network, random_network, random_problem, riccati
+from plants import bent, damped, hexagonal, linear_network, random_network, random_problem, riccati
 
 from nncodegen.model import Controller
-from nncodegen.prove import certify, state_set
+from nncodegen.prove import certify, distance, findings, state_set
 from nncodegen.verify import milp, search
 from nncodegen.verify.query import Bracket, Budget, Query
 
@@ -39,3 +39,19 @@ def test_the_cross_check_passes_and_can_fail(monkeypatch):
     proof = certify(controller, cross_check=True)
     assert (proof.certificate.failure.condition, proof.program) == ("cross-check", None)
     assert proof.certificate.verdict == "not_certified"
+
+
+def test_with_starts_the_cross_check_is_of_the_stated_error(monkeypatch):
+    problem = damped(start={"x_min": [-1, -1], "x_max": [1, 1]})
+    controller, prove = Controller(problem, bent(problem)), findings._prove
+
+    def without_the_quadratic(lowering, norm, levels, designed):
+        return prove(lowering, norm, levels, designed) if levels.cost.horizon else (None, None, None)
+
+    monkeypatch.setattr(findings, "_prove", without_the_quadratic)
+    certificate = certify(controller, cross_check=True).certificate
+    assert certificate.route == "error" and certificate.cross_check.agrees
+
+    monkeypatch.setattr(distance, "worst_case_error", lambda *_: Bracket(0.0, 1e-9, problem.x_eq))
+    certificate = certify(controller, cross_check=True).certificate
+    assert not certificate.certified and certificate.failure.condition == "cross-check"
