@@ -7,6 +7,8 @@ import unicorn
 from elftools.elf.elffile import ELFFile
 from unicorn import arm_const as arm
 
+from nncodegen.hil.cycles import cycles_of, decode
+
 CORES = {
     "m0": (["-mcpu=cortex-m0", "-mthumb", "-mfloat-abi=soft"], arm.UC_CPU_ARM_CORTEX_M0),
     "m4f": (
@@ -47,6 +49,7 @@ def build_image(sources, core, compiler, flags, image, entries, libraries=()):
 class Emulator:
     def __init__(self, image, core):
         self.cpu = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB, CORES[core][1])
+        self.core, self._decoded = f"cortex-{core.removesuffix('f')}", {}
         self.cpu.mem_map(0, SIZE)
         self.cpu.mem_map(RAM, SIZE)
         with image.open("rb") as file:
@@ -63,7 +66,7 @@ class Emulator:
             self.symbols = {symbol.name: symbol["st_value"] for symbol in symbols}
 
     def call(self, name, *arguments):
-        for register, value in zip((arm.UC_ARM_REG_R0, arm.UC_ARM_REG_R1), arguments, strict=False):
+        for register, value in enumerate(arguments, arm.UC_ARM_REG_R0):
             self.cpu.reg_write(register, value)
         self.cpu.reg_write(arm.UC_ARM_REG_SP, RAM + SIZE)
         self.cpu.reg_write(arm.UC_ARM_REG_LR, RETURN | 1)
@@ -79,11 +82,37 @@ class Emulator:
             results.append(np.frombuffer(self.cpu.mem_read(INPUTS, outputs * states.itemsize), states.dtype))
         return np.array(results), np.array(returned)
 
-    def instructions(self, name, states):
-        """The mean number of instructions that one call executes."""
-        executed = []
-        hook = self.cpu.hook_add(unicorn.UC_HOOK_CODE, lambda *_: executed.append(None))
+    def instruction_at(self, address):
+        if address not in self._decoded:
+            self._decoded[address] = decode(bytes(self.cpu.mem_read(address, 4)))
+        return self._decoded[address]
+
+    def traced(self, name, *arguments):
+        """Calls the function, and returns its instructions' addresses. Those whose condition fails are among them."""
+        blocks = []
+        hook = self.cpu.hook_add(
+            unicorn.UC_HOOK_BLOCK, lambda _, start, size, __: blocks.append((start, size))
+        )
         self.cpu.ctl_flush_tb()
-        self.apply(name, states, 1)
+        self.call(name, *arguments)
         self.cpu.hook_del(hook)
-        return len(executed) / len(states)
+        trace = []
+        for start, size in blocks:
+            address = start
+            while address < start + size:
+                trace.append(address)
+                address += self.instruction_at(address).size
+        return trace
+
+    def cost(self, name, *arguments):
+        """The instructions and the estimated cycles of one call."""
+        trace = self.traced(name, *arguments)
+        return len(trace), cycles_of(trace, self.instruction_at, self.core)
+
+    def costs(self, name, states):
+        """Those of name(x, u), as a row for each state."""
+        rows = []
+        for state in states:
+            self.cpu.mem_write(STATES, state.tobytes())
+            rows.append(self.cost(name, STATES, INPUTS))
+        return np.array(rows)
