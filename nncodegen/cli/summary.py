@@ -154,6 +154,9 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
     for label, counted in (("instructions", trial.instructions), ("cycles", trial.cycles)):
         if counted:
             yield _row(label, f"{counted.median:,.0f} at the median, {counted.maximum:,.0f} at most")
+    if cycles := trial.estimated_cycles:
+        seen = f"{cycles.maximum:,.0f} at most, {cycles.with_faults:,.0f} with faulty inputs"
+        yield _row("cycles, estimated", f"{cycles.median:,.0f} at the median, {seen}")
 
 
 def of_output(output: Output) -> Iterator[str]:

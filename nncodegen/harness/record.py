@@ -43,6 +43,15 @@ class Spread(Document):
     samples: int
 
 
+class EstimatedCycles(Spread):
+    """Of one step, from its instructions and the `timings` of the `core`, with no wait states."""
+
+    with_faults: float
+    """The most that was seen where words were also out of range, not finite or damaged."""
+    core: str
+    timings: str
+
+
 class Timing(Document):
     """Nanoseconds for one evaluation of the C, and for one solve of the MPC's QP."""
 
@@ -88,6 +97,7 @@ class TargetRecord(Trial):
     stack_bytes: int | None
     instructions: Spread | None = None
     cycles: Spread | None = None
+    estimated_cycles: EstimatedCycles | None = None
 
 
 class Synthesis(Document):

@@ -19,6 +19,7 @@ class Board:
     gcc_flags: list[str]
     clang_target: str
     zig_flags: list[str]
+    core: str | None = None
 
 
 @cache

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+_EVERY_CORE = "A load or a store takes 2 cycles, a multiple one 1 + N for N registers, a taken branch 3"
 MODELS = {
-    "cortex-m4": "A load or a store takes 2 cycles, a multiple one 1 + N, a taken branch 3, VMUL and VADD 1, VMLA and VFMA 3, "
-    "VDIV and VSQRT 14, an integer division 12, and all else 1. A float result that the next instruction reads adds 1.",
-    "cortex-m0": "A load or a store takes 2 cycles, a multiple one 1 + N, a taken branch 3, a call 4, a return by POP 4 + N, "
-    "and all else 1. That assumes the one-cycle multiplier.",
+    "cortex-m4": f"{_EVERY_CORE}, VMUL and VADD 1, VMLA and VFMA 3, VDIV and VSQRT 14, an integer division 12, "
+    "and all else 1. A float result that the next instruction reads adds 1.",
+    "cortex-m0": f"{_EVERY_CORE}, a call 4, a return by POP 4 + N, and all else 1, with the one-cycle multiplier.",
 }
-"""Each core's timings in words. N is the number of registers that are moved."""
+"""Each core's timings in words."""
 REFILL = 2
 """The cycles that a taken branch adds."""
 

@@ -1,8 +1,7 @@
 """The firmware sources of an output folder, and the images that are built from them."""
 
 import shutil
-import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from nncodegen.arithmetic import Program
 from nncodegen.emit import emit_binding
 from nncodegen.harness.compiler import run_compiler, write_sources
 from nncodegen.harness.simulation import final_box
+from nncodegen.hil.elf import memory_used
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.control import Control
@@ -92,39 +92,51 @@ class Image:
     path: Path
     flash_bytes: int
     ram_bytes: int
+    objects: list[str]
+    """Of the controller and the board, beside the image."""
 
 
-def _memory_used(elf: bytes) -> tuple[int, int]:
-    """The flash and the static RAM of a little-endian ELF32 file, from its section headers."""
-    writable, allocated, without_contents = 1, 2, 8
-    (table,), (stride, count) = struct.unpack_from("<I", elf, 0x20), struct.unpack_from("<HH", elf, 0x2E)
-    flash = ram = 0
-    for index in range(count):
-        _, kind, flags, _, _, size = struct.unpack_from("<6I", elf, table + index * stride)
-        if flags & allocated:
-            flash += size if kind != without_contents else 0
-            ram += size if flags & writable else 0
-    return flash, ram
+def _compiled(
+    toolchain: Toolchain, names: Iterable[str], folder: Path, flags: list[str] | None = None
+) -> list[str]:
+    """The object files. Only the controller takes the user's flags."""
+    objects = {name: f"{Path(name).name}{'.rig' * (flags is None)}.o" for name in names}
+    options = ["-O2", "-Ifirmware", f"-I{data_folder('firmware') / 'boards'}"] if flags is None else flags
+    for source, target in objects.items():
+        run_compiler([*toolchain.compiler, *_BARE_METAL, *options, "-c", source, "-o", target], folder)
+    return list(objects.values())
+
+
+def _linked(toolchain: Toolchain, inputs: list[str], image: Path) -> Path:
+    options = ["-Wl,--gc-sections", "-T", toolchain.board.linker_script]
+    run_compiler([*toolchain.linker, *options, *inputs, *toolchain.libraries, "-o", image.name], image.parent)
+    return image
 
 
 def build_image(
     toolchain: Toolchain, sources: Mapping[str, str], program: Program, certificate: Certificate, folder: Path
 ) -> Image:
-    """Cross-compiles in a scratch folder. The user's flags apply to the controller alone."""
+    """Cross-compiles in a scratch folder."""
     board, support = toolchain.board, data_folder("firmware") / "boards"
-    controller = write_sources(sources, folder)
+    controller = _compiled(toolchain, write_sources(sources, folder), folder, toolchain.flags)
     write_sources(firmware_files(program, certificate), folder)
-    rig = ["firmware/nncodegen_hil.c", str(data_folder("hil") / "main.c")]
-    rig += [str(support / name) for name in board.sources]
-    objects = [f"{index}.o" for index in range(len(controller) + len(rig))]
-    for source, target in zip(controller + rig, objects, strict=True):
-        flags = toolchain.flags if source in controller else ["-O2", "-Ifirmware", f"-I{support}"]
-        run_compiler([*toolchain.compiler, *_BARE_METAL, *flags, "-c", source, "-o", target], folder)
-
+    common = controller + _compiled(toolchain, (str(support / name) for name in board.sources), folder)
+    rig = _compiled(toolchain, ["firmware/nncodegen_hil.c", str(data_folder("hil") / "main.c")], folder)
     for script in (board.linker_script, "sections.ld"):  # Zig's linker looks for includes only here
         shutil.copyfile(support / script, folder / script)
-    link = [*toolchain.linker, "-Wl,--gc-sections", "-T", board.linker_script]
-    run_compiler([*link, *objects, *toolchain.libraries, "-o", "hil.elf"], folder)
-    entry = f"-Wl,-e,{program.controller.problem.name}_{'control' if program.memory else 'step'}"
-    run_compiler([*link, entry, *objects[: len(controller)], *toolchain.libraries, "-o", "step.elf"], folder)
-    return Image(folder / "hil.elf", *_memory_used((folder / "step.elf").read_bytes()))
+    step = _linked(toolchain, [f"-Wl,-e,{entry_of(program)}", *controller], folder / "step.elf")
+    return Image(
+        _linked(toolchain, common + rig, folder / "hil.elf"), *memory_used(step.read_bytes()), common
+    )
+
+
+def with_main(toolchain: Toolchain, image: Image, main: str) -> Path:
+    """Another image of the same compiled controller and board, around this source."""
+    folder = image.path.parent
+    objects = _compiled(toolchain, write_sources({"firmware/other_main.c": main}, folder), folder)
+    return _linked(toolchain, image.objects + objects, folder / "other.elf")
+
+
+def entry_of(program: Program) -> str:
+    """The function that is one step."""
+    return f"{program.controller.problem.name}_{'control' if program.memory else 'step'}"

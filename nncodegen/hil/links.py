@@ -1,13 +1,13 @@
 """Byte streams to a board: an emulator's serial port, or a real one."""
 
-import os
-import select
 import shutil
 import subprocess
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import IO, Any
 
 from nncodegen.harness import ToolError
@@ -17,6 +17,7 @@ from nncodegen.model import InputError
 
 EMULATOR_PATIENCE, PORT_PATIENCE = 30.0, 5.0
 _POLL_SECONDS = 0.05
+QUIET = ("-nodefaults", "-nic", "none", "-display", "none", "-monitor", "none")
 
 
 def find_emulator(board: Board) -> None:
@@ -27,15 +28,24 @@ def find_emulator(board: Board) -> None:
 
 def emulator_command(board: Board, image: Path) -> list[str]:
     """QEMU with no window and no network, and the board's serial port on its standard streams."""
-    quiet = ["-nodefaults", "-nic", "none", "-display", "none", "-monitor", "none"]
-    return [*board.emulator, *quiet, "-serial", "stdio", "-kernel", str(image)]
+    return [*board.emulator, *QUIET, "-serial", "stdio", "-kernel", str(image)]
 
 
 class _ProcessLink:
     def __init__(self, process: "subprocess.Popen[bytes]", errors: IO[bytes]) -> None:
         assert process.stdin and process.stdout
         self.patience = EMULATOR_PATIENCE
-        self._input, self._output, self._errors = process.stdin, process.stdout, errors
+        self._input, self._errors = process.stdin, errors
+        self._arrived: SimpleQueue[bytes] = SimpleQueue()
+        self.listener = threading.Thread(target=self._listen, args=(process.stdout,), daemon=True)
+        self.listener.start()
+
+    def _listen(self, output: IO[bytes]) -> None:
+        """Windows cannot wait on a pipe for a limited time, so a thread waits. No bytes mark the end."""
+        with suppress(OSError, ValueError):
+            while data := output.read(65536):
+                self._arrived.put(data)
+        self._arrived.put(b"")
 
     def write(self, data: bytes) -> None:
         try:
@@ -44,10 +54,13 @@ class _ProcessLink:
             raise self._stopped() from None
 
     def read(self) -> bytes:
-        if not select.select([self._output], [], [], _POLL_SECONDS)[0]:
+        try:
+            data = self._arrived.get(timeout=_POLL_SECONDS)
+        except Empty:
             return b""
-        if data := os.read(self._output.fileno(), 65536):
+        if data:
             return data
+        self._arrived.put(data)
         raise self._stopped()
 
     def _stopped(self) -> LinkError:
@@ -63,10 +76,12 @@ def process_link(command: Sequence[str]) -> Iterator[Link]:
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(command, bufsize=0, stdin=pipe, stdout=pipe, stderr=errors) as process,
     ):
+        link = _ProcessLink(process, errors)
         try:
-            yield _ProcessLink(process, errors)
+            yield link
         finally:
             process.kill()
+            link.listener.join(PORT_PATIENCE)
 
 
 class _SerialLink:

@@ -7,33 +7,68 @@ from pathlib import Path
 import numpy as np
 
 from nncodegen.arithmetic import Program
-from nncodegen.harness import TargetRecord, Trial, run_trial
-from nncodegen.harness.memory.trial import sample_calls
-from nncodegen.harness.stimuli import initial_states
+from nncodegen.harness import TargetRecord, run_trial
+from nncodegen.harness.memory.trial import extreme_calls, sample_calls
+from nncodegen.harness.record import EstimatedCycles
+from nncodegen.harness.stimuli import initial_states, special_values
 from nncodegen.harness.trial import spread
-from nncodegen.hil.firmware import build_image
+from nncodegen.hil.cycles import MODELS
+from nncodegen.hil.firmware import Image, build_image
 from nncodegen.hil.links import emulator_command, process_link, serial_link
-from nncodegen.hil.protocol import Link
 from nncodegen.hil.remote import RemoteDevice
 from nncodegen.hil.toolchain import Toolchain
+from nncodegen.hil.tracing import traced_cycles
 from nncodegen.model import Array
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import Budget
 
 MEASURED_STATES = 100
+TRACED_INSTRUCTIONS = 100_000
+"""Each is a line of the emulator's log."""
 
 
-def _run(
-    link: Link, program: Program, certificate: Certificate, evaluations: int, seed: int, budget: Budget
-) -> tuple[Trial, Array | None, int | None]:
-    device = RemoteDevice(link, program)
-    trial = run_trial(device, program, certificate, evaluations, seed, budget)
-    rng = np.random.default_rng(seed)
+def ordinary_calls(
+    program: Program, certificate: Certificate, count: int, rng: np.random.Generator
+) -> Stored:
+    """Such as a certified loop makes."""
     if program.memory:
-        return trial, *device.measure(sample_calls(Control(program), rng)[:MEASURED_STATES])
-    states = initial_states(program.controller.problem, certificate, MEASURED_STATES, rng)
-    return trial, *device.measure(program.encode(states))
+        return sample_calls(Control(program), rng)[:count]
+    return program.encode(initial_states(program.controller.problem, certificate, count, rng))
+
+
+def faulty_calls(program: Program, count: int, rng: np.random.Generator) -> Stored:
+    """With words that are out of range, not finite or damaged."""
+    if program.memory:
+        return extreme_calls(Control(program), count, rng)[0]
+    words = special_values(program.dtype)
+    return np.vstack(
+        [
+            np.tile(words, (len(program.state_lower), 1)).T,
+            rng.choice(words, (count, len(program.state_lower))),
+        ]
+    )
+
+
+def _spread_over(calls: Stored, instructions: Array) -> Stored:
+    """As many calls as are quick to trace, evenly by their length, with the longest among them."""
+    count = int(np.clip(TRACED_INSTRUCTIONS // max(instructions.max(), 1), 2, len(calls)))
+    return calls[np.argsort(instructions)[np.linspace(0, len(calls) - 1, count).round().astype(int)]]
+
+
+def _estimate(
+    toolchain: Toolchain, image: Image, program: Program, ordinary: Stored, faulty: Stored
+) -> EstimatedCycles | None:
+    cycles, core = (
+        traced_cycles(toolchain, image, program, np.vstack([ordinary, faulty])),
+        toolchain.board.core,
+    )
+    if cycles is None or core is None:
+        return None
+    return EstimatedCycles(
+        **dict(spread(cycles[: len(ordinary)])), with_faults=cycles.max(), core=core, timings=MODELS[core]
+    )
 
 
 def run_on_emulator(
@@ -46,13 +81,22 @@ def run_on_emulator(
     budget: Budget,
 ) -> tuple[TargetRecord, bytes]:
     """Cross-compiles the sources and runs them on QEMU. Returns the record and the ELF image."""
-    board = toolchain.board
+    board, rng = toolchain.board, np.random.default_rng(seed)
+    samples = (
+        ordinary_calls(program, certificate, MEASURED_STATES, rng),
+        faulty_calls(program, MEASURED_STATES // 2, rng),
+    )
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
         budget.named(f"compiling for {board.name}")
         image = build_image(toolchain, sources, program, certificate, Path(scratch))
         running = budget.named(f"closed loops on {board.name}")
         with process_link(emulator_command(board, image.path)) as link:
-            trial, counts, stack = _run(link, program, certificate, evaluations, seed, running)
+            device = RemoteDevice(link, program)
+            trial = run_trial(device, program, certificate, evaluations, seed, running)
+            measured = [device.measure(calls) for calls in samples]
+        instructions = [
+            np.round(counts / board.counts_per_instruction) for counts, _ in measured if counts is not None
+        ]
         record = TargetRecord(
             **dict(trial),
             target=board.name,
@@ -60,8 +104,9 @@ def run_on_emulator(
             flags=toolchain.flags,
             flash_bytes=image.flash_bytes,
             ram_bytes=image.ram_bytes,
-            stack_bytes=stack,
-            instructions=None if counts is None else spread(np.round(counts / board.counts_per_instruction)),
+            stack_bytes=max(stack or 0 for _, stack in measured),
+            instructions=spread(instructions[0]),
+            estimated_cycles=_estimate(toolchain, image, program, *map(_spread_over, samples, instructions)),
         )
         return record, image.path.read_bytes()
 
@@ -78,6 +123,10 @@ def run_on_port(
     """Runs the firmware that is already on the board at a serial port."""
     running = budget.named(f"closed loops on {port}")
     with serial_link(port, baud) as link:
-        trial, counts, stack = _run(link, program, certificate, evaluations, seed, running)
+        device = RemoteDevice(link, program)
+        trial = run_trial(device, program, certificate, evaluations, seed, running)
+        counts, stack = device.measure(
+            ordinary_calls(program, certificate, MEASURED_STATES, np.random.default_rng(seed))
+        )
     cycles = None if counts is None else spread(counts)
     return TargetRecord(**dict(trial), port=port, stack_bytes=stack, cycles=cycles)

@@ -47,6 +47,10 @@ def test_each_board_gives_the_models_bits(installed, tool, target, format, compi
     assert (record.passed, record.mismatches, record.ram_bytes, record.cycles) == (True, 0, 0, None)
     assert ("clang" in record.compiler) == (compiler == "clang")
     assert record.instructions.median > 20
+    if target == "rv32":
+        assert record.estimated_cycles is None
+    else:
+        assert 1.1 < record.estimated_cycles.median / record.instructions.median < 2
 
 
 @pytest.mark.parametrize("target", boards())
@@ -67,6 +71,8 @@ def test_instructions_flash_ram_and_stack_are_measured_exactly(installed, tmp_pa
     assert small.mismatches > 0
     assert large.instructions.median == large.instructions.maximum == small.instructions.median + 100
     assert small.instructions.median < 30
+    if boards()[target].core:
+        assert large.estimated_cycles.maximum == small.estimated_cycles.with_faults + 100 < 150
     assert large.flash_bytes - small.flash_bytes == 200
     assert (small.ram_bytes, large.ram_bytes) == (64, 96)
     assert (small.stack_bytes, large.stack_bytes) == (64, 96)
@@ -85,6 +91,10 @@ def test_build_puts_the_targets_figures_in_the_report(installed, tmp_path):
     stored = json.loads((tmp_path / "harness.json").read_text())["on_target"]
     assert (output.ok, stored["mismatches"]) == (True, 0)
     assert f"{stored['flash_bytes']:,} bytes" in (tmp_path / "report.html").read_text()
+    assert (
+        f"{stored['estimated_cycles']['with_faults']:,.0f} with faulty"
+        in (tmp_path / "report.html").read_text()
+    )
     assert (tmp_path / "firmware" / "hil-cortex-m4f.elf").read_bytes().startswith(b"\x7fELF")
 
 

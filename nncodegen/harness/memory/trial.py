@@ -47,9 +47,7 @@ def sample_calls(control: Control, rng: np.random.Generator) -> Stored:
     return np.asarray(rng.permutation(np.vstack(calls[1:])))
 
 
-def _extreme_calls(
-    control: Control, count: int, rng: np.random.Generator
-) -> tuple[Stored, NDArray[np.bool_]]:
+def extreme_calls(control: Control, count: int, rng: np.random.Generator) -> tuple[Stored, NDArray[np.bool_]]:
     """Ordinary calls in which one word, a few or all are extreme; and which have exactly one word of the memory
     changed.
 
@@ -183,7 +181,7 @@ def run_memory_trial(
     )
     holding = runs.proved.settling_steps + DWELL_STEPS
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
-        extremes, is_damaged = _extreme_calls(
+        extremes, is_damaged = extreme_calls(
             control, min(evaluations // STEPS_PER_PROBE + 2, MOST_PROBES), rng
         )
         audit.probe(extremes, is_damaged)
