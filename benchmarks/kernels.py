@@ -24,7 +24,7 @@ from nncodegen.prove import certify, sample_region
 
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
-from cortex_m import Emulator, build_image  # noqa: E402
+from emulated import Emulator, build_image  # noqa: E402
 
 HOSTS = (["gcc", "-O2"], ["gcc", "-O3", "-march=native"], ["clang", "-O2"])
 ROUNDS = 200

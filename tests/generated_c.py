@@ -34,9 +34,9 @@ def stand_in_certificate(program):
     return Certificate.model_construct(verdict="exponentially_stable", hashes=program.hashes())
 
 
-def write_sources(program, folder):
+def write_sources(program, folder, prefer="speed"):
     """Returns the path of the .c file."""
-    for name, text in emit.emit_c(program, stand_in_certificate(program)).items():
+    for name, text in emit.emit_c(program, stand_in_certificate(program), prefer=prefer).items():
         (folder / name).write_text(text, encoding="utf-8")
     return folder / f"{program.controller.problem.name}.c"
 
@@ -53,3 +53,12 @@ def run_on_host(program, source, command, states):
     layout = [("u", program.dtype, (program.controller.problem.inputs,)), ("status", "i4"), ("inside", "i4")]
     answers = np.frombuffer(result.stdout, layout)
     return answers["u"], answers["status"], answers["inside"], result.returncode
+
+
+def assert_same_bits(program, states, inputs, status, inside, self_test):
+    expected, expected_status = program.evaluate(states)
+    assert np.ascontiguousarray(inputs).tobytes() == expected.tobytes()
+    assert (status == expected_status).all()
+    assert (inside == program.in_region(states)).all()
+    assert 0 < status.astype(bool).sum() < len(states)
+    assert self_test == 0

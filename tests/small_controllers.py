@@ -1,5 +1,6 @@
 """Seeded random controllers, small enough to lower in a moment, and states to try them on."""
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache
 from itertools import pairwise
@@ -70,6 +71,24 @@ def small_program(format, inputs="box", hidden=(7, 5), states=3, name="loop"):
     return with_region_test(program, np.diag(1 / (7 * controller.problem.x_eq) ** 2))
 
 
+@cache
+def odd_program(format, seed=0, hidden=(9, 6)):
+    """With limits of every sign, and with any share of its weights zero. Its constants are proved for nothing."""
+    program, rng = small_program(format, "box", hidden, 6), np.random.default_rng(seed)
+    ends = np.array([(-2, 2), (0.1, 3), (-2, -0.1), (0, 3), (-2, 0), (-1, 3)])
+    shares = rng.choice([0, 0.3, 0.7, 0.9], len(program.layers))
+    *layers, last = (
+        replace(layer, weight=layer.weight * (rng.random(layer.weight.shape) >= share) + 0)
+        for layer, share in zip(program.layers, shares, strict=True)
+    )
+    lower, upper = program.numbers.nearest(ends[[seed % 6, (seed + 3) % 6]].T / 4 / last.scale)
+    state_lower, state_upper = np.clip(program.encode(ends.T), program.state_lower, program.state_upper)
+    layers = (*layers, replace(last, lower=lower, upper=upper))
+    problem = replace(program.controller.problem, x_eq=ends.mean(axis=1))
+    program = replace(program, controller=Controller(problem, program.controller.network))
+    return replace(program, state_lower=state_lower, state_upper=state_upper, layers=layers)
+
+
 def hard_states(program, count):
     """Stored states: ordinary ones, arbitrary bit patterns, the ends of every range, and mixtures of these."""
     rng = np.random.default_rng(1)
@@ -89,12 +108,17 @@ def hard_states(program, count):
             info.tiny,
             -info.smallest_subnormal,
         ]
-        special += [2.0**-51, 2.0**-52, 2.0**-485, -(2.0**-486)]
+        special += [sign * 2.0**-power for sign in (1, -1) for power in (51, 52, 485, 486)]
     else:
         special = [0, 1, -1, np.iinfo(dtype).min, np.iinfo(dtype).max]
     ends = rng.choice(np.array([*special, *program.state_lower, *program.state_upper], dtype), (count, size))
     mixed = np.where(rng.random((count, size)) < 0.3, ends, ordinary)
-    return np.vstack([ordinary, noise, ends, mixed])
+    limits = np.where(rng.random((count, size)) < 0.5, program.state_lower, program.state_upper)
+    nudged = limits.view(f"i{dtype.itemsize}") + rng.integers(-1, 2, limits.shape, f"i{dtype.itemsize}")
+    inside = program.admit(ordinary)[0]  # so that one word alone decides the status
+    alone = np.arange(count)[:, None] % size == np.arange(size)
+    single = [np.where(alone, words, inside) for words in (nudged.view(dtype), ends)]
+    return np.vstack([ordinary, noise, ends, mixed, *single])
 
 
 def rational(values):

@@ -33,6 +33,7 @@ class Hardware:
     verilog: options.Verilog = None
     multipliers: options.Multipliers = None
     hls: options.Hls = False
+    prefer: options.Prefer = "speed"
 
 
 @dataclass

@@ -38,6 +38,7 @@ FinalBox = Annotated[
     str | None,
     Option(metavar="W[,W...]", help="The half-widths that --format shortest must keep.", show_default=False),
 ]
+Prefer = Annotated[str, Option(metavar="speed|flash", help="What the C favours. The bits are the same.")]
 Norm = Annotated[str, Option(metavar="1|inf", help="The norm of errors and gains.")]
 GainMargin = Annotated[
     bool, Option("--gain-margin", help="Also prove by what percentage each input's gain may be wrong.")

@@ -1,12 +1,13 @@
-"""What is generated for an FPGA."""
+"""The hardware that the code is for: an FPGA, or a processor that is short of time or of flash."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import cast, get_args
 
 from nncodegen.emit.verilog import file_names
 from nncodegen.model import InputError
 from nncodegen.options.arguments import one_of
 from nncodegen.trusted.formats.rtl_design import Form
+from nncodegen.trusted.sources.c_source import Preference
 
 MULTIPLIERS = 4
 
@@ -18,9 +19,12 @@ class Hardware:
     verilog: bool
     multipliers: int | None
     hls: bool
+    prefer: Preference
 
     @staticmethod
-    def chosen(*, format: str, verilog: str | None, multipliers: int | None, hls: bool) -> "Hardware":
+    def chosen(
+        *, format: str, verilog: str | None, multipliers: int | None, hls: bool, prefer: str
+    ) -> "Hardware":
         form = None if verilog is None else one_of("verilog", verilog, get_args(Form))
         if (form or hls) and str(format).startswith("float"):
             option = "--verilog" if form else "--hls"
@@ -29,7 +33,10 @@ class Hardware:
             raise InputError("multipliers", "their number can be chosen only with --verilog folded")
         if multipliers is not None and not (multipliers >= 1 and multipliers % 1 == 0):
             raise InputError("multipliers", f"it must be a whole number, at least 1, not {multipliers}")
-        return Hardware(form is not None, int(multipliers or MULTIPLIERS) if form == "folded" else None, hls)
+        preference = cast(Preference, one_of("prefer", prefer, get_args(Preference)))
+        return Hardware(
+            form is not None, int(multipliers or MULTIPLIERS) if form == "folded" else None, hls, preference
+        )
 
     def files(self, name: str) -> list[str]:
         return file_names(name) if self.verilog else []

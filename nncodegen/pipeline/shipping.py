@@ -74,7 +74,7 @@ def _ship(order: _Order, budget: Budget) -> Output:
     if program := results.proof.program:
         certificate = results.proof.certificate
         with blaming(order.problem):
-            sources = emit_c(program, certificate, hardware.hls)
+            sources = emit_c(program, certificate, hardware.hls, prefer=hardware.prefer)
         rtl = emit_verilog(program, certificate, hardware.multipliers) if hardware.verilog else None
         code = CertifiedCode(program, certificate, sources, rtl)
         harness, images = run_everywhere(code, runs, running) if runs else (None, {})
@@ -114,6 +114,7 @@ def generate(
     verilog: str | None = None,
     multipliers: int | None = None,
     hls: bool = False,
+    prefer: str = "speed",
     norm: str | float = "inf",
     cross_check: bool = False,
     gain_margin: bool = False,
@@ -125,7 +126,9 @@ def generate(
     The arguments are those of `build`.
     """
     budget = budget_of(time_limit, progress)
-    hardware = Hardware.chosen(format=format, verilog=verilog, multipliers=multipliers, hls=hls)
+    hardware = Hardware.chosen(
+        format=format, verilog=verilog, multipliers=multipliers, hls=hls, prefer=prefer
+    )
     proof = ProofOptions.chosen(
         format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin
     )
@@ -143,6 +146,7 @@ def build(
     verilog: str | None = None,
     multipliers: int | None = None,
     hls: bool = False,
+    prefer: str = "speed",
     hidden: Hidden | None = None,
     max_error: float | None = None,
     max_degradation: float | None = None,
@@ -174,6 +178,7 @@ def build(
         verilog: Also generate and simulate "pipelined" or "folded" Verilog. It needs fixed point.
         multipliers: Of the folded form; 4 by default.
         hls: Make the fixed-point C fit for high-level synthesis.
+        prefer: What the C favours: "speed", or "flash". The bits are the same.
         hidden, max_error, max_degradation, max_neurons, max_flash: The goals of that design, as for `train`.
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
@@ -200,7 +205,9 @@ def build(
         raise InputError(
             "network", "--hidden and the --max options are for designing one: leave out --network"
         )
-    hardware = Hardware.chosen(format=format, verilog=verilog, multipliers=multipliers, hls=hls)
+    hardware = Hardware.chosen(
+        format=format, verilog=verilog, multipliers=multipliers, hls=hls, prefer=prefer
+    )
     runs = Runs(
         sampling=Sampling(evaluations, seed),
         host=Host.chosen(cc, cflags),

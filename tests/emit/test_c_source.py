@@ -27,12 +27,12 @@ def self_test_after(program, folder, command, pattern, replacement):
 @pytest.mark.parametrize(("format", "fma"), [("float32", "__builtin_fmaf"), ("float64", "__builtin_fma")])
 def test_self_test_notices_a_fused_multiply_add(tool, tmp_path, format, fma):
     command = [tool("gcc"), "-DLOOP_PLAIN_C", "-Wl,--no-as-needed", "-lm"]
-    pattern = r"loop_add\(sum, loop_multiply\((weights.*), in\[i\]\)\)"
+    pattern = r"loop_add\(sum, loop_multiply\((LOOP_READ.*), in\[i\]\)\)"
     assert self_test_after(small_program(format), tmp_path, command, pattern, rf"{fma}(\1, in[i], sum)") == 2
 
 
 @every_format
-@pytest.mark.parametrize("table", ["layer2_weights", "state_upper", "region_biases"])
+@pytest.mark.parametrize("table", ["layer2_weights", "state_upper", "region_weights"])
 def test_self_test_notices_a_change_in_a_last_digit(tool, tmp_path, format, table):
     pattern = rf"(loop_{table}\[\d+\][^=]*= \{{\s*-?(?:0x1\.)?[0-9a-f]*)([0-9a-f])(?=[,p])"
 
@@ -127,6 +127,7 @@ def test_every_misra_finding_is_documented(tool, tmp_path, format):
     source = write_sources(small_program(format, "pyramid"), tmp_path)
     options = ["--addon=misra", "--enable=style", "--std=c99", "--quiet", "-DLOOP_PLAIN_C", "--template={id}"]
     options += [
+        "-DINT_MAX=2147483647",
         "-DFLT_RADIX=2",
         "-DFLT_MANT_DIG=24",
         "-DFLT_MAX_EXP=128",

@@ -2,12 +2,12 @@
 
 import platform
 import subprocess
-import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from generated_c import WARNINGS, run_on_host, write_sources
-from small_controllers import hard_states, small_program
+from generated_c import assert_same_bits, run_on_host, write_sources
+from small_controllers import hard_states, odd_program, small_program
 
 from nncodegen import arithmetic
 
@@ -15,7 +15,6 @@ PLAIN = "-DLOOP_PLAIN_C"
 X86 = platform.machine() in ("x86_64", "AMD64")
 NATIVE = "-march=native" if X86 else "-mcpu=native"
 LEVELS = ["", "-O1", "-O2", "-O3", "-Os"]
-CRAMPED = "-Og -fno-omit-frame-pointer -ffixed-r9"
 LOOSE = [
     f"-O2 -ffp-contract=fast {NATIVE}",
     f"-Ofast -flto {NATIVE}",
@@ -31,30 +30,47 @@ HOST_CASES = [
 ]
 
 
-def assert_same_bits(program, states, inputs, status, inside, self_test):
-    expected, expected_status = program.evaluate(states)
-    assert np.ascontiguousarray(inputs).tobytes() == expected.tobytes()
-    assert (status == expected_status).all()
-    assert (inside == program.in_region(states)).all()
-    assert 0 < inside.sum() < len(states)
-    assert self_test == 0
-
-
-def check_on_host(program, command, folder):
+def check_on_host(program, command, folder, prefer="speed"):
     states = hard_states(program, 500)
-    assert_same_bits(program, states, *run_on_host(program, write_sources(program, folder), command, states))
+    assert_same_bits(
+        program, states, *run_on_host(program, write_sources(program, folder, prefer), command, states)
+    )
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 @pytest.mark.parametrize(("format", "flags"), HOST_CASES)
 def test_host(tool, tmp_path, compiler, format, flags):
-    check_on_host(small_program(format, "hexagon"), [tool(compiler), *flags.split()], tmp_path)
+    check_on_host(small_program(format, "hexagon", (11, 6)), [tool(compiler), *flags.split()], tmp_path)
 
 
 @pytest.mark.parametrize("format", ["float32", "int16"])
 @pytest.mark.parametrize(("hidden", "states"), [((), 1), ((1,), 2), ((45, 3, 9), 4)])
 def test_shapes(tool, tmp_path, format, hidden, states):
     check_on_host(small_program(format, "box", hidden, states), [tool("gcc"), "-O1"], tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("format", ["float32", "float64"])
+def test_limits_of_every_sign_and_weights_of_zero(tool, tmp_path, format, seed):
+    """The vectors are turned off, so that the sums are written out."""
+    command = [tool(("gcc", "clang")[seed % 2]), "-Ofast", *["-U__SSE2_MATH__"] * (seed < 3)]
+    check_on_host(odd_program(format, seed, (9, 6) if seed < 3 else (3,)), command, tmp_path)
+
+
+@pytest.mark.parametrize("kernel", ["", PLAIN])
+@pytest.mark.parametrize("power", [-27, -28])
+def test_a_flush_is_left_out_only_where_no_sum_is_tiny(tool, tmp_path, power, kernel):
+    """u = bias − x, where x is next to the bias. That is 2⁻⁵¹ for the larger bias, and tiny for the smaller."""
+    program, bias = small_program("float32", "box", (), 1), np.float32(2.0**power)
+    one = np.ones(2, np.float32)
+    layer = replace(program.layers[0], weight=-one[:, None], bias=bias * one, lower=-one, upper=one)
+    program = replace(program, layers=(layer,))
+    states = np.array([[np.nextafter(bias, np.float32(0))], [bias], [np.nan]], np.float32)
+    source = write_sources(program, tmp_path)
+    assert ("output_upper[i]), false)" in source.read_text()) == (power == -27)
+    results = run_on_host(program, source, [tool("gcc"), "-O2", *kernel.split()], states)
+    assert_same_bits(program, states, *results)
+    assert results[0][0, 0] == (2.0**-51 if power == -27 else 0)
 
 
 @pytest.mark.parametrize("format", arithmetic.FORMATS)
@@ -82,63 +98,3 @@ def test_float64_refuses_what_it_cannot_defeat(tool, tmp_path, flag, message):
     result = subprocess.run([tool("gcc"), flag, "-fsyntax-only", source], capture_output=True, text=True)
     assert result.returncode != 0
     assert message in result.stderr
-
-
-@pytest.mark.parametrize("compiler", ["gcc", "clang"])
-@pytest.mark.parametrize(
-    ("core", "format", "flags"),
-    [
-        *(("m4f", format, flags) for format in ("float32", "int16") for flags in [*LEVELS, f"-O3 {PLAIN}"]),
-        *(("m0", "int16", flags) for flags in [*LEVELS, f"-Os {PLAIN}"]),
-        ("m4f", "float32", "-Ofast"),
-        *(
-            (core, format, CRAMPED)
-            for core, format in [("m4f", "float32"), ("m4f", "int16"), ("m0", "int16")]
-        ),
-        ("m4f", "float64", "-Ofast"),
-        ("m4f", "int32", "-O2"),
-        ("m0", "float32", "-O2"),
-        ("m0", "int32", "-Os"),
-    ],
-)
-def test_cortex_m(tool, tmp_path, compiler, core, format, flags):
-    """The image is linked without a C library, so a call to memcpy or memset would not link."""
-    pytest.importorskip("unicorn")
-    import cortex_m
-
-    tool("arm-none-eabi-gcc"), tool(compiler)
-    program = small_program(format, "hexagon")
-    entries = ["loop_step", "loop_in_region", "loop_self_test"]
-    sources = [write_sources(program, tmp_path)]
-    image = cortex_m.build_image(
-        sources, core, compiler, [*flags.split(), *WARNINGS], tmp_path / "image", entries
-    )
-    board, states = cortex_m.Emulator(image, core), hard_states(program, 25)
-    inputs, status = board.apply("loop_step", states, 2)
-    inside = board.apply("loop_in_region", states, 2)[1]
-    assert_same_bits(program, states, inputs, status, inside, board.call("loop_self_test"))
-
-
-@pytest.mark.parametrize("format", ["float32", "float64"])
-def test_neon_passes_the_self_test(tmp_path, format):
-    """Built by the recent clang in the ziglang package, with every licence to change the arithmetic."""
-    unicorn = pytest.importorskip("unicorn")
-    pytest.importorskip("ziglang")
-    from elftools.elf.elffile import ELFFile
-
-    zig, source = [sys.executable, "-m", "ziglang"], write_sources(small_program(format, "hexagon"), tmp_path)
-    flags = ["-target", "aarch64-freestanding", "-O3", "-ffast-math", "-fno-stack-protector", *WARNINGS]
-    subprocess.run([*zig, "cc", *flags, "-c", source, "-o", tmp_path / "loop.o"], check=True)
-    subprocess.run(
-        [*zig, "ld.lld", "-e", "loop_self_test", "loop.o", "-o", "image"], cwd=tmp_path, check=True
-    )
-    cpu, registers = unicorn.Uc(unicorn.UC_ARCH_ARM64, unicorn.UC_MODE_ARM), unicorn.arm64_const
-    cpu.mem_map(0, 1 << 22)
-    with (tmp_path / "image").open("rb") as file:
-        elf = ELFFile(file)
-        for segment in elf.iter_segments("PT_LOAD"):
-            cpu.mem_write(segment["p_vaddr"], segment.data())
-    for register, value in (("SP", 1 << 22), ("LR", 0x100), ("X0", 99)):
-        cpu.reg_write(getattr(registers, f"UC_ARM64_REG_{register}"), value)
-    cpu.emu_start(elf["e_entry"], 0x100, count=10**7)
-    assert cpu.reg_read(registers.UC_ARM64_REG_W0) == 0

@@ -189,7 +189,7 @@ def test_the_conversions_keep_the_least_word_for_what_is_not_finite(tool, tmp_pa
     ("old", "new", "broken"),
     [
         ("is_safe = 1;", "is_safe = 0;", {"bit_exact", "wait"}),
-        ("+ cart_change_upper[i]", "+ (2 * cart_change_upper[i])", {"bit_exact", "rate_limits"}),
+        ("+ CART_READ(cart_change_upper[i])", "+ (2 * cart_change_upper[i])", {"bit_exact", "rate_limits"}),
         ("(memory->seal != cart_seal(memory))", "0", {"bit_exact", "status"}),
         (
             "u[i] = words[CART_AT_INPUT + i]",

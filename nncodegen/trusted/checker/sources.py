@@ -15,7 +15,7 @@ from nncodegen.trusted.formats.rtl_design import DESIGN, Design
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import Rejected, at
 from nncodegen.trusted.sources.binding import BINDING_HEADER, emit_binding
-from nncodegen.trusted.sources.c_source import emit_c
+from nncodegen.trusted.sources.c_source import FLASH_MARK, Preference, emit_c
 from nncodegen.trusted.sources.editions import EDITION
 from nncodegen.trusted.sources.onnx_model import emit_onnx
 from nncodegen.trusted.sources.verilog_source import emit_module
@@ -56,8 +56,9 @@ def _expected_texts(
             f"{MANIFEST}: its sources are of edition {edition}, and this nncodegen knows 1 to {EDITION}"
         )
     with at(f"{name}.c"):
-        hls = "#pragma HLS" in (folder / f"{name}.c").read_text("utf-8", "replace")
-        expected = emit_c(program, certificate, hls, edition)
+        text = (folder / f"{name}.c").read_text("utf-8", "replace")
+        prefer: Preference = "flash" if FLASH_MARK in text else "speed"
+        expected = emit_c(program, certificate, "#pragma HLS" in text, edition, prefer)
     if sorted(manifest.sources) != sorted(expected):
         raise Rejected(f"{MANIFEST}: its sources are not {' and '.join(expected)}")
     with at(BINDING_HEADER):  # a wrong greeting stops a board's test, and changes no code

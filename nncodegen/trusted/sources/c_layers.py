@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from nncodegen.trusted.program.fixed import IntegerLayer
-from nncodegen.trusted.program.layer import StoredLayer
+from nncodegen.trusted.program.floating import tiny
+from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.c_tables import Table, literals
+from nncodegen.trusted.sources.editions import FEWEST_CYCLES
 
 
 def sum_dtype(program: Program) -> np.dtype[Any]:
@@ -23,12 +25,14 @@ def lanes(program: Program) -> int:
 
 @dataclass(frozen=True, eq=False)
 class CLayer:
-    """The names, the padded sizes and the tables of one layer."""
+    """The names, the sizes and the tables of one layer. A hidden one gives activations, and any other its sums."""
 
     program: Program
     name: str
     stored: StoredLayer
     comment: str
+    edition: int
+    is_hidden: bool = False
 
     @property
     def shift(self) -> int | None:
@@ -40,8 +44,19 @@ class CLayer:
 
     @property
     def padded(self) -> int:
-        """The outputs, rounded up to whole blocks."""
-        return self.outputs + -self.outputs % lanes(self.program)
+        """The units in the tables. Earlier editions fill the last block with zeros."""
+        return self.outputs + (-self.outputs % lanes(self.program) if self.edition < FEWEST_CYCLES else 0)
+
+    @property
+    def in_full_blocks(self) -> int:
+        return self.outputs - self.outputs % lanes(self.program)
+
+    @property
+    def parts(self) -> list[tuple[int, int, int]]:
+        """The first unit, the end and the width of a block: for the full blocks, and for the one that is left."""
+        full = self.in_full_blocks
+        both = [(0, full, lanes(self.program)), (full, self.outputs, self.outputs - full)]
+        return [part for part in both if part[0] < part[1]]
 
     @property
     def inputs(self) -> int:
@@ -59,13 +74,41 @@ class CLayer:
         return literals(self.stored.upper)[0]
 
     @property
-    def tables(self) -> list[Table]:
+    def has_zero_limit(self) -> bool:
+        return not (self.stored.lower.all() and self.stored.upper.all())
+
+    @property
+    def may_be_tiny(self) -> bool:
+        """Whether a floating-point sum can be minus zero, or neither zero nor as large as `tiny`.
+
+        Take a bias b and one product. If that is under |b| / 2, the sum is at least |b| / 2. Otherwise both are whole
+        multiples of the last place of b / 2, and so is the sum: it is plus zero, or at least that last place.
+        """
+        dtype = self.program.dtype
+        is_firm = np.abs(self.stored.bias) >= tiny(dtype) * 2.0 ** (np.finfo(dtype).nmant + 1)
+        return not (is_firm & (np.count_nonzero(self.stored.weight, axis=1) <= 1)).all()
+
+    @property
+    def has_bias_lines(self) -> bool:
+        """Whether each block starts with its biases, so that one load fetches them with the weights."""
+        return self.shift is None and self.edition >= FEWEST_CYCLES
+
+    @property
+    def blocks(self) -> list[Stored]:
+        """The weights as they are stored: by line, by unit, and in fixed point by the two inputs of a line."""
         weight = np.zeros((self.padded, self.inputs), self.program.dtype)
         weight[: self.outputs, : self.stored.weight.shape[1]] = self.stored.weight
-        bias = np.pad(self.stored.bias, (0, self.padded - self.outputs)).astype(sum_dtype(self.program))
+        if self.has_bias_lines:
+            weight = np.column_stack([self.stored.bias.astype(weight.dtype), weight])
         units, group = lanes(self.program), 1 if self.shift is None else 2
-        blocks = weight.reshape(-1, units, self.inputs // group, group).swapaxes(1, 2)
         return [
-            Table(f"{self.name}_weights", blocks.reshape(-1, units * group), self.comment),
-            Table(f"{self.name}_biases", bias),
+            block.reshape(len(block), -1, group).swapaxes(0, 1)
+            for block in np.split(weight, range(units, self.padded, units))
         ]
+
+    @property
+    def tables(self) -> list[Table]:
+        bias = np.pad(self.stored.bias, (0, self.padded - self.outputs)).astype(sum_dtype(self.program))
+        lines = [line.ravel() for block in self.blocks for line in block]
+        weights = Table(f"{self.name}_weights", np.concatenate(lines), self.comment, tuple(map(len, lines)))
+        return [weights] if self.has_bias_lines else [weights, Table(f"{self.name}_biases", bias)]

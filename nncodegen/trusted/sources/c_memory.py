@@ -38,12 +38,16 @@ class Stage:
     result: str
 
 
-def memory_values(program: Program, layers: list[CLayer], clamps: list[Table]) -> dict[str, Any]:
+def memory_values(
+    program: Program, layers: list[CLayer], clamps: list[Table], edition: int
+) -> dict[str, Any]:
     """`clamps` are the tables of the input limits."""
     control = Control(program)
     layout, memory, dtype = Layout(control), control.memory, program.dtype
     stages = {
-        name: Stage(CLayer(program, name, layer, _STAGES[name][0]), layout.reads[name], _STAGES[name][1])
+        name: Stage(
+            CLayer(program, name, layer, _STAGES[name][0], edition), layout.reads[name], _STAGES[name][1]
+        )
         for name, layer in memory.layers.items()
     }
     summed = [*layers, *(stage.layer for stage in stages.values())]
@@ -81,6 +85,7 @@ def memory_values(program: Program, layers: list[CLayer], clamps: list[Table]) -
         "words": layout.size,
         "word_labels": layout.word_labels,
         "reads": layout.reads["network"],
+        "each_step": [stage.layer for name, stage in stages.items() if name != "first"],
         "gate": stages.pop("gate", None),
         "observer": list(stages.values()),
         "summed": summed,

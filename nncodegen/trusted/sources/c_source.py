@@ -1,6 +1,6 @@
 """The Program as C99."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,20 +12,32 @@ from nncodegen.trusted.program.numbers import Status
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.c_layers import CLayer, lanes, sum_dtype
 from nncodegen.trusted.sources.c_memory import memory_values
+from nncodegen.trusted.sources.c_statements import Chain, fetched
 from nncodegen.trusted.sources.c_tables import CHECKSUM_FACTOR, Table, checksum, literals, patterns
 from nncodegen.trusted.sources.comments import channels, covered_hashes
-from nncodegen.trusted.sources.editions import EDITION, render_source
+from nncodegen.trusted.sources.editions import EDITION, FEWEST_CYCLES, render_source
 from nncodegen.trusted.sources.widening import user_program
+
+Preference = Literal["speed", "flash"]
+FLASH_MARK = "/* This code favours flash over speed, so its loops stay loops. */"
+"""By this line, `check` knows which text to compare."""
+FEW_WEIGHTS = 48
+"""Up to here, sums that are written out are quicker than vectors, and no larger than loops."""
 
 
 def emit_c(
-    program: Program, certificate: Certificate, hls: bool = False, edition: int = EDITION
+    program: Program,
+    certificate: Certificate,
+    hls: bool = False,
+    edition: int = EDITION,
+    prefer: Preference = "speed",
 ) -> dict[str, str]:
     """The text of `<name>.c` and `<name>.h`, by file name.
 
     Args:
         hls: In fixed point, write plain C with constant loop bounds and pragmas for high-level synthesis.
         edition: Of the text.
+        prefer: With "flash", loops stay loops. The bits are the same.
 
     Raises:
         ValueError: The certificate does not cover this program.
@@ -49,10 +61,34 @@ def emit_c(
         **_format_constants(program),
         **_layers_and_tables(program, edition),
     }
+    if edition >= FEWEST_CYCLES:
+        values |= _kernels(program, values["layers"], values.get("each_step", []), prefer, hls and fixed)
     folder = "c/memory" if program.memory else "c"
     templates = {f"{name}.c": f"{folder}/source.c.j2", f"{name}.h": f"{folder}/header.h.j2"}
     return {
         file: render_source(edition, template, file=file, **values) for file, template in templates.items()
+    }
+
+
+def _kernels(
+    program: Program, network: list[CLayer], stages: list[CLayer], prefer: Preference, hls: bool
+) -> dict[str, Any]:
+    """The network and each stage that runs in every step get a tuned kernel."""
+    layers = [*network, *stages]
+    is_compact = prefer == "flash" and sum(layer.stored.weight.size for layer in layers) > FEW_WEIGHTS
+    chains = [
+        Chain("network", network, is_compact),
+        *(Chain(each.name, [each], is_compact) for each in stages),
+    ]
+    writes_out = not hls and program.dtype != np.int32
+    return {
+        "flash_mark": FLASH_MARK if is_compact and not hls else None,
+        "chains": chains,
+        "has_straight_network": writes_out and chains[0].is_straight,
+        "kernel_layers": layers,
+        "fetched": fetched(program),
+        "fetches": sorted(set().union(*(chain.fetches for chain in chains if writes_out))),
+        "has_vectors": sum(layer.in_full_blocks * layer.inputs for layer in layers) > FEW_WEIGHTS,
     }
 
 
@@ -77,7 +113,14 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         return f"Layer {index}, from {inputs} to {outputs}.{last}"
 
     layers = [
-        CLayer(program, f"layer{index}", layer, comment(index, *layer.weight.shape[::-1]))
+        CLayer(
+            program,
+            f"layer{index}",
+            layer,
+            comment(index, *layer.weight.shape[::-1]),
+            edition,
+            index < len(program.layers),
+        )
         for index, layer in enumerate(program.layers, 1)
     ]
     last = program.layers[-1]
@@ -91,7 +134,7 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         Table("output_upper", last.upper.astype(program.dtype)),
     ]
     values = (
-        memory_values(program, layers, clamps)
+        memory_values(program, layers, clamps, edition)
         if program.memory
         else _step_values(program, layers, clamps, edition)
     )
@@ -99,7 +142,11 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
     turns = [layers[:-1][turn::2] for turn in (0, 1)]
     return values | {
         "layers": layers,
-        "buffers": [max(layer.padded for layer in turn) for turn in turns if turn],
+        "buffers": [
+            max(layer.padded + layer.padded % (1 if layer.shift is None else 2) for layer in turn)
+            for turn in turns
+            if turn
+        ],
         "table_types": {table.c_type: table.values.itemsize == 8 for table in values["tables"]},
         "checksum": checksum(values["tables"]),
         "checksum_factor": CHECKSUM_FACTOR,
@@ -109,12 +156,16 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
 def _step_values(program: Program, layers: list[CLayer], clamps: list[Table], edition: int) -> dict[str, Any]:
     """What a controller with no memory needs besides the network."""
     test = program.required_region_test()
-    others = {"region": CLayer(program, "region", test.layer, "Maps an ellipsoid in the region to a ball.")}
+    others = {
+        "region": CLayer(program, "region", test.layer, "Maps an ellipsoid in the region to a ball.", edition)
+    }
     if program.projection:
         others["conditions"] = CLayer(
-            program, "condition", program.projection.conditions, "Each face's conditions."
+            program, "condition", program.projection.conditions, "Each face's conditions.", edition
         )
-        others["moves"] = CLayer(program, "move", program.projection.moves, "The projection onto each face.")
+        others["moves"] = CLayer(
+            program, "move", program.projection.moves, "The projection onto each face.", edition
+        )
     tables = [
         Table("state_lower", program.state_lower, "The accepted range of the states."),
         Table("state_upper", program.state_upper),
@@ -130,6 +181,7 @@ def _step_values(program: Program, layers: list[CLayer], clamps: list[Table], ed
     return {
         **channels(program, edition),
         **others,
+        "summed": [*layers, *list(others.values())[1:], others["region"]],
         "has_start": test.box is not None,
         "has_ellipsoid": not program.controller.problem.is_uncertain,
         "faces": len(program.projection.pull) if program.projection else 0,

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -29,11 +30,12 @@ def patterns(values: Stored) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A constant array. Each row of `values` is one line of the source."""
+    """A constant array. `line_lengths` are the entries on each line of the source, or else there are four."""
 
     name: str
     values: Stored
     comment: str = ""
+    line_lengths: tuple[int, ...] = ()
 
     @property
     def c_type(self) -> str:
@@ -47,12 +49,11 @@ class Table:
     @property
     def lines(self) -> list[str]:
         text = literals(self.values)
-        count = self.values.shape[-1] if self.values.ndim > 1 else 4
-        width = max(map(len, text))
-        return [
-            " ".join(f"{entry:>{width}}," for entry in text[first : first + count])
-            for first in range(0, len(text), count)
-        ]
+        width, ends = (
+            max(map(len, text)),
+            accumulate(self.line_lengths or [4] * -(-len(text) // 4), initial=0),
+        )
+        return [" ".join(f"{entry:>{width}}," for entry in text[first:end]) for first, end in pairwise(ends)]
 
 
 def checksum(tables: Iterable[Table]) -> int:

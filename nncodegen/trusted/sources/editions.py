@@ -6,10 +6,12 @@ was before. docs/architecture.md says how to start an edition.
 
 from nncodegen.trusted.templating import environment
 
-EDITION = 2
+EDITION = 3
 """That of new folders."""
 SAFE_RANGES = 2
 """From this edition on, ranges in comments are rounded so that they still hold."""
+FEWEST_CYCLES = 3
+"""From this edition on, no table of weights is padded, and sums may be written out."""
 
 
 def render_source(edition: int, template: str, /, **values: object) -> str:
