@@ -32,6 +32,7 @@ class Goals:
 class Hardware:
     verilog: options.Verilog = None
     multipliers: options.Multipliers = None
+    dsp: options.Dsp = False
     hls: options.Hls = False
     prefer: options.Prefer = "speed"
 

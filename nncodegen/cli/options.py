@@ -80,6 +80,7 @@ Seed = Annotated[int, _running(metavar="NUMBER", help="The seed of the random st
 Verilog = Annotated[str | None, _hardware(metavar="FORM", help="Also generate Verilog: pipelined or folded.")]
 RunVerilog = Annotated[bool, _hardware("--verilog", help="Run the folder's Verilog, beside its C.")]
 Multipliers = Annotated[int | None, _hardware(metavar="COUNT", help="Of the folded form; 4 by default.")]
+Dsp = Annotated[bool, _hardware("--dsp", help="Pipeline with a multiplier for each weight, not with adders.")]
 Hls = Annotated[bool, _hardware("--hls", help="Make the fixed-point C fit for high-level synthesis.")]
 Simulator = Annotated[str | None, _hardware(metavar="NAME", help="verilator or iverilog.")]
 Fpga = Annotated[str | None, _hardware(metavar="PART", help="Place and route for up5k, hx8k or none.")]

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nncodegen.emit.adder_search import find_adders
+from nncodegen.trusted.formats.adder_graph import ADDERS
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import DESIGN, FOLDER, Design
 from nncodegen.trusted.program.control import Control
@@ -34,15 +36,21 @@ def file_names(name: str) -> list[str]:
     return [*(f"{FOLDER}/{name}_step{ending}" for ending in (".v", "_tb.v", "_vectors.hex")), DESIGN]
 
 
-def emit_verilog(program: Program, certificate: Certificate, multipliers: int | None = None) -> Rtl:
+def emit_verilog(
+    program: Program, certificate: Certificate, multipliers: int | None = None, dsp: bool = False
+) -> Rtl:
     """The module, its test bench and their vectors: pipelined, or folded onto at most `multipliers`.
+
+    A pipeline is made of shared adders. With `dsp`, it has a multiplier for each weight.
 
     Raises:
         ValueError: The program is not in fixed point, or the certificate does not cover it.
     """
     program = user_program(program)
-    design, files = emit_module(program, certificate, multipliers)
     numbers = program.numbers
+    has_adders = isinstance(numbers, Integers) and multipliers is None and not dsp and not program.memory
+    adders = find_adders(program) if has_adders else None
+    design, files = emit_module(program, certificate, multipliers, adders=adders)
     assert isinstance(numbers, Integers)
     states = _calls(Control(program)) if program.memory else _vectors(program, numbers)
     results, status = (Control(program) if program.memory else program).evaluate(states)
@@ -59,7 +67,10 @@ def emit_verilog(program: Program, certificate: Certificate, multipliers: int | 
     names = file_names(program.controller.problem.name)
     for name, template in zip(names[1:3], ("bench.v", "vectors.hex"), strict=True):
         files[name] = render_source(EDITION, f"verilog/{template}.j2", **values)
-    return Rtl(design, {name: files[name] for name in names})
+    return Rtl(
+        design,
+        {name: files[name] for name in names} | ({ADDERS: adders.model_dump_json() + "\n"} if adders else {}),
+    )
 
 
 def _vectors(program: Program, numbers: Integers) -> Stored:

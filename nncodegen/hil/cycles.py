@@ -87,10 +87,10 @@ def decode(code: bytes) -> Instruction:
 def cycles_of(trace: Sequence[int], at: Callable[[int], Instruction], core: str) -> int:
     """Of one call, from its first instruction to its return. `trace` has the address of each, in turn."""
     total = 0
-    for address, following in pairwise([*trace, None]):
+    for address, following in pairwise([*trace, -1]):
         instruction = at(address)
         total += instruction.cycles
-        if following is None or following != address + instruction.size:
+        if following != address + instruction.size:
             total += REFILL + (core == "cortex-m0" and instruction.is_call_or_pop)
         elif instruction.result in at(following).reads:
             total += 1

@@ -54,7 +54,9 @@ def faulty_calls(program: Program, count: int, rng: np.random.Generator) -> Stor
 def _spread_over(calls: Stored, instructions: Array) -> Stored:
     """As many calls as are quick to trace, evenly by their length, with the longest among them."""
     count = int(np.clip(TRACED_INSTRUCTIONS // max(instructions.max(), 1), 2, len(calls)))
-    return calls[np.argsort(instructions)[np.linspace(0, len(calls) - 1, count).round().astype(int)]]
+    return np.asarray(
+        calls[np.argsort(instructions)[np.linspace(0, len(calls) - 1, count).round().astype(int)]]
+    )
 
 
 def _estimate(

@@ -6,6 +6,7 @@ from typing import cast, get_args
 from nncodegen.emit.verilog import file_names
 from nncodegen.model import InputError
 from nncodegen.options.arguments import one_of
+from nncodegen.trusted.formats.adder_graph import ADDERS
 from nncodegen.trusted.formats.rtl_design import Form
 from nncodegen.trusted.sources.c_source import Preference
 
@@ -18,12 +19,13 @@ class Hardware:
 
     verilog: bool
     multipliers: int | None
+    dsp: bool
     hls: bool
     prefer: Preference
 
     @staticmethod
     def chosen(
-        *, format: str, verilog: str | None, multipliers: int | None, hls: bool, prefer: str
+        *, format: str, verilog: str | None, multipliers: int | None, dsp: bool, hls: bool, prefer: str
     ) -> "Hardware":
         form = None if verilog is None else one_of("verilog", verilog, get_args(Form))
         if (form or hls) and str(format).startswith("float"):
@@ -31,12 +33,18 @@ class Hardware:
             raise InputError("format", f"{option} needs fixed point, not {format}: pass --format int16, say")
         if multipliers is not None and form != "folded":
             raise InputError("multipliers", "their number can be chosen only with --verilog folded")
+        if dsp and form != "pipelined":
+            raise InputError("dsp", "it is for --verilog pipelined; the folded form has multipliers anyway")
         if multipliers is not None and not (multipliers >= 1 and multipliers % 1 == 0):
             raise InputError("multipliers", f"it must be a whole number, at least 1, not {multipliers}")
         preference = cast(Preference, one_of("prefer", prefer, get_args(Preference)))
         return Hardware(
-            form is not None, int(multipliers or MULTIPLIERS) if form == "folded" else None, hls, preference
+            form is not None,
+            int(multipliers or MULTIPLIERS) if form == "folded" else None,
+            dsp,
+            hls,
+            preference,
         )
 
     def files(self, name: str) -> list[str]:
-        return file_names(name) if self.verilog else []
+        return [*file_names(name), ADDERS] if self.verilog else []

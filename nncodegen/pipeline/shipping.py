@@ -75,7 +75,11 @@ def _ship(order: _Order, budget: Budget) -> Output:
         certificate = results.proof.certificate
         with blaming(order.problem):
             sources = emit_c(program, certificate, hardware.hls, prefer=hardware.prefer)
-        rtl = emit_verilog(program, certificate, hardware.multipliers) if hardware.verilog else None
+        rtl = (
+            emit_verilog(program, certificate, hardware.multipliers, hardware.dsp)
+            if hardware.verilog
+            else None
+        )
         code = CertifiedCode(program, certificate, sources, rtl)
         harness, images = run_everywhere(code, runs, running) if runs else (None, {})
         results = replace(results, code=code, harness=harness, images=images)
@@ -113,6 +117,7 @@ def generate(
     final_box: HalfWidths | None = None,
     verilog: str | None = None,
     multipliers: int | None = None,
+    dsp: bool = False,
     hls: bool = False,
     prefer: str = "speed",
     norm: str | float = "inf",
@@ -127,7 +132,7 @@ def generate(
     """
     budget = budget_of(time_limit, progress)
     hardware = Hardware.chosen(
-        format=format, verilog=verilog, multipliers=multipliers, hls=hls, prefer=prefer
+        format=format, verilog=verilog, multipliers=multipliers, dsp=dsp, hls=hls, prefer=prefer
     )
     proof = ProofOptions.chosen(
         format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin
@@ -145,6 +150,7 @@ def build(
     final_box: HalfWidths | None = None,
     verilog: str | None = None,
     multipliers: int | None = None,
+    dsp: bool = False,
     hls: bool = False,
     prefer: str = "speed",
     hidden: Hidden | None = None,
@@ -177,6 +183,7 @@ def build(
         final_box: The half-widths, one or one for each state, that the "shortest" fixed-point word must keep.
         verilog: Also generate and simulate "pipelined" or "folded" Verilog. It needs fixed point.
         multipliers: Of the folded form; 4 by default.
+        dsp: Give the pipelined form a multiplier for each weight, in place of shared adders.
         hls: Make the fixed-point C fit for high-level synthesis.
         prefer: What the C favours: "speed", or "flash". The bits are the same.
         hidden, max_error, max_degradation, max_neurons, max_flash: The goals of that design, as for `train`.
@@ -206,7 +213,7 @@ def build(
             "network", "--hidden and the --max options are for designing one: leave out --network"
         )
     hardware = Hardware.chosen(
-        format=format, verilog=verilog, multipliers=multipliers, hls=hls, prefer=prefer
+        format=format, verilog=verilog, multipliers=multipliers, dsp=dsp, hls=hls, prefer=prefer
     )
     runs = Runs(
         sampling=Sampling(evaluations, seed),

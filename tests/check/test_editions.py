@@ -14,6 +14,7 @@ from stored_proofs import edited_json, parent_of, reseal
 import nncodegen
 from nncodegen.trusted import templating
 from nncodegen.trusted.checker.sources import compare_sources
+from nncodegen.trusted.formats.adder_graph import AdderGraph
 from nncodegen.trusted.formats.certificate import Certificate, Region
 from nncodegen.trusted.formats.manifest import read_manifest
 from nncodegen.trusted.formats.model_file import read_certificate, read_program, stored_program
@@ -21,7 +22,8 @@ from nncodegen.trusted.rejection import Rejected
 from nncodegen.trusted.resources import data_folder
 from nncodegen.trusted.sources.binding import emit_binding
 from nncodegen.trusted.sources.c_source import emit_c
-from nncodegen.trusted.sources.editions import EDITION
+from nncodegen.trusted.sources.editions import EDITION, FEWEST_CYCLES
+from nncodegen.trusted.sources.verilog_pipelined import named_layers
 from nncodegen.trusted.sources.verilog_source import emit_module
 from nncodegen.trusted.sources.widening import user_program
 
@@ -35,6 +37,25 @@ def pinned_program(entry, folder):
     return stored_program(folder, Certificate.model_construct(region=region))
 
 
+def fixed_graph(program):
+    """One that does not depend on the search: each weight w is 3a + b, and the adders triple the inputs."""
+
+    def operands(signal, value):
+        return [(signal, bit, 1 if value > 0 else -1) for bit in range(32) if abs(value) >> bit & 1]
+
+    layers = {}
+    for name, layer in named_layers(user_program(program)).items():
+        count = layer.weight.shape[1]
+        layers[name] = {
+            "adders": [[(i, 0, -1), (i, 2, 1)] for i in range(count)],
+            "units": [
+                [each for i, w in enumerate(row) for each in operands(count + i, w // 3) + operands(i, w % 3)]
+                for row in layer.weight.tolist()
+            ],
+        }
+    return AdderGraph(layers=layers)
+
+
 def text_hashes(program, edition):
     certificate = stand_in_certificate(program)
     texts = {
@@ -45,6 +66,10 @@ def text_hashes(program, edition):
         texts["hls"] = emit_c(program, certificate, True, edition)
         for multipliers in (None, 1, 3):
             texts[f"verilog {multipliers or 0}"] = emit_module(program, certificate, multipliers, edition)[1]
+        if edition >= FEWEST_CYCLES and not program.memory:
+            texts["adders"] = emit_module(program, certificate, None, edition, fixed_graph(program))[1]
+    if edition >= FEWEST_CYCLES:
+        texts["flash"] = emit_c(program, certificate, False, edition, "flash")
     return {
         kind: hashlib.sha256("".join(files.values()).encode()).hexdigest()[:16]
         for kind, files in texts.items()

@@ -19,7 +19,8 @@ from nncodegen.trusted.sources.verilog_wires import Wire
 
 
 def written(program, multipliers, folder):
-    rtl = emit_verilog(program, stand_in_certificate(program), multipliers)
+    is_dsp = multipliers == "dsp"
+    rtl = emit_verilog(program, stand_in_certificate(program), None if is_dsp else multipliers, is_dsp)
     write_sources(rtl.files, folder)
     return rtl
 
@@ -41,18 +42,19 @@ def assert_same_bits_and_clean(program, multipliers, folder, tool, states):
 @pytest.mark.parametrize(
     ("format", "inputs", "hidden", "multipliers"),
     [
-        ("int16", "box", (7, 5), None),
+        ("int16", "box", (7, 5), "dsp"),
         ("int16", "box", (7, 5), 1),
         ("int8", "box", (7, 5), None),
         ("int9", "box", (7, 5), 3),
         ("int21", "box", (3, 2, 3), 2),
-        ("int32", "box", (7, 5), None),
+        ("int32", "box", (4, 3), None),
+        ("int32", "box", (7, 5), "dsp"),
         ("int32", "box", (7, 5), 99),
         ("int12", "box", (), None),
         ("int12", "box", (), 2),
         ("int16", "hexagon", (4,), None),
         ("int16", "hexagon", (4,), 3),
-        ("int24", "pyramid", (4,), None),
+        ("int24", "pyramid", (4,), "dsp"),
         ("int24", "pyramid", (4,), 2),
     ],
 )
@@ -99,7 +101,7 @@ def test_a_wire_holds_its_range_and_no_more():
 
 def test_more_multipliers_shorten_the_latency_up_to_the_widest_layer(tmp_path):
     program = small_program("int16")
-    one, four, many, pipeline = (written(program, count, tmp_path).design for count in (1, 4, 99, None))
+    one, four, many, pipeline = (written(program, count, tmp_path).design for count in (1, 4, 99, "dsp"))
     assert (one.multipliers, four.multipliers) == (1, 4)
     assert many.multipliers == max(layer.weight.shape[1] for layer in program.layers)
     assert pipeline.multipliers == sum(np.count_nonzero(layer.weight) for layer in program.layers)
@@ -110,11 +112,11 @@ def test_more_multipliers_shorten_the_latency_up_to_the_widest_layer(tmp_path):
 @pytest.mark.parametrize(
     ("multipliers", "old", "new", "cause"),
     [
-        (None, "_p0 <= state_0 *", "_p0 <= state_1 *", "differs from the model"),
-        (None, "!out_valid || out_ready", "1'b1", "in_ready"),
-        (None, "if (advance) begin", "begin", "waiting result changed"),
-        (None, "if (rst) valid", "if (rst && $time < 10) valid", "out_valid"),
-        (None, "out_valid = valid[", "out_valid = valid[-1 + ", "out_valid"),
+        ("dsp", "_p0 <= state_0 *", "_p0 <= state_1 *", "differs from the model"),
+        ("dsp", "!out_valid || out_ready", "1'b1", "in_ready"),
+        ("dsp", "if (advance) begin", "begin", "waiting result changed"),
+        ("dsp", "if (rst) valid", "if (rst && $time < 10) valid", "out_valid"),
+        ("dsp", "out_valid = valid[", "out_valid = valid[-1 + ", "out_valid"),
         (2, "(done && !out_ready)", "1'b0", "out_valid"),
         (2, "if (start) clamped <= 1'b0", "if (rst) clamped <= 1'b0", "differs from the model"),
         (2, "if (idle) {", "if (1) {", "differs from the model"),

@@ -88,6 +88,6 @@ def test_the_c_for_synthesis_has_constant_bounds_and_pragmas_and_no_extensions()
     step = source[: source.index("int loop_in_region")]
     bounds = re.findall(r"for \(.*?; \w+ < (.*?);", step)
     assert len(bounds) == step.count("for (") > 5
-    assert all(re.fullmatch(r"\d+U|\(uint32_t\)LOOP_INPUTS", bound) for bound in bounds)
+    assert all(re.fullmatch(r"\d+U|\(uint32_t\)LOOP_(INPUTS|STATES)", bound) for bound in bounds)
     assert "x[LOOP_STATES]" in step and "#pragma HLS PIPELINE II=1" in step
     assert not re.search(r"while|__attribute__|__asm__|__builtin|void \*", source)

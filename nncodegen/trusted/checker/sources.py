@@ -9,6 +9,7 @@ import onnx
 from google.protobuf.message import DecodeError
 
 from nncodegen.model import Controller
+from nncodegen.trusted.formats.adder_graph import ADDERS, AdderGraph
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.manifest import MANIFEST, Manifest, with_plain_line_ends
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
@@ -68,7 +69,13 @@ def _expected_texts(
         with at(DESIGN):
             design = Design.model_validate_json((folder / DESIGN).read_bytes())
             multipliers = design.multipliers if design.form == "folded" else None
-            expected |= emit_module(program, certificate, multipliers, edition)[1]
+        with at(ADDERS if ADDERS in manifest.files else DESIGN):
+            adders = (
+                AdderGraph.model_validate_json((folder / ADDERS).read_bytes())
+                if ADDERS in manifest.files
+                else None
+            )
+            expected |= emit_module(program, certificate, multipliers, edition, adders)[1]
     return expected
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from nncodegen.trusted.formats.adder_graph import AdderGraph
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
 from nncodegen.trusted.program.control import Control
@@ -36,12 +37,19 @@ def module_values(program: Program, certificate: Certificate, design: Design, ed
 
 
 def emit_module(
-    program: Program, certificate: Certificate, multipliers: int | None, edition: int = EDITION
+    program: Program,
+    certificate: Certificate,
+    multipliers: int | None,
+    edition: int = EDITION,
+    adders: AdderGraph | None = None,
 ) -> tuple[Design, dict[str, str]]:
     """The design, and the text of the module and of design.json: pipelined, or folded onto at most `multipliers`.
 
+    A pipeline is made of the `adders`, or else has a multiplier for each weight.
+
     Raises:
         ValueError: The program is not in fixed point, or the certificate does not cover it.
+        Rejected: The adders do not give the program's sums.
     """
     numbers, program = program.numbers, user_program(program)
     if not isinstance(numbers, Integers):
@@ -49,7 +57,11 @@ def emit_module(
     if program.memory:
         values = memory_schedule(Control(program), numbers, multipliers)
     else:
-        values = pipelined(program, numbers) if multipliers is None else folded(program, numbers, multipliers)
+        values = (
+            pipelined(program, numbers, adders)
+            if multipliers is None
+            else folded(program, numbers, multipliers)
+        )
     design = Design(
         module=f"{program.controller.problem.name}_step",  # never a keyword, whatever the name
         form="pipelined" if multipliers is None else "folded",
