@@ -67,7 +67,8 @@ INLINE double dot(int n, const double *x, const double *y)
     return sum;
 }
 
-INLINE void add_scaled(int n, double scale, const double *restrict x, double *restrict y)
+/* MSVC knows `restrict` only when it is asked for C11. Every compiler knows this spelling. */
+INLINE void add_scaled(int n, double scale, const double *__restrict x, double *__restrict y)
 {
     for (int i = 0; i < n; i++) y[i] += scale * x[i];
 }

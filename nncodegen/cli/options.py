@@ -66,7 +66,9 @@ Dask = Annotated[
 ]
 Checkpoint = Annotated[Path | None, _computing("DIR", "Save the proof's progress here, and resume from it.")]
 
-Compiler = Annotated[str | None, _running(metavar="COMMAND", help="This machine's compiler; else $CC or cc.")]
+Compiler = Annotated[
+    str | None, _running(metavar="COMMAND", help="This machine's compiler; else $CC, cc or zig.")
+]
 CompilerFlags = Annotated[str | None, _running(metavar="FLAGS", help="Its flags, in place of -O2.")]
 Target = Annotated[str | None, _running(metavar="BOARD", help="Run on QEMU: cortex-m0, cortex-m4f or rv32.")]
 TargetCompiler = Annotated[

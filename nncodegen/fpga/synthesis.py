@@ -65,7 +65,7 @@ def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path, budget: 
     scripts = {name: render(f"verilog/{name}.j2", **values) for name in ("shell.v", "synthesis.ys")}
     write_sources(rtl.files | scripts, folder)
     run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder, budget)
-    modules = json.loads((folder / "netlist.json").read_text())["modules"]
+    modules = json.loads((folder / "netlist.json").read_bytes())["modules"]
     ours = {rtl.design.module, f"{program.controller.problem.name}_control"} & set(modules)
     counts = Counter(cell["type"] for name in ours for cell in modules[name]["cells"].values())
     kinds = {"luts": "SB_LUT4", "flip_flops": "SB_DFF", "ram_blocks": "SB_RAM", "dsp_blocks": "SB_MAC16"}
@@ -94,7 +94,7 @@ def _place_and_route(part: str, folder: Path, budget: Budget) -> dict[str, Any]:
     target = [f"--{part}", "--package", PARTS[part].package, "--freq", "25", "--timing-allow-fail"]
     files = ["--json", "netlist.json", "--report", "report.json"]
     run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder, budget)
-    report = json.loads((folder / "report.json").read_text())
+    report = json.loads((folder / "report.json").read_bytes())
     return {
         "logic_cells": report["utilization"]["ICESTORM_LC"]["used"],
         "clock_mhz": min(clock["achieved"] for clock in report["fmax"].values()),

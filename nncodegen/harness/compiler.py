@@ -5,15 +5,18 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 from nncodegen.verify.query import UNLIMITED, Budget
 
 SECONDS_ALLOWED = 600
 POLL_SECONDS = 0.2
+IS_WINDOWS = sys.platform == "win32"
 SOURCE_SUFFIXES = (".c", ".S")
 
 
@@ -29,26 +32,44 @@ class OutOfTimeError(ToolError):
     """The user's time limit ended a tool's run."""
 
 
+def split_words(text: str, is_windows: bool = IS_WINDOWS) -> list[str]:
+    """As a shell splits them. On Windows a backslash is part of a path, and escapes nothing."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", "" if is_windows else lexer.escape
+    return list(lexer)
+
+
+def zig_cc() -> list[str] | None:
+    """The clang inside Zig, from the ziglang package or from PATH."""
+    if find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc"]
+    return ["zig", "cc"] if shutil.which("zig") else None
+
+
+def is_zig(command: Sequence[str]) -> bool:
+    return len(command) > 1 and command[-1] == "cc" and "zig" in Path(command[-2]).name
+
+
 def command_of(text: str) -> list[str] | None:
     """A compiler as the user names it (a path, or a command with arguments); None if it is not there."""
     if shutil.which(text):
         return [os.path.abspath(text) if os.sep in text else text]  # noqa: PTH100 (a symlink's name matters)
     try:
-        words = shlex.split(text)
+        words = split_words(text)
     except ValueError:
         return None
     return words if words and shutil.which(words[0]) else None
 
 
 def host_compiler(choice: str | None = None) -> list[str]:
-    """The command of the compiler chosen, or else of $CC, or else the first of cc, gcc and clang."""
+    """The command of the compiler chosen, or else of $CC, or else the first of cc, gcc, clang and Zig's."""
     choice = choice or os.environ.get("CC")
-    for name in [choice] if choice else ["cc", "gcc", "clang"]:
-        if command := command_of(name):
+    for name in [choice] if choice else ["cc", "gcc", "clang", "zig"]:
+        if command := zig_cc() if name == "zig" else command_of(name):
             return command
     missing = f"the C compiler {choice!r} was not found" if choice else "no C compiler was found"
     raise ToolError(
-        f"{missing}. Install gcc or clang, or name one with --cc or $CC. "
+        f"{missing}. Install gcc or clang, `pip install ziglang`, or name one with --cc or $CC. "
         "`nncodegen generate` writes the sources without running them."
     )
 

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness.compiler import (
+    IS_WINDOWS,
     CompileError,
     ToolError,
     host_compiler,
+    is_zig,
     run_compiler,
     version_of,
     write_sources,
@@ -38,12 +40,40 @@ double nncodegen_driver_time(const void *x, double *busy, double *idle, size_t c
 """
 
 
+def build_library(
+    program: Program,
+    sources: Mapping[str, str],
+    command: list[str],
+    flags: list[str],
+    folder: Path,
+    for_windows: bool = IS_WINDOWS,
+) -> Path:
+    """Compiles the sources and the driver into a shared library."""
+    driver = render(
+        "harness/driver.c.j2",
+        problem=user_controller(program.controller).problem,
+        c_type=program.c_type,
+        control=Control(program) if program.memory else None,
+    )
+    names = write_sources({**sources, "harness-driver.c": driver}, folder)
+    # Code on Windows is relocatable anyway. Zig would add a sanitizer to unoptimised code.
+    command = [*command, *["-fPIC"] * (not for_windows), *["-fno-sanitize=all"] * is_zig(command)]
+    for name in names:
+        run_compiler([*command, *flags, "-c", name, "-o", f"{name}.o"], folder)
+    linking, library = (
+        [flag for flag in flags if flag not in _NOT_FOR_LINKING],
+        "controller.dll" if for_windows else "controller.so",
+    )
+    run_compiler([*command, *linking, "-shared", *(f"{name}.o" for name in names), "-o", library], folder)
+    return folder / library
+
+
 class HostDevice:
     """Compiles the sources with a driver that loops over states, and loads the result.
 
     Args:
         sources: The text of each generated file, by name.
-        compiler: A command such as "clang"; by default $CC, cc, gcc or clang.
+        compiler: A command such as "clang"; by default $CC, cc, gcc, clang or Zig's.
         flags: The compiler's flags; -O2 by default.
     """
 
@@ -54,33 +84,21 @@ class HostDevice:
         compiler: str | None = None,
         flags: Sequence[str] | None = None,
     ) -> None:
-        command, problem = host_compiler(compiler), user_controller(program.controller).problem
+        command = host_compiler(compiler)
         self.flags = list(DEFAULT_FLAGS if flags is None else flags)
         if any(
             flag.startswith("-fsanitize=") and ("address" in flag or "thread" in flag) for flag in self.flags
         ):
             raise ToolError("the address and thread sanitizers cannot be loaded into Python; try `undefined`")
-        self.compiler = version_of(command)
+        self.compiler = version_of(command) + " (zig cc)" * is_zig(command)
         self._dtype, self._inputs = np.dtype(program.dtype), result_words(program)
         self._program = program
         self._ffi: Any = FFI()
         self._ffi.cdef(_DECLARATIONS)
-        driver = render(
-            "harness/driver.c.j2",
-            problem=problem,
-            c_type=program.c_type,
-            control=Control(program) if program.memory else None,
-        )
         with tempfile.TemporaryDirectory(prefix="nncodegen-", ignore_cleanup_errors=True) as scratch:
-            folder = Path(scratch)
-            names = write_sources({**sources, "harness-driver.c": driver}, folder)
-            for name in names:
-                run_compiler([*command, *self.flags, "-fPIC", "-c", name, "-o", f"{name}.o"], folder)
-            linking = [flag for flag in self.flags if flag not in _NOT_FOR_LINKING]
-            objects = [f"{name}.o" for name in names]
-            run_compiler([*command, *linking, "-fPIC", "-shared", *objects, "-o", "controller.so"], folder)
+            library = build_library(program, sources, command, self.flags, Path(scratch))
             try:
-                self._library: Any = self._ffi.dlopen(str(folder / "controller.so"))
+                self._library: Any = self._ffi.dlopen(str(library))
             except OSError as error:
                 raise CompileError(f"the compiled controller could not be loaded: {error}") from None
 

@@ -1,12 +1,10 @@
 """Finds a cross compiler for a board."""
 
 import shutil
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.util import find_spec
 
-from nncodegen.harness.compiler import ToolError, command_of, version_of
+from nncodegen.harness.compiler import ToolError, command_of, is_zig, version_of, zig_cc
 from nncodegen.harness.host import DEFAULT_FLAGS
 from nncodegen.hil.board import Board
 
@@ -27,12 +25,6 @@ def _gcc(board: Board) -> list[str] | None:
     return next(([name] for name in board.gcc_names if shutil.which(name)), None)
 
 
-def _zig() -> list[str] | None:
-    if find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
-    return ["zig", "cc"] if shutil.which("zig") else None
-
-
 def find_toolchain(board: Board, choice: str | None = None, flags: Sequence[str] | None = None) -> Toolchain:
     """The board's GCC where it is installed and Zig's clang otherwise, unless `choice` names another.
 
@@ -40,9 +32,9 @@ def find_toolchain(board: Board, choice: str | None = None, flags: Sequence[str]
         choice: "gcc", "zig", or the command of a clang or of a cross GCC.
     """
     if choice is None:
-        command = _gcc(board) or _zig()
+        command = _gcc(board) or zig_cc()
     else:
-        command = _gcc(board) if choice == "gcc" else _zig() if choice == "zig" else command_of(choice)
+        command = _gcc(board) if choice == "gcc" else zig_cc() if choice == "zig" else command_of(choice)
     if command is None:
         missing = (
             "no cross compiler was found" if choice is None else f"the compiler {choice!r} was not found"
@@ -51,7 +43,7 @@ def find_toolchain(board: Board, choice: str | None = None, flags: Sequence[str]
             f"{missing} for {board.name}. Install {board.gcc_names[0]}, or `pip install ziglang`."
         )
     chosen, version = list(DEFAULT_FLAGS if flags is None else flags), version_of(command)
-    if command[-1] == "cc" and len(command) > 1:
+    if is_zig(command):
         zig = [*command, *board.zig_flags, "-fno-sanitize=all"]  # unoptimised builds would need a runtime
         return Toolchain(board, zig, zig, [], chosen, f"{version} (zig cc)")
     if "clang" not in version:

@@ -1,12 +1,12 @@
 """Turns the arguments of a verb into checked values."""
 
 import os
-import shlex
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+from nncodegen.harness.compiler import split_words
 from nncodegen.model import Controller, InputError, Network, Norm, Problem
 from nncodegen.readers import problem_from_dict, read_network, read_problem
 from nncodegen.verify.query import Budget, Progress
@@ -72,6 +72,6 @@ def budget_of(time_limit: float | None, progress: Listener | None) -> Budget:
 
 def flags_of(option: str, flags: Flags | None) -> list[str] | None:
     try:
-        return None if flags is None else shlex.split(flags) if isinstance(flags, str) else list(flags)
+        return None if flags is None else split_words(flags) if isinstance(flags, str) else list(flags)
     except ValueError as error:
         raise InputError(option, str(error)) from None

@@ -23,7 +23,13 @@ from nncodegen.verify.query import Budget
 
 HARNESS, REPORT = "harness.json", "report.html"
 TRAINING, TRAINED = "training.json", "trained-network.onnx"
-BUILD_FILES = ("CMakeLists.txt", "library.json", "library.properties", "zephyr/module.yml")
+BUILD_FILES = (
+    "CMakeLists.txt",
+    "idf_component.yml",
+    "library.json",
+    "library.properties",
+    "zephyr/module.yml",
+)
 
 
 @dataclass(frozen=True)

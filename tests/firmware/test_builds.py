@@ -67,6 +67,19 @@ def test_the_zephyr_branch_adds_the_source_and_the_header(tmp_path, tool):
     run(tmp_path / "build" / "app")
 
 
+def test_the_esp_idf_branch_registers_the_component(tmp_path, tool):
+    """A stand-in takes the place of ESP-IDF's command, in the pass that reads the file as a script."""
+    (tmp_path / "early.cmake").write_text(f"""
+        function(idf_component_register)
+          message("registered ${{ARGN}}")
+        endfunction()
+        set(COMPONENT_DIR "{generated()}")
+        include("{generated()}/CMakeLists.txt")
+    """)
+    assert run(tool("cmake"), "-P", tmp_path / "early.cmake") == "registered SRCS;spring.c;INCLUDE_DIRS;.\n"
+    assert 'version: "1.0.0"' in (generated() / "idf_component.yml").read_text()
+
+
 def test_the_library_manifests_name_the_controller_alone():
     manifest = json.loads((generated() / "library.json").read_text())
     assert manifest["build"]["srcFilter"] == ["-<*>", "+<spring.c>", "+<spring.h>"]
@@ -74,6 +87,7 @@ def test_the_library_manifests_name_the_controller_alone():
         line.split("=") for line in (generated() / "library.properties").read_text().splitlines()
     )
     assert properties["includes"] == manifest["headers"] == "spring.h"
+    assert properties["url"].startswith("https://")  # PlatformIO's schema wants a URL
     assert [path.name for path in generated().glob("*.c")] == ["spring.c"]  # Arduino compiles all of these
 
 

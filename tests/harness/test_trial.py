@@ -173,5 +173,6 @@ def test_a_missing_compiler_and_broken_sources_are_clear_errors(monkeypatch, too
         HostDevice(program, sources | {"spring.c": ""}, tool("gcc"))
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr("nncodegen.harness.compiler.find_spec", lambda name: None)
     with pytest.raises(ToolError, match="no C compiler was found"):
         HostDevice(program, sources)

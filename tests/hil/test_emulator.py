@@ -8,7 +8,7 @@ from built_folders import copy_of, generated, starter
 
 import nncodegen
 from nncodegen import LinkError, ToolError
-from nncodegen.hil import boards, find_toolchain, toolchain
+from nncodegen.hil import boards, find_toolchain
 
 
 @pytest.fixture
@@ -101,7 +101,7 @@ def test_build_puts_the_targets_figures_in_the_report(installed, tmp_path):
 def test_zig_stands_in_for_a_missing_gcc(monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda name: None)
     with monkeypatch.context() as patch:
-        patch.setattr(toolchain, "find_spec", lambda name: None)
+        patch.setattr("nncodegen.harness.compiler.find_spec", lambda name: None)
         with pytest.raises(ToolError, match=r"Install arm-none-eabi-gcc, or `pip install ziglang`"):
             find_toolchain(boards()["cortex-m4f"])
     with pytest.raises(ToolError, match="qemu-system-misc"):
