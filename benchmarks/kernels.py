@@ -18,6 +18,8 @@ from kernel_rivals import RIVALS
 
 from nncodegen import emit, readers
 from nncodegen.arithmetic import Program
+from nncodegen.harness.compiler import write_sources
+from nncodegen.hil.runs import faulty_calls
 from nncodegen.model import Controller
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.prove import certify, sample_region
@@ -27,7 +29,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 from emulated import Emulator, build_image  # noqa: E402
 
 HOSTS = (["gcc", "-O2"], ["gcc", "-O3", "-march=native"], ["clang", "-O2"])
-ROUNDS = 200
+ROUNDS, EMULATED = 200, 50
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Candidate:
     states: np.ndarray
     expected: np.ndarray
     program: Program | None = None
+    faulty: np.ndarray | None = None
 
     def check(self, outputs: np.ndarray) -> None:
         expected = self.expected[: len(outputs)]
@@ -53,31 +56,79 @@ def candidates(controller: Controller, folder: Path) -> tuple[list[Candidate], n
     problem, network = controller.problem, controller.network
     proofs = {format: certify(controller, format) for format in ("float32", "int16", "int32")}
     states = sample_region(problem, proofs["float32"].certificate, 1000, np.random.default_rng(0))
-    found = []
+    states[0], found = problem.x_eq, []
     for label, (generate, flags) in RIVALS.items():
         source = folder / f"rival{len(found)}.c"
         source.write_text(generate(network, folder))
         found.append(Candidate(label, source, flags, "entry", states.astype(np.float32), network(states)))
     for format, proof in proofs.items():
-        (folder / format).mkdir()
-        for name, text in emit.emit_c(proof.program, proof.certificate).items():
-            (folder / format / name).write_text(text, encoding="utf-8")
-        source, stored = folder / format / f"{problem.name}.c", proof.program.encode(states)
-        rest = (f"{problem.name}_step", stored, proof.program.evaluate(stored)[0], proof.program)
-        found.append(Candidate(f"nncodegen {format}", source, [], *rest))
-        found.append(
-            Candidate(f"nncodegen {format}, plain C", source, [f"-D{problem.name.upper()}_PLAIN_C"], *rest)
+        program, entry = proof.program, f"{problem.name}_step"
+        stored = program.encode(states)
+        rest = (
+            entry,
+            stored,
+            program.evaluate(stored)[0],
+            program,
+            faulty_calls(program, 100, np.random.default_rng(0)),
         )
+        variants = {
+            "": ("speed", []),
+            ", prefer flash": ("flash", []),
+            ", plain C": ("speed", [f"-D{problem.name.upper()}_PLAIN_C"]),
+        }
+        for label, (prefer, flags) in variants.items():
+            place = Path(tempfile.mkdtemp(dir=folder))
+            (source,) = write_sources(emit.emit_c(program, proof.certificate, prefer=prefer), place)
+            if format != "int32" or not label:
+                found.append(Candidate(f"nncodegen {format}{label}", place / source, flags, *rest))
     return found, states
 
 
-def on_cortex_m(candidate: Candidate, core: str, folder: Path) -> tuple[float, int]:
-    """Instructions for one evaluation, and bytes of flash with the library routines that it needs."""
-    flags, entry = ["-O2", *candidate.flags], candidate.entry
-    image = build_image([candidate.source], core, "gcc", flags, folder / "image", [entry], ["-lm", "-lc"])
-    board = Emulator(image, core)
-    candidate.check(board.apply(entry, candidate.states[:20], candidate.expected.shape[1])[0])
-    return board.instructions(entry, candidate.states[:20]), board.flash
+def loaded(candidate: Candidate, core: str, folder: Path, flags: tuple[str, ...] = ()) -> Emulator:
+    """With the library routines that one evaluation needs."""
+    libraries = [] if candidate.program else ["-lm", "-lc"]
+    options, entry = ["-O2", *candidate.flags, *flags], candidate.entry
+    board = Emulator(
+        build_image([candidate.source], core, "gcc", options, folder / "image", [entry], libraries), core
+    )
+    candidate.check(board.apply(entry, candidate.states[:EMULATED], candidate.expected.shape[1])[0])
+    return board
+
+
+def print_cortex_m(everyone: list[Candidate], core: str, folder: Path) -> None:
+    """The worst step in the region and at its center, and then with faulty states too."""
+    instructions, cycles, with_faults, flash = [], [], [], []
+    for candidate in everyone:
+        board = loaded(candidate, core, folder)
+        worst = board.costs(candidate.entry, candidate.states[:EMULATED]).max(axis=0)
+        faulty = board.costs(candidate.entry, candidate.faulty)[:, 1].max() if candidate.program else None
+        instructions.append(worst[0]), cycles.append(worst[1]), flash.append(board.flash)
+        with_faults.append(faulty and max(faulty, worst[1]))
+    name = core.upper()
+    others = {
+        f"{name} with faults": with_faults,
+        f"{name} instructions": instructions,
+        f"{name} flash": flash,
+    }
+    print_table(everyone, {f"{name} cycles": cycles}, others)
+
+
+def print_other_fpus(ours: Candidate, folder: Path) -> None:
+    """gcc stands in for a compiler that has no assembly statements, by hiding its name."""
+    unknown, macro = ("-U__GNUC__", "-ffreestanding"), ours.entry.removesuffix("step").upper()
+    columns = {
+        "gcc": (),
+        "Another compiler": unknown,
+        "With ISO_FLOAT": (*unknown, "-ffp-contract=off", f"-D{macro}ISO_FLOAT"),
+        "Plain C": (f"-D{macro}PLAIN_C",),
+    }
+    print(f"\n| Instructions | {' | '.join(columns)} |\n|---|{'---:|' * len(columns)}")
+    for core in ("m4f", "r5", "a9", "rv32f"):
+        counts = (
+            loaded(ours, core, folder, flags).instructions(ours.entry, ours.states[1])
+            for flags in columns.values()
+        )
+        print(f"| {core.upper()} | {' | '.join(f'{count:,}' for count in counts)} |")
 
 
 def on_host(everyone: list[Candidate], command: list[str], folder: Path) -> list[float]:
@@ -103,10 +154,10 @@ def on_host(everyone: list[Candidate], command: list[str], folder: Path) -> list
 
 
 def print_table(
-    everyone: list[Candidate], columns: dict[str, list[float]], flash: dict[str, list[int]]
+    everyone: list[Candidate], columns: dict[str, list[float]], others: dict[str, list[int | None]]
 ) -> None:
     """Each of our figures is followed by its lead over the best rival."""
-    titles = [*columns, *flash]
+    titles = [*columns, *others]
     print(f"\n| | {' | '.join(titles)} |\n|---|{'---:|' * len(titles)}")
     for row, candidate in enumerate(everyone):
         cells = [
@@ -114,12 +165,12 @@ def print_table(
             + (f" ({min(costs[: len(RIVALS)]) / costs[row]:.1f}×)" if candidate.program else "")
             for costs in columns.values()
         ]
-        print(
-            f"| {candidate.label} | {' | '.join([*cells, *(f'{sizes[row]:,}' for sizes in flash.values())])} |"
-        )
+        cells += [f"{each[row]:,}" if each[row] else "–" for each in others.values()]
+        print(f"| {candidate.label} | {' | '.join(cells)} |")
 
 
 def main() -> None:
+    np.seterr(all="warn", under="ignore")  # emlearn makes these exceptions
     problem_file, network_file = sys.argv[1:] or [
         ROOT / f"examples/oscillator_a.{kind}" for kind in ("toml", "onnx")
     ]
@@ -131,14 +182,9 @@ def main() -> None:
         everyone, states = candidates(controller, folder)
         kept = tuple(map(len, everyone[-1].program.live_units))
         print(f"Hidden units: {controller.network.hidden}, of which {kept} are not proved dead.")
-        cores = {
-            core.upper(): [on_cortex_m(each, core, folder) for each in everyone] for core in ("m4f", "m0")
-        }
-        print_table(
-            everyone,
-            {f"{core} instructions": [count for count, _ in rows] for core, rows in cores.items()},
-            {f"{core} flash": [size for _, size in rows] for core, rows in cores.items()},
-        )
+        for core in ("m4f", "m0"):
+            print_cortex_m(everyone, core, folder)
+        print_other_fpus(everyone[len(RIVALS)], folder)
         print_table(
             everyone, {f"{' '.join(host)}, ns": on_host(everyone, host, folder) for host in HOSTS}, {}
         )

@@ -1,6 +1,8 @@
 """Builds C for a 32-bit processor without any C library, and calls its functions on the unicorn emulator."""
 
 import subprocess
+from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,7 @@ CORES = {
 }
 CODE, RAM, SIZE = 0x1000, 0x20000000, 0x100000
 RETURN = 0x100
+STACK, PAINT = 0x10000, b"\xa5"
 STATES, INPUTS = RAM + SIZE // 2, RAM + SIZE // 2 + 0x1000
 
 
@@ -80,6 +83,7 @@ class Emulator:
                 self.cpu.reg_write(arm.UC_ARM_REG_FPEXC, 1 << 30)
         self.cpu.mem_map(0, SIZE)
         self.cpu.mem_map(RAM, SIZE)
+        self.cpu.mem_write(RAM + SIZE - STACK, PAINT * STACK)
         with image.open("rb") as file:
             elf = ELFFile(file)
             allocated = [part for part in elf.iter_sections() if part["sh_flags"] & 2]
@@ -112,8 +116,8 @@ class Emulator:
         return np.array(results), np.array(returned)
 
     def stack_used(self):
-        """The deepest stack so far, in bytes. Memory starts as zeros."""
-        return len(bytes(self.cpu.mem_read(RAM + SIZE - 0x10000, 0x10000)).lstrip(b"\0")) + 3 & ~3
+        """The deepest stack so far, in bytes."""
+        return len(bytes(self.cpu.mem_read(RAM + SIZE - STACK, STACK)).lstrip(PAINT)) + 3 & ~3
 
     def _hooked(self, kind, name, arguments):
         seen = []
@@ -135,13 +139,17 @@ class Emulator:
 
     def cost(self, name, *arguments):
         """The instructions and the estimated cycles of one call on a Cortex-M, with those whose condition fails."""
-        trace = []
-        for start, size in self._hooked(unicorn.UC_HOOK_BLOCK, name, arguments):
-            address = start
-            while address < start + size:
+        core, total = f"cortex-{self.core.removesuffix('f')}", np.zeros(2, int)
+        blocks = self._hooked(unicorn.UC_HOOK_BLOCK, name, arguments)
+        for ((start, size), (following, _)), count in Counter(pairwise([*blocks, (RETURN, 0)])).items():
+            trace = [start]
+            while (address := trace[-1] + self.instruction_at(trace[-1]).size) < start + size:
                 trace.append(address)
-                address += self.instruction_at(address).size
-        return len(trace), cycles_of(trace, self.instruction_at, f"cortex-{self.core.removesuffix('f')}")
+            with_next, of_next = (
+                cycles_of(each, self.instruction_at, core) for each in ([*trace, following], [following])
+            )
+            total += count * np.array([len(trace), with_next - of_next])
+        return tuple(total)
 
     def costs(self, name, states):
         """Those of name(x, u), as a row for each state."""
