@@ -13,6 +13,7 @@ from tracking_plants import CART, Firmware, Rig, changed, linear_law
 
 import nncodegen
 from nncodegen.emit import emit_c
+from nncodegen.harness.compiler import write_sources
 
 OUT_OF_RANGE, NOT_FINITE, CLAMPED, IGNORED, WAITING, DAMAGED = 1, 2, 4, 8, 16, 32
 FORMATS = ["float32", "int16", "float64", "int32", "int14"]
@@ -190,7 +191,7 @@ def test_the_conversions_keep_the_least_word_for_what_is_not_finite(tool, tmp_pa
     [
         ("is_safe = 1;", "is_safe = 0;", {"bit_exact", "wait"}),
         ("+ CART_READ(cart_change_upper[i])", "+ (2 * cart_change_upper[i])", {"bit_exact", "rate_limits"}),
-        ("(memory->seal != cart_seal(memory))", "0", {"bit_exact", "status"}),
+        ("(memory->seal != cart_seal(memory->words, memory->age))", "0", {"bit_exact", "status"}),
         (
             "u[i] = words[CART_AT_INPUT + i]",
             "u[i] = words[CART_AT_INPUT + i] / 8 + 2000",
@@ -204,6 +205,20 @@ def test_the_harness_catches_a_fault_in_the_code(old, new, broken, tmp_path):
     source.write_text(source.read_text().replace(old, new))
     record = nncodegen.simulate(source.parent, evaluations=3000)
     assert broken <= {check.name for check in record.checks if check.holds is False}
+
+
+@pytest.mark.parametrize("prefer", ["speed", "flash"])
+@pytest.mark.parametrize(("core", "compiler", "flags"), [("m0", "gcc", "-O2"), ("m4f", "clang", "-Os")])
+def test_it_links_with_no_c_library_and_passes_its_self_test(core, compiler, flags, prefer, tool, tmp_path):
+    pytest.importorskip("unicorn")
+    import emulated
+
+    tool("arm-none-eabi-gcc"), tool(compiler)
+    write_sources(emit_c(*subject("all", "int16"), prefer=prefer), tmp_path)
+    image = emulated.build_image(
+        [tmp_path / "cart.c"], core, compiler, [flags, *WARNINGS], tmp_path / "image", ["cart_self_test"]
+    )
+    assert emulated.Emulator(image, core).call("cart_self_test") == 0
 
 
 def test_names_stay_text(tmp_path):
