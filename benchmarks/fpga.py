@@ -26,13 +26,15 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 CASES = [*(f"oscillator_{letter}" for letter in "abcdef"), "double_integrator"]
 EVALUATIONS, TARGET_MHZ = 5_000, 25
 
-# The part, the word length, and the multipliers (None for the pipelined form).
+# The part, the word length, and the multipliers (None for the pipelined form, and 0 for that with --dsp).
 DESIGNS = [
     *(("up5k", 16, multipliers) for multipliers in (1, 2, 4, 8)),
     *(("up5k", bits, 4) for bits in (8, 12)),
     *(("hx8k", bits, 4) for bits in (8, 12, 16)),
     ("hx8k", 8, 20),
-    ("up5k", 8, None),
+    ("hx8k", 8, None),
+    ("hx8k", 8, 0),
+    ("up5k", 8, 0),
 ]
 
 
@@ -106,7 +108,7 @@ def size() -> bool:
     good, fastest = True, 0.0
     for part, bits, multipliers in DESIGNS:
         program, certificate = (proof := proved("oscillator_a", bits)).program, proof.certificate
-        rtl = emit_verilog(program, certificate, multipliers)
+        rtl = emit_verilog(program, certificate, multipliers or None, dsp=multipliers == 0)
         design, chip = rtl.design, synthesise(rtl, program, part, Budget())
         rate, netlist = chip.clock_mhz, chip.netlist
         row(

@@ -34,9 +34,7 @@ def main() -> int:
     )
     parser.add_argument("folders", nargs="+", metavar="DIR")
     parser.add_argument("--places", nargs="+", default=["host", *boards()])
-    parser.add_argument(
-        "--compilers", nargs="+", default=["gcc", "clang"], help="zig is for the boards alone"
-    )
+    parser.add_argument("--compilers", nargs="+", default=["gcc", "clang"], help="gcc, clang or zig")
     parser.add_argument("--evaluations", type=int, default=1000)
     arguments = parser.parse_args()
 
@@ -48,10 +46,9 @@ def main() -> int:
     row(*["---"] * (3 + len(LEVELS)))
     passed = True
     for run in product(arguments.folders, arguments.places, arguments.compilers):
-        if run[1:] != ("host", "zig"):
-            results = [cell(*run, level, arguments.evaluations) for level in LEVELS]
-            passed &= all(ok for ok, _ in results)
-            row(*run, *(text for _, text in results))
+        results = [cell(*run, level, arguments.evaluations) for level in LEVELS]
+        passed &= all(ok for ok, _ in results)
+        row(*run, *(text for _, text in results))
     return 0 if passed else 1
 
 

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from built_folders import starter
 
 ROOT = Path(__file__).parent.parent
 
@@ -19,7 +20,8 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_builds_a_bundled_example(source, tool, tmp_path):
+def test_an_installed_copy_has_its_data_and_builds(source, tool, tmp_path, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-g0")  # Python's own flags ask for debugging data, which is slow to make
     copy, site, work = tmp_path / "copy", tmp_path / "site", tmp_path / "work"
     leftovers = shutil.ignore_patterns(".*", "__pycache__", "*.so", "*.egg-info", "dist", "out", "tests")
     shutil.copytree(ROOT, copy, ignore=leftovers)
@@ -52,7 +54,11 @@ def test_an_installed_copy_builds_a_bundled_example(source, tool, tmp_path):
     assert Path(run(sys.executable, "-c", where, **options).strip()).is_relative_to(site)
     command = [sys.executable, "-m", "nncodegen"]
     run(*command, "init", "--example", "oscillator_a", **options)
-    run(*command, "build", "oscillator_a.toml", "--network", "oscillator_a.onnx", "-o", "out", **options)
+    assert (work / "oscillator_a.onnx").is_file()
+    if source == "git":  # it is made into the same wheel
+        return
+    problem, network = starter()
+    run(*command, "build", problem, "--network", network, "-o", "out", "--evaluations", 1000, **options)
     assert json.loads((work / "out" / "certificate.json").read_text())["verdict"] == "exponentially_stable"
     assert json.loads((work / "out" / "harness.json").read_text())["mismatches"] == 0
     assert (work / "out" / "report.html").stat().st_size > 10_000

@@ -21,10 +21,12 @@ def blocks(page, language):
 
 
 def run(script, folder):
+    """The closed loops of a build are cut short."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     settings = {key: value for key, value in os.environ.items() if not key.startswith("MAKE")} | {
         "PATH": path
     }
+    script = re.sub(r"^nncodegen build ", "nncodegen build --evaluations 2000 ", script, flags=re.MULTILINE)
     done = subprocess.run(["sh", "-ec", script], cwd=folder, env=settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

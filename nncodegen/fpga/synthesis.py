@@ -1,6 +1,7 @@
 """Synthesis by Yosys, and placing and routing by nextpnr, for their figures."""
 
 import json
+import re
 import shutil
 import subprocess
 import tempfile
@@ -12,7 +13,7 @@ from typing import Any
 from nncodegen.arithmetic import Program
 from nncodegen.emit.verilog import BATCH, Rtl
 from nncodegen.fpga.simulator import Bench, is_installed
-from nncodegen.harness.compiler import ToolError, run_compiler, write_sources
+from nncodegen.harness.compiler import CompileError, ToolError, run_compiler, write_sources
 from nncodegen.harness.record import Check, Synthesis
 from nncodegen.trusted.templating import render
 from nncodegen.verify.query import Budget
@@ -80,8 +81,12 @@ def _check_fit(found: dict[str, Any], name: str) -> None:
         "DSP blocks": (found["dsp_blocks"], part.dsp_blocks),
     }
     if short := [f"{need:,} {kind} of its {has:,}" for kind, (need, has) in demands.items() if need > has]:
-        advice = "Fold it onto fewer multipliers, shorten the words, or try another part with --fpga."
-        raise ToolError(f"The design does not fit the {name}: it needs {' and '.join(short)}. {advice}")
+        raise _too_large(name, short)
+
+
+def _too_large(part: str, needs: list[str]) -> ToolError:
+    advice = "Fold it onto fewer multipliers, shorten the words, or try another part with --fpga."
+    return ToolError(f"The design does not fit the {part}: it needs {' and '.join(needs)}. {advice}")
 
 
 def _simulate_netlist(rtl: Rtl, folder: Path, budget: Budget) -> Check:
@@ -93,7 +98,12 @@ def _simulate_netlist(rtl: Rtl, folder: Path, budget: Budget) -> Check:
 def _place_and_route(part: str, folder: Path, budget: Budget) -> dict[str, Any]:
     target = [f"--{part}", "--package", PARTS[part].package, "--freq", "25", "--timing-allow-fail"]
     files = ["--json", "netlist.json", "--report", "report.json"]
-    run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder, budget)
+    try:
+        run_compiler(["nextpnr-ice40", "--quiet", "--seed", "1", *target, *files], folder, budget)
+    except CompileError as error:  # a LUT and a flip-flop do not always share a cell
+        if (needed := re.search(r"of (\d+) ICESTORM_LC", str(error))) and int(needed[1]) > PARTS[part].cells:
+            raise _too_large(part, [f"{int(needed[1]):,} logic cells of its {PARTS[part].cells:,}"]) from None
+        raise
     report = json.loads((folder / "report.json").read_bytes())
     return {
         "logic_cells": report["utilization"]["ICESTORM_LC"]["used"],

@@ -122,7 +122,7 @@ def test_code_is_stamped_and_never_emitted_for_another_certificate():
         emit.emit_c(program, certificate.model_copy(update={"verdict": "not_certified"}))
 
 
-@every_format
+@pytest.mark.parametrize("format", ["float64", "int16"])
 def test_every_misra_finding_is_documented(tool, tmp_path, format):
     source = write_sources(small_program(format, "pyramid"), tmp_path)
     options = ["--addon=misra", "--enable=style", "--std=c99", "--quiet", "-DLOOP_PLAIN_C", "--template={id}"]

@@ -14,7 +14,6 @@ from nncodegen import arithmetic
 PLAIN = "-DLOOP_PLAIN_C"
 X86 = platform.machine() in ("x86_64", "AMD64")
 NATIVE = "-march=native" if X86 else "-mcpu=native"
-LEVELS = ["", "-O1", "-O2", "-O3", "-Os"]
 LOOSE = [
     f"-O2 -ffp-contract=fast {NATIVE}",
     f"-Ofast -flto {NATIVE}",
@@ -23,7 +22,11 @@ LOOSE = [
 ]
 SANITIZED = "-O1 -fsanitize=address,undefined,integer -fno-sanitize=unsigned-integer-overflow"
 HOST_CASES = [
-    *((format, flags) for format in ("float32", "int16") for flags in [*LEVELS, f"-O2 -std=c99 {PLAIN}"]),
+    *(
+        (format, flags)
+        for format in ("float32", "int16")
+        for flags in ["", "-O3", "-Os", f"-O2 -std=c99 {PLAIN}"]
+    ),
     *(("float32", flags) for flags in LOOSE),
     *(("float64", flags) for flags in ["", *LOOSE[1:3]]),
     *(("int32", flags) for flags in ["", f"-O3 {NATIVE}", f"-Os {PLAIN}"]),

@@ -13,6 +13,8 @@ from stored_proofs import edited_json, reseal
 
 import nncodegen
 from nncodegen.emit import adder_search, emit_verilog
+from nncodegen.fpga import synthesis
+from nncodegen.verify.query import Budget
 
 
 @pytest.mark.parametrize(("bits", "shape"), [(8, (9, 7)), (16, (5, 40)), (32, (3, 4)), (8, (1, 1))])
@@ -43,6 +45,23 @@ def test_sharing_saves_adders(monkeypatch):
     shared = adders()
     monkeypatch.setattr(adder_search._Search, "share", lambda *_: None)
     assert shared < 0.75 * adders()
+
+
+def test_the_synthesised_cells_give_the_same_bits(tool, monkeypatch):
+    """A limit of −64 makes a comparison of a few bits with a negative number, which Yosys 0.23 gets wrong if it is
+    signed.
+    """
+    tool("yosys"), tool("iverilog")
+    monkeypatch.setattr(synthesis, "NETLIST_CLOCKS", 100)
+    monkeypatch.setattr(synthesis, "_place_and_route", lambda *_: {})
+    program = small_program("int8", hidden=(), states=2)
+    last = replace(program.layers[0], weight=np.array([[63, -50], [17, 60]]), bias=np.array([5, -9]), shift=6)
+    last = replace(last, lower=np.array([-64, -32]), upper=np.array([63, 95]))
+    program = replace(program, layers=(last,))
+    chip = synthesis.synthesise(
+        emit_verilog(program, stand_in_certificate(program)), program, "hx8k", Budget()
+    )
+    assert chip.netlist.holds and chip.luts > 50
 
 
 @pytest.fixture(scope="module")

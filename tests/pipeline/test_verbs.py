@@ -44,7 +44,7 @@ def test_code_that_fails_the_harness_is_not_shipped(tmp_path, monkeypatch, tool)
     sources = subject()[0]
     broken = sources["spring.c"].replace("int spring_self_test(", "int unused(")
     sources["spring.c"] = broken + "int spring_self_test(void) { return 1; }\n"
-    monkeypatch.setattr(shipping, "emit_c", lambda *_: sources)
+    monkeypatch.setattr(shipping, "emit_c", lambda *_, **__: sources)
     folder = copy_of(generated(), tmp_path)
     assert not nncodegen.build(*starter(), output=folder, evaluations=1000, cc=tool("gcc")).ok
     assert set(contents(folder)) == {"harness.json", "report.html", "manifest.json"}

@@ -57,8 +57,9 @@ def assert_honoured(controller, proof, steps=400):
     assert (np.abs(x - problem.x_eq) <= np.array(certificate.implementation.ultimate_box) + 1e-12).all()
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", ["oscillator_a", "oscillator_d", "oscillator_f"])
 def test_the_oscillators(examples, name):
+    """One of each size. benchmarks/certification.py has all six."""
     controller, expected = from_files(examples / name), EXPECTED[name]
     proof = certify(controller)
     certificate, error = proof.certificate, proof.certificate.worst_case_error

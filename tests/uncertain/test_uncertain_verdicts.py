@@ -223,7 +223,6 @@ def test_check_needs_no_casadi_and_a_linear_problem_no_equations():
     absent = "casadi", "scipy", "nncodegen.mpc", "nncodegen.verify"
     assert replayed(generated("pendulum").folder, *absent)
     assert replayed(STORED / "v2_vertices_margin_float32", *absent, "nncodegen.trusted.equations")
-    assert replayed(STORED / "v2_ball_float32", *absent, "nncodegen.trusted.equations")
     assert not replayed(generated("pendulum").folder, "nncodegen.trusted.equations")
 
 

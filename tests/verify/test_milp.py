@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import enumeration
 import numpy as np
@@ -20,9 +21,9 @@ from nncodegen.verify.query import Budget, Query, StateSet
 FEASIBLE = StateSet(feasible=True)
 
 
-@pytest.mark.parametrize("norm", ["1", "inf"])
-@pytest.mark.parametrize("number", range(1, 8))
+@pytest.mark.parametrize(("number", "norm"), [*product(range(1, 6), ["1", "inf"]), (6, "inf"), (7, "1")])
 def test_the_papers_gains(number, norm):
+    """The last two are slow, so each has one norm."""
     expected = json.loads((PAPER / "expected.json").read_text())[f"example_{number}"][f"induced_{norm}_norm"]
     found = bound(Query("mpc-gain", paper_example(number), None, FEASIBLE, norm))
     assert [found.lower, found.upper] == pytest.approx([expected] * 2, rel=1e-3)

@@ -11,7 +11,7 @@ EDITION = 3
 SAFE_RANGES = 2
 """From this edition on, ranges in comments are rounded so that they still hold."""
 FEWEST_CYCLES = 3
-"""From this edition on, no table of weights is padded, and sums may be written out."""
+"""From this edition on, no table of weights is padded, sums may be written out, and clamps compare fewer bits."""
 
 
 def render_source(edition: int, template: str, /, **values: object) -> str:

@@ -24,20 +24,10 @@ class Term(NamedTuple):
 
 
 class AdderPipeline(Pipeline):
-    def __init__(self, graph: AdderGraph) -> None:
-        super().__init__()
+    def __init__(self, edition: int, graph: AdderGraph) -> None:
+        super().__init__(edition)
         self._graph = graph
         self._signals: list[Term] = []
-
-    def with_limit(self, left: Wire, right: Wire) -> tuple[str, str]:
-        """Low bits cannot decide x < limit where the limit's are all zeros, nor limit < x where they are all ones."""
-        edge, width = (
-            right.lower if right.constant else left.lower + 1,
-            max(left.signed_width, right.signed_width),
-        )
-        low = next(count for count in range(width) if edge >> count & 1 or count == width - 1)
-        sides = (f"$signed({self.wiring.bits(side, width - low, low)})" for side in (left, right))
-        return next(sides), next(sides)
 
     def _term(self, operand: Operand) -> Term:
         if operand.signal >= len(self._signals):

@@ -17,9 +17,9 @@ def named_layers(program: Program) -> dict[str, StoredLayer]:
     return layers | ({"condition": projection.conditions, "move": projection.moves} if projection else {})
 
 
-def pipelined(program: Program, numbers: Integers, adders: AdderGraph | None) -> dict[str, Any]:
+def pipelined(program: Program, numbers: Integers, edition: int, adders: AdderGraph | None) -> dict[str, Any]:
     """The values of the template."""
-    pipeline = Pipeline() if adders is None else AdderPipeline(adders)
+    pipeline = Pipeline(edition) if adders is None else AdderPipeline(edition, adders)
     wiring = pipeline.wiring
     ends = list(zip(program.state_lower.tolist(), program.state_upper.tolist(), strict=True))
     given = [wiring.declare(Wire(f"x{i}", ~numbers.largest, numbers.largest)) for i in range(len(ends))]

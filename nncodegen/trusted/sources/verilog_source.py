@@ -58,7 +58,7 @@ def emit_module(
         values = memory_schedule(Control(program), numbers, multipliers)
     else:
         values = (
-            pipelined(program, numbers, adders)
+            pipelined(program, numbers, edition, adders)
             if multipliers is None
             else folded(program, numbers, multipliers)
         )

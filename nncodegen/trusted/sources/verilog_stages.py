@@ -6,7 +6,8 @@ from typing import Literal
 
 from nncodegen.trusted.program.fixed import IntegerLayer
 from nncodegen.trusted.program.layer import StoredLayer
-from nncodegen.trusted.sources.verilog_wires import Wire, Wiring, constant
+from nncodegen.trusted.sources.editions import FEWEST_CYCLES
+from nncodegen.trusted.sources.verilog_wires import Wire, Wiring, constant, literal
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class Block:
 class Pipeline:
     """Builds registers one operation at a time. Ranges follow by interval arithmetic in exact integers."""
 
-    def __init__(self) -> None:
+    def __init__(self, edition: int) -> None:
+        self._edition = edition
         self.wiring = Wiring()
         self.blocks: list[Block] = []
         self._delays: dict[Wire, Wire] = {}
@@ -78,8 +80,26 @@ class Pipeline:
         return terms[0]
 
     def with_limit(self, left: Wire, right: Wire) -> tuple[str, str]:
-        """The two sides of left < right, of which one is a constant."""
-        return self.wiring.compared(left, right)
+        """The two sides of left < right, of which one is a constant.
+
+        Low bits cannot decide x < limit where the limit's are all zeros, nor limit < x where they are all ones. The
+        rest are compared without a sign, once the top bit is flipped: Yosys 0.23 gets short signed comparisons wrong.
+        """
+        if self._edition < FEWEST_CYCLES:
+            return self.wiring.compared(left, right)
+        edge, width = (
+            right.lower if right.constant else left.lower + 1,
+            max(left.signed_width, right.signed_width),
+        )
+        low = next(count for count in range(width) if edge >> count & 1 or count == width - 1)
+        kept, top = width - low, 1 << width - low - 1
+
+        def flipped(side: Wire) -> str:
+            if side.constant:
+                return literal((side.lower >> low) + top, kept)
+            return f"({self.wiring.bits(side, kept, low)} ^ {literal(top, kept)})"
+
+        return flipped(left), flipped(right)
 
     def clamp(self, name: str, wire: Wire, lower: int, upper: int) -> Wire:
         """Only a limit that the wire can pass gets a comparator."""
@@ -103,7 +123,8 @@ class Pipeline:
         if result.constant:
             return result
         taken, other = (self.wiring.bits(each, result.width) for each in options)
-        return self._keep(Register(result, [other], guards=[(*self.wiring.compared(left, right), taken)]))
+        sides = (self.with_limit if left.constant or right.constant else self.wiring.compared)(left, right)
+        return self._keep(Register(result, [other], guards=[(*sides, taken)]))
 
     def unit_sum(self, name: str, layer: StoredLayer, index: int, sources: list[Wire]) -> Wire:
         unit, weights = f"{name}_{index}", layer.weight[index].tolist()
