@@ -28,7 +28,8 @@ def _assumptions(problem: Problem) -> list[str]:
         "The plant gets every input that the code gives, and nothing else changes the memory. After a status "
         "that reports a lost or clamped measurement or damaged memory, only the limits of the inputs are proved.",
         "The limits, the wait and the final box are proved for the generated code. Exponential stability is "
-        "proved for the loop in real arithmetic, on the final box.",
+        "proved for the loop in real arithmetic, on the final box. An end within a millionth of the range of each "
+        "network input counts as the equilibrium.",
         *wording.TRUST,
     ]
 

@@ -138,7 +138,7 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         if program.memory
         else _step_values(program, layers, clamps, edition)
     )
-    # Hidden layers write to two buffers in turn.
+    # Hidden layers write to two buffers in turn. Fixed point reads those in whole pairs.
     turns = [layers[:-1][turn::2] for turn in (0, 1)]
     return values | {
         "layers": layers,
