@@ -51,7 +51,9 @@ def is_zig(command: Sequence[str]) -> bool:
 
 
 def command_of(text: str) -> list[str] | None:
-    """A compiler as the user names it (a path, or a command with arguments); None if it is not there."""
+    """A compiler as the user names it ("zig", a path, or a command with arguments); None if it is not there."""
+    if text == "zig":
+        return zig_cc()
     if shutil.which(text):
         return [os.path.abspath(text) if os.sep in text else text]  # noqa: PTH100 (a symlink's name matters)
     try:
@@ -65,7 +67,7 @@ def host_compiler(choice: str | None = None) -> list[str]:
     """The command of the compiler chosen, or else of $CC, or else the first of cc, gcc, clang and Zig's."""
     choice = choice or os.environ.get("CC")
     for name in [choice] if choice else ["cc", "gcc", "clang", "zig"]:
-        if command := zig_cc() if name == "zig" else command_of(name):
+        if command := command_of(name):
             return command
     missing = f"the C compiler {choice!r} was not found" if choice else "no C compiler was found"
     raise ToolError(
@@ -115,7 +117,7 @@ def run_compiler(command: Sequence[str], folder: Path | None = None, budget: Bud
 
 
 def version_of(compiler: Sequence[str]) -> str:
-    return run_compiler([*compiler, "--version"]).partition("\n")[0].strip()
+    return run_compiler([*compiler, "--version"]).partition("\n")[0].strip() + " (zig cc)" * is_zig(compiler)
 
 
 def write_sources(sources: Mapping[str, str], folder: Path) -> list[str]:

@@ -90,7 +90,7 @@ class HostDevice:
             flag.startswith("-fsanitize=") and ("address" in flag or "thread" in flag) for flag in self.flags
         ):
             raise ToolError("the address and thread sanitizers cannot be loaded into Python; try `undefined`")
-        self.compiler = version_of(command) + " (zig cc)" * is_zig(command)
+        self.compiler = version_of(command)
         self._dtype, self._inputs = np.dtype(program.dtype), result_words(program)
         self._program = program
         self._ffi: Any = FFI()

@@ -31,10 +31,9 @@ def find_toolchain(board: Board, choice: str | None = None, flags: Sequence[str]
     Args:
         choice: "gcc", "zig", or the command of a clang or of a cross GCC.
     """
-    if choice is None:
-        command = _gcc(board) or zig_cc()
-    else:
-        command = _gcc(board) if choice == "gcc" else zig_cc() if choice == "zig" else command_of(choice)
+    command = _gcc(board) if choice is None or choice == "gcc" else command_of(choice)
+    if command is None and choice is None:
+        command = zig_cc()
     if command is None:
         missing = (
             "no cross compiler was found" if choice is None else f"the compiler {choice!r} was not found"
@@ -45,7 +44,7 @@ def find_toolchain(board: Board, choice: str | None = None, flags: Sequence[str]
     chosen, version = list(DEFAULT_FLAGS if flags is None else flags), version_of(command)
     if is_zig(command):
         zig = [*command, *board.zig_flags, "-fno-sanitize=all"]  # unoptimised builds would need a runtime
-        return Toolchain(board, zig, zig, [], chosen, f"{version} (zig cc)")
+        return Toolchain(board, zig, zig, [], chosen, version)
     if "clang" not in version:
         gcc = [*command, *board.gcc_flags]
         return Toolchain(board, gcc, [*gcc, "-nostdlib"], ["-lgcc"], chosen, version)
