@@ -60,5 +60,6 @@ def assert_same_bits(program, states, inputs, status, inside, self_test):
     assert np.ascontiguousarray(inputs).tobytes() == expected.tobytes()
     assert (status == expected_status).all()
     assert (inside == program.in_region(states)).all()
+    assert 0 < inside.sum() < len(states)
     assert 0 < status.astype(bool).sum() < len(states)
     assert self_test == 0

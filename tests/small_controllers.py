@@ -86,7 +86,8 @@ def odd_program(format, seed=0, hidden=(9, 6)):
     layers = (*layers, replace(last, lower=lower, upper=upper))
     problem = replace(program.controller.problem, x_eq=ends.mean(axis=1))
     program = replace(program, controller=Controller(problem, program.controller.network))
-    return replace(program, state_lower=state_lower, state_upper=state_upper, layers=layers)
+    program = replace(program, state_lower=state_lower, state_upper=state_upper, layers=layers)
+    return with_region_test(program, np.eye(len(ends)) / 9)
 
 
 def hard_states(program, count):

@@ -32,8 +32,10 @@ def test_self_test_notices_a_fused_multiply_add(tool, tmp_path, format, fma):
 
 
 @every_format
-@pytest.mark.parametrize("table", ["layer2_weights", "state_upper", "region_weights"])
+@pytest.mark.parametrize("table", ["layer2_weights", "state_upper", "region_biases"])
 def test_self_test_notices_a_change_in_a_last_digit(tool, tmp_path, format, table):
+    if format.startswith("float"):  # the biases head the table of weights
+        table = table.replace("biases", "weights")
     pattern = rf"(loop_{table}\[\d+\][^=]*= \{{\s*-?(?:0x1\.)?[0-9a-f]*)([0-9a-f])(?=[,p])"
 
     def changed(match):

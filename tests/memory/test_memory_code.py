@@ -2,18 +2,21 @@
 
 import json
 import subprocess
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
 from built_folders import copy_of
-from generated_c import WARNINGS
+from generated_c import WARNINGS, stand_in_certificate
 from memory_folders import CASES, generated, subject
 from tracking_plants import CART, Firmware, Rig, changed, linear_law
 
 import nncodegen
 from nncodegen.emit import emit_c
+from nncodegen.harness import HostDevice
 from nncodegen.harness.compiler import write_sources
+from nncodegen.trusted.program.control import Control
 
 OUT_OF_RANGE, NOT_FINITE, CLAMPED, IGNORED, WAITING, DAMAGED = 1, 2, 4, 8, 16, 32
 FORMATS = ["float32", "int16", "float64", "int32", "int14"]
@@ -219,6 +222,24 @@ def test_it_links_with_no_c_library_and_passes_its_self_test(core, compiler, fla
         [tmp_path / "cart.c"], core, compiler, [flags, *WARNINGS], tmp_path / "image", ["cart_self_test"]
     )
     assert emulated.Emulator(image, core).call("cart_self_test") == 0
+
+
+@pytest.mark.parametrize("lower", [0.0, -(2.0**-51)])
+def test_a_tiny_row_of_the_gate_counts_as_zero(lower, tool):
+    """The row is 2⁻⁵¹ times the reference. So it reaches a limit of zero, where the flush is needed, and no other."""
+    program, _ = subject("reference")
+    weight, one = np.zeros_like(program.memory.gate.weight[:1]), np.ones(1, np.float32)
+    weight[0, -1] = 2.0**-51
+    gate = replace(program.memory.gate, weight=weight, bias=0 * one, lower=lower * one, upper=one)
+    program = replace(program, memory=replace(program.memory, gate=gate))
+    control = Control(program)
+    memory = control.sealed(control.resting_words[None], program.memory.warm_up)
+    call = np.hstack([[[0]], control.resting_measured[None], [[0.5]], memory]).astype(np.float32)
+    result, status = HostDevice(program, emit_c(program, stand_in_certificate(program)), tool("gcc")).step(
+        call
+    )
+    assert status[0] == (WAITING if lower == 0 else 0)
+    assert result.tobytes() == control.evaluate(call)[0].tobytes()
 
 
 def test_names_stay_text(tmp_path):
