@@ -3,7 +3,9 @@
 The verbs are those of the command line. Each name is imported when it is first used.
 """
 
+from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nncodegen.former_names import register_former_names, with_former_attributes
@@ -12,14 +14,15 @@ if TYPE_CHECKING:
     from nncodegen.harness import ToolError
     from nncodegen.hil import LinkError
     from nncodegen.model import InputError
+    from nncodegen.options.arguments import NetworkSource, PathName, ProblemSource
     from nncodegen.pipeline.output import Output
     from nncodegen.pipeline.proving import bound, certify
     from nncodegen.pipeline.shipping import build, generate
     from nncodegen.pipeline.simulating import simulate
     from nncodegen.pipeline.starter import init
-    from nncodegen.pipeline.status import status
+    from nncodegen.pipeline.status import known_faults, status
     from nncodegen.pipeline.training import Trained, train
-    from nncodegen.trusted.check import Checked, check
+    from nncodegen.trusted.check import Checked
     from nncodegen.trusted.formats.certificate import Certificate
     from nncodegen.verify.query import Bracket
     from nncodegen.verify.search import computing
@@ -42,6 +45,7 @@ __all__ = [
     "computing",
     "generate",
     "init",
+    "known_faults",
     "simulate",
     "status",
     "train",
@@ -59,14 +63,42 @@ _HOMES = {
     "bound": "pipeline.proving",
     "build": "pipeline.shipping",
     "certify": "pipeline.proving",
-    "check": "trusted.check",
     "computing": "verify.search",
     "generate": "pipeline.shipping",
     "init": "pipeline.starter",
+    "known_faults": "pipeline.status",
     "simulate": "pipeline.simulating",
     "status": "pipeline.status",
     "train": "pipeline.training",
 }
+
+
+def check(
+    folder: "PathName",
+    problem: "ProblemSource | None" = None,
+    network: "NetworkSource | None" = None,
+    *,
+    progress: Callable[[str], None] | None = None,
+) -> "Checked":
+    """Proves the certificate of an output folder again from its stored proof, and compares its sources.
+
+    Args:
+        folder: What `build` or `generate` wrote.
+        problem, network: What the proof must be about, where given. Only these load anything but the trusted base.
+        progress: Called with each claim once it is confirmed.
+    """
+    from nncodegen.trusted.check import check as replay
+
+    if problem is None and network is None:
+        return replay(folder, progress=progress)
+    from nncodegen.pipeline.inputs import Inputs
+
+    inputs = Inputs.read(problem, network)
+    replayed = replay(folder, progress=progress)
+    result = inputs.held_against(Path(folder), replayed)
+    if progress is not None and len(result.confirmed) > len(replayed.confirmed):
+        progress(result.confirmed[-1])
+    return result
 
 
 def __getattr__(name: str) -> Any:

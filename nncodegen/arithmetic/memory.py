@@ -25,7 +25,7 @@ from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball, round_down
 from nncodegen.trusted.rigorous.network_maps import network_maps
-from nncodegen.trusted.sources.widening import FLOAT_RANGE
+from nncodegen.trusted.sources.widening import drifting_reach
 
 GATE_BITS = 9
 """The gate's rows need no finer steps than this many bits give."""
@@ -41,7 +41,7 @@ def _measured(problem: Problem, numbers: Numbers, states: Array, stretch: float)
         ends[:, is_used] = within_limits(ends[:, is_used], problem.plant, tracking.noise[is_used])
     stored, scale = outward(numbers, ends)
     if not is_used.all():
-        reach = numbers.largest - 1 if isinstance(numbers, Integers) else FLOAT_RANGE
+        reach = drifting_reach(numbers)
         stored[:, ~is_used], scale[~is_used] = np.array([[-reach], [reach]]), 1.0
     return stored, scale
 

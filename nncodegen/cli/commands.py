@@ -198,21 +198,23 @@ def simulate(
 
 
 @app.command()
-def check(folder: options.Folder, json: options.Json = False, quiet: options.Quiet = False) -> None:
+def check(
+    folder: options.Folder,
+    problem: options.OptionalProblemFile = None,
+    network: options.OptionalNetworkFile = None,
+    json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
     """Prove a folder's certificate again from its stored proof, with no search and no solver."""
-    result = nncodegen.check(
-        folder, progress=None if json or quiet else lambda claim: print(f"ok: {claim}", flush=True)
-    )
-    verdict = f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
-    left_out = [f"not replayed: {', '.join(result.unconfirmed)}"] if result.unconfirmed else []
-    lines = [*left_out, *(f"failed: {failure}" for failure in result.failures), verdict]
-    _finish([result.to_json().rstrip()] if json else lines, result.passed)
+    shown = None if json or quiet else lambda claim: print(f"ok: {claim}", flush=True)
+    result = nncodegen.check(folder, problem, network, progress=shown)
+    _finish([result.to_json().rstrip()] if json else summary.of_check(folder, result), result.passed)
 
 
 @app.command()
 def status(
     folder: options.Folder,
-    problem: Annotated[Path | None, Option(metavar="FILE", help="The problem that it must cover.")] = None,
+    problem: options.OptionalProblemFile = None,
     network: options.OptionalNetworkFile = None,
     format: Annotated[str | None, Option(metavar="F", help="The number format that it must have.")] = None,
     quiet: options.Quiet = False,
@@ -220,4 +222,5 @@ def status(
     """Tell whether a folder is certified, unedited and up to date."""
     reasons = nncodegen.status(folder, problem, network, format=format)
     lines = [f"{folder}: stale: {reason}" for reason in reasons]
-    _finish(lines or [f"{folder}: certified and up to date"], not reasons)
+    warnings = [f"{folder}: warning: {fault}" for fault in nncodegen.known_faults(folder)]
+    _finish([*lines, *warnings] if lines else [*warnings, f"{folder}: certified and up to date"], not reasons)

@@ -27,6 +27,7 @@ _NETWORK = Option("--network", metavar="FILE", help="The network: .onnx, .npz or
 ProblemFile = Annotated[Path, Argument(metavar="PROBLEM", help="The problem file.", show_default=False)]
 Folder = Annotated[Path, Argument(metavar="DIR", help="An output folder.", show_default=False)]
 NetworkFile = Annotated[Path, _NETWORK]
+OptionalProblemFile = Annotated[Path | None, Option(metavar="FILE", help="The problem that it must cover.")]
 OptionalNetworkFile = Annotated[Path | None, _NETWORK]
 OutputFolder = Annotated[
     Path, Option("--output", "-o", metavar="DIR", help="The folder to write.", show_default=False)

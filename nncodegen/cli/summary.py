@@ -6,6 +6,7 @@ import json
 import math
 import textwrap
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from nncodegen.harness.record import RtlRecord
     from nncodegen.pipeline.output import Output
     from nncodegen.training.record import Training
+    from nncodegen.trusted.check import Checked
     from nncodegen.trusted.formats.certificate import Certificate
     from nncodegen.verify.query import Bracket
 
@@ -26,7 +28,7 @@ def _paragraph(text: str, first: str = "  ") -> str:
 
 
 def _state(values: Iterable[float]) -> str:
-    return "[" + ", ".join(f"{value:.8g}" for value in values) + "]"
+    return "[" + ", ".join(f"{value:.12g}" for value in values) + "]"
 
 
 def _outward(value: float, upward: bool) -> str:
@@ -161,11 +163,25 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
 
 def of_output(output: Output) -> Iterator[str]:
     yield from of_certificate(output.certificate)
+    if output.certificate.certified:
+        seconds = output.replay_seconds
+        yield _row("replay", "still owed" if seconds is None else f"passed, in {seconds:.1f} s")
     if output.harness:
         yield from of_trial(output.harness)
     yield from (f"kept your edited file as {path}" for path in output.kept)
     code = output.folder / f"{output.certificate.name}.c"
     yield f"wrote {code if output.ok else 'no code'}; see {output.folder / 'report.html'}"
+
+
+def of_check(folder: object, result: Checked) -> Iterator[str]:
+    if result.passed:
+        yield from (f"proved of the {line}" for line in result.subject)
+    for file, keys in groupby(result.unconfirmed, lambda key: key.partition(": ")[0] * (": " in key)):
+        names = ", ".join(key.removeprefix(f"{file}: ") for key in keys)
+        yield f"not replayed: {file}: {names}" if file else f"not replayed: {names}"
+    yield from (f"failed: {failure}" for failure in result.failures)
+    yield from (f"warning: {fault}" for fault in result.warnings)
+    yield f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
 
 
 def of_bracket(quantity: str, bracket: Bracket) -> Iterator[str]:

@@ -16,6 +16,7 @@ from nncodegen.hil.toolchain import Toolchain
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.resources import data_folder
+from nncodegen.trusted.sources.binding import identity
 from nncodegen.trusted.sources.c_tables import literals
 from nncodegen.trusted.sources.widening import FLOAT_RANGE, user_program
 from nncodegen.trusted.templating import render
@@ -23,11 +24,6 @@ from nncodegen.trusted.templating import render
 SETTLED = 1e-3
 """The simulated plant counts as settled within this share of its way, or in the final box."""
 _BARE_METAL = ("-ffreestanding", "-ffunction-sections", "-fdata-sections")
-
-
-def identity(program: Program) -> str:
-    """What the firmware calls itself when it is greeted."""
-    return f"{program.controller.problem.name} {program.format} {program.digest()}"
 
 
 def _model(program: Program, certificate: Certificate) -> str:

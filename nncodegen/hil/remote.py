@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness.device import result_words, user_states
-from nncodegen.hil.firmware import identity
 from nncodegen.hil.protocol import Link, Request, Session
 from nncodegen.model import Array
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.sources.binding import identity
 
 
 class RemoteDevice:

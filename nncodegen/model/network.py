@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.schema import NETWORK, additions
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,4 +48,5 @@ class Network:
         return value @ self.layers[-1].weight.T + self.layers[-1].bias
 
     def digest(self) -> str:
-        return digest(*(array for layer in self.layers for array in (layer.weight, layer.bias)))
+        arrays = (array for layer in self.layers for array in (layer.weight, layer.bias))
+        return digest(*arrays, *additions(self, NETWORK))

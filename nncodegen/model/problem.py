@@ -1,7 +1,7 @@
 """What the user states, and the closed loop and the MPC design that follow from it."""
 
 import json
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
@@ -18,6 +18,7 @@ from nncodegen.model.mpc_design import MpcDesign, TerminalSet
 from nncodegen.model.network import Network
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
+from nncodegen.model.schema import NONLINEAR, PROBLEM, additions
 from nncodegen.model.system import LinearSystem
 from nncodegen.model.tracking import Tracking
 
@@ -283,9 +284,9 @@ class Problem:
         optional += ["joint limits", self.joint_set.F, self.joint_set.g] if self.joint_set else []
         optional += ["control horizon", self.control_horizon] if self.control_horizon else []
         optional += ["tracking", self.tracking.digest()] if self.tracking else []
-        optional += (
-            ["equations", json.dumps(astuple(self.equations)), self.dt or 0.0] if self.equations else []
-        )
+        if model := self.equations:
+            text = json.dumps([getattr(model, key) for key in NONLINEAR.keys])
+            optional += ["equations", text, self.dt or 0.0]
         for name, matrix in (
             ("vertices", self.vertices),
             ("true A", self.true_A),
@@ -295,6 +296,7 @@ class Problem:
             ("cross weight", self.cross_weight),
         ):
             optional += [] if matrix is None else [name, matrix]
+        optional += additions(self, PROBLEM)
         return digest(self.A, self.B, *_limits(self), *design, self.x_eq, self.u_eq, *optional)
 
 

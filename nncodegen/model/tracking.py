@@ -6,6 +6,7 @@ import numpy as np
 
 from nncodegen.model.arrays import Array, digest, frozen
 from nncodegen.model.errors import InputError
+from nncodegen.model.schema import OBSERVER
 from nncodegen.model.system import require_shape
 
 MOST_DELAY = 16
@@ -113,5 +114,5 @@ class Tracking:
 
     def digest(self) -> str:
         arrays = [self.tracked, self.range, self.steady, self.change_weight, self.offset, self.sensors]
-        gains = list(vars(self.observer).values()) if self.observer else []
+        gains = [getattr(self.observer, key) for key in OBSERVER.keys] if self.observer else []
         return digest(*arrays, self.noise, self.delay, "none" if self.rate is None else self.rate, *gains)

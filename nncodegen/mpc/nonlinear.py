@@ -10,6 +10,7 @@ import numpy as np
 
 from nncodegen.model import Array, InputError, Problem
 from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.trusted.equations.parsing import syntax_tree
 
 _PLAIN = "sin cos tan asin acos atan atan2 sinh cosh tanh exp log sqrt sign if_else"
 FUNCTIONS = {name: getattr(casadi, name) for name in _PLAIN.split()}
@@ -60,7 +61,7 @@ def _dynamics(model: NonlinearPlant) -> Any:
 
     def parsed(field: str, text: str) -> Any:
         try:
-            return _value(ast.parse(text.strip().replace("^", "**"), mode="eval").body, names)
+            return _value(syntax_tree(text, names), names)
         except ValueError as error:
             raise InputError(field, str(error)) from None
         except (SyntaxError, TypeError, NotImplementedError, OverflowError, RecursionError):

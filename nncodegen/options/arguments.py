@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 
 from nncodegen.harness.compiler import split_words
 from nncodegen.model import Controller, InputError, Network, Norm, Problem
-from nncodegen.readers import problem_from_dict, read_network, read_problem
+from nncodegen.readers import read_network
+from nncodegen.readers.problem import reading_of_file, reading_of_tables
+from nncodegen.readers.reading import Reading
 from nncodegen.verify.query import Budget, Progress
 
 PathName = str | os.PathLike[str]
@@ -33,10 +35,18 @@ def blaming(source: object) -> Iterator[None]:
         raise (error.in_file(source) if paths_among(source) else error) from None
 
 
-def load_problem(source: ProblemSource) -> Problem:
+def load_reading(source: ProblemSource) -> Reading:
     if isinstance(source, Problem):
-        return source
-    return problem_from_dict(dict(source)) if isinstance(source, Mapping) else read_problem(source)
+        return Reading.of(source)
+    return (
+        reading_of_tables(dict(source), Path())
+        if isinstance(source, Mapping)
+        else reading_of_file(Path(source))
+    )
+
+
+def load_problem(source: ProblemSource) -> Problem:
+    return source if isinstance(source, Problem) else load_reading(source).problem
 
 
 def load_network(source: NetworkSource) -> Network:

@@ -2,17 +2,18 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 from nncodegen.model import InputError
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest, read_manifest, sha256
+from nncodegen.trusted.formats.other_files import stand_ins
 from nncodegen.trusted.sources.editions import EDITION
 
 
-def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = ()) -> None:
+def check_writable(folder: Path, names: Collection[str], inputs: Iterable[Path] = ()) -> None:
     """Raises `InputError` unless files of these names can be written without harm to the user's own."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
@@ -27,6 +28,9 @@ def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = 
                 "nncodegen did not write this file and will not replace it; move it, or choose another folder"
             )
             raise InputError("output", cause, str(folder / name))
+    sources = [name for name in (*names, *ours) if name.endswith(".h") and "/" not in name]
+    for name, cause in stand_ins(folder, sources).items():
+        raise InputError("output", f"{cause}, or choose another folder", str(folder / name))
     for path in inputs:
         if any((folder / name).exists() and (folder / name).samefile(path) for name in ours):
             raise InputError("output", "this input would be replaced; copy it out of the folder", str(path))
@@ -50,7 +54,9 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def replace_contents(folder: Path, files: Mapping[str, bytes], sources: Iterable[str]) -> list[Path]:
+def replace_contents(
+    folder: Path, files: Mapping[str, bytes], sources: Iterable[str], written: str | None = None
+) -> list[Path]:
     """Puts `files` in place of those that an earlier run wrote, and leaves all others alone.
 
     The certificate goes first and comes last, so that even a killed run leaves none beside other code.
@@ -62,7 +68,12 @@ def replace_contents(folder: Path, files: Mapping[str, bytes], sources: Iterable
     earlier, is_new = read_manifest(folder), not folder.exists()
     hashes = {name: sha256(content) for name, content in files.items()}
     manifest = Manifest(
-        generator="nncodegen", format_version=1, files=hashes, sources=list(sources), edition=EDITION
+        generator="nncodegen",
+        format_version=1,
+        files=hashes,
+        sources=list(sources),
+        edition=EDITION,
+        written=written,
     )
     contents = {MANIFEST: (manifest.model_dump_json(indent=1) + "\n").encode(), **files}
     leaving = [*sorted(earlier.files, key=lambda name: name != CERTIFICATE), MANIFEST] if earlier else []

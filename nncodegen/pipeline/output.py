@@ -41,6 +41,8 @@ class Output:
         files: The names of the files written.
         kept: Files of an earlier run that had been edited, under their new names.
         training: None if the network was given.
+        replay_seconds: How long the checker took to confirm the proof. None if there is none, or if the time limit
+            left that to `check`.
     """
 
     folder: Path
@@ -49,6 +51,7 @@ class Output:
     files: list[str]
     kept: list[Path]
     training: Training | None = None
+    replay_seconds: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -58,14 +61,19 @@ class Output:
 
 @dataclass(frozen=True)
 class Results:
-    """What the stages have made. `code` is None unless the controller is certified."""
+    """What the stages have made. `code` is None unless the controller is certified. `files` are its
+    `certified_files`, and `written` is for the manifest.
+    """
 
     controller: Controller
     proof: Proof
     training: Training | None
     code: CertifiedCode | None = None
     harness: HostRecord | None = None
+    files: dict[str, bytes] = field(default_factory=dict)
     images: dict[str, bytes] = field(default_factory=dict)
+    replay_seconds: float | None = None
+    written: str | None = None
 
 
 def planned_files(name: str, hardware: Hardware, designs: bool) -> list[str]:
@@ -78,9 +86,10 @@ def planned_files(name: str, hardware: Hardware, designs: bool) -> list[str]:
     return [*named, CERTIFICATE, HARNESS, REPORT, MODEL, PROOF, *BUILD_FILES]
 
 
-def _beside_the_sources(code: CertifiedCode, claims: list[Claim]) -> dict[str, bytes]:
+def certified_files(code: CertifiedCode, claims: list[Claim]) -> dict[str, bytes]:
+    """The sources and what lies beside them, but for the certificate."""
     program, certificate = code.program, code.certificate
-    texts = firmware_files(program, certificate) | {MODEL: model_json(program)}
+    texts = code.texts | firmware_files(program, certificate) | {MODEL: model_json(program)}
     for file in BUILD_FILES:
         texts[file] = render(
             f"folder/{Path(file).name}.j2", certificate=certificate, sources=list(code.sources)
@@ -99,11 +108,8 @@ def write_output(folder: Path, results: Results, budget: Budget) -> Output:
     )
     contradicted, rtl = harness is not None and not harness.passed, results.code and results.code.rtl
     code = None if contradicted else results.code
-    shipped = code.sources | (code.rtl.files if code.rtl else {}) if code else {}
-    files = {file: text.encode() for file, text in shipped.items()}
-    hashes = {file: sha256(content) for file, content in files.items()}
-    if code:
-        files |= _beside_the_sources(code, proof.claims) | results.images
+    files = results.files | results.images if code else {}
+    hashes = {file: sha256(files[file]) for file in (code.texts if code else ())}
     documents = {
         CERTIFICATE: None if contradicted else proof.certificate,
         HARNESS: harness,
@@ -114,8 +120,16 @@ def write_output(folder: Path, results: Results, budget: Budget) -> Output:
         files[TRAINED] = network_to_onnx(controller.problem.user_network(controller.network))
     design = rtl.design if rtl else None
     report = render_report(
-        controller, proof.certificate, proof.program, harness, hashes, design, training, budget
+        controller,
+        proof.certificate,
+        proof.program,
+        harness,
+        hashes,
+        design,
+        training,
+        budget,
+        results.replay_seconds,
     )
     files[REPORT] = report.encode()
-    kept = replace_contents(folder, files, code.sources if code else ())
-    return Output(folder, proof.certificate, harness, sorted(files), kept, training)
+    kept = replace_contents(folder, files, code.sources if code else (), results.written)
+    return Output(folder, proof.certificate, harness, sorted(files), kept, training, results.replay_seconds)

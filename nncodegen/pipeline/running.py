@@ -27,6 +27,10 @@ class CertifiedCode:
     sources: dict[str, str]
     rtl: Rtl | None = None
 
+    @property
+    def texts(self) -> dict[str, str]:
+        return self.sources | (self.rtl.files if self.rtl else {})
+
     def compiled(self, host: Host) -> HostDevice:
         return HostDevice(self.program, self.sources, host.compiler, host.flags)
 

@@ -15,7 +15,7 @@ from nncodegen.options.arguments import (
     blaming,
     budget_of,
     load_controller,
-    load_problem,
+    load_reading,
     paths_among,
 )
 from nncodegen.options.goals import Hidden, goals_of
@@ -23,11 +23,13 @@ from nncodegen.options.hardware import Hardware
 from nncodegen.options.proof import SHORTEST, HalfWidths, ProofOptions
 from nncodegen.options.runs import Host, RtlRig, Runs, Sampling, emulated_target
 from nncodegen.pipeline.folder import check_writable
-from nncodegen.pipeline.output import Output, Results, planned_files, write_output
+from nncodegen.pipeline.output import Output, Results, certified_files, planned_files, write_output
+from nncodegen.pipeline.replaying import OWED, replay, withdrawn
 from nncodegen.pipeline.running import CertifiedCode, run_everywhere
 from nncodegen.pipeline.silence import without_warnings
 from nncodegen.training.record import Goals
 from nncodegen.training.search import design
+from nncodegen.trusted.formats.manifest import CERTIFICATE
 from nncodegen.verify.query import Budget
 
 __all__ = ["Output", "build", "generate"]
@@ -36,6 +38,8 @@ RUNS_SHARE, RUNS_SECONDS = 0.15, 15.0
 """Of a time limit, the proof leaves this share to the runs of the code, or this long for each place if that is less."""
 REPORT_SHARE, REPORT_SECONDS = 0.1, 2.0
 """And the runs leave this to the report."""
+REPLAY_SHARE = 0.7
+"""Of what the proof leaves. The runs can be made shorter, and the replay cannot."""
 DESIGN_SHARE = 0.6
 """Of the proof's time, where the designed network is proved a second time."""
 
@@ -53,8 +57,9 @@ class _Order:
 
 
 def _ship(order: _Order, budget: Budget) -> Output:
-    """The stages in turn: read, design, prove, emit, run and write. A bad folder is refused first."""
-    problem, runs, hardware = load_problem(order.problem), order.runs, order.hardware
+    """The stages in turn: read, design, prove, emit, replay, run and write. A bad folder is refused first."""
+    reading, runs, hardware = load_reading(order.problem), order.runs, order.hardware
+    problem = reading.problem
     names = planned_files(problem.name, hardware, designs=isinstance(order.network, Goals))
     check_writable(order.folder, names, paths_among(order.problem, order.network))
     running = budget.leaving(REPORT_SHARE, REPORT_SECONDS)
@@ -69,7 +74,7 @@ def _ship(order: _Order, budget: Budget) -> Output:
             order.proof.prove(controller, order.problem, order.proof.before_margin(proving)),
             training=None,
         )
-    results = replace(results, proof=order.proof.with_margin(results.proof, proving))
+    results = replace(results, proof=order.proof.with_margin(results.proof, proving), written=reading.written)
 
     if program := results.proof.program:
         certificate = results.proof.certificate
@@ -81,9 +86,25 @@ def _ship(order: _Order, budget: Budget) -> Output:
             else None
         )
         code = CertifiedCode(program, certificate, sources, rtl)
-        harness, images = run_everywhere(code, runs, running) if runs else (None, {})
-        results = replace(results, code=code, harness=harness, images=images)
+        results = _replayed(results, code, running.share(REPLAY_SHARE) if runs else running)
+    if results.code and runs:
+        harness, images = run_everywhere(results.code, runs, running)
+        results = replace(results, harness=harness, images=images)
     return write_output(order.folder, results, budget.named("writing the report"))
+
+
+def _replayed(results: Results, code: CertifiedCode, budget: Budget) -> Results:
+    """With the code, unless the checker refuses it. A replay that the time limit stops is noted as owed."""
+    proof, certificate = results.proof, code.certificate
+    files = certified_files(code, proof.claims)
+    found = replay(files | {CERTIFICATE: certificate.to_json().encode()}, list(code.sources), budget)
+    if found.failure:
+        return replace(results, proof=withdrawn(proof, found.failure))
+    if found.seconds is None:
+        proof = replace(
+            proof, certificate=certificate.model_copy(update={"notes": [OWED, *certificate.notes]})
+        )
+    return replace(results, proof=proof, code=code, files=files, replay_seconds=found.seconds)
 
 
 def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget) -> Results:

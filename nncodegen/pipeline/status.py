@@ -2,20 +2,14 @@
 
 from pathlib import Path
 
-from nncodegen.options.arguments import NetworkSource, PathName, ProblemSource, load_network, load_problem
+from nncodegen.options.arguments import NetworkSource, PathName, ProblemSource
+from nncodegen.pipeline.inputs import Inputs
 from nncodegen.pipeline.silence import without_warnings
-from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.formats.manifest import MANIFEST, read_manifest
-from nncodegen.trusted.formats.model_file import read_certificate, read_program
+from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, read_manifest
+from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program, uncovered_parts
+from nncodegen.trusted.formats.other_files import stand_ins
 from nncodegen.trusted.program.number_formats import number_format
-
-
-def _network_digest(folder: Path, certificate: Certificate) -> str:
-    """The certificate's is of the network without its inputs for drifting states."""
-    if not certificate.drifting:
-        return certificate.hashes["network"]
-    controller = read_program(folder, certificate).controller
-    return controller.problem.user_network(controller.network).digest()
+from nncodegen.trusted.sources import editions
 
 
 @without_warnings
@@ -28,7 +22,7 @@ def status(
 ) -> list[str]:
     """The reasons not to ship an output folder: none if it is certified, unedited and up to date.
 
-    This compares hashes, and proves nothing again.
+    This compares hashes and values, and proves nothing again.
 
     Args:
         folder: What `build` or `generate` wrote.
@@ -43,15 +37,22 @@ def status(
     if not manifest.sources:
         return ["the last build failed; see report.html"]
     reasons = [f"{name} was edited or removed after it was certified" for name in manifest.changed(path)]
+    reasons += [f"{name}: {cause}" for name, cause in stand_ins(path, manifest.sources).items()]
     if reasons:
         return reasons
     certificate = read_certificate(path)
-    if problem is not None:
-        current = load_problem(problem)
-        if (current.name, current.digest()) != (certificate.name, certificate.hashes["problem"]):
-            reasons.append("the problem has changed since it was certified")
-    if network is not None and load_network(network).digest() != _network_digest(path, certificate):
-        reasons.append("the network has changed since it was certified")
+    if problem is not None or network is not None:
+        inputs, program = Inputs.read(problem, network), stored_program(path, certificate)
+        reasons += [f"{MODEL} is not the one that {CERTIFICATE} covers"] * bool(
+            uncovered_parts(program, certificate)
+        )
+        reasons += inputs.differences(program.controller, manifest.written, believe=True)
     if format not in (None, certificate.implementation.format):
         reasons.append(f"the certificate is for {certificate.implementation.format}, not {format}")
     return reasons
+
+
+def known_faults(folder: PathName) -> list[str]:
+    """The faults that a later release has mended in the code of an output folder. They do not make it stale."""
+    manifest = read_manifest(Path(folder))
+    return editions.known_faults(Path(folder), manifest) if manifest else []

@@ -21,15 +21,16 @@ from nncodegen.prove.clamps import clamp_notes
 from nncodegen.prove.findings import Findings, findings
 from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.passages.failures import UnprovedError, out_of_time
-from nncodegen.prove.passages.statement import NO_REGION, reached_keys, refused_keys
+from nncodegen.prove.passages.statement import reached_keys, refused_keys
 from nncodegen.prove.statement import refusal
 from nncodegen.prove.strategy import GRACE_SECONDS, Attempts
 from nncodegen.prove.tracking import statement as tracking_statement
 from nncodegen.prove.tracking.prover import Proved, Prover
 from nncodegen.prove.uncertain import statement as uncertain_statement
 from nncodegen.prove.uncertain.prover import UncertainProver
-from nncodegen.trusted.formats.certificate import Certificate, Lqr
+from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Lqr
 from nncodegen.trusted.formats.claims import Claim
+from nncodegen.trusted.sources.assumptions import assumptions
 from nncodegen.verify.query import UNLIMITED, Budget
 
 FINISHING_SECONDS = 0.8
@@ -87,11 +88,14 @@ def certify(
         late, error = wording.out_of_time(levels.largest, None), distance.unsearched_error(problem, norm)
         found = Findings(refusal(problem.loop, format, levels, Attempts()), late, error)
     stated, descent, program = found.statement, found.statement.descent, found.statement.program
+    failure = found.failure
+    if descent and descent.contraction and not stated.origin:
+        failure = wording.off_the_set_point(descent.level)
     unchecked = ["The time limit ran out before the cross-check."] * (cross_check and found.second is None)
     certificate = Certificate(
         name=problem.name,
         verdict=stated.verdict,
-        summary=wording.summary(stated.verdict, stated.region, format, problem, found.failure),
+        summary=wording.summary(stated.verdict, stated.region, format, problem, failure),
         route=descent.route if descent else None,
         norm=norm,
         region=stated.region,
@@ -101,16 +105,17 @@ def certify(
         tolerated_error=stated.tolerated_error,
         decrease_rate=descent.rate if descent else None,
         ladder=descent.ladder if descent else [],
-        origin=descent.contraction.origin if descent and descent.contraction else None,
+        origin=stated.origin,
+        tolerance=stated.tolerance,
         lqr=_regulator(problem.design, budget),
         shift=controller.shift.tolist(),
         implementation=stated.implementation,
         conditions=stated.conditions,
         disturbance=stated.disturbance,
-        failure=found.failure,
+        failure=failure,
         cross_check=found.second,
         notes=[*problem.notes, *(clamp_notes(program) if program else []), *unchecked],
-        assumptions=wording.assumptions(problem),
+        assumptions=assumptions(problem, stated.tolerance),
         hashes=program.hashes()
         if program
         else {"problem": problem.digest(), "network": controller.network.digest()},
@@ -137,13 +142,13 @@ def certify_by_passages(
         except UnprovedError as error:
             unproved = error
     with cut_off_at(math.inf):
-        stated = (tracking_statement if problem.tracking else uncertain_statement).common_keys(controller)
+        lqr = (tracking_statement if problem.tracking else uncertain_statement).regulator(problem)
         if proved is None:
-            stated |= refused_keys(problem, format, unproved)
+            stated = refused_keys(problem, format, unproved)
         elif isinstance(proved, Proved):
-            stated |= reached_keys(proved, norm) | tracking_statement.certified_keys(proved)
+            stated = reached_keys(proved, norm) | tracking_statement.certified_keys(proved)
         else:
-            stated |= reached_keys(proved, norm) | uncertain_statement.certified_keys(proved)
+            stated = reached_keys(proved, norm) | uncertain_statement.certified_keys(proved)
     certificate = Certificate(
         name=problem.name,
         route=None,
@@ -151,7 +156,9 @@ def certify_by_passages(
         region=NO_REGION,
         drifting=list(problem.drift.places) if problem.drift else [],
         shift=controller.shift.tolist(),
+        lqr=lqr,
         conditions=[],
+        assumptions=assumptions(problem, proved.tolerance if proved else None),
         notes=list(problem.notes),
         hashes=proved.program.hashes()
         if proved

@@ -97,13 +97,17 @@ def _cause(approach: Approach, found: Subdivision, designed: bool, budget: Budge
     )
 
 
+def stated_scale(found: Subdivision, box: Array) -> float:
+    """Of the part of the box that is covered, rounded down."""
+    return float(downward(found.covered_scale(box) * (1 - PADDING), SCALE_DIGITS))
+
+
 def start_failure(
     approach: Approach, found: Subdivision, designed: bool, budget: Budget
 ) -> tuple[Start, Failure]:
     """Premise: the subdivision is not complete."""
     problem, box = approach.program.controller.problem, approach.start - approach.loop.x_eq
-    cause, scale = _cause(approach, found, designed, budget), found.covered_scale(box)
-    scale = float(downward(scale * (1 - PADDING), SCALE_DIGITS)) if scale else 0.0
+    cause, scale = _cause(approach, found, designed, budget), stated_scale(found, box)
     part = np.clip(approach.loop.x_eq + part_of(box, scale), *approach.start)
     run = cause.run
     if run is not None:

@@ -13,13 +13,16 @@ from nncodegen.prove.region import axis_ranges, inner_ellipsoid
 from nncodegen.prove.route import Descent, condition
 from nncodegen.prove.starts import Approach, stated_start
 from nncodegen.prove.strategy import Attempts
+from nncodegen.prove.tolerance import tolerance_of
 from nncodegen.trusted.formats.certificate import (
     Condition,
     Disturbance,
     Function,
     Implementation,
+    Origin,
     Region,
     Start,
+    Tolerance,
     Verdict,
 )
 from nncodegen.trusted.formats.claims import (
@@ -33,6 +36,7 @@ from nncodegen.trusted.formats.claims import (
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.tolerance import region_widths, standing_error
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.subdivision import Subdivision
 
@@ -54,12 +58,14 @@ class Statement:
     program: Program | None = None
     claims: list[Claim] = field(default_factory=list)
     start: Start | None = None
+    origin: Origin | None = None
+    tolerance: Tolerance | None = None
 
     @property
     def verdict(self) -> Verdict:
         if self.descent is None:
             return "not_certified"
-        return "exponentially_stable" if self.descent.contraction else "ultimately_bounded"
+        return "exponentially_stable" if self.origin else "ultimately_bounded"
 
 
 def _region(
@@ -91,6 +97,16 @@ def refusal(loop: ClosedLoop, format: str, levels: Levels, attempts: Attempts) -
     )
 
 
+def _convergence(descent: Descent) -> tuple[Origin | None, Tolerance | None]:
+    """A loop that contracts converges to the set point, unless that is too far from an equilibrium."""
+    near, problem, P = descent.contraction, descent.step.controller.problem, descent.levels.cost.P
+    if near is None or not problem.set_point_residual.any():
+        return near.origin if near else None, None
+    end = standing_error(problem, P, near.claim.factor)
+    tolerance = tolerance_of(problem, end, region_widths(P, descent.level))
+    return near.origin if tolerance else None, tolerance
+
+
 def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
     """Premise: the descent is of the shipped code's loop."""
     levels, loop, code, near = descent.levels, descent.step.loop, descent.step.code, descent.contraction
@@ -100,7 +116,8 @@ def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
     tolerated, error = _tolerated(descent, budget.named("tolerated disturbance")), code.claim(norm)
     program = with_region_test(code.program, inner.S if inner else None)
     claims: list[Claim | None] = [*levels.claims(loop), inner, error, InRegion(), naming, *descent.claims]
-    claims += [near.claim, Convergence()] if near else []
+    origin, tolerance = _convergence(descent)
+    claims += [near.claim if near else None, Convergence() if origin else None]
     inside = condition("state limits", INSIDE, descent.level, levels.largest)
     return Statement(
         region=_region(levels, loop, descent.level, function, inner),
@@ -121,6 +138,8 @@ def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
         ),
         program=program,
         claims=[*filter(None, claims), box, tolerated],
+        origin=origin,
+        tolerance=tolerance,
     )
 
 

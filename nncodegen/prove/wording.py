@@ -5,7 +5,7 @@ import numpy as np
 from nncodegen.model import Array, Problem
 from nncodegen.prove.route import FailedCondition
 from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Region, Verdict
-from nncodegen.trusted.rigorous.digits import downward, upward
+from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, exactly, range_text
 
 _REASONS = {
     "state limits inactive": "the MPC's plan meets a state limit or its terminal set",
@@ -31,47 +31,35 @@ _ADVICE = {
 
 
 _DESIGN_AGAIN = "Design again with another --seed, or with a --max-error that asks for a closer fit."
+_IN_DEVIATIONS = "Give setpoint.x alone, or write the problem in deviations from the set point."
 MORE_TIME = "Allow more time with --time-limit."
 DESIGN_AGAIN_FOR_STARTS = (
     "Design again with another --seed, or with a larger --max-degradation or --max-neurons."
 )
-DIGITS = 4
+DIGITS = 6
 
 
 def _with_unit(text: str, unit: str) -> str:
     return f"{text} {unit}" if unit else text
 
 
+def beside(value: float, origin: float) -> str:
+    """With the digits that show its distance from the origin."""
+    return f"{value + 0.0:.{min(digits_to_tell(value, origin, DIGITS), 15)}g}"
+
+
 def state(problem: Problem, x: Array) -> str:
-    entries = zip(problem.state_names, x, problem.state_units, strict=True)
-    return (
-        "("
-        + ", ".join(_with_unit(f"{name} = {value + 0.0:.6g}", unit) for name, value, unit in entries)
-        + ")"
-    )
+    entries = zip(problem.state_names, map(beside, x, problem.x_eq), problem.state_units, strict=True)
+    return f"({', '.join(_with_unit(f'{name} = {value}', unit) for name, value, unit in entries)})"
 
 
 def ranges(problem: Problem, box: Array) -> str:
     """Each state's range, rounded inward. States that are fixed at their set point are named together."""
 
-    def described(lower: float, upper: float) -> str:
-        # The shortest decimal of a double stands for it, as in the problem file.
-        ends = [
-            f"{end + 0.0:g}" if float(f"{end:g}") == end else inward(end, DIGITS)
-            for end, inward in ((lower, upward), (upper, downward))
-        ]
-        if lower == upper:
-            return f"at {lower:.10g}"
-        return (
-            f"from {ends[0]} to {ends[1]}"
-            if float(ends[0]) < float(ends[1])
-            else f"from {float(lower)!r} to {float(upper)!r}"
-        )
-
-    resting = (box == problem.loop.x_eq).all(axis=0)
+    resting = (box == problem.plant.x_eq).all(axis=0)
     entries = zip(problem.state_names, *box, problem.state_units, resting, strict=True)
     parts = [
-        _with_unit(f"{name} {described(lower, upper)}", unit)
+        f"{name} {range_text(lower, upper, True, unit)}"
         for name, lower, upper, unit, rests in entries
         if not rests
     ]
@@ -97,8 +85,10 @@ def broken_limit(problem: Problem, row: int, x: Array, u: Array) -> str:
     for signal, name, unit in labels:
         for sign, side in ((1, "above"), (-1, "below")):
             if np.array_equal(sign * signal, F):
-                return _with_unit(f"{name} is {signal @ x:.8g}, {side} {sign * g + 0.0:.8g}", unit)
-    return f"{F.tolist()} · x is {F @ x:.8g}, above {g:.8g}"
+                return _with_unit(
+                    f"{name} is {beside(signal @ x, sign * g)}, {side} {exactly(sign * g)}", unit
+                )
+    return f"{F.tolist()} · x is {beside(F @ x, g)}, above {exactly(g)}"
 
 
 def _advice(name: str, designed: bool) -> list[str]:
@@ -166,52 +156,6 @@ def summary(verdict: Verdict, region: Region, format: str, problem: Problem, fai
     return text
 
 
-TRUST = (
-    "The target's compiler and arithmetic follow the C standard, and IEEE 754 with rounding to nearest for "
-    "floating point. The generated self-test checks known answers at boot.",
-    "The verifier is correct, or else the small checker that `nncodegen check` runs on the stored proof. Both "
-    "bound their own rounding in IEEE 754 doubles.",
-)
-"""The assumptions of every certificate."""
-
-
-def linear_plant(problem: Problem) -> str:
-    if problem.vertices is None:
-        return "The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq)"
-    return (
-        f"At each step the plant is x⁺ = Ax + Bu + c, for any (A, B) in the convex hull of the {len(problem.vertices)} "
-        "vertices and the constant c of the MPC's model"
-    )
-
-
-def assumptions(problem: Problem) -> list[str]:
-    loop = problem.loop
-    plant = linear_plant(problem)
-    if loop.process_disturbance.any():
-        plant += " plus the stated process disturbance"
-    if problem.nonlinear:
-        plant += " (the nonlinear model's linearisation at the set point)"
-    noise = "to within the stated noise" if loop.measurement_noise.any() else "exactly"
-    residual = (
-        f"Doubles hold the set point only so well that a state may move by {upward(loop.set_point_residual.max())} "
-        "in a step there. The region's invariance and the final box cover that; the verdict leaves it out."
-    )
-    memory = (
-        f"The controller's memory ({', '.join(problem.state_names[-loop.memory :])}) is part of the state. "
-        "The caller keeps it, and updates it as its rows of A and B say."
-    )
-    return [
-        f"{plant}, with the discrete-time matrices as double-precision numbers.",
-        *[memory] * bool(loop.memory),
-        *[residual] * bool(loop.set_point_residual.any()),
-        f"The whole state is measured {noise} at every step, and the input acts in that same step.",
-        f"The state starts in {'the box of starts or in ' * (loop.start is not None)}the certified region.",
-        "The verdict is about the controller in real arithmetic. The final box is about the generated code."
-        + " So is the way from a start to the region." * (loop.start is not None),
-        *TRUST,
-    ]
-
-
 def _without_witness(name: str, reason: str, level: float, advice: list[str]) -> Failure:
     return Failure(condition=name, reason=reason, level=level, margin=None, witness=None, advice=advice)
 
@@ -257,8 +201,12 @@ def too_disturbed(level: float) -> Failure:
 
 def not_at_rest(level: float) -> Failure:
     reason = "the set point is not quite an equilibrium, and this loop is too slow to hold what is left"
-    advice = "Give setpoint.x alone, or write the problem in deviations from the set point."
-    return _without_witness("set point", reason, level, [advice])
+    return _without_witness("set point", reason, level, [_IN_DEVIATIONS])
+
+
+def off_the_set_point(level: float) -> Failure:
+    reason = "the set point is not quite an equilibrium, so the loop may rest beside it"
+    return _without_witness("set point", reason, level, [_IN_DEVIATIONS])
 
 
 def disagreement(level: float, check: CrossCheck) -> Failure:

@@ -12,10 +12,12 @@ from nncodegen.model import Array, InputError, Polytope, Problem
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.numerics.support import half_widths
-from nncodegen.trusted.rigorous.digits import upward
+from nncodegen.trusted.rigorous.digits import range_text, upward
 
 BEYOND = 4.0
 """How many times as far out as that ellipsoid a supplied limit lies."""
+NO_INPUT_LIMIT, NO_STATE_LIMIT = "The code needs a range for every input", "No state has a limit"
+"""By these first words of a note, a stored problem shows what was supplied. They must not change."""
 
 
 def _usable_level(P: Array, rows: Array, limits: Polytope, center: Array) -> float:
@@ -50,7 +52,9 @@ def _far_box(problem: Problem, rows: Array, center: Array) -> Array:
 
 
 def ranges_in_words(names: tuple[str, ...], box: Array, which: NDArray[np.bool_]) -> str:
-    return ", ".join(f"{names[i]} from {box[0, i]:.6g} to {box[1, i]:.6g}" for i in np.flatnonzero(which))
+    return ", ".join(
+        f"{names[i]} {range_text(box[0, i], box[1, i], inward=True)}" for i in np.flatnonzero(which)
+    )
 
 
 def with_missing_limits(problem: Problem) -> Problem:
@@ -62,11 +66,11 @@ def with_missing_limits(problem: Problem) -> Problem:
         ends = np.array(inputs.axis_limits())
         box = np.where(np.isfinite(ends), ends, _far_box(given, solve_lqr(given.design).K, given.u_eq))
         ranges = ranges_in_words(given.input_names, box, np.isinf(ends[0]) | np.isinf(ends[1]))
-        note = f"The code needs a range for every input, so it keeps {ranges}. Set u_min and u_max to change that."
+        note = f"{NO_INPUT_LIMIT}, so it keeps {ranges}. Set u_min and u_max to change that."
         problem = replace(problem, input_set=Polytope.box(*box), notes=(*problem.notes, note))
     if not len(given.state_set.g):
         box = _far_box(given, np.eye(given.states), given.x_eq)
         ranges = ranges_in_words(given.state_names, box, np.ones(given.states, np.bool_))
-        note = f"No state has a limit, so the proof takes {ranges}. Set x_min and x_max to change that."
+        note = f"{NO_STATE_LIMIT}, so the proof takes {ranges}. Set x_min and x_max to change that."
         problem = replace(problem, state_set=Polytope.box(*box), notes=(*problem.notes, note))
     return problem

@@ -13,6 +13,8 @@ FREE_RUN = 200
 
 START_USAGE = 0.25
 """From supplied starts, the linear law uses about this share of each limit."""
+NO_START = "There is no [start]"
+"""By these first words of a note, a stored problem shows that its starts were supplied. They must not change."""
 
 
 def supplied_start(draft: Problem, run: Array, rate: Array | None = None) -> tuple[Array, str]:
@@ -35,7 +37,7 @@ def supplied_start(draft: Problem, run: Array, rate: Array | None = None) -> tup
     widths = np.array([float(downward(each, 1)) for each in START_USAGE / shares / np.sqrt(n)])
     box = plant.x_eq + np.array([-widths, widths])
     ranges = ranges_in_words(draft.state_names, box, np.ones(n, np.bool_))
-    return box, f"There is no [start], so the proof is for starts with {ranges}. Add one to change that."
+    return box, f"{NO_START}, so the proof is for starts with {ranges}. Add one to change that."
 
 
 def free_run(design: MpcDesign, gain: Array, states: int) -> Array:

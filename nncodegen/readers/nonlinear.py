@@ -1,5 +1,6 @@
 """Nonlinear plants in: equations as text, or a CasADi function, and their linearisation."""
 
+import re
 from typing import Any
 
 import casadi
@@ -31,6 +32,9 @@ _FORMS = {
     "NOT": "if_else({0}, 0, 1)",
     "IF_ELSE_ZERO": "if_else({0}, {1}, 0)",
 }
+_EXPONENT_SIGN = re.compile(r"((?<![\w.])[\d.]+[eE])[+-]")
+_OPERATOR = re.compile(r"\*\*|[\^()*/,<>]|(?<![\^*+-])[+-]")
+"""A sign after another operator belongs to its operand."""
 
 
 def from_function(function: Any, continuous: bool) -> NonlinearPlant:
@@ -74,6 +78,29 @@ def from_function(function: Any, continuous: bool) -> NonlinearPlant:
         raise InputError("plant.model", f"it has {x.numel()} states but {len(equations)} outputs")
     states, inputs = ([f"{symbol}{i}" for i in range(each.numel())] for symbol, each in (("x", x), ("u", u)))
     return NonlinearPlant(tuple(states), tuple(inputs), tuple(definitions), tuple(equations), continuous)
+
+
+def _is_stacked_power(text: str) -> bool:
+    """Whether a power's exponent is itself a power, with no brackets around that."""
+    last = [""]  # for each open bracket, the power that is still in force there
+    for token in _OPERATOR.findall("".join(_EXPONENT_SIGN.sub(r"\1", text).split())):
+        if token in ("^", "**"):
+            if last[-1] and "^" in (token, last[-1]):
+                return True
+            last[-1] = token
+        elif token == "(":
+            last.append("")
+        elif token == ")":
+            last = last[:-1] or [""]
+        else:
+            last[-1] = ""
+    return False
+
+
+def require_one_meaning(field: str, text: str) -> None:
+    if _is_stacked_power(text):
+        cause = "a^b^c is (a^b)^c in MATLAB and a^(b^c) in Python. Write the brackets that you mean"
+        raise InputError(field, f"{text!r:.60} is in doubt: {cause}")
 
 
 def linearisation(model: NonlinearPlant) -> Linearisation:

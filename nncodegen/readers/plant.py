@@ -11,9 +11,19 @@ from scipy.linalg import expm, matrix_balance
 from nncodegen.model import Array, InputError
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.readers import schema
+from nncodegen.readers.reading import LAST_BITS, SOLVED_BITS
 from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.values import Values, describe, real_array
 from nncodegen.trusted.rigorous.exact import rational
+
+STIFF, DUST = 50.0, 1e-2
+"""Above the first, the terms of an exponential bound nothing. The second is the share that a zero may pick up."""
+FASTEST_GROWTH = 3.0
+"""No plant is sampled so slowly that it grows by this factor in one step."""
+LOOKS_CONTINUOUS = (
+    "plant.A looks like a continuous-time matrix, and was taken as a discrete-time one. If the plant is ẋ = Ax + Bu, "
+    'set time = "continuous" and dt in [plant]. If it is x⁺ = Ax + Bu, set time = "discrete".'
+)
 
 Linearisation = Callable[[Array, Array], tuple[Array, Array, Array]]
 """From (x, u) to the state's change or derivative there, A and B."""
@@ -49,6 +59,27 @@ class Plant:
 
     def discretised(self) -> tuple[Array, Array]:
         return self._held(self.B)
+
+    def spread(self) -> Array:
+        """How far another machine's discrete-time [A B] may be from ours.
+
+        The exponential errs by a share of the largest entry of the balanced matrix. Unless the plant is stiff, each
+        entry also errs by no more than a share of the terms that sum to it.
+        """
+        (n, m), result = self.B.shape, np.abs(np.hstack(self.discretised()))
+        if self.nonlinear is None and not self.continuous:
+            return np.zeros(result.shape)
+        given = np.abs(np.hstack([self.A, self.B])) * (self.dt if self.continuous and self.dt else 1.0)
+        joint = np.pad(given, ((0, m), (0, 0)))
+        balanced, (scale, _) = matrix_balance(joint, permute=False, separate=True)
+        units = scale[:n, None] / scale
+        sizes = np.maximum(balanced[:n], result / units).max(axis=0)
+        sizes[:n] = max(1.0, sizes[:n].max())
+        whole = units * sizes * max(1.0, balanced.sum(axis=0).max())
+        if self.nonlinear:
+            return np.asarray(SOLVED_BITS * whole)
+        terms = expm(balanced)[:n] * units if balanced.max() < STIFF else whole
+        return np.asarray(LAST_BITS * np.fmin(whole, terms + DUST * whole))
 
     def at(self, point: Array) -> "Plant":
         """The same plant, with the matrices that hold near this point."""
@@ -142,6 +173,12 @@ def _from_system(table: schema.Plant) -> schema.Plant:
     return table.model_copy(update={"A": system.A, "B": system.B, "time": time, "dt": dt})
 
 
+def _looks_continuous(A: Array) -> bool:
+    """Sampling gives modes near 1. Those of a continuous plant lie around 0 and to the left of it, and may be large."""
+    modes = np.linalg.eigvals(A)
+    return bool(np.trace(A) <= 0 or modes.real.min() <= -1 or np.abs(modes).max() >= FASTEST_GROWTH)
+
+
 def _linear(table: schema.Plant, values: Values) -> Plant:
     if table.system is not None:
         table = _from_system(table)
@@ -163,6 +200,8 @@ def _linear(table: schema.Plant, values: Values) -> Plant:
         if table.c is None
         else values.vector("plant.c", np.atleast_1d(values.array("plant.c", table.c)), n, "state")
     )
+    if table.time is None and _looks_continuous(A):
+        values.notes.append(LOOKS_CONTINUOUS)
     return Plant(A, B, c, table.time == "continuous", table.dt)
 
 
@@ -179,7 +218,7 @@ def _parameter(name: str, given: object) -> tuple[float, float]:
 
 
 def _nonlinear(table: schema.Plant) -> NonlinearPlant:
-    from nncodegen.readers.nonlinear import from_function  # CasADi is slow to load
+    from nncodegen.readers.nonlinear import from_function, require_one_meaning  # CasADi is slow to load
 
     field = "plant.equations" if table.equations else "plant.model"
     if sum(given is not None for given in (table.A, table.B, table.c, table.system, table.model)) > (
@@ -200,6 +239,8 @@ def _nonlinear(table: schema.Plant) -> NonlinearPlant:
         raise InputError("plant.input_names", "equations need the names of the inputs")
     if len(states) != len(table.equations) or len(set(names)) < len(names):
         raise InputError(field, "there must be one for each state, and no name may be used twice")
+    for index, text in enumerate(table.equations):
+        require_one_meaning(f"plant.equations[{index}]", text)
     ends = {name: _parameter(name, value) for name, value in table.parameters.items()}
     return NonlinearPlant(
         states,

@@ -21,7 +21,8 @@ from nncodegen.readers.files import read_text
 from nncodegen.readers.limits import NO_LIMIT, Limits, read_limits
 from nncodegen.readers.missing_limits import with_missing_limits
 from nncodegen.readers.outputs import Outputs, read_outputs
-from nncodegen.readers.plant import read_plant
+from nncodegen.readers.plant import LOOKS_CONTINUOUS, read_plant
+from nncodegen.readers.reading import Reading, solved_spread, written_digest
 from nncodegen.readers.sizes import LONGEST_NAME
 from nncodegen.readers.tracking import MemoryKeys, with_tracking
 from nncodegen.readers.uncertain import read_vertices, with_uncertainty
@@ -30,6 +31,8 @@ from nncodegen.readers.values import Values, half_widths, labels
 # <name>.h would hide one of these from every file that has the output folder on its include path.
 _HEADERS = """arduino assert board complex ctype errno features fenv float inttypes limits locale math signal stdarg
 stdbool stddef stdint stdio stdlib string strings time unistd wchar"""
+_ABOUT_DYNAMICS = ("plant", "setpoint", "reference", "sensors", "mpc")
+"""The tables whose refusal may come of taking the plant in the wrong time."""
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -42,7 +45,10 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_problem(path: str | PathLike[str]) -> Problem:
     """The problem in a TOML or JSON file. Files that it names are found beside it."""
-    path = Path(path)
+    return reading_of_file(Path(path)).problem
+
+
+def reading_of_file(path: Path) -> Reading:
     try:
         text = read_text(path)
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
@@ -50,7 +56,7 @@ def read_problem(path: str | PathLike[str]) -> Problem:
             tables = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
         except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
             raise InputError("", f"it is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-        return problem_from_dict(tables, path.parent)
+        return reading_of_tables(tables, path.parent)
     except InputError as error:
         raise error.in_file(path) from None
 
@@ -142,8 +148,21 @@ def _output_fields(
 
 def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | None = None) -> Problem:
     """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
+    return reading_of_tables(tables, Path(folder or ".")).problem
+
+
+def reading_of_tables(tables: Mapping[str, Any], folder: Path) -> Reading:
     file = schema.parse(tables)
-    values = Values(Path(folder or "."), file.stated_inputs)
+    values = Values(folder, file.stated_inputs)
+    try:
+        return _reading(file, values)
+    except InputError as error:
+        if LOOKS_CONTINUOUS not in values.notes or error.field.partition(".")[0] not in _ABOUT_DYNAMICS:
+            raise
+        raise InputError(error.field, f"{error.cause}. {LOOKS_CONTINUOUS}", error.source) from None
+
+
+def _reading(file: schema.ProblemFile, values: Values) -> Reading:
     if file.setpoint.y is not None and (file.setpoint.x is not None or file.setpoint.u is not None):
         raise InputError("setpoint.y", "give the set point as outputs, or as x and u, and not as both")
     plant, point, given = read_plant(file.plant, file.setpoint, values)
@@ -193,6 +212,11 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
     )
     problem = without_drifting_states(problem, rest.plant.A, memory.state_rows(n))
     if memory.first_used:
-        return with_uncertainty(with_tracking(problem, memory, values))
-    check_regulator(problem)
-    return with_uncertainty(with_missing_limits(problem))
+        problem = with_uncertainty(with_tracking(problem, memory, values))
+    else:
+        check_regulator(problem)
+        problem = with_uncertainty(with_missing_limits(problem))
+    resting = np.append(rest.x, rest.u)
+    point_spread = np.where(given & (resting == point), 0.0, solved_spread(resting))
+    written = written_digest(file, values.read, problem)
+    return Reading(problem, written, rest.plant.spread(), point_spread, inputs.polytope)

@@ -1,6 +1,7 @@
 """The [reference] table: which outputs are tracked, over what range, and at which equilibria."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -12,7 +13,7 @@ from nncodegen.readers.limits import NO_LIMIT
 from nncodegen.readers.outputs import Outputs
 from nncodegen.readers.plant import equilibrated
 from nncodegen.readers.values import Values, labels
-from nncodegen.trusted.rigorous.digits import downward, upward
+from nncodegen.trusted.rigorous.digits import range_ends
 
 SOLVED = 1e-9
 """The residual of an equilibrium, as a share of its terms."""
@@ -126,7 +127,8 @@ def require_reachable(problem: Problem) -> None:
         kind = "an input" if 0 <= worst - first_input < len(problem.input_set.g) else "a state or an output"
         where = extension.tracking.range[1 * (by_reference[worst] > 0), np.arange(ends.shape[1])]
         low, high = _fitting(by_reference, SUGGESTED_USAGE * room, ends) + extension.reference_eq
-        fits = f"min = [{', '.join(upward(x, 4) for x in low)}] and max = [{', '.join(downward(x, 4) for x in high)}]"
+        least, most = zip(*map(partial(range_ends, inward=True), low, high), strict=True)
+        fits = f"min = [{', '.join(least)}] and max = [{', '.join(most)}]"
         raise InputError(
             "reference.min and max",
             f"the equilibrium of the reference {where.tolist()} takes {used.max():.0%} of the limit of {kind}, and "

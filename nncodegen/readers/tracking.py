@@ -11,7 +11,7 @@ from nncodegen.mpc.tracking import TrackingMpc
 from nncodegen.readers import schema
 from nncodegen.readers.design import check_regulator, check_weight
 from nncodegen.readers.limits import read_ends
-from nncodegen.readers.missing_limits import BEYOND, ranges_in_words
+from nncodegen.readers.missing_limits import BEYOND, NO_INPUT_LIMIT, ranges_in_words
 from nncodegen.readers.missing_start import free_run, supplied_start
 from nncodegen.readers.observer import DECAYING, design_observer
 from nncodegen.readers.outputs import Outputs, read_matrix
@@ -143,9 +143,7 @@ def _supplied_inputs(draft: Problem, run: Array, travel: Array, offset: Array) -
     ends = np.array(draft.input_set.axis_limits())
     box = np.where(np.isfinite(ends), ends, draft.u_eq + np.outer([-1.0, 1.0], reach))
     ranges = ranges_in_words(draft.input_names, box, np.isinf(ends[0]) | np.isinf(ends[1]))
-    note = (
-        f"The code needs a range for every input, so it keeps {ranges}. Set u_min and u_max to change that."
-    )
+    note = f"{NO_INPUT_LIMIT}, so it keeps {ranges}. Set u_min and u_max to change that."
     return Polytope.box(*box), note
 
 

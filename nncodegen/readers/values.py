@@ -78,6 +78,7 @@ class Values:
     inputs: int | None = None
     states: int | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    read: dict[str, Array] = dataclasses.field(default_factory=dict)
 
     def _may_be(self, field: str, table: Array) -> bool:
         """Whether the table has a shape that this key can take, as far as the sizes are known."""
@@ -124,6 +125,7 @@ class Values:
             self.inputs = array.size // self.states
         if not array.size:
             raise InputError(field, "it is empty")
+        self.read[field] = array.copy()
         return array
 
     def vector(self, field: str, value: object, size: int, of: str, null: float | None = None) -> Array:

@@ -158,6 +158,7 @@ def render_report(
     design: Design | None = None,
     training: Training | None = None,
     budget: Budget = UNLIMITED,
+    replay_seconds: float | None = None,
 ) -> str:
     """The report as one HTML page that needs no other file.
 
@@ -168,6 +169,7 @@ def render_report(
         design: None if no Verilog ships.
         training: None if the user gave the network.
         budget: Figures are left out once it ends.
+        replay_seconds: None unless the checker has confirmed the proof.
     """
     problem = controller.problem
     figures: dict[str, Any] = dict.fromkeys(
@@ -190,6 +192,7 @@ def render_report(
         inputs=inputs,
         varying=_varying_entries(problem),
         file_hashes=file_hashes,
+        replay_seconds=replay_seconds,
         show=wording,
         small_share=SMALL_SHARE,
         hurried=watch.ran_out,

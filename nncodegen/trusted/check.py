@@ -12,20 +12,18 @@ from pydantic import Field
 from nncodegen.model import InputError
 from nncodegen.trusted.checker.argument import replay
 from nncodegen.trusted.checker.facts import Facts
+from nncodegen.trusted.checker.ledger import Passed, unconfirmed_fields
 from nncodegen.trusted.checker.sources import compare_sources
-from nncodegen.trusted.checker.verdict import require_verdict, unconfirmed
+from nncodegen.trusted.checker.subject import subject
+from nncodegen.trusted.checker.verdict import require_verdict, require_wording
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.document import Document
-from nncodegen.trusted.formats.manifest import (
-    CERTIFICATE,
-    MANIFEST,
-    PROOF,
-    read_manifest,
-)
+from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, PROOF, Manifest, read_manifest
 from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program, uncovered_parts
-from nncodegen.trusted.formats.proof_file import read_claims
-from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.formats.other_files import files_in, stand_ins
+from nncodegen.trusted.formats.proof_file import read_claims, unread_parts
 from nncodegen.trusted.rejection import Rejected, at
+from nncodegen.trusted.sources.editions import known_faults
 
 KEPT_BYTES = 31 << 20
 """Freeing one block of this size makes glibc keep its memory, and not fault it in again for each batch."""
@@ -34,7 +32,8 @@ KEPT_BYTES = 31 << 20
 class Checked(Document):
     """The claims that were proved again, and each place at which the folder fails.
 
-    `unconfirmed` has the keys of the certificate that are for the reader, and were not proved again.
+    `subject` says what they are about. `unconfirmed` has every stored field and every file on which no claim rests,
+    and `warnings` the known faults of older code.
     """
 
     passed: bool
@@ -42,58 +41,85 @@ class Checked(Document):
     failures: list[str]
     seconds: float
     unconfirmed: list[str] = Field(default_factory=list)
+    subject: list[str] = Field(default_factory=list)
+    warnings: list[str] = Field(default_factory=list)
 
 
-def _replay(path: Path, program: Program, certificate: Certificate, left_out: list[str]) -> Iterator[str]:
-    """Yields each confirmed claim. Once all are, `left_out` receives the keys that were not replayed."""
-    if not path.is_file():
-        raise Rejected(f"{PROOF}: it is missing; run `nncodegen build` again to write it")
-    np.empty(KEPT_BYTES, np.uint8)
-    facts = Facts(program)
-    with at(PROOF), zipfile.ZipFile(path) as archive:
-        yield from replay(read_claims(archive, certificate), facts)
-    with at(CERTIFICATE):
-        require_verdict(facts, certificate)
-    left_out += unconfirmed(facts, certificate)
+class _Findings:
+    def __init__(self, folder: Path, manifest: Manifest, progress: Callable[[str], None] | None) -> None:
+        self.folder, self.manifest, self.progress = folder, manifest, progress
+        self.confirmed, self.failures, self.unconfirmed, self.subject = (list[str]() for _ in range(4))
+        self.compared = [CERTIFICATE, MODEL, PROOF]
+
+    def _replay(self, facts: Facts, certificate: Certificate) -> Iterator[str]:
+        if not (self.folder / PROOF).is_file():
+            raise Rejected(f"{PROOF}: it is missing; run `nncodegen build` again to write it")
+        np.empty(KEPT_BYTES, np.uint8)
+        with at(PROOF), zipfile.ZipFile(self.folder / PROOF) as archive:
+            yield from replay(read_claims(archive, certificate), facts)
+            unread = [f"{PROOF}: {part}" for part in unread_parts(archive)]
+        with at(CERTIFICATE):
+            require_verdict(facts, certificate)
+            require_wording(facts.program, certificate, self.manifest.edition)
+        self.unconfirmed += unconfirmed_fields(Passed(facts, certificate, self.manifest)) + unread
+
+    def _follow(self, claims: Iterator[str]) -> None:
+        try:
+            for claim in claims:
+                self.confirmed.append(claim)
+                if self.progress is not None:
+                    self.progress(claim)
+        except Rejected as error:
+            self.failures.append(str(error))
+
+    def check_claims(self) -> None:
+        if not self.manifest.sources or not (certificate := read_certificate(self.folder)).certified:
+            raise InputError("", "it holds no certified code, because its build failed", str(self.folder))
+        program = stored_program(self.folder, certificate)
+        self.subject += subject(program.controller.problem)
+        strangers = uncovered_parts(program, certificate)
+        self.failures += [
+            f"{MODEL}: the {part} is not the one that {CERTIFICATE} covers" for part in strangers
+        ]
+        self._follow(self._replay(Facts(program), certificate))
+        if not strangers:
+            self._follow(compare_sources(self.folder, program, certificate, self.manifest, self.compared))
+
+    def check_files(self) -> None:
+        folder, manifest = self.folder, self.manifest
+        self.failures += [
+            f"{name}: it is not the file that {MANIFEST} records" for name in manifest.changed(folder)
+        ]
+        self.failures += [f"{name}: {cause}" for name, cause in stand_ins(folder, manifest.sources).items()]
+        if not self.failures:
+            self.failures += [
+                f"{MANIFEST}: it lacks {name}" for name in self.compared if name not in manifest.files
+            ]
+            self.unconfirmed += [name for name in files_in(folder) if name not in (*self.compared, MANIFEST)]
 
 
 @np.errstate(all="ignore")  # an overflow can only reject
 def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None = None) -> Checked:
-    """Proves the certificate of an output folder again from its stored proof, and compares its sources.
-
-    Args:
-        folder: What `build` or `generate` wrote.
-        progress: Called with each claim once it is confirmed.
-    """
+    """`nncodegen.check`, without the comparison with the user's inputs."""
     path, started = Path(folder), time.monotonic()
     manifest = read_manifest(path)
     if manifest is None:
         raise InputError("", f"it is not an output folder of nncodegen: it has no {MANIFEST}", str(path))
-    confirmed: list[str] = []
-    failures: list[str] = []
-    left_out: list[str] = []
+    found = _Findings(path, manifest, progress)
     try:
-        if not manifest.sources or not (certificate := read_certificate(path)).certified:
-            raise InputError("", "it holds no certified code, because its build failed", str(path))
-        program = stored_program(path, certificate)
+        found.check_claims()
     except InputError as error:
-        failures.append(str(error))
-    else:
-        strangers = uncovered_parts(program, certificate)
-        failures += [f"{MODEL}: the {part} is not the one that {CERTIFICATE} covers" for part in strangers]
-        steps = [_replay(path / PROOF, program, certificate, left_out)]
-        if not strangers:
-            steps.append(compare_sources(path, program, certificate, manifest))
-        for step in steps:
-            try:
-                for claim in step:
-                    confirmed.append(claim)
-                    if progress is not None:
-                        progress(claim)
-            except Rejected as error:
-                failures.append(str(error))
-    failures += [f"{name}: it is not the file that {MANIFEST} records" for name in manifest.changed(path)]
-    seconds = round(time.monotonic() - started, 2)
+        found.failures.append(str(error))
+    try:
+        found.check_files()
+    except OSError as error:
+        found.failures.append(f"{error.filename}: {error.strerror}")
     return Checked(
-        passed=not failures, confirmed=confirmed, failures=failures, seconds=seconds, unconfirmed=left_out
+        passed=not found.failures,
+        confirmed=found.confirmed,
+        failures=found.failures,
+        seconds=round(time.monotonic() - started, 2),
+        unconfirmed=found.unconfirmed,
+        subject=found.subject,
+        warnings=known_faults(path, manifest),
     )

@@ -16,7 +16,6 @@ from nncodegen.model import Array, ClosedLoop
 from nncodegen.trusted.plain_code import PlainCode
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.equilibria import NEGLIGIBLE
 from nncodegen.trusted.rigorous.hull import departures
 from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
 from nncodegen.trusted.rigorous.passage import finer
@@ -105,6 +104,7 @@ class NearSetPoint:
             equations.residuals(*self.parts)
             if equations
             else departures(plant, self.code.vertices) @ plant.set_point
+            + Ball(0 * plant.x_eq, plant.set_point_residual)
         )
         length = (Ball((factors @ moved[..., None])[..., 0].length().max()) / (1 - Ball(rate))).upper
         return (rate, (Ball(extent(factors)) * length).upper) if length <= 1 else never
@@ -117,8 +117,3 @@ def _inverses(factors: Array) -> Ball:
 def extent(factors: Array) -> Array:
     """A box that holds each ball ‖Lx‖ ≤ 1."""
     return np.asarray(_inverses(factors).length().max(axis=0))
-
-
-def negligible(code: PlainCode) -> Array:
-    """The loop counts as converging to the set point if it ends within this box."""
-    return np.asarray(NEGLIGIBLE * np.ptp(code.measured, axis=0) / 2)

@@ -1,15 +1,18 @@
 """Refuses a folder, and says where it fails."""
 
+import math
+import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.rigorous.digits import downward, upward
+from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, upward
 
 MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, EOFError, MemoryError)
 UNREADABLE = (OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -19,19 +22,45 @@ class Rejected(Exception):
     """The proof does not show what is claimed. The message names the place, from the outermost step inwards."""
 
 
+class OutOfTime(Exception):
+    """The replay was stopped, so it has neither confirmed nor refused the folder."""
+
+
+_DEADLINE = ContextVar("deadline", default=math.inf)
+
+
+@contextmanager
+def stopped_at(moment: float) -> Iterator[None]:
+    """A replay in this block raises `OutOfTime` at its first test after this moment of `time.monotonic`."""
+    token = _DEADLINE.set(moment)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
+def stop_if_late() -> None:
+    if time.monotonic() > _DEADLINE.get():
+        raise OutOfTime
+
+
 def require(holds: Any, cause: str) -> None:
     """A comparison with NaN is false, so an overflow can only reject."""
+    stop_if_late()
     if not np.all(holds):
         entry = f" (entry {', '.join(map(str, np.argwhere(~holds)[0]))})" if np.size(holds) > 1 else ""
         raise Rejected(cause + entry)
 
 
 def at_most(proved: Any, claimed: Any, what: str) -> None:
+    stop_if_late()
     proved, claimed = np.broadcast_arrays(proved, claimed)
     holds = proved <= claimed
     if not holds.all():
         first = np.argmin(holds)
-        shown = upward(proved.flat[first], 9), downward(claimed.flat[first], 9)
+        pair = proved.flat[first], claimed.flat[first]
+        digits = max(9, digits_to_tell(*pair, 2))
+        shown = upward(pair[0], digits), downward(pair[1], digits)
         require(holds, f"{what}: {shown[0]} is proved, above {shown[1]}")
 
 

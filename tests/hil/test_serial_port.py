@@ -14,8 +14,8 @@ from built_folders import generated, subject
 import nncodegen
 from nncodegen import InputError, LinkError
 from nncodegen.hil import links
-from nncodegen.hil.firmware import identity
 from nncodegen.hil.protocol import Frame, Request, Session
+from nncodegen.trusted.sources.binding import identity
 
 pytest.importorskip("serial")
 

@@ -11,16 +11,18 @@ from nncodegen.mpc.true_plants import true_plants
 from nncodegen.prove.passages.failures import UnprovedError
 from nncodegen.prove.passages.terminal import Followed
 from nncodegen.prove.starts import stated_start
-from nncodegen.trusted.formats.certificate import Implementation, Region, Shortfall
+from nncodegen.trusted.formats.certificate import Implementation, Shortfall, Tolerance
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.tolerance import travel
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.subdivision import part_of
 
-NO_REGION = Region(level=0.0, function="quadratic", horizon=0, P=[], largest_level=0.0, ellipsoid_level=0.0)
 MOVED = 1e-9
-"""A plant holds an equilibrium if it moves that by no more than this share of the starts and the equilibria."""
+"""A plant holds an equilibrium if it moves that by no more than this share of each state's travel."""
+ROUNDING = 1e-12
+"""And by this share of the terms that a step sums."""
 DRAWN_PLANTS = 1000
 
 
@@ -33,6 +35,7 @@ class Reached:
     box: Array
     rounding: Array
     starts: Followed
+    tolerance: Tolerance | None
 
 
 def equilibrium_moves(problem: Problem) -> bool:
@@ -44,10 +47,9 @@ def equilibrium_moves(problem: Problem) -> bool:
         f = (
             sample_box(tracking.range, DRAWN_PLANTS, rng) - problem.extension.reference_eq
         ) @ tracking.steady.T
-    sizes = np.abs(np.vstack([problem.start, problem.plant.x_eq + f[:, : problem.states]])).max(axis=0)
-    return bool(
-        (np.abs(plants.departure(f, plants.draw(DRAWN_PLANTS, rng))) > MOVED * (sizes + sizes.max())).any()
-    )
+    terms = np.abs(np.hstack([problem.A, problem.B])) @ np.abs(problem.plant.set_point)
+    allowed = MOVED * travel(problem).states + ROUNDING * terms
+    return bool((np.abs(plants.departure(f, plants.draw(DRAWN_PLANTS, rng))) > allowed).any())
 
 
 def reached_keys(reached: Reached, norm: Norm) -> dict[str, Any]:
@@ -57,6 +59,7 @@ def reached_keys(reached: Reached, norm: Norm) -> dict[str, Any]:
     counts = {"steps": reached.starts.steps, "cells": len(reached.starts.leaves[2])}
     return {
         "start": stated_start(start).model_copy(update=counts),
+        "tolerance": reached.tolerance,
         "implementation": Implementation(
             format=program.format,
             rounding_error=float(rounding),

@@ -171,7 +171,9 @@ class Prover:
         if settles is None:
             raise failures.closed_gate() if budget.remaining else out_of_time()
         maps, estimates = network_maps(program.controller, code.accepted), self._estimate(warm_up)
-        stable = equilibria_stable(code, maps, settles.box[: len(survey.errors)], survey.modes)
+        stable, tolerance = equilibria_stable(
+            program.controller.problem, code, maps, settles.box[: len(survey.errors)], survey.modes
+        )
         limits = np.array(program.controller.loop.input_set.axis_limits())
         rounding = padded(code_error(code.layers, maps, code.accepted, limits))
         terminal = TerminalSetReturns(rows=self.destination.rows, **returning.tree)
@@ -200,4 +202,4 @@ class Prover:
             + (self.eased.cells if self.eased else 0),
             taken_share=share,
         )
-        return Proved(program, claims, box, rounding, starts, tracked)
+        return Proved(program, claims, box, rounding, starts, tolerance, tracked)

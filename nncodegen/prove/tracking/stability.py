@@ -3,26 +3,29 @@
 import numpy as np
 import scipy
 
-from nncodegen.model import Array
+from nncodegen.model import Array, Problem
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.mpc.modes import Modes
 from nncodegen.prove.passages.settling import REPLAY_MARGIN
+from nncodegen.prove.tolerance import MARGIN, tolerance_of
+from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.memory_claims import EquilibriaStable
 from nncodegen.trusted.rigorous.affine import Affine
-from nncodegen.trusted.rigorous.equilibria import LinearLoop
+from nncodegen.trusted.rigorous.equilibria import LinearLoop, distances
 from nncodegen.trusted.rigorous.memory_code import MemoryCode
+from nncodegen.trusted.tolerance import Distances
 
 
 def equilibria_stable(
-    code: MemoryCode, maps: list[Affine], box: Array, modes: Modes
-) -> EquilibriaStable | None:
+    problem: Problem, code: MemoryCode, maps: list[Affine], box: Array, modes: Modes
+) -> tuple[EquilibriaStable, Tolerance] | tuple[None, None]:
     """`box` bounds ξ."""
     linear = LinearLoop.on(code, maps, box)
     if linear is None:
-        return None
+        return None, None
     closed = modes.rows @ linear.closed.mid @ np.linalg.inv(modes.rows)
     if spectral_radius(closed).max() >= 1:
-        return None
+        return None, None
     if len(closed) > 1:
         factor = common_factor(closed)[0] @ modes.rows
     else:
@@ -31,6 +34,7 @@ def equilibria_stable(
             @ modes.rows
         )
     rate, end = linear.end(factor)
-    if not (rate < 1 and (2 * end <= box).all() and linear.is_negligible(2 * end, code.accepted)):
-        return None
-    return EquilibriaStable(rate=rate + (1 - rate) * REPLAY_MARGIN, factor=factor)
+    is_inside = rate < 1 and (MARGIN * end <= box).all()
+    if not is_inside or (tolerance := tolerance_of(problem, Distances(*distances(code, end)))) is None:
+        return None, None
+    return EquilibriaStable(rate=rate + (1 - rate) * REPLAY_MARGIN, factor=factor), tolerance

@@ -2,36 +2,12 @@
 
 from typing import Any
 
-from nncodegen.model import Controller, Problem
+from nncodegen.model import Problem
 from nncodegen.mpc.tracking import TrackingMpc
-from nncodegen.prove import wording
 from nncodegen.prove.passages.statement import equilibrium_moves
 from nncodegen.prove.tracking.prover import Proved
 from nncodegen.trusted.formats.certificate import Lqr
 from nncodegen.trusted.rigorous.digits import upward
-
-
-def _assumptions(problem: Problem) -> list[str]:
-    tracking, plant = problem.extension.tracking, problem.plant
-    acts = (
-        f"{tracking.delay} step{'s' * (tracking.delay > 1)} later" if tracking.delay else "in that same step"
-    )
-    sensed = "The whole state is" if tracking.measures_states else "The sensors' outputs Cx are"
-    noise = "to within the stated noise" if tracking.noise.any() else "exactly"
-    extras = " plus the stated process disturbance" * bool(plant.process_disturbance.any())
-    extras += " plus the effect of a constant offset on u, within its stated size" * bool(tracking.offsets)
-    return [
-        f"{wording.linear_plant(problem)}{extras}, with the discrete-time matrices as double-precision numbers.",
-        f"{sensed} measured {noise} at every step, and the input acts {acts}.",
-        "The state is in the box of starts at the reset, and the first step takes place at that same sampling "
-        "instant. Until the first input acts, the plant gets the set point's, as the code stores it.",
-        "The plant gets every input that the code gives, and nothing else changes the memory. After a status "
-        "that reports a lost or clamped measurement or damaged memory, only the limits of the inputs are proved.",
-        "The limits, the wait and the final box are proved for the generated code. Exponential stability is "
-        "proved for the loop in real arithmetic, on the final box. An end within a millionth of the range of each "
-        "network input counts as the equilibrium.",
-        *wording.TRUST,
-    ]
 
 
 def _summary(problem: Problem, format: str, proved: Proved) -> str:
@@ -63,12 +39,9 @@ def _summary(problem: Problem, format: str, proved: Proved) -> str:
     return " ".join(sentences)
 
 
-def common_keys(controller: Controller) -> dict[str, Any]:
-    problem, mpc = controller.problem, TrackingMpc(controller.problem)
-    return {
-        "lqr": Lqr(K=(mpc.lqr.K @ mpc.ahead).tolist(), level=0.0, F=None, g=None),
-        "assumptions": _assumptions(problem),
-    }
+def regulator(problem: Problem) -> Lqr:
+    mpc = TrackingMpc(problem)
+    return Lqr(K=(mpc.lqr.K @ mpc.ahead).tolist(), level=0.0, F=None, g=None)
 
 
 def certified_keys(proved: Proved) -> dict[str, Any]:

@@ -8,12 +8,10 @@ from nncodegen.prove import wording
 from nncodegen.prove.passages.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name
 from nncodegen.prove.passages.statement import covered_part
 from nncodegen.prove.passages.terminal import Followed
-from nncodegen.prove.start_failure import SMALLER_BOX
-from nncodegen.prove.tracking.gate import PADDING
+from nncodegen.prove.start_failure import SMALLER_BOX, stated_scale
 from nncodegen.prove.uncertain.survey import PlantSurvey
-from nncodegen.trusted.rigorous.digits import downward
 
-SHOWN_STEPS, SCALE_DIGITS = 400, 3
+SHOWN_STEPS = 400
 NARROWER = "Narrow the vertices, or the ranges of the parameters."
 
 
@@ -111,8 +109,7 @@ def not_followed(
         fault = UnprovedError(
             "starts", reason, [wording.MORE_TIME, "Make [start] smaller.", NARROWER], cause="unfinished"
         )
-    scale = found.covered_scale(box)
-    fault.scale = float(downward(scale * (1 - PADDING), SCALE_DIGITS)) if scale else 0.0
+    fault.scale = stated_scale(found, box)
     fault.open_starts = problem.plant.x_eq + followed.states(found.unproved)[:, : problem.states]
     if fault.scale:
         part = wording.ranges(problem, covered_part(problem, fault.scale))

@@ -116,7 +116,8 @@ class UncertainProver:
                 else out_of_time()
             )
         maps = network_maps(survey.controller, code.measured)
-        stable = set_point_stable(survey, code, maps, settles.box, budget.named("near the set point"))
+        found = set_point_stable(survey, code, maps, settles.box, budget.named("near the set point"))
+        stable, tolerance = found or (None, None)
         rounding = padded(
             code_error(
                 code.layers,
@@ -139,4 +140,4 @@ class UncertainProver:
             contraction=stable.rate if stable else None,
             cells=self.ending.cells + way.cells + len(starts.leaves[2]),
         )
-        return ProvedUncertain(self.program, claims, settles.box, rounding, starts, uncertain)
+        return ProvedUncertain(self.program, claims, settles.box, rounding, starts, tolerance, uncertain)

@@ -6,17 +6,22 @@ from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.prove.passages.settling import REPLAY_MARGIN
 from nncodegen.prove.passages.statement import equilibrium_moves
+from nncodegen.prove.tolerance import MARGIN, tolerance_of
 from nncodegen.prove.uncertain.survey import PlantSurvey
-from nncodegen.trusted.contracting import NearSetPoint, extent, negligible
+from nncodegen.trusted.contracting import NearSetPoint, extent
+from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.memory_claims import SetPointStable
 from nncodegen.trusted.plain_code import PlainCode
 from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.tolerance import NEGLIGIBLE, Distances, travel
 from nncodegen.verify.query import Budget
 
 MOST_HALVINGS, MOST_CORNERS, ENOUGH = 8, 4096, 0.4
 """The search for a norm ends once it shows that share of the decay which the eigenvalues allow."""
 BALL_MARGIN, LEAST_BALL = 1.01, 0.1
 """The ball is that much wider than the final box, and holds at least this share of the box that counts as a point."""
+
+Stable = tuple[SetPointStable, Tolerance]
 
 
 def _halvings(survey: PlantSurvey, count: int) -> list[int]:
@@ -37,7 +42,7 @@ def _halvings(survey: PlantSurvey, count: int) -> list[int]:
     return halvings
 
 
-def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> SetPointStable | None:
+def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> Stable | None:
     if (near := NearSetPoint.on(code, maps, box, halvings)) is None:
         return None
     closed = near.closed(np.tile(np.diag(1 / box), (2 ** len(halvings), 1, 1))).mid
@@ -52,16 +57,20 @@ def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int])
     if not is_accepted or (near := NearSetPoint.on(code, maps, reach, halvings)) is None:
         return None
     rate, end = near.ends(factors)
-    if not (2 * end <= np.minimum(negligible(code), reach)).all():
+    tolerance = tolerance_of(code.problem, Distances(end, np.zeros(0)))
+    if tolerance is None or not (MARGIN * end <= reach).all():
         return None
-    return SetPointStable(rate=rate + (1 - rate) * REPLAY_MARGIN, halvings=halvings, factors=factors)
+    return SetPointStable(
+        rate=rate + (1 - rate) * REPLAY_MARGIN, halvings=halvings, factors=factors
+    ), tolerance
 
 
 def set_point_stable(
     survey: PlantSurvey, code: PlainCode, maps: list[Affine], box: Array, budget: Budget
-) -> SetPointStable | None:
+) -> Stable | None:
     """With as few parts of the parameters' box as will do."""
-    box, has_parts = np.maximum(box, LEAST_BALL * negligible(code)), survey.problem.parameter_box.size > 0
+    box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(code.problem).states)
+    has_parts = survey.problem.parameter_box.size > 0
     for count in (
         range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(survey.problem) else [0]
     ):

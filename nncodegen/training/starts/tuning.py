@@ -171,6 +171,16 @@ class Tuning:
         both, outputs, firing, by_input, _ = self._backwards(bends, starts, drawn, margin, weight)
         y, v = np.split(both, [starts.shape[1]], axis=2)
         pulls = np.sqrt(np.einsum("tbi,tbi->b", by_input, by_input)) + 1e-300
+        kept = np.isfinite(pulls) & np.isfinite(both).all(
+            axis=(0, 2)
+        )  # equations may take a run out of their domain
+        if not kept.any():
+            return np.zeros(bends.table.size)
+        if not kept.all():
+            y, v, outputs, firing, by_input, pulls = (
+                *(each[:, kept] for each in (y, v, outputs, firing, by_input)),
+                pulls[kept],
+            )
         shares = np.minimum(
             1.0, MOST_PULL * np.percentile(pulls[pulls >= min(pulls.max(), 1e-200)], 80) / pulls
         )[:, None] / len(starts)

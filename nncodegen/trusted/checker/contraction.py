@@ -14,6 +14,7 @@ from nncodegen.trusted.checker.facts import Fact, Facts, present, require_same
 from nncodegen.trusted.checker.limits import input_shares
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.objectives import jacobians, largest, quadratic, sign_relations, stages_of
+from nncodegen.trusted.checker.resting import Rests
 from nncodegen.trusted.checker.step import LoopStep
 from nncodegen.trusted.checker.tree import maximum
 from nncodegen.trusted.formats.certificate import Certificate
@@ -35,6 +36,7 @@ from nncodegen.trusted.rigorous.matrices import (
     scaled_inverse,
     spectral_norm,
 )
+from nncodegen.trusted.tolerance import region_widths, standing_error
 
 HOLE_GROWTH, LARGEST_HOLE = 1.5, 0.5
 """The law must be homogeneous on a cube this much larger than the hole. With n states and n · hole below the
@@ -199,10 +201,10 @@ def replay_contraction_by_lipschitz(claim: ContractionByLipschitz, facts: Facts)
     return replace(fact, lipschitz=(claim.norm, claim.lipschitz))
 
 
-class Converges(Fact):
+class Converges(Rests):
     @property
     def sentence(self) -> str:
-        return "In real arithmetic, the loop converges to the set point exponentially."
+        return "In real arithmetic, the loop converges to the set point exponentially." + self.ending
 
 
 def replay_convergence(claim: Convergence, facts: Facts) -> Converges:
@@ -212,4 +214,6 @@ def replay_convergence(claim: Convergence, facts: Facts) -> Converges:
         require(lowest <= ideal.level, "the ideal decrease does not start at the floor")
         lowest = ideal.floor
     at_most(facts[Lyapunov].cost.outer(lowest), facts[Contracts].level, "the level that the loop reaches")
-    return Converges()
+    problem, P = facts.controller.problem, facts[Lyapunov].cost.P
+    end = standing_error(problem, P, facts[Contracts].factor)
+    return Converges(problem, end, region_widths(P, facts[Descends].level))

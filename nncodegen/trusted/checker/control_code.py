@@ -16,6 +16,7 @@ from nncodegen.trusted.checker.words import (
     conversion_of,
     input_words,
     require_implementation,
+    require_tested_starts,
 )
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import ControlCode
@@ -29,6 +30,7 @@ from nncodegen.trusted.rigorous.loop_code import real_starts, rounding_on
 from nncodegen.trusted.rigorous.memory_code import MemoryCode
 from nncodegen.trusted.rigorous.memory_loop import RateLimit
 from nncodegen.trusted.rigorous.network_maps import code_error, network_maps
+from nncodegen.trusted.sources.widening import drifting_reach
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,22 @@ def _rate(control: Control, format: CheckedLayer, inputs: Words, resting: Array)
     return RateLimit(ends, error)
 
 
+def _require_drift_ignored(control: Control) -> None:
+    """The proof takes the measurement of a drifting state as zero. In truth it is anything, so nothing may read it."""
+    memory, tracking, numbers = control.memory, control.extension.tracking, control.program.numbers
+    unread, estimated = np.flatnonzero(~tracking.sensors.any(axis=1)), control.extension.reads.estimated.stop
+    for name, layer in memory.layers.items():
+        if name != "gate":
+            columns = unread + estimated * (name != "first")
+            require(not layer.weight[:, columns].any(), f"{name}: it reads a state that may drift")
+    if observer := tracking.observer:
+        gains = np.array([observer.gain, observer.correction, observer.initial])
+        require(not gains[..., unread].any(), "the problem's observer reads a state that may drift")
+    reach = drifting_reach(numbers)
+    is_whole = (memory.measured[0, unread] <= -reach) & (reach <= memory.measured[1, unread])
+    require(is_whole & (memory.measured_scale[unread] == 1), "it refuses values of a state that may drift")
+
+
 def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
     program, control = facts.program, Control(facts.program)
     memory, extension = control.memory, control.extension
@@ -120,6 +138,11 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
             results = _results(layer, sources[name])
             if name != "gate":
                 results.require_same(estimate, "the estimates")
+    _require_drift_ignored(control)
+    if memory.starts is not None:
+        used = tracking.sensors.any(axis=1)
+        starts = shaped(extension.plant.start, 2, -1) / measured.scale[used]
+        require_tested_starts(program.numbers, memory.starts[:, used], starts)
     resting = program.decode(control.resting_words[control.words.past][: extension.plant.inputs])
     conversion = conversion_of(format, measured.scale)
     tested = None if memory.starts is None else checked_words(format, memory.starts, measured.scale).real

@@ -13,6 +13,7 @@ from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.region import EllipsoidInside
 from nncodegen.trusted.checker.starts import Arrives
+from nncodegen.trusted.checker.words import require_tested_starts
 from nncodegen.trusted.formats.claims import InRegion
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.region import RegionTest
@@ -49,6 +50,9 @@ def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
     )
     if test.box is not None:
         _require_proved_starts(code, test.box, facts[Arrives].box)
+        require_tested_starts(
+            facts.program.numbers, test.box, shaped(facts.loop.start, 2, -1) / first.source_scale
+        )
     return RegionTested(facts.controller.problem.name, test.box is not None)
 
 

@@ -12,7 +12,7 @@ from nncodegen.trusted.checker.facts import Facts, require_same
 from nncodegen.trusted.checker.passages import Estimated, Reached, StartsReached, SwitchesReached
 from nncodegen.trusted.checker.settling import Settled, Stable
 from nncodegen.trusted.checker.step_code import SetPointContracts
-from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.certificate import NO_REGION, Certificate
 from nncodegen.trusted.rejection import Rejected, at_most, require
 from nncodegen.trusted.rigorous.passage import step_counts
 
@@ -73,17 +73,10 @@ def _require_no_region(facts: Facts, certificate: Certificate, cells: int) -> No
         cells, sum(len(fact.lower) for fact in facts if isinstance(fact, Reached)), "the number of cells"
     )
     require_same(certificate.drifting, drift.places if drift else [], "drifting")
-    region = certificate.region
-    claims_region = any([region.level, region.inner_ellipsoid, region.axis_ranges, certificate.ladder])
+    claims_region = certificate.region != NO_REGION or certificate.ladder
     require(
         not claims_region and all(getattr(certificate, key) is None for key in _OF_A_REGION),
         "it states a region",
     )
     for fact in facts:
         fact.require_stated(certificate)
-
-
-def unconfirmed_with_no_region(certificate: Certificate) -> list[str]:
-    share = certificate.tracking is not None and certificate.tracking.taken_share is not None
-    optional = [key for key in ("conditions", "failure", "cross_check", "notes") if getattr(certificate, key)]
-    return [*["tracking.taken_share"] * share, "lqr", "summary", *optional]

@@ -27,7 +27,7 @@ from nncodegen.trusted.formats.memory_claims import (
 from nncodegen.trusted.formats.tape import Tape
 from nncodegen.trusted.plain_code import PlainCode
 from nncodegen.trusted.program.control import Control
-from nncodegen.trusted.rejection import Rejected, at, at_most, require, shaped
+from nncodegen.trusted.rejection import Rejected, at, at_most, require, shaped, stop_if_late
 from nncodegen.trusted.rigorous.basin import MOST_CELLS, Basin, Grid
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.estimation import MOST_ESTIMATE_STEPS, Estimation
@@ -159,6 +159,7 @@ def _follow(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp
             )
 
     for step in range(steps[-1] + 1):
+        stop_if_late()
         holds = corridor.holds(passage.span(sets, cuts, step), step)
         require_each(np.asarray(holds.all(axis=1)), f"may break a limit at step {step}")
         if ending := np.count_nonzero(steps == step):

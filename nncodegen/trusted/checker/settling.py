@@ -14,13 +14,15 @@ from nncodegen.model import Array
 from nncodegen.trusted.checker.control_code import ControlChecked
 from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts
 from nncodegen.trusted.checker.passages import StaysInBall, Terminal
+from nncodegen.trusted.checker.resting import Rests
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import EquilibriaStable, Settling
-from nncodegen.trusted.rejection import Rejected, at_most, require, shaped
+from nncodegen.trusted.rejection import Rejected, at_most, require, shaped, stop_if_late
 from nncodegen.trusted.rigorous.digits import upward
-from nncodegen.trusted.rigorous.equilibria import LinearLoop
+from nncodegen.trusted.rigorous.equilibria import LinearLoop, distances
 from nncodegen.trusted.rigorous.passage import MOST_SETTLING_STEPS, finer, followed
 from nncodegen.trusted.shrinking import box_of, next_radius
+from nncodegen.trusted.tolerance import Distances
 
 MOST_MEMORY, MOST_HALVINGS = 256, 12
 """They only bound the time that a damaged proof can take."""
@@ -77,6 +79,7 @@ def replay_settling(claim: Settling, facts: Facts) -> Settled:
     closed = code.loop(returns.passage.closed.metric, claim.memory)
     sets = source.enclosures(*finer((returns.lower, returns.upper), claim.halvings))
     for step, each in enumerate(islice(followed(closed, sets), max(claim.settled, claim.opened) + period)):
+        stop_if_late()
         if 0 <= step - claim.settled < period:
             at_most(np.abs(each.span(rows)).max(axis=(0, 1)), box, f"a half-width at step {step}")
         if 0 <= step - claim.opened < period:
@@ -85,17 +88,21 @@ def replay_settling(claim: Settling, facts: Facts) -> Settled:
 
 
 @dataclass(frozen=True)
-class Stable(Fact):
+class Stable(Rests):
     rate: float
 
     @property
     def sentence(self) -> str:
         rate = upward(self.rate, 6)
-        return f"On the final box, the loop in real arithmetic is linear, and contracts by {rate} in a step."
+        linear = (
+            f"On the final box, the loop in real arithmetic is linear, and contracts by {rate} in a step."
+        )
+        return linear + self.ending
 
     def require_stated(self, certificate: Certificate) -> None:
         assert certificate.tracking is not None
         at_most(self.rate, shaped(certificate.tracking.contraction), "tracking.contraction")
+        super().require_stated(certificate)
 
 
 def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:
@@ -107,7 +114,5 @@ def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:
         raise Rejected("a unit or a limit may change its side on the final box")
     rate, end = linear.end(shaped(claim.factor, count, count))
     require(rate <= claim.rate < 1, "the loop is not shown to contract at that rate")
-    require(
-        (end < box).all() and linear.is_negligible(end, code.accepted), "it does not end at the equilibrium"
-    )
-    return Stable(claim.rate)
+    require(end < box, "it does not end at the equilibrium")
+    return Stable(facts.controller.problem, Distances(*distances(code, end)), None, claim.rate)

@@ -1,6 +1,5 @@
 """The folder's sources are those of the certified Program, line for line."""
 
-import re
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
@@ -11,14 +10,16 @@ from google.protobuf.message import DecodeError
 from nncodegen.model import Controller
 from nncodegen.trusted.formats.adder_graph import ADDERS, AdderGraph
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.json_file import parse_json
 from nncodegen.trusted.formats.manifest import MANIFEST, Manifest, with_plain_line_ends
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.rejection import Rejected, at
-from nncodegen.trusted.sources.binding import BINDING_HEADER, emit_binding
+from nncodegen.trusted.rejection import Rejected, at, require
+from nncodegen.trusted.sources.binding import emit_binding, identity
 from nncodegen.trusted.sources.c_source import FLASH_MARK, Preference, emit_c
 from nncodegen.trusted.sources.editions import EDITION
 from nncodegen.trusted.sources.onnx_model import emit_onnx
+from nncodegen.trusted.sources.verilog_pipelined import named_layers
 from nncodegen.trusted.sources.verilog_source import emit_module
 
 SHOWN_CHARACTERS = 120
@@ -42,9 +43,26 @@ def _difference(path: Path, expected: str) -> str | None:
 
 
 def _meaning(model: bytes) -> tuple[onnx.GraphProto, object]:
-    """What an ONNX model computes follows from its graph, and from the operators that the graph names."""
+    """What an ONNX model computes follows from its graph, and from the operators that the graph names.
+
+    Of the rest, only the versions of the tools that wrote it may differ.
+    """
     parsed = onnx.load_from_string(model)
-    return parsed.graph, (list(parsed.opset_import), list(parsed.functions))
+    graph = onnx.GraphProto()
+    graph.CopyFrom(parsed.graph)
+    for key in ("graph", "ir_version", "producer_version"):
+        parsed.ClearField(key)
+    return graph, parsed
+
+
+def _adders(path: Path, program: Program, design: Design) -> AdderGraph:
+    """The emitter confirms each layer's graph. So the file may hold no other."""
+    graph = AdderGraph.model_validate(parse_json(path.read_bytes()))
+    is_used = design.form == "pipelined" and not program.memory
+    require(
+        is_used and graph.layers.keys() == named_layers(program).keys(), "the module has not these layers"
+    )
+    return graph
 
 
 def _expected_texts(
@@ -62,19 +80,13 @@ def _expected_texts(
         expected = emit_c(program, certificate, "#pragma HLS" in text, edition, prefer)
     if sorted(manifest.sources) != sorted(expected):
         raise Rejected(f"{MANIFEST}: its sources are not {' and '.join(expected)}")
-    with at(BINDING_HEADER):  # a wrong greeting stops a board's test, and changes no code
-        greeting = re.search(rb'IDENTITY "([\w ]*)"', (folder / BINDING_HEADER).read_bytes())
-        expected |= emit_binding(program, greeting[1].decode() if greeting else "", edition)
+    expected |= emit_binding(program, identity(program), edition)
     if DESIGN in manifest.files or (folder / f"rtl/{name}_step.v").exists():
         with at(DESIGN):
             design = Design.model_validate_json((folder / DESIGN).read_bytes())
             multipliers = design.multipliers if design.form == "folded" else None
         with at(ADDERS if ADDERS in manifest.files else DESIGN):
-            adders = (
-                AdderGraph.model_validate_json((folder / ADDERS).read_bytes())
-                if ADDERS in manifest.files
-                else None
-            )
+            adders = _adders(folder / ADDERS, program, design) if ADDERS in manifest.files else None
             expected |= emit_module(program, certificate, multipliers, edition, adders)[1]
     return expected
 
@@ -91,9 +103,16 @@ def _require_graph(path: Path, controller: Controller) -> None:
 
 
 def compare_sources(
-    folder: Path, program: Program, certificate: Certificate, manifest: Manifest
+    folder: Path,
+    program: Program,
+    certificate: Certificate,
+    manifest: Manifest,
+    compared: list[str] | None = None,
 ) -> Iterator[str]:
-    """Writes the sources again in the folder's edition, and yields a sentence if the folder's are the same."""
+    """Writes the sources again in the folder's edition, and yields a sentence if the folder's are the same.
+
+    `compared` then receives their names.
+    """
     expected, graph = _expected_texts(folder, program, certificate, manifest), f"{certificate.name}.onnx"
     for file, text in expected.items():
         with at(file):
@@ -101,4 +120,6 @@ def compare_sources(
                 raise Rejected(difference)
     with at(graph):
         _require_graph(folder / graph, program.controller)
+    if compared is not None:
+        compared += [*expected, graph, *[ADDERS] * (DESIGN in expected and ADDERS in manifest.files)]
     yield f"{', '.join(expected)} and {graph} are those of the certified program."

@@ -19,7 +19,7 @@ from nncodegen.trusted.checker.region import EllipsoidInside
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import StartsArrive
 from nncodegen.trusted.formats.tape import Tape
-from nncodegen.trusted.rejection import Rejected, at, require, shaped
+from nncodegen.trusted.rejection import Rejected, at, require, shaped, stop_if_late
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.code_loop import CodeLoop
 from nncodegen.trusted.rigorous.corridor import Corridor, empty_tube, halves
@@ -111,6 +111,7 @@ def _follow(
             raise Rejected(f"the cell around {cell.tolist()} {cause}")
 
     for step in range(steps[-1] + 1):
+        stop_if_late()
         span = sets.span(corridor.rows)
         require_each(np.asarray(corridor.holds(span, step).all(axis=1)), f"may break a limit at step {step}")
         tube[0, step] = np.minimum(tube[0, step], span[0, :, : corridor.shown].min(axis=0))

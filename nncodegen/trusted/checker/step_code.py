@@ -5,12 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts, require_same
+from nncodegen.trusted.checker.facts import CodeKnown, Facts, require_same
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.membership import require_inside
+from nncodegen.trusted.checker.resting import Rests
 from nncodegen.trusted.checker.settling import Settled
-from nncodegen.trusted.checker.words import checked_words, conversion_of, input_words, require_implementation
-from nncodegen.trusted.contracting import NearSetPoint, extent, negligible
+from nncodegen.trusted.checker.words import (
+    checked_words,
+    conversion_of,
+    input_words,
+    require_implementation,
+    require_tested_starts,
+)
+from nncodegen.trusted.contracting import NearSetPoint, extent
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import SetPointStable, StepCode
 from nncodegen.trusted.plain_code import PlainCode
@@ -20,6 +27,7 @@ from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.network_maps import code_error, network_maps
+from nncodegen.trusted.tolerance import Distances
 
 MOST_SUBSTEPS, MOST_PARAMETER_HALVINGS = 1024, 12
 """They only bound the time that a damaged proof can take."""
@@ -57,6 +65,7 @@ def plain_code(program: Program, substeps: int) -> PlainCode:
     format, scale = layers[0], program.state_scale
     reads = checked_words(format, np.array([program.state_lower, program.state_upper]), scale)
     input_words(program, layers, reads)
+    require_tested_starts(program.numbers, test.box, shaped(program.controller.loop.start, 2, -1) / scale)
     real, tested = [layer.in_real_units() for layer in layers], test.box.astype(float) * scale
     return PlainCode.of(
         program.controller.problem, reads.real, conversion_of(format, scale), real, tested, substeps
@@ -81,16 +90,18 @@ def replay_step_code(claim: StepCode, facts: Facts) -> StepChecked:
 
 
 @dataclass(frozen=True)
-class SetPointContracts(Fact):
+class SetPointContracts(Rests):
     rate: float
 
     @property
     def sentence(self) -> str:
-        return f"On the final box, every plant's loop in real arithmetic contracts by {upward(self.rate, 6)} in a step."
+        rate = upward(self.rate, 6)
+        return f"On the final box, every plant's loop in real arithmetic contracts by {rate} in a step.{self.ending}"
 
     def require_stated(self, certificate: Certificate) -> None:
         assert certificate.uncertain is not None
         at_most(self.rate, shaped(certificate.uncertain.contraction), "uncertain.contraction")
+        super().require_stated(certificate)
 
 
 def replay_set_point_stable(claim: SetPointStable, facts: Facts) -> SetPointContracts:
@@ -112,5 +123,4 @@ def replay_set_point_stable(claim: SetPointStable, facts: Facts) -> SetPointCont
         raise Rejected("an input may saturate on the ball, or too many units switch there")
     rate, end = near.ends(factors)
     require(rate <= claim.rate < 1, "the loop is not shown to contract at that rate")
-    require(end <= negligible(code), "it does not end at the set point")
-    return SetPointContracts(claim.rate)
+    return SetPointContracts(code.problem, Distances(end, np.zeros(0)), None, claim.rate)

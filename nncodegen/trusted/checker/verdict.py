@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from nncodegen.trusted.checker.code_error import CodeBound
-from nncodegen.trusted.checker.contraction import Contracts, Converges
+from nncodegen.trusted.checker.contraction import Converges
 from nncodegen.trusted.checker.descent import Descends, Tolerates
-from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts, require_same
+from nncodegen.trusted.checker.facts import Fact, Facts, require_same
 from nncodegen.trusted.checker.final_box import Settles
 from nncodegen.trusted.checker.gain_margin import GainTolerated
 from nncodegen.trusted.checker.joint_limits import JointLimitsKept
@@ -14,13 +14,15 @@ from nncodegen.trusted.checker.membership import RegionTested
 from nncodegen.trusted.checker.memory_verdict import (
     require_memory_verdict,
     require_uncertain_verdict,
-    unconfirmed_with_no_region,
 )
 from nncodegen.trusted.checker.mpc_cost import SameAsMpc
 from nncodegen.trusted.checker.region import EllipsoidInside, LimitsKept
 from nncodegen.trusted.checker.starts import Arrives
 from nncodegen.trusted.formats.certificate import Certificate, GainMargin
+from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import require
+from nncodegen.trusted.sources.assumptions import assumptions
+from nncodegen.trusted.sources.editions import EDITION, edition_hashes
 
 NEEDED: dict[type[Fact], Callable[[Certificate], object]] = {
     **dict.fromkeys(
@@ -44,6 +46,8 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         not (margin and margin != GainMargin(share=0.0)) or facts.get(GainTolerated) is not None,
         "no claim establishes gain_margin",
     )
+    is_stable = certificate.verdict == "exponentially_stable"
+    require(is_stable or certificate.tolerance is None, "it states a tolerance, and no convergence")
     if facts.program.memory:
         require_memory_verdict(facts, certificate)
         return
@@ -52,8 +56,7 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         return
     require(certificate.tracking is None, "it states `tracking` of a controller with no memory")
     require(certificate.uncertain is None, "it states `uncertain` of a plant that is exactly A and B")
-    exponential = certificate.verdict == "exponentially_stable"
-    require(exponential == bool(certificate.origin), "the verdict and `origin` disagree")
+    require(is_stable == bool(certificate.origin), "the verdict and `origin` disagree")
     require((facts.loop.start is None) == (certificate.start is None), "the problem and `start` disagree")
     drift = facts.controller.problem.drift
     require_same(certificate.drifting, drift.places if drift else [], "drifting")
@@ -76,21 +79,11 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         fact.require_stated(certificate)
 
 
-def unconfirmed(facts: Facts, certificate: Certificate) -> list[str]:
-    """The keys of a confirmed certificate that were not proved again. No claim rests on them."""
-    if facts.get(CodeKnown):
-        return unconfirmed_with_no_region(certificate)
-    origin, near, is_mpc = certificate.origin, facts.get(Contracts), certificate.region.function == "mpc_cost"
-    stated = {
-        "worst_case_error": certificate.route == "direct" and certificate.worst_case_error,
-        "worst_case_error.lower": certificate.route == "error",
-        "origin.lipschitz": origin and origin.lipschitz is not None and not (near and near.lipschitz),
-        "origin.threshold": origin and origin.threshold is not None,
-        "origin.paper_threshold": origin and origin.paper_threshold is not None,
-        "region.axis_ranges": certificate.region.axis_ranges,
-        "lqr": not is_mpc,
-        **dict.fromkeys(("lqr.F", "lqr.g"), is_mpc and facts.design.terminal_set != "lqr"),
-        **dict.fromkeys(("conditions", "summary"), True),
-        **{key: getattr(certificate, key) for key in ("failure", "cross_check", "notes")},
-    }
-    return [key for key, is_stated in stated.items() if is_stated]
+def require_wording(program: Program, certificate: Certificate, edition: int) -> None:
+    """Earlier editions worded their assumptions otherwise, and had no hash of the whole model."""
+    hashes = program.hashes()
+    is_whole = edition_hashes(hashes, edition).keys() <= certificate.hashes.keys() <= hashes.keys()
+    require(is_whole, f"its hashes are not those of the {', '.join(hashes)}")
+    if edition == EDITION:
+        wanted = assumptions(program.controller.problem, certificate.tolerance)
+        require(certificate.assumptions == wanted, "assumptions are not those that the proof makes")

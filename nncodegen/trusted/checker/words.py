@@ -10,6 +10,7 @@ from nncodegen.trusted.checker.facts import require_same
 from nncodegen.trusted.checker.layer import CheckedLayer, Range
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
@@ -52,6 +53,16 @@ def checked_words(format: CheckedLayer, ends: Stored, scale: Array) -> Words:
             ((values == 0) | (np.abs(values) >= format.tiny)) & (scale == 1), "a value could become subnormal"
         )
     return Words(values, scale)
+
+
+def require_tested_starts(numbers: Numbers, tested: Stored, starts: Array) -> None:
+    """The box of `<name>_in_region` holds no stored number but those of starts, which are given in stored units.
+
+    No passage tests its step 0, since a start may lie on a limit. So nothing else keeps that box inside the limits.
+    """
+    nearest = numbers.nearest(starts)
+    lower, upper = numbers.admit(nearest, nearest)[0]
+    require((lower <= tested[0]) & (tested[1] <= upper), "in_region accepts states that are no starts")
 
 
 def conversion_of(format: CheckedLayer, scale: Array) -> Rounding:

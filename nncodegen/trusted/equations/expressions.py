@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.trusted.equations.parsing import syntax_tree
 
 LARGEST_POWER = 64
 """Whole powers up to this are products, so their base may be negative."""
@@ -154,7 +155,7 @@ class Expressions:
     def _parsed(self, field: str, text: str) -> int:
         self._field = field
         try:
-            return self._value(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
+            return self._value(syntax_tree(text, self._names))
         except SyntaxError:
             raise ValueError(f"{text!r:.60} is not a valid expression") from None
 

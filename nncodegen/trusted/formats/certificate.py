@@ -42,6 +42,9 @@ class Region(Document):
     """Two rows: how far each state can go alone in the region, with the others at the set point."""
 
 
+NO_REGION = Region(level=0.0, function="quadratic", horizon=0, P=[], largest_level=0.0, ellipsoid_level=0.0)
+
+
 class ErrorBracket(Document):
     lower: float
     upper: float
@@ -203,6 +206,14 @@ class GainMargin(Document):
     floor: float | None = None
 
 
+class Tolerance(Document):
+    """The loop in real arithmetic ends within these distances of its equilibrium, and that counts as reaching it."""
+
+    states: Vector
+    outputs: Vector
+    """Of each tracked output from its reference."""
+
+
 class CrossCheck(Document):
     """The worst-case error again, by the other engine."""
 
@@ -234,6 +245,8 @@ class Certificate(Document):
     """γ of the MPC on the error route; ρ of the network's own loop on the direct route."""
     ladder: list[Rung] = Field(default_factory=list)
     origin: Origin | None = None
+    tolerance: Tolerance | None = None
+    """Of the verdict "exponentially_stable", unless the loop is proved to reach the set point itself."""
     lqr: Lqr
     shift: Vector
     implementation: Implementation
@@ -245,7 +258,7 @@ class Certificate(Document):
     """What the user would not expect: a set point that was moved, or a state that is clamped inside its limits."""
     assumptions: list[str]
     hashes: dict[str, str]
-    """SHA-256 of "problem", "network" and "program"."""
+    """SHA-256 of "problem", "network" and "program", and of the whole "model"."""
     versions: dict[str, str]
     seconds: float
 

@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Document(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def to_json(self) -> str:
         return self.model_dump_json(indent=1) + "\n"

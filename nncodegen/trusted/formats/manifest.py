@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError, field_validator
+from pydantic import field_validator
 
 from nncodegen.model import InputError
+from nncodegen.trusted.formats.document import Document
+from nncodegen.trusted.formats.json_file import parse_json, validated
 
 MANIFEST, CERTIFICATE, PROOF = "manifest.json", "certificate.json", "proof.zip"
 BINARY_SUFFIXES = (".elf", ".onnx", ".zip")
@@ -31,7 +33,7 @@ def _is_as_written(path: Path, digest: str) -> bool:
     )
 
 
-class Manifest(BaseModel):
+class Manifest(Document):
     """The SHA-256 of each file that was written, and which of them are the controller's sources."""
 
     generator: Literal["nncodegen"]
@@ -40,6 +42,8 @@ class Manifest(BaseModel):
     sources: list[str]
     edition: int = 1
     """Of the sources' text."""
+    written: str | None = None
+    """The SHA-256 of the problem's keys and numbers as the user wrote them, before any computation."""
 
     @field_validator("files", "sources")
     @classmethod
@@ -57,14 +61,14 @@ class Manifest(BaseModel):
 
 def read_manifest(folder: Path) -> Manifest | None:
     """None if the folder has no manifest."""
-    path = folder / MANIFEST
+    path, foreign = folder / MANIFEST, "this version of nncodegen did not write it, or it is damaged"
     try:
-        return Manifest.model_validate_json(path.read_bytes())
+        stored = parse_json(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:
         raise InputError("", error.strerror or str(error), str(path)) from None
-    except ValidationError:
-        raise InputError(
-            "", "this version of nncodegen did not write it, or it is damaged", str(path)
-        ) from None
+    except (ValueError, RecursionError):
+        raise InputError("", foreign, str(path)) from None
+    is_ours = isinstance(stored, dict) and stored.get("generator") == "nncodegen"
+    return validated(Manifest, stored if is_ours else None, path, foreign)

@@ -1,52 +1,49 @@
 """model.json: the problem, the network and the Program, exactly as they were certified; and their certificate."""
 
 import json
-from dataclasses import fields
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem
+from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem, schema
 from nncodegen.model.drift import Drift
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.tracking import Observer, Tracking
 from nncodegen.trusted.formats.certificate import FORMAT_VERSION as CERTIFICATE_VERSION
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.json_file import UNKNOWN_KEY, read_json, validated
 from nncodegen.trusted.formats.manifest import CERTIFICATE
 from nncodegen.trusted.formats.shapes import require_shapes
 from nncodegen.trusted.program.number_formats import program_from_dict
-from nncodegen.trusted.program.program import Program, program_to_dict
+from nncodegen.trusted.program.program import WHOLE_MODEL, Program, program_to_dict
 from nncodegen.trusted.program.region_constants import with_region_test
+from nncodegen.trusted.program.schema import PROGRAM
 from nncodegen.trusted.rejection import MALFORMED, Rejected, at
 
 MODEL = "model.json"
 FORMAT_VERSION = 1
+MODEL_FILE = schema.Table(
+    {"format_version": None, "problem": schema.PROBLEM, "network": schema.LAYER, "program": PROGRAM}
+)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return {field.name: getattr(value, field.name) for field in fields(value)}
+def as_stored(program: Program) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "problem": schema.stored(program.controller.problem, schema.PROBLEM),
+        "network": schema.stored(program.controller.network, schema.NETWORK)["layers"],
+        "program": program_to_dict(program),
+    }
 
 
 def model_json(program: Program) -> str:
-    stored = {
-        "format_version": FORMAT_VERSION,
-        "problem": program.controller.problem,
-        "network": program.controller.network.layers,
-        "program": program_to_dict(program),
-    }
-    return json.dumps(stored, default=_plain) + "\n"
+    return json.dumps(as_stored(program)) + "\n"
 
 
 def _read_json(path: Path, version: int) -> dict[str, Any]:
-    try:
-        stored = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError("", f"{error.strerror}; run `nncodegen build` to write it", str(path)) from None
-    except (ValueError, RecursionError) as error:
-        raise InputError("", f"it is not JSON ({error})", str(path)) from None
+    stored = read_json(path)
     found = stored.get("format_version") if isinstance(stored, dict) else None
     if found != version:
         raise InputError("format_version", f"it is {found}, and this nncodegen reads {version}", str(path))
@@ -54,17 +51,37 @@ def _read_json(path: Path, version: int) -> dict[str, Any]:
 
 
 def read_certificate(folder: Path) -> Certificate:
-    stored = _read_json(folder / CERTIFICATE, CERTIFICATE_VERSION)
-    try:
-        return Certificate.model_validate(stored)
-    except ValueError:
-        raise InputError("", "it is damaged", str(folder / CERTIFICATE)) from None
+    return validated(Certificate, _read_json(folder / CERTIFICATE, CERTIFICATE_VERSION), folder / CERTIFICATE)
 
 
-def _parsed_program(path: Path) -> Program:
+def _unknown_keys(stored: Any, table: schema.Table | None, path: str = "") -> Iterator[str]:
+    if table is None:
+        return
+    known = {**table.keys, **table.added}
+    for entry in stored if isinstance(stored, list) else [stored]:
+        for key, part in entry.items() if isinstance(entry, dict) else ():
+            yield from _unknown_keys(part, known[key], f"{path}{key}.") if key in known else [path + key]
+
+
+def _misread_keys(stored: Any, read: Any, path: str = "") -> Iterator[str]:
+    """Where the file says something else than what was taken from it, as with a fraction for a word."""
+    if isinstance(stored, dict) and isinstance(read, dict):
+        for key, part in stored.items():
+            yield from _misread_keys(part, read.get(key), f"{path}{key}.")
+    elif isinstance(stored, list) and stored and isinstance(stored[0], dict):
+        for part, taken in zip(stored, read, strict=True):
+            yield from _misread_keys(part, taken, path)
+    elif stored != read:
+        yield path[:-1]
+
+
+def _parsed_program(path: Path) -> tuple[Program, list[str]]:
+    """And the keys whose values it does not hold exactly."""
     stored = _read_json(path, FORMAT_VERSION)
+    for key in _unknown_keys(stored, MODEL_FILE):
+        raise InputError(key, UNKNOWN_KEY, str(path))
     try:
-        values, states = stored["problem"], len(stored["problem"]["A"])
+        values, states = dict(stored["problem"]), len(stored["problem"]["A"])
         for key, size in (("state_set", states), ("input_set", len(values["R"]))):
             values[key] = Polytope(values[key]["F"] or np.zeros((0, size)), values[key]["g"])
         values["notes"] = tuple(values.get("notes", ()))
@@ -81,9 +98,9 @@ def _parsed_program(path: Path) -> Program:
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         program.hashes()
+        return program, list(_misread_keys(stored, as_stored(program)))
     except MALFORMED:
         raise InputError("", "it is damaged", str(path)) from None
-    return program
 
 
 def stored_program(folder: Path, certificate: Certificate) -> Program:
@@ -91,9 +108,11 @@ def stored_program(folder: Path, certificate: Certificate) -> Program:
 
     Folders of edition 1 store no region test. Theirs follows from the certificate's inner ellipsoid.
     """
-    program = _parsed_program(folder / MODEL)
+    program, misread = _parsed_program(folder / MODEL)
     try:
         require_shapes(program)
+        for key in misread:
+            raise Rejected(f"{key}: its value does not fit its type")
         with at("region_test"):
             return (
                 program
@@ -104,14 +123,16 @@ def stored_program(folder: Path, certificate: Certificate) -> Program:
         raise InputError("", str(error), str(folder / MODEL)) from None
 
 
+def uncovered(hashes: dict[str, str], certificate: Certificate) -> list[str]:
+    """The parts that it does not record; or else the whole model, if it has a hash of that."""
+    recorded = {WHOLE_MODEL: hashes[WHOLE_MODEL]} | certificate.hashes
+    found = [part for part, digest in hashes.items() if recorded.get(part) != digest]
+    return [part for part in found if part != WHOLE_MODEL] or found
+
+
 def uncovered_parts(program: Program, certificate: Certificate) -> list[str]:
-    """Which of "problem", "network" and "program" are not those that the certificate records."""
-    renamed = program.controller.problem.name != certificate.name
-    return [
-        part
-        for part, digest in program.hashes().items()
-        if certificate.hashes.get(part) != digest or (part == "problem" and renamed)
-    ]
+    is_renamed = program.controller.problem.name != certificate.name
+    return ["problem"] if is_renamed else uncovered(program.hashes(), certificate)
 
 
 def read_program(folder: Path, certificate: Certificate) -> Program:

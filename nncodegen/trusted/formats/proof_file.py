@@ -10,6 +10,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import Claim
+from nncodegen.trusted.formats.json_file import UNKNOWN_KEY, parse_json
 from nncodegen.trusted.formats.proof_version_1 import claims_of_version_1
 from nncodegen.trusted.formats.tape import framed, unframed
 from nncodegen.trusted.rejection import Rejected, require
@@ -51,10 +52,20 @@ def parse_claims(stored: object, archive: zipfile.ZipFile) -> list[Claim]:
 
 
 def read_claims(archive: zipfile.ZipFile, certificate: Certificate) -> list[Claim]:
-    argument = json.loads(archive.read(ARGUMENT))
+    require(len(set(archive.namelist())) == len(archive.namelist()), "two of its members have one name")
+    argument = parse_json(archive.read(ARGUMENT))
     if (version := argument["format_version"]) == 1:
         return parse_claims(claims_of_version_1(argument, certificate), archive)
     require(
         version == FORMAT_VERSION, f"its format is {version}, and this nncodegen reads 1 to {FORMAT_VERSION}"
     )
+    for key in sorted(argument.keys() - {"format_version", "claims"}):
+        raise Rejected(f"{key}: {UNKNOWN_KEY}")
     return parse_claims(argument["claims"], archive)
+
+
+def unread_parts(archive: zipfile.ZipFile) -> list[str]:
+    """Members that no claim names. Version 1 also has keys that its migration passes over."""
+    text = archive.read(ARGUMENT).decode()
+    members = [name for name in archive.namelist() if name != ARGUMENT and json.dumps(name) not in text]
+    return members + ["the keys that no claim uses"] * (json.loads(text)["format_version"] == 1)

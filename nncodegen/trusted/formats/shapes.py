@@ -109,6 +109,26 @@ def _require_uncertain(problem: Problem) -> None:
     require(is_distinct and (box[0] <= box[1]).all(), "a range is empty, or of no parameter")
 
 
+def _require_labels(problem: Problem) -> None:
+    """No proof reads them, but the sources and `check` print them."""
+    counts = {"state": problem.states, "input": problem.inputs, "output": len(problem.output_rows)}
+    texts = [problem.name, *problem.joint_names, *problem.notes]
+    for kind, count in counts.items():
+        names, units = getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units")
+        require(len(names) == len(units) == count, f"it has not one name and one unit for each {kind}")
+        texts += [*names, *units]
+    if tracking := problem.tracking:
+        texts += [
+            *tracking.reference_names,
+            *tracking.reference_units,
+            *tracking.sensor_names,
+            *tracking.sensor_units,
+        ]
+    texts += [*problem.drift.names, *problem.drift.units] if problem.drift else []
+    require(all(isinstance(text, str) for text in texts), "a label is no text")
+    require(problem.dt is None or shaped(problem.dt + 0) > 0, "dt is not positive")
+
+
 def require_shapes(program: Program) -> None:
     """Every array is finite, and has the shape that the plant and the network give it."""
     problem, network = program.controller.problem, program.controller.network
@@ -121,6 +141,8 @@ def require_shapes(program: Program) -> None:
     if problem.C is not None:
         with at("problem"):
             _require_arrays(problem, C=(len(problem.output_names), problem.states))
+    with at("problem"):
+        _require_labels(problem)
     if problem.is_uncertain:
         with at("problem"):
             _require_uncertain(problem)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model import Array, Controller
+from nncodegen.model.schema import PROBLEM, stored
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers, Status
 from nncodegen.trusted.program.projection import Projection
 from nncodegen.trusted.program.region import RegionTest
+from nncodegen.trusted.program.schema import PROGRAM, REGION_TEST
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.faces import faces_of
+
+WHOLE_MODEL = "model"
+"""The hash that folders have from edition 4 on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +105,8 @@ class Program:
     @cached_property
     def fallback_state(self) -> Stored:
         """The set point, which stands in for a state that is not finite."""
-        stored = self.encode(self.controller.loop.x_eq)
-        return self.numbers.admit(stored, stored)[0]
+        words = self.encode(self.controller.loop.x_eq)
+        return self.numbers.admit(words, words)[0]
 
     def encode(self, states: ArrayLike) -> Stored:
         """The stored numbers nearest to real states (the last axis). What does not fit is out of range."""
@@ -147,28 +152,23 @@ class Program:
 
     def digest(self) -> str:
         """SHA-256 of the format and of every constant of the control law. The region test is no part of that."""
-        law = program_to_dict(replace(self, region_test=None))
-        return hashlib.sha256(json.dumps(law, sort_keys=True).encode()).hexdigest()
+        return _json_digest(program_to_dict(replace(self, region_test=None)))
 
     def hashes(self) -> dict[str, str]:
-        """What a certificate records, and what every source is stamped with."""
+        """What a certificate records, and what every source is stamped with.
+
+        The first three leave out the labels, the period and the region test. The last covers all of model.json.
+        """
         problem, network = self.controller.problem, self.controller.network
-        return {"problem": problem.digest(), "network": network.digest(), "program": self.digest()}
+        parts = {"problem": problem.digest(), "network": network.digest(), "program": self.digest()}
+        rest = stored(problem, PROBLEM), stored(self.region_test, REGION_TEST)
+        return parts | {WHOLE_MODEL: _json_digest([parts, *rest])}
 
 
-def plain(value: Any) -> Any:
-    """Layers and arrays, exactly, as plain JSON values."""
-    if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, tuple):
-        return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def _json_digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def program_to_dict(program: Program) -> dict[str, Any]:
-    """Everything but the controller. An optional part is left out if absent, so that stored digests stay valid."""
-    names = ["format", "state_lower", "state_upper", "live_units", "layers", "projection"]
-    names += [
-        name for name in ("working_range", "region_test", "memory") if getattr(program, name) is not None
-    ]
-    return {name: plain(getattr(program, name)) for name in names}
+    """Everything but the controller."""
+    return dict(stored(program, PROGRAM))

@@ -1,6 +1,10 @@
 """Bounds as text, rounded so that they still are bounds."""
 
+import math
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+TYPED_DIGITS, MOST_DIGITS = 10, 17
+"""A number that the first spells exactly was typed, and is shown as it is. The second spell any double."""
 
 
 def rounded(value: float, digits: int, rounding: str) -> Decimal:
@@ -9,7 +13,8 @@ def rounded(value: float, digits: int, rounding: str) -> Decimal:
 
 
 def _text(value: float, digits: int, rounding: str) -> str:
-    return f"{float(rounded(value, digits, rounding)):.{digits}g}"
+    short = float(rounded(value, digits, rounding))
+    return f"{short:.{digits}g}" if digits < MOST_DIGITS - 1 else repr(short).removesuffix(".0")
 
 
 def upward(value: float, digits: int = 3) -> str:
@@ -18,3 +23,43 @@ def upward(value: float, digits: int = 3) -> str:
 
 def downward(value: float, digits: int = 3) -> str:
     return _text(value, digits, ROUND_FLOOR)
+
+
+def exactly(value: float) -> str:
+    """The shortest decimal of a double stands for it, as in a problem file."""
+    return _text(value + 0.0, MOST_DIGITS, ROUND_FLOOR)
+
+
+def digits_to_tell(first: float, second: float, digits: int) -> int:
+    """So many that the distance between the two shows to about `digits`, however far they are from zero."""
+    first, second = float(first), float(second)
+    distance = abs(second - first)
+    if not 0 < distance < math.inf:
+        return digits if distance else MOST_DIGITS
+    shared = Decimal(max(abs(first), abs(second))).adjusted() - Decimal(distance).adjusted()
+    return min(digits + max(0, shared), MOST_DIGITS)
+
+
+def is_typed(value: float) -> bool:
+    return float(f"{value:.{TYPED_DIGITS}g}") == value
+
+
+def range_ends(lower: float, upper: float, inward: bool, digits: int = 4) -> tuple[str, str]:
+    """Two ends that can be told apart. A range that is covered is rounded `inward`, and one that is kept outward."""
+    needed, ways = digits_to_tell(lower, upper, digits), (upward, downward) if inward else (downward, upward)
+    first, last = (
+        exactly(end) if is_typed(end) else way(end, needed)
+        for end, way in zip((lower, upper), ways, strict=True)
+    )
+    return first, last
+
+
+def range_text(lower: float, upper: float, inward: bool, unit: str = "") -> str:
+    first, last = range_ends(lower, upper, inward)
+    if lower == upper:
+        text = f"at {first}"
+    elif math.isinf(lower) != math.isinf(upper):
+        text = f"at most {last}" if math.isinf(lower) else f"at least {first}"
+    else:
+        text = f"from {first} to {last}"
+    return f"{text} {unit}".rstrip()

@@ -2,8 +2,9 @@
 
 Write w = Wρ + Sξ in deviations, for the equilibria W and the columns S of all but the constants ρ. If no unit and no
 limit changes its side while |ξ| ≤ box, a step gives ξ⁺ = Φξ + r(ρ), where r is what the network misses at the
-equilibrium. If ‖LΦL⁻¹‖ ≤ rate < 1, then ξ converges exponentially to a point with ‖Lξ‖ ≤ ‖Lr‖ / (1 − rate).
-A plant with vertices has a Φ and an r for each. The norms are convex, so the largest serve on their whole hull.
+equilibrium, and the set point's residual. If ‖LΦL⁻¹‖ ≤ rate < 1, then ξ converges exponentially to a point with
+‖Lξ‖ ≤ ‖Lr‖ / (1 − rate). A plant with vertices has a Φ and an r for each. The norms are convex, so the largest serve on
+their whole hull.
 """
 
 from dataclasses import dataclass
@@ -18,9 +19,6 @@ from nncodegen.trusted.rigorous.hull import departures
 from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
 from nncodegen.trusted.rigorous.memory_code import MemoryCode
 
-NEGLIGIBLE = 1e-6
-"""The loop counts as converging to the equilibrium if it ends within this share of the range of each network input."""
-
 
 def _then(outer: Affine, inner: Affine) -> Affine:
     return Affine(outer.weight @ inner.weight, outer(inner.bias))
@@ -28,11 +26,10 @@ def _then(outer: Affine, inner: Affine) -> Affine:
 
 @dataclass(frozen=True, eq=False)
 class LinearLoop:
-    """For each vertex, Φ and bounds on r; and the rows that take ξ to the network's inputs."""
+    """For each vertex, Φ and bounds on r."""
 
     closed: Ball
     residual: Ball
-    reads: Ball
 
     @staticmethod
     def on(code: MemoryCode, maps: list[Affine], box: Array) -> "LinearLoop | None":
@@ -62,11 +59,8 @@ class LinearLoop:
         moves = extension.errors @ (transition + added @ extension.felt(parts))
         by_state, by_input = moves[..., : loop.states], moves[..., loop.states :]
         step, moved = by_state @ basis + by_input @ u.weight, extension.errors @ added @ code.plant.set_point
-        return LinearLoop(
-            step[..., count:],
-            step[..., :count] @ values[:count] + by_input @ u.bias + moved,
-            reads[:, count:],
-        )
+        moved = moved + extension.errors @ Ball(0 * loop.x_eq, loop.set_point_residual)
+        return LinearLoop(step[..., count:], step[..., :count] @ values[:count] + by_input @ u.bias + moved)
 
     def end(self, factor: Array) -> tuple[float, Array]:
         """The rate in the norm ‖factor · ξ‖, and bounds on the ξ that the loop converges to."""
@@ -77,11 +71,16 @@ class LinearLoop:
         )
         return rate, (Ball(inverse.length()) * length).upper
 
-    def is_negligible(self, end: Array, accepted: Array) -> bool:
-        sizes = np.abs(accepted).max(axis=0)
-        return bool(
-            ((Ball(self.reads.magnitude) @ end).upper <= NEGLIGIBLE * np.where(sizes > 0, sizes, 1.0)).all()
-        )
+
+def distances(code: MemoryCode, end: Array) -> tuple[Array, Array]:
+    """Given |ξ| ≤ end: how far each state is from its equilibrium, and each tracked output from its target."""
+    extension, (n, m) = code.extension, code.plant.B.shape
+    tracking, targets = extension.tracking, between(*code.constants[1:])[extension.tracking.offsets :]
+    inputs = end[extension.parts.past.start - tracking.offsets :].reshape(-1, m).max(axis=0)
+    rows = Ball(tracking.tracked)
+    missed = (rows @ tracking.steady - np.eye(tracking.references)) @ targets + rows @ code.plant.set_point
+    off = rows @ Ball(np.zeros(n + m), np.append(end[:n], inputs)) + missed - extension.reference_eq
+    return end[:n], off.magnitude
 
 
 def _with_observer(extension: Extension) -> tuple[Ball, Ball]:

@@ -8,6 +8,11 @@ BINDING_HEADER = "firmware/nncodegen_controller.h"
 _FILES = (BINDING_HEADER, "firmware/nncodegen_controller.c")
 
 
+def identity(program: Program) -> str:
+    """What the firmware calls itself when it is greeted."""
+    return f"{program.controller.problem.name} {program.format} {program.digest()}"
+
+
 def emit_binding(program: Program, identity: str, edition: int = EDITION) -> dict[str, str]:
     """The text of each file, by its name in the output folder. `identity` is for a board's greeting alone."""
     program = user_program(program)

@@ -76,7 +76,7 @@ def memory_values(
         if layout.places[name]
     ]
     return {
-        **layout.channels,
+        **layout.channels(edition),
         "U": f"{control.unsigned.name}_t",
         "not_finite": "the least word" if dtype.kind == "i" else "NaN or infinite",
         "sections": sorted(

@@ -43,7 +43,7 @@ def emit_c(
         ValueError: The certificate does not cover this program.
     """
     program = user_program(program)
-    name, hashes = program.controller.problem.name, covered_hashes(program, certificate)
+    name, hashes = program.controller.problem.name, covered_hashes(program, certificate, edition)
     fixed = isinstance(program.numbers, Integers)
     values: dict[str, Any] = {
         "program": program,
@@ -150,7 +150,17 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         "table_types": {table.c_type: table.values.itemsize == 8 for table in values["tables"]},
         "checksum": checksum(values["tables"]),
         "checksum_factor": CHECKSUM_FACTOR,
+        "table_bytes": sum(table.values.nbytes for table in values["tables"])
+        + _answer_bytes(program, values),
     }
+
+
+def _answer_bytes(program: Program, values: dict[str, Any]) -> int:
+    """At most what the self-test's tables take: each answer's lists of words, and two more numbers."""
+    words = sum(
+        2 + sum(len(part) for part in answer if isinstance(part, list)) for answer in values["answers"]
+    )
+    return int(words * program.dtype.itemsize)
 
 
 def _step_values(program: Program, layers: list[CLayer], clamps: list[Table], edition: int) -> dict[str, Any]:

@@ -7,14 +7,15 @@ import numpy as np
 
 from nncodegen.model import Array, InputError
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.model_file import uncovered
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.rigorous.digits import downward, upward
-from nncodegen.trusted.sources.editions import SAFE_RANGES
+from nncodegen.trusted.rigorous.digits import downward, range_ends, upward
+from nncodegen.trusted.sources.editions import SAFE_RANGES, TELLING_RANGES, edition_hashes
 
 DIGITS = 7
 
 
-def covered_hashes(program: Program, certificate: Certificate) -> dict[str, str]:
+def covered_hashes(program: Program, certificate: Certificate, edition: int) -> dict[str, str]:
     """The hashes with which every source is stamped.
 
     Raises:
@@ -24,9 +25,9 @@ def covered_hashes(program: Program, certificate: Certificate) -> dict[str, str]
     if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
         raise InputError("name", f"{name!r} is not a C identifier")
     hashes = program.hashes()
-    if not certificate.certified or any(certificate.hashes.get(key) != hashes[key] for key in hashes):
+    if not certificate.certified or uncovered(hashes, certificate):
         raise ValueError("the certificate does not cover this program")
-    return hashes
+    return edition_hashes(hashes, edition)
 
 
 def comment_text(text: str) -> str:
@@ -50,6 +51,8 @@ class Channel:
 def _range_text(lower: float, upper: float, inward: bool, edition: int) -> tuple[str, str]:
     if edition < SAFE_RANGES:
         return f"{lower:.{DIGITS}g}", f"{upper:.{DIGITS}g}"
+    if edition >= TELLING_RANGES:
+        return range_ends(lower, upper, inward, DIGITS)
     first, last = (upward, downward) if inward else (downward, upward)
     return first(lower, DIGITS), last(upper, DIGITS)
 

@@ -9,7 +9,6 @@ import numpy as np
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.sources.comments import Channel, comment_text, described
-from nncodegen.trusted.sources.editions import SAFE_RANGES
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +70,7 @@ class Layout:
         measured = np.vstack([control.memory.measured, control.resting_measured])
         return np.hstack([measured, remembered[:, control.words.target], remembered])
 
-    @property
-    def channels(self) -> dict[str, list[Channel]]:
+    def channels(self, edition: int) -> dict[str, list[Channel]]:
         control, program = self.control, self.control.program
         problem, tracking, scale = (
             program.controller.problem,
@@ -87,7 +85,7 @@ class Layout:
                 control.memory.measured * scale,
                 scale,
                 True,
-                SAFE_RANGES,
+                edition,
             ),
             "references": described(
                 tracking.reference_names,
@@ -95,7 +93,7 @@ class Layout:
                 references,
                 control.reference_scale,
                 True,
-                SAFE_RANGES,
+                edition,
             ),
             "inputs": described(
                 problem.input_names,
@@ -103,7 +101,7 @@ class Layout:
                 program.input_range,
                 program.input_scale,
                 False,
-                SAFE_RANGES,
+                edition,
             ),
         }
 

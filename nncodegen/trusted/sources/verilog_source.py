@@ -25,8 +25,8 @@ def port_bits(program: Program) -> int:
 
 def module_values(program: Program, certificate: Certificate, design: Design, edition: int) -> dict[str, Any]:
     """What every Verilog template may use."""
-    hashes = covered_hashes(program, certificate)
-    described = Layout(Control(program)).channels if program.memory else channels(program, edition)
+    hashes = covered_hashes(program, certificate, edition)
+    described = Layout(Control(program)).channels(edition) if program.memory else channels(program, edition)
     return {
         "program": program,
         "design": design,

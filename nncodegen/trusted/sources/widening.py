@@ -12,10 +12,16 @@ import numpy as np
 from nncodegen.model import Controller
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.layer import StoredLayer
+from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.region import RegionTest
 
 FLOAT_RANGE = 2.0**100
+
+
+def drifting_reach(numbers: Numbers) -> float:
+    """A state that may drift is accepted up to this stored number."""
+    return numbers.largest - 1 if isinstance(numbers, Integers) else FLOAT_RANGE
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,8 +67,7 @@ def user_program(program: Program) -> Program:
         }
         return replace(layer, weight=drift.widened(layer.weight.T).T, **rows)
 
-    numbers, test, box = program.numbers, program.required_region_test(), program.working_box
-    reach = numbers.largest - 1 if isinstance(numbers, Integers) else FLOAT_RANGE
+    reach, test, box = drifting_reach(program.numbers), program.required_region_test(), program.working_box
     ends, near = np.array([[-reach], [reach]]), drift.x_eq[list(drift.places)] + np.array([[-1.0], [1.0]])
     lower, upper = drift.widened([program.state_lower, program.state_upper], ends)
     whole = replace(

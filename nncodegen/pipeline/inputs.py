@@ -1,0 +1,63 @@
+"""Holds an output folder against the user's problem and network. The readers are no part of the trusted base."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from nncodegen.model import Controller, InputError, Network
+from nncodegen.options.arguments import NetworkSource, ProblemSource, load_network, load_reading
+from nncodegen.pipeline.silence import without_warnings
+from nncodegen.readers.comparison import is_same_network, problem_differences
+from nncodegen.readers.reading import Reading
+from nncodegen.trusted.check import Checked
+from nncodegen.trusted.formats.manifest import read_manifest
+from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program
+
+OUR_OWN = ("notes", "tracking.observer")
+"""Parts of a stored problem that the user's file does not settle."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Either may be left out."""
+
+    reading: Reading | None
+    network: Network | None
+
+    @staticmethod
+    @without_warnings
+    def read(problem: ProblemSource | None, network: NetworkSource | None) -> "Inputs":
+        return Inputs(
+            None if problem is None else load_reading(problem),
+            None if network is None else load_network(network),
+        )
+
+    def differences(self, controller: Controller, written: str | None, believe: bool) -> list[str]:
+        """In words. `written` and `believe` are as for `problem_differences`."""
+        problem, found = controller.problem, []
+        if self.reading and (keys := problem_differences(problem, written, self.reading, believe)):
+            found.append(f"the problem has changed since it was certified ({', '.join(keys)})")
+        if self.network and not is_same_network(problem.user_network(controller.network), self.network):
+            found.append("the network has changed since it was certified")
+        return found
+
+    def held_against(self, folder: Path, checked: Checked) -> Checked:
+        """The result of a check, and of comparing the model that it was of with these inputs."""
+        try:
+            manifest, program = read_manifest(folder), stored_program(folder, read_certificate(folder))
+        except InputError:
+            if checked.passed:
+                raise
+            return checked
+        found = self.differences(program.controller, manifest.written if manifest else None, believe=False)
+        if found:
+            failures = [*(f"{MODEL}: {difference}" for difference in found), *checked.failures]
+            return checked.model_copy(update={"passed": False, "failures": failures})
+        given = [name for name, value in (("problem", self.reading), ("network", self.network)) if value]
+        prefix = f"{MODEL}: problem."
+        left = [
+            key
+            for key in checked.unconfirmed
+            if not (self.reading and key.startswith(prefix)) or key.removeprefix(prefix).startswith(OUR_OWN)
+        ]
+        claim = f"The proof is about the given {' and '.join(given)}."
+        return checked.model_copy(update={"confirmed": [*checked.confirmed, claim], "unconfirmed": left})

@@ -1,0 +1,139 @@
+"""Tells whether a stored problem or network is the user's, on any machine.
+
+What the user typed must be equal. What was computed from it may differ in its last bits, and what was left for us to
+choose may differ in any way, since the proof is of the choice that was stored.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nncodegen.model import Array, Network, Problem
+from nncodegen.model.schema import LAYER, PROBLEM, additions, stored
+from nncodegen.readers.missing_limits import NO_INPUT_LIMIT, NO_STATE_LIMIT
+from nncodegen.readers.missing_start import NO_START
+from nncodegen.readers.reading import LAST_BITS, Reading
+
+FREE = np.inf
+
+_FILE_KEYS = {
+    "plant": "A B C true_A true_B nonlinear drift memory",
+    "plant.vertices": "vertices",
+    "plant.dt": "dt",
+    "plant.delay": "tracking.delay",
+    "setpoint": "x_eq u_eq set_point_residual",
+    "constraints": "state_set input_set joint_set tracking.rate",
+    "mpc": "horizon control_horizon Q R cross_weight terminal_weight terminal_set tracking.change_weight",
+    "disturbance": "process_disturbance measurement_noise tracking.offset",
+    "reference": "tracking.tracked tracking.range tracking.steady",
+    "sensors": "tracking.sensors tracking.noise tracking.observer",
+}
+"""The key of the problem file that a difference is reported under."""
+
+
+def _leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, part in value.items():
+            yield from _leaves(part, f"{path}{key}.")
+    elif value is not None:
+        yield path[:-1], value
+
+
+def _file_key(path: str) -> str:
+    if path.endswith(("names", "units")):
+        return "names or units"
+    for key, parts in _FILE_KEYS.items():
+        if any(f"{path}.".startswith(f"{part}.") for part in parts.split()):
+            return key
+    return path
+
+
+def _computed(reading: Reading) -> dict[str, Array]:
+    """How far each computed array may differ."""
+    problem, drift = reading.problem, reading.problem.drift
+    size = len(reading.matrix_spread)
+    (A, B), (x, u) = np.hsplit(reading.matrix_spread, [size]), np.split(reading.point_spread, [size])
+    kept, (q, r) = (
+        drift.kept if drift else np.arange(size),
+        (np.sqrt(np.diag(W)) for W in (problem.Q, problem.R)),
+    )
+    weights = {"Q": np.outer(q, q), "R": np.outer(r, r), "cross_weight": np.outer(q, r)}
+    plant = {"A": A[np.ix_(kept, kept)], "B": B[kept], "x_eq": x[kept], "u_eq": u}
+    return (
+        plant
+        | {"drift.A": A, "drift.B": B, "drift.x_eq": x}
+        | {key: LAST_BITS * W for key, W in weights.items()}
+    )
+
+
+def _chosen(old: Problem, reading: Reading) -> list[str]:
+    """The keys that both problems leave to us."""
+    new, keys = reading.problem, ["tracking.steady", "tracking.observer.initial"]
+
+    def is_supplied(note: str) -> bool:
+        return all(any(text.startswith(note) for text in each.notes) for each in (old, new))
+
+    keys += ["start"] * is_supplied(NO_START) + ["state_set.F", "state_set.g"] * is_supplied(NO_STATE_LIMIT)
+    if is_supplied(NO_INPUT_LIMIT) and old.input_set.is_box and old.inputs == new.inputs:
+        given, ends = np.array(reading.given_inputs.axis_limits()), np.array(old.input_set.axis_limits())
+        keys += ["input_set.g"] * bool((np.isinf(given) | (given == ends)).all())
+    observers = [each.tracking and each.tracking.observer for each in (old, new)]
+    if all(
+        observer and observer.correction.any() for observer in observers
+    ):  # a given gain has no correction
+        keys += ["tracking.observer.gain", "tracking.observer.correction"]
+    return keys
+
+
+def _covers_residual(old: Problem, new: Problem) -> bool:
+    terms = np.abs(np.hstack([np.eye(new.states), new.A, new.B])) @ np.abs(
+        np.append(new.x_eq, new.plant.set_point)
+    )
+    return old.states == new.states and bool(
+        (new.set_point_residual <= 1.001 * old.set_point_residual + LAST_BITS * terms).all()
+    )
+
+
+def _is_near(old: Any, new: Any, spread: Array | float | None) -> bool:
+    if old == new or old is None or new is None or spread is None:
+        return bool(old == new)
+    return np.shape(old) == np.shape(new) and bool((np.abs(np.subtract(old, new)) <= spread).all())
+
+
+def problem_differences(old: Problem, written: str | None, reading: Reading, believe: bool) -> list[str]:
+    """The keys of the problem file in which a stored problem is another than the user's.
+
+    Args:
+        written: The stored hash of what the user wrote, if there is one. If they have written something else since,
+            no difference is put down to the machine.
+        believe: If that hash still holds, compare nothing that was computed. A forger can copy a hash.
+    """
+    new, spreads = reading.problem, dict[str, Array | float]()
+    if written is None or reading.written in (None, written):
+        spreads |= _computed(reading) | dict.fromkeys(_chosen(old, reading), FREE)
+    if believe and written is not None and written == reading.written:
+        spreads = dict.fromkeys(
+            [*spreads, "set_point_residual", *["tracking.rate"] * ("input_set.g" in spreads)], FREE
+        )
+    elif _covers_residual(old, new):
+        spreads["set_point_residual"] = FREE
+    before, after = (dict(_leaves(stored(each, PROBLEM))) for each in (old, new))
+    paths = [path for path in before | after if path != "notes"]
+    changed = [path for path in paths if not _is_near(before.get(path), after.get(path), spreads.get(path))]
+    return list(dict.fromkeys(map(_file_key, changed)))
+
+
+def is_same_network(old: Network, new: Network) -> bool:
+    """Reading an ONNX file multiplies neighbouring linear steps together, which rounds."""
+    if (old.inputs, *old.hidden, old.outputs) != (new.inputs, *new.hidden, new.outputs):
+        return False
+    for before, after in zip(old.layers, new.layers, strict=True):
+        sizes = np.abs(after.weight).max(axis=1)
+        if not (
+            (np.abs(before.weight - after.weight) <= LAST_BITS * sizes[:, None]).all()
+            and (np.abs(before.bias - after.bias) <= LAST_BITS * (sizes + np.abs(after.bias))).all()
+            and list(additions(before, LAYER)) == list(additions(after, LAYER))
+        ):
+            return False
+    return True

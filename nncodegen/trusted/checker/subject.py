@@ -1,0 +1,88 @@
+"""What the claims are about, in the user's names and units. A proof of another problem is as true as one of theirs."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from nncodegen.model import Array, Polytope, Problem
+from nncodegen.trusted.rigorous.digits import exactly, range_text
+
+Labels = list[tuple[str, str]]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def _ranges(labels: Labels, ends: Iterable[Array], inward: bool) -> list[str]:
+    rows = zip(labels, *ends, strict=True)
+    return [
+        f"{name} {range_text(low, high, inward, unit)}"
+        for (name, unit), low, high in rows
+        if np.isfinite([low, high]).any()
+    ]
+
+
+def _half_widths(what: str, labels: Labels, sizes: Array) -> list[str]:
+    entries = zip(labels, sizes, strict=True)
+    return [f"{what} {name} ±{exactly(size)} {unit}".rstrip() for (name, unit), size in entries if size]
+
+
+def _plant(problem: Problem) -> str:
+    kind, delay = "linear", problem.tracking.delay if problem.tracking else 0
+    if model := problem.equations:
+        kind = f"nonlinear equations in {'continuous' if model.continuous else 'discrete'} time"
+        kind += "".join(f", {name} {range_text(low, high, True)}" for name, low, high in model.ranges)
+    elif problem.vertices is not None:
+        kind = f"any linear one in the hull of {len(problem.vertices)} vertices"
+    elif problem.nonlinear:
+        kind = "the linearisation of the equations, and not those themselves"
+    parts = [kind, f"{_counted(problem.states, 'state')} and {_counted(problem.inputs, 'input')}"]
+    parts += [f"a delay of {_counted(delay, 'step')}"] * bool(delay)
+    if problem.tracking and not problem.tracking.measures_states:
+        parts.append(f"only {', '.join(problem.tracking.sensor_names)} measured")
+    return "; ".join(parts + ([f"{', '.join(problem.drift.names)} may drift"] if problem.drift else []))
+
+
+def _limits(
+    labels: Labels, limits: Polytope, outputs: Iterable[tuple[tuple[str, str], Array]] = ()
+) -> list[str]:
+    found, is_told = _ranges(labels, limits.axis_limits(), inward=False), limits.axis_rows
+    for label, row in outputs:
+        below, above = ((side * row == limits.F).all(axis=1) & ~is_told for side in (-1, 1))
+        ends = np.array([[-limits.g[below].min(initial=np.inf)], [limits.g[above].min(initial=np.inf)]])
+        found, is_told = found + _ranges([label], ends, inward=False), is_told | below | above
+    return found + [
+        f"{row.tolist()} · ({', '.join(name for name, _ in labels)}) at most {exactly(limit)}"
+        for row, limit in zip(limits.F[~is_told], limits.g[~is_told], strict=True)
+    ]
+
+
+def subject(problem: Problem) -> Iterator[str]:
+    states, inputs, outputs = (
+        list(zip(getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units"), strict=True))
+        for kind in ("state", "input", "output")
+    )
+    limits = _limits(states, problem.state_set, zip(outputs, problem.output_rows, strict=True))
+    limits += _limits(inputs, problem.input_set) + _limits(states + inputs, problem.plant.joint_limits)
+    disturbances = _half_widths("each step moves", states, problem.process_disturbance)
+    noise, references = _half_widths("noise on", states, problem.measurement_noise), []
+    if tracking := problem.tracking:
+        sensors = list(zip(tracking.sensor_names, tracking.sensor_units, strict=True))
+        tracked = list(zip(tracking.reference_names, tracking.reference_units, strict=True))
+        noise = _half_widths("noise on", sensors, tracking.noise) + _half_widths(
+            "offset on", inputs, tracking.offset
+        )
+        references = _ranges(tracked, tracking.range, inward=True)
+        if tracking.rate is not None:
+            limits += [f"the change of {each}" for each in _ranges(inputs, tracking.rate, inward=False)]
+    yield f"plant: {_plant(problem)}"
+    yield f"period: {exactly(problem.dt) if problem.dt else 'none is given'}"
+    yield f"set point: {', '.join(_ranges(states + inputs, [problem.plant.set_point] * 2, inward=True))}"
+    yield f"limits: {', '.join(limits)}"
+    starts = (
+        ["the certified region"] if problem.start is None else _ranges(states, problem.start, inward=True)
+    )
+    yield f"starts: {', '.join(starts)}"
+    yield from [f"references: {', '.join(references)}"] * bool(references)
+    yield f"disturbances: {', '.join(disturbances + noise) or 'none'}"

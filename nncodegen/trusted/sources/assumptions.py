@@ -1,0 +1,112 @@
+"""What a certificate assumes, in plain words. `check` writes the newest edition's again, and compares."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nncodegen.model import Problem
+from nncodegen.trusted.formats.certificate import Tolerance
+from nncodegen.trusted.rigorous.digits import upward
+
+_TRUST = (
+    "The target's compiler and arithmetic follow the C standard, and IEEE 754 with rounding to nearest for "
+    "floating point. The generated self-test checks known answers at boot.",
+    "The verifier is correct, or else the small checker that `nncodegen check` runs on the stored proof. Both "
+    "bound their own rounding in IEEE 754 doubles.",
+)
+
+
+def signals(problem: Problem) -> list[tuple[str, str]]:
+    """The name and the unit of each state, and then of each tracked output."""
+    found = list(zip(problem.state_names, problem.state_units, strict=True))
+    if tracking := problem.tracking:
+        outputs = zip(tracking.reference_names, tracking.reference_units, strict=True)
+        found += [(f"the tracked {name}", unit) for name, unit in outputs]
+    return found
+
+
+def within(problem: Problem, distances: ArrayLike) -> str:
+    entries = zip(signals(problem), np.asarray(distances), strict=True)
+    return ", ".join(f"{name} within {upward(size, 2)} {unit}".rstrip() for (name, unit), size in entries)
+
+
+def _linear_plant(problem: Problem) -> str:
+    disturbed = " plus the stated process disturbance" * bool(problem.process_disturbance.any())
+    if problem.vertices is None:
+        return f"The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq){disturbed}"
+    return (
+        f"At each step the plant is x⁺ = Ax + Bu + c, for any (A, B) in the convex hull of the {len(problem.vertices)} "
+        f"vertices and the constant c of the MPC's model{disturbed}"
+    )
+
+
+def _measured(what: str, noise: ArrayLike, delay: int = 0) -> str:
+    how = "to within the stated noise" if np.any(noise) else "exactly"
+    acts = f"{delay} step{'s' * (delay > 1)} later" if delay else "in that same step"
+    return f"{what} measured {how} at every step, and the input acts {acts}."
+
+
+def _with_region(problem: Problem) -> list[str]:
+    loop, has_starts = problem.loop, problem.start is not None
+    plant = _linear_plant(problem) + " (the nonlinear model's linearisation at the set point)" * bool(
+        problem.nonlinear
+    )
+    residual = (
+        f"Doubles hold the set point only so well that a state may move by {upward(loop.set_point_residual.max())} "
+        "in a step there. The region's invariance and the final box cover that. Convergence is proved without it."
+    )
+    memory = (
+        f"The controller's memory ({', '.join(problem.state_names[-loop.memory :])}) is part of the state. "
+        "The caller keeps it, and updates it as its rows of A and B say."
+    )
+    return [
+        f"{plant}, with the discrete-time matrices as double-precision numbers.",
+        *[memory] * bool(loop.memory),
+        *[residual] * bool(loop.set_point_residual.any()),
+        _measured("The whole state is", loop.measurement_noise),
+        f"The state starts in {'the box of starts or in ' * has_starts}the certified region.",
+        "The verdict is about the controller in real arithmetic. The final box is about the generated code."
+        + " So is the way from a start to the region." * has_starts,
+    ]
+
+
+def _with_memory(problem: Problem) -> list[str]:
+    tracking = problem.extension.tracking
+    offset = " plus the effect of a constant offset on u, within its stated size" * bool(tracking.offsets)
+    sensed = "The whole state is" if tracking.measures_states else "The sensors' outputs Cx are"
+    return [
+        f"{_linear_plant(problem)}{offset}, with the discrete-time matrices as double-precision numbers.",
+        _measured(sensed, tracking.noise, tracking.delay),
+        "The state is in the box of starts at the reset, and the first step takes place at that same sampling "
+        "instant. Until the first input acts, the plant gets the set point's, as the code stores it.",
+        "The plant gets every input that the code gives, and nothing else changes the memory. After a status "
+        "that reports a lost or clamped measurement or damaged memory, only the limits of the inputs are proved.",
+        "The limits, the wait and the final box are proved for the generated code. Exponential stability is "
+        "proved for the loop in real arithmetic, on the final box.",
+    ]
+
+
+def _with_uncertainty(problem: Problem) -> list[str]:
+    plant = [f"{_linear_plant(problem)}, with the matrices as double-precision numbers."]
+    if model := problem.equations:
+        step = (
+            "the exact solution of the equations, with the input held"
+            if model.continuous
+            else "the equations"
+        )
+        step += " plus the stated process disturbance" * bool(problem.process_disturbance.any())
+        plant = [f"Each step of the plant is {step}. Their numbers are taken as double-precision ones."]
+        plant += ["Each parameter is constant, anywhere in its range."] * bool(model.ranges)
+        plant += ["The limits are proved at the sampling instants, and not between them."] * model.continuous
+    return [
+        *plant,
+        _measured("The whole state is", problem.measurement_noise),
+        "The state starts in the box of starts.",
+        "The limits and the final box are proved for the generated code. Exponential stability is proved for the loop "
+        "in real arithmetic, on the final box.",
+    ]
+
+
+def assumptions(problem: Problem, tolerance: Tolerance | None) -> list[str]:
+    own = _with_memory if problem.tracking else _with_uncertainty if problem.is_uncertain else _with_region
+    ends = [within(problem, tolerance.states + tolerance.outputs)] if tolerance else []
+    return [*own(problem), *(f"An end with {end} counts as the equilibrium." for end in ends), *_TRUST]
