@@ -1,5 +1,6 @@
 """Emits a Program's C without a proof, and runs it as a program of its own, so that any flag can be tried."""
 
+import re
 import subprocess
 
 import numpy as np
@@ -63,3 +64,33 @@ def assert_same_bits(program, states, inputs, status, inside, self_test):
     assert 0 < inside.sum() < len(states)
     assert 0 < status.astype(bool).sum() < len(states)
     assert self_test == 0
+
+
+AVR_MAIN = """#include <avr/io.h>
+#include <avr/sleep.h>
+
+int ENTRY(void);
+
+int main(void)
+{
+    UCSR0B = 1 << TXEN0;
+    const char text[] = {'=', (char)('A' + ENTRY()), '\\n', '\\n'};
+    for (int i = 0; i < 4; i++) {
+        while (!(UCSR0A & (1 << UDRE0))) {}
+        UDR0 = (unsigned char)text[i];
+    }
+    sleep_mode();
+}
+"""
+
+
+def run_on_avr(tool, sources, entry, part, flags):
+    """What a function of no arguments returns, from 0 to 25. The image is avr.elf, beside the sources."""
+    folder = sources[0].parent
+    (folder / "main.c").write_text(AVR_MAIN.replace("ENTRY", entry))
+    compiler = [tool("avr-gcc"), f"-mmcu={part}"]
+    subprocess.run([*compiler, *flags, "-c", *sources], cwd=folder, check=True)
+    options, objects = [flag for flag in flags if flag[1] in "Of"], [f"{source.stem}.o" for source in sources]
+    subprocess.run([*compiler, *options, "main.c", *objects, "-o", "avr.elf"], cwd=folder, check=True)
+    run = subprocess.run([tool("simavr"), "-m", part, "avr.elf"], cwd=folder, capture_output=True, timeout=60)
+    return re.search(rb"=([A-Z])", run.stdout + run.stderr)[1][0] - ord("A")

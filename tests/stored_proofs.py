@@ -9,8 +9,10 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 import nncodegen
-from nncodegen.emit import emit_c, emit_onnx
+from nncodegen.emit import emit_binding, emit_c, emit_onnx
 from nncodegen.trusted.formats.model_file import read_certificate, stored_program
+from nncodegen.trusted.sources.assumptions import assumptions
+from nncodegen.trusted.sources.binding import identity
 
 TAPES = {"batches", "generations"}
 
@@ -90,13 +92,16 @@ def reseal(folder):
 
 def forge(folder, shift=True):
     """Makes every hash and source agree with model.json, so that only the proof can tell."""
-    program = stored_program(folder, read_certificate(folder))
+    program = stored_program(folder, stated := read_certificate(folder))
     controller = program.controller
     with edited_json(folder / "certificate.json") as certificate:
         certificate["hashes"] = program.hashes()
         if shift:
             certificate["shift"] = controller.shift.tolist()
-    for name, text in emit_c(program, read_certificate(folder)).items():
+        certificate["assumptions"] = assumptions(controller.problem, stated.tolerance)
+    for name, text in (
+        emit_c(program, read_certificate(folder)) | emit_binding(program, identity(program))
+    ).items():
         (folder / name).write_text(text)
     (folder / f"{controller.problem.name}.onnx").write_bytes(emit_onnx(controller))
     reseal(folder)

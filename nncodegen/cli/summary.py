@@ -39,7 +39,10 @@ def _outward(value: float, upward: bool) -> str:
 
 
 def _between(lower: float, upper: float) -> str:
-    return f"{_outward(lower, False)} to {_outward(upper, True)}"
+    from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, upward
+
+    digits = min(max(6, digits_to_tell(lower, upper, 1)), 12) if lower != upper else 6
+    return f"{downward(lower, digits)} to {upward(upper, digits)}"
 
 
 def of_certificate(certificate: Certificate) -> Iterator[str]:
@@ -163,7 +166,7 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
 
 def of_output(output: Output) -> Iterator[str]:
     yield from of_certificate(output.certificate)
-    if output.certificate.certified:
+    if output.ok:
         seconds = output.replay_seconds
         yield _row("replay", "still owed" if seconds is None else f"passed, in {seconds:.1f} s")
     if output.harness:

@@ -14,6 +14,7 @@ from nncodegen.model.polytope import share_rows
 from nncodegen.prove import region_cost
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.rigorous.digits import digits_to_tell
 
 SLACK = 1e-9
 """A relative tolerance for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
@@ -23,6 +24,11 @@ _CHUNK = 20_000
 
 def shown(values: Stored) -> str:
     return "[" + ", ".join(str(value) for value in values) + "]"
+
+
+def above(value: float, limit: float) -> str:
+    digits = digits_to_tell(value, limit, 3)
+    return f"{value:.{digits}g} > {limit:.{digits}g}"
 
 
 @dataclass
@@ -136,7 +142,7 @@ class Audit:
         cost = region_cost(problem, self._certificate, x) if level else np.zeros(len(x))
         inside = cost <= level * (1 + SLACK)
         self._invariant.add(
-            inside | on_the_way, lambda i: f"at x = {shown(x[i])}: V = {cost[i]:.6g} > {level:.6g}"
+            inside | on_the_way, lambda i: f"at x = {shown(x[i])}: V = {above(cost[i], level)}"
         )
 
         self._status.add(
@@ -149,7 +155,7 @@ class Audit:
         proved = self._certificate.implementation.rounding_error or 0.0
         self._rounding.add(
             error <= proved + float64_error(controller, measured),
-            lambda i: f"at x = {shown(measured[i])}: {error[i]:.3g} > {proved:.3g}",
+            lambda i: f"at x = {shown(measured[i])}: {above(error[i], proved)}",
         )
         self.largest_rounding_error = float(
             error[np.isfinite(error)].max(initial=self.largest_rounding_error)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nncodegen.harness import stimuli
-from nncodegen.harness.audit import Audit, Tally, shown
+from nncodegen.harness.audit import Audit, Tally, above, shown
 from nncodegen.harness.device import Device
 from nncodegen.harness.record import Check
 from nncodegen.harness.simulation import Outcome, Simulation
@@ -51,7 +51,7 @@ def _worst_case_error(program: Program, certificate: Certificate, states: Array)
     proved = certificate.worst_case_error.upper
     tally.add(
         error <= proved + QP_TOLERANCE * np.nanmax(np.abs(optimal), initial=0.0),
-        lambda i: f"at x = {shown(states[i])}: {error[i]:.6g} > {proved:.6g}",
+        lambda i: f"at x = {shown(states[i])}: {above(error[i], proved)}",
     )
     return [tally]
 

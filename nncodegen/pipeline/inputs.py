@@ -31,13 +31,13 @@ class Inputs:
             None if network is None else load_network(network),
         )
 
-    def differences(self, controller: Controller, written: str | None, believe: bool) -> list[str]:
-        """In words. `written` and `believe` are as for `problem_differences`."""
-        problem, found = controller.problem, []
+    def differences(self, controller: Controller, written: str | None, believe: bool) -> dict[str, list[str]]:
+        """Each in words, with the keys that differ. `written` and `believe` are as for `problem_differences`."""
+        problem, found = controller.problem, {}
         if self.reading and (keys := problem_differences(problem, written, self.reading, believe)):
-            found.append(f"the problem has changed since it was certified ({', '.join(keys)})")
+            found["the problem has changed since it was certified"] = keys
         if self.network and not is_same_network(problem.user_network(controller.network), self.network):
-            found.append("the network has changed since it was certified")
+            found["the network has changed since it was certified"] = []
         return found
 
     def held_against(self, folder: Path, checked: Checked) -> Checked:
@@ -50,8 +50,10 @@ class Inputs:
             return checked
         found = self.differences(program.controller, manifest.written if manifest else None, believe=False)
         if found:
-            failures = [*(f"{MODEL}: {difference}" for difference in found), *checked.failures]
-            return checked.model_copy(update={"passed": False, "failures": failures})
+            failures = [
+                f"{MODEL}: {cause}" + f" ({', '.join(keys)})" * bool(keys) for cause, keys in found.items()
+            ]
+            return checked.model_copy(update={"passed": False, "failures": failures + checked.failures})
         given = [name for name, value in (("problem", self.reading), ("network", self.network)) if value]
         prefix = f"{MODEL}: problem."
         left = [

@@ -45,6 +45,12 @@ def replay(files: dict[str, bytes], sources: list[str], budget: Budget) -> Repla
     return Replay(checked.seconds, failure)
 
 
+def owing(proof: Proof) -> Proof:
+    return replace(
+        proof, certificate=proof.certificate.model_copy(update={"notes": [OWED, *proof.certificate.notes]})
+    )
+
+
 def withdrawn(proof: Proof, cause: str) -> Proof:
     """A proof that the checker refuses certifies nothing."""
     certificate, reason = (
@@ -63,7 +69,9 @@ def withdrawn(proof: Proof, cause: str) -> Proof:
         "decrease_rate",
     )
     no_region = {"level": 0.0, "inner_ellipsoid": None, "axis_ranges": None}
-    update: dict[str, object] = dict.fromkeys((*nothing, "worst_case_error", "tolerated_error", "cross_check")) | {
+    update: dict[str, object] = dict.fromkeys(
+        (*nothing, "worst_case_error", "tolerated_error", "cross_check")
+    ) | {
         "verdict": "not_certified",
         "summary": f"Not certified: {reason}.",
         "region": certificate.region.model_copy(update=no_region),

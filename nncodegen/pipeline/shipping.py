@@ -24,7 +24,7 @@ from nncodegen.options.proof import SHORTEST, HalfWidths, ProofOptions
 from nncodegen.options.runs import Host, RtlRig, Runs, Sampling, emulated_target
 from nncodegen.pipeline.folder import check_writable
 from nncodegen.pipeline.output import Output, Results, certified_files, planned_files, write_output
-from nncodegen.pipeline.replaying import OWED, replay, withdrawn
+from nncodegen.pipeline.replaying import owing, replay, withdrawn
 from nncodegen.pipeline.running import CertifiedCode, run_everywhere
 from nncodegen.pipeline.silence import without_warnings
 from nncodegen.training.record import Goals
@@ -86,25 +86,29 @@ def _ship(order: _Order, budget: Budget) -> Output:
             else None
         )
         code = CertifiedCode(program, certificate, sources, rtl)
-        results = _replayed(results, code, running.share(REPLAY_SHARE) if runs else running)
-    if results.code and runs:
-        harness, images = run_everywhere(results.code, runs, running)
-        results = replace(results, harness=harness, images=images)
+        results = _confirmed(
+            replace(results, code=code, files=certified_files(code, results.proof.claims)), runs, running
+        )
     return write_output(order.folder, results, budget.named("writing the report"))
 
 
-def _replayed(results: Results, code: CertifiedCode, budget: Budget) -> Results:
-    """With the code, unless the checker refuses it. A replay that the time limit stops is noted as owed."""
-    proof, certificate = results.proof, code.certificate
-    files = certified_files(code, proof.claims)
-    found = replay(files | {CERTIFICATE: certificate.to_json().encode()}, list(code.sources), budget)
-    if found.failure:
-        return replace(results, proof=withdrawn(proof, found.failure))
-    if found.seconds is None:
-        proof = replace(
-            proof, certificate=certificate.model_copy(update={"notes": [OWED, *certificate.notes]})
-        )
-    return replace(results, proof=proof, code=code, files=files, replay_seconds=found.seconds)
+def _confirmed(results: Results, runs: Runs | None, budget: Budget) -> Results:
+    """Replays the proof and runs the code. Where both fail, the runs say more, since they have a counterexample."""
+    proof, code = results.proof, results.code
+    assert code is not None
+    files = results.files | {CERTIFICATE: proof.certificate.to_json().encode()}
+    found = replay(files, list(code.sources), budget.share(REPLAY_SHARE) if runs else budget)
+    harness, images = run_everywhere(code, runs, budget) if runs else (None, {})
+    if found.failure and (harness is None or harness.passed):
+        return replace(results, proof=withdrawn(proof, found.failure), code=None)
+    seconds = None if found.failure else found.seconds
+    return replace(
+        results,
+        proof=owing(proof) if found.seconds is None else proof,
+        harness=harness,
+        images=images,
+        replay_seconds=seconds,
+    )
 
 
 def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget) -> Results:

@@ -49,6 +49,8 @@ def worst_case_error(
         error = search.bound(
             Query("error", controller.problem, controller.network, over, norm, False, GAP, effort)
         )
+    if error and error.lower < 0:  # no state was tried, but both laws agree at the set point
+        error = replace(error, lower=0.0, witness=controller.loop.x_eq)
     return error
 
 

@@ -1,9 +1,10 @@
 """Numbers and labels as the report shows them."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
-from nncodegen.trusted.rigorous.digits import rounded
+from nncodegen.trusted.rigorous.digits import MOST_DIGITS, TYPED_DIGITS, digits_to_tell, range_ends, rounded
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -33,8 +34,44 @@ def at_least(value: float | None, digits: int = 4) -> str:
     return number(value, digits, ROUND_FLOOR)
 
 
-def vector(values: Iterable[float]) -> str:
-    return "(" + ", ".join(number(value, 6) for value in values) + ")"
+def exactly(value: float) -> str:
+    """A figure of the user's as they typed it, and a computed one to as many digits."""
+    return number(value, TYPED_DIGITS)
+
+
+def ends(lower: float, upper: float, inward: bool) -> tuple[str, str]:
+    """Of a range, with the digits that tell them apart, and rounded to the safe side."""
+    first, last = (number(float(end), MOST_DIGITS) for end in range_ends(lower, upper, inward))
+    return first, last
+
+
+def compared(value: float | None, limit: float, digits: int = 4) -> tuple[str, str]:
+    """An upper bound and its limit, with so many digits that they compare as the two numbers do."""
+    if value == limit:
+        return at_least(value, digits), at_least(limit, digits)
+    while (
+        value is not None
+        and value < limit < math.inf
+        and rounded(value, digits, ROUND_CEILING) >= rounded(limit, digits, ROUND_FLOOR)
+    ):
+        digits += 1
+    return at_most(value, digits), at_least(limit, digits)
+
+
+def ends_within(lower: float, upper: float, least: float, most: float) -> tuple[str, str]:
+    """Of a range that holds the runs, rounded outward, but not past the limits that it keeps."""
+    digits = digits_to_tell(lower, upper, 4)
+    first, last = (
+        digits_to_tell(end, limit, 1) if end != limit else digits
+        for end, limit in ((lower, least), (upper, most))
+    )
+    return at_least(lower, max(digits, first + 1)), at_most(upper, max(digits, last + 1))
+
+
+def vector(values: Sequence[float], origin: Iterable[float]) -> str:
+    """Each entry with the digits that show its distance from the origin."""
+    digits = (min(digits_to_tell(*pair, 6), 15) for pair in zip(values, origin, strict=False))
+    return "(" + ", ".join(map(number, values, digits)) + ")"
 
 
 def percent(share: float | None) -> str:

@@ -13,7 +13,7 @@ from nncodegen.model import InputError
 from nncodegen.trusted.checker.argument import replay
 from nncodegen.trusted.checker.facts import Facts
 from nncodegen.trusted.checker.ledger import Passed, unconfirmed_fields
-from nncodegen.trusted.checker.sources import compare_sources
+from nncodegen.trusted.checker.sources import compare_sources, unconfirmed_text
 from nncodegen.trusted.checker.subject import subject
 from nncodegen.trusted.checker.verdict import require_verdict, require_wording
 from nncodegen.trusted.formats.certificate import Certificate
@@ -84,6 +84,8 @@ class _Findings:
         self._follow(self._replay(Facts(program), certificate))
         if not strangers:
             self._follow(compare_sources(self.folder, program, certificate, self.manifest, self.compared))
+        if not self.failures:
+            self.unconfirmed += unconfirmed_text(self.folder, program)
 
     def check_files(self) -> None:
         folder, manifest = self.folder, self.manifest

@@ -50,12 +50,11 @@ def _lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 def _lqr_run(problem: Problem) -> tuple[Array, Array]:
     """The LQR gain, and its loop's matrices for 0, 1, 2, 4, … steps. If that loop does not settle, nothing moves."""
-    A, B, n = problem.A, problem.B, problem.states
+    design = problem.design
+    A, B, n = design.A, design.B, design.states
     still = np.zeros(B.T.shape), np.eye(n)[None]
     try:
-        K = _lqr_gain(
-            A, B, problem.Q, problem.R + (problem.tracking.change_weight if problem.tracking else 0)
-        )
+        K = _lqr_gain(A, B, design.Q, design.R + (problem.tracking.change_weight if problem.tracking else 0))
     except np.linalg.LinAlgError:
         return still
     steps = [np.eye(n), A + B @ K]

@@ -138,8 +138,11 @@ def test_a_terminal_weight_that_only_nearly_solves_the_riccati_equation(tmp_path
     solved = lqr._solved
     monkeypatch.setattr(lqr, "_solved", lambda *given: replace(found := solved(*given), P=found.P * 1.00002))
     problem = damped()
-    assert nncodegen.generate(problem, bent(problem), output=tmp_path).certificate.route == "error"
-    assert "terminal weight: the Riccati equation's residual" in failures(tmp_path)
+    assert nncodegen.certify(problem, bent(problem)).route == "error"
+    refusal = nncodegen.generate(problem, bent(problem), output=tmp_path).certificate.failure
+    assert (
+        refusal.condition == "replay" and "terminal weight: the Riccati equation's residual" in refusal.reason
+    )
 
 
 def test_a_terminal_set_that_is_larger_than_the_invariant_set(tmp_path):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from built_folders import copy_of
 from built_folders import generated as without_memory
-from memory_folders import generated
+from memory_folders import CASES, generated
 from stored_proofs import change, claim_of, edited_json, edited_proof, failure, forge, times
+from tracking_plants import changed, linear_law
 
 import nncodegen
 
@@ -186,6 +187,30 @@ def test_a_test_of_the_starts_that_accepts_more(tmp_path):
         change(model, "program.memory.starts", times(5.5))
     forge(folder)
     assert "starts: the cell" in failure(folder)
+
+
+DRIFT_AND_OFFSET = changed(CASES["drift"], {"disturbance": {"input_offset": 0.05}})
+
+
+@pytest.mark.parametrize("format", ["float32", "int16"])
+def test_an_observer_that_reads_a_state_which_may_drift(format, tmp_path):
+    honest = tmp_path / "honest"
+    assert nncodegen.generate(DRIFT_AND_OFFSET, linear_law(DRIFT_AND_OFFSET), output=honest, format=format).ok
+    small = 1 if format == "int16" else 2.0**-30
+    for number, (path, value, cause) in enumerate(
+        [
+            ("program.memory.first.weight.0.0", small, "first: it reads a state that may drift"),
+            ("program.memory.correct.weight.0.2", small, "correct: it reads a state that may drift"),
+            ("program.memory.predict.weight.1.2", small, "predict: it reads a state that may drift"),
+            ("problem.tracking.observer.gain.0.0", 1e-9, "observer reads a state that may drift"),
+            ("program.memory.measured.1.0", 100, "refuses values of a state that may drift"),
+        ]
+    ):
+        folder = copy_of(honest, tmp_path / str(number))
+        with edited_json(folder / "model.json") as model:
+            change(model, path, value)
+        forge(folder)
+        assert cause in failure(folder)
 
 
 def test_claims_for_the_other_kind_of_controller(tmp_path):

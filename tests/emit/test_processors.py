@@ -4,9 +4,12 @@ import re
 import subprocess
 import sys
 
+import memory_folders
 import pytest
-from generated_c import WARNINGS, assert_same_bits, write_sources
+from generated_c import WARNINGS, assert_same_bits, run_on_avr, write_sources
 from small_controllers import hard_states, odd_program, small_program
+
+from nncodegen.emit import emit_c
 
 PLAIN = "-DLOOP_PLAIN_C"
 CRAMPED = "-Og -fno-omit-frame-pointer -ffixed-r9"
@@ -94,38 +97,55 @@ def test_flash_is_bought_with_cycles(board, format):
     assert small.flash < 0.7 * quick.flash and cycles[0] < 0.8 * cycles[1]
 
 
-AVR_MAIN = """#include <avr/io.h>
-#include <avr/sleep.h>
-#include "loop.h"
-
-int main(void)
-{
-    UCSR0B = 1 << TXEN0;
-    const char text[] = {'=', (char)('A' + loop_self_test()), '\\n', '\\n'};
-    for (int i = 0; i < 4; i++) {
-        while (!(UCSR0A & (1 << UDRE0))) {}
-        UDR0 = text[i];
-    }
-    sleep_mode();
-}
-"""
-
-
 @pytest.mark.parametrize(
     ("format", "flags"), [("float32", "-Os -flto"), ("int16", "-Os"), ("int32", f"-O2 -std=c99 {PLAIN}")]
 )
 def test_an_uno_keeps_the_tables_in_flash_and_passes_the_self_test(tool, tmp_path, format, flags):
     source = write_sources(small_program(format, "hexagon", (21, 22)), tmp_path)
-    (tmp_path / "main.c").write_text(AVR_MAIN)
-    compiler = [tool("avr-gcc"), "-mmcu=atmega328p", *flags.split()]
-    subprocess.run([*compiler, *WARNINGS, "-c", source], cwd=tmp_path, check=True)
-    subprocess.run([*compiler, "main.c", "loop.o", "-o", "uno.elf"], cwd=tmp_path, check=True)
-    _, data, zeroed = subprocess.check_output([tool("avr-size"), "uno.elf"], cwd=tmp_path).split()[6:9]
+    assert run_on_avr(tool, [source], "loop_self_test", "atmega328p", [*flags.split(), *WARNINGS]) == 0
+    _, data, zeroed = subprocess.check_output([tool("avr-size"), "avr.elf"], cwd=tmp_path).split()[6:9]
     assert int(data) + int(zeroed) <= 4
-    run = subprocess.run(
-        [tool("simavr"), "-m", "atmega328p", "uno.elf"], cwd=tmp_path, capture_output=True, timeout=60
-    )
-    assert b"=A" in run.stdout + run.stderr
+
+
+def flash_filler(folder, size):
+    """Other tables of the firmware, which the linker puts first."""
+    (folder / "filler.s").write_text(f'.section .progmem.data, "a"\n.fill {size}, 1, 0x55\n')
+    return folder / "filler.s"
+
+
+@pytest.mark.parametrize(
+    ("format", "flags", "filled"),
+    [
+        ("float32", "-Os", 70_000),
+        ("float32", "-Os -flto", 64_000),
+        ("int16", "-O2 -std=c99 -fdata-sections", 64_500),
+        ("int16", "-Os", 0),
+        ("int32", f"-O0 {PLAIN}", 70_000),
+        ("int16", "-Os -DLOOP_TABLES_BELOW_64K", 0),
+    ],
+)
+def test_a_mega_reads_tables_above_and_across_64_kb(tool, tmp_path, format, flags, filled):
+    sources = [
+        flash_filler(tmp_path, filled),
+        write_sources(small_program(format, "hexagon", (21, 22)), tmp_path),
+    ]
+    assert run_on_avr(tool, sources, "loop_self_test", "atmega1280", [*flags.split(), *WARNINGS]) == 0
+
+
+def test_a_mega_reads_a_memorys_tables_there_and_the_older_code_did_not(tool, tmp_path):
+    program, certificate = memory_folders.subject("all", "int16")
+    for edition, result in ((3, 1), (4, 0)):
+        for name, text in emit_c(program, certificate, edition=edition).items():
+            (tmp_path / name).write_text(text)
+        sources = [flash_filler(tmp_path, 70_000), tmp_path / "cart.c"]
+        assert run_on_avr(tool, sources, "cart_self_test", "atmega1280", ["-Os"]) == result
+
+
+def test_tables_too_large_for_that_fail_the_build_with_the_cause(tool, tmp_path):
+    source = write_sources(small_program("float32", "box", (70, 70, 70)), tmp_path, "flash")
+    command = [tool("avr-gcc"), "-mmcu=atmega2560", "-fsyntax-only", source]
+    assert "must be linked below 64 kB" in subprocess.run(command, capture_output=True, text=True).stderr
+    subprocess.run([*command, "-DLOOP_TABLES_BELOW_64K"], check=True)
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,10 @@ def test_the_shortest_word():
         int(certificate.implementation.format[3:]) < 16
         and max(certificate.implementation.ultimate_box) <= 0.05
     )
+
+
+@pytest.mark.parametrize("format", ["float32", "float64"])
+def test_a_rate_limit_on_one_side_alone_replays(format, tmp_path):
+    """The open side gets a far wider limit, whose rounding is no part of this side's."""
+    tables = changed(CART, {"constraints": {"du_max": 0.7}, "mpc": {"Rdu": 1}})
+    assert nncodegen.generate(tables, linear_law(tables), output=tmp_path, format=format).ok

@@ -155,3 +155,27 @@ def test_keywords_in_any_case(tmp_path):
     assert digest(str.title) == digest(str.upper) == digest(str.lower) != DIGEST
     (tmp_path / "P.csv").write_text("3\n")
     assert problem_from_dict(changed(mpc__terminal_cost="P.csv"), tmp_path).terminal_weight[0, 0] == 3
+
+
+@pytest.mark.parametrize(
+    ("A", "time", "is_doubted"),
+    [
+        ([[0, 1], [0, 0]], None, True),
+        ([[0, 1], [-1, -0.5]], None, True),
+        ([[0, 1], [19.6, 0.1]], None, True),
+        ([[0, 1], [-1, -0.5]], "discrete", False),
+        ([[1, 0.1], [0, 1]], None, False),
+        ([[0.3, 1], [-0.2, 0]], None, False),
+    ],
+)
+def test_discrete_matrices_that_look_continuous(A, time, is_doubted):
+    tables = {
+        "name": "plant",
+        "plant": {"A": A, "B": [0, 1], "dt": 0.1} | ({"time": time} if time else {}),
+        "constraints": {"x_min": -1, "x_max": 1, "u_min": -1, "u_max": 1},
+        "mpc": {"horizon": 3, "Q": 1, "R": 1},
+    }
+    assert any('time = "continuous"' in note for note in problem_from_dict(tables).notes) == is_doubted
+    if is_doubted:
+        with pytest.raises(InputError, match=r"not an equilibrium.* looks like a continuous-time matrix"):
+            problem_from_dict(tables | {"setpoint": {"x": [0.5, 0], "u": [0]}})

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.harness.audit import Tally, float64_error, shown
+from nncodegen.harness.audit import Tally, above, float64_error, shown
 from nncodegen.harness.device import Device
 from nncodegen.model import Array
 from nncodegen.trusted.formats.certificate import Certificate
@@ -122,9 +122,7 @@ class MemoryAudit:
             if program.dtype.kind == "f":  # its ends are rounded sums
                 allowed += program.numbers.conversion_error(np.abs(ends).max(axis=(0, 2)))
         error = np.abs(u - wanted).max(axis=1)
-        self._rounding.add(
-            error <= allowed, lambda i: f"at {shown(calls[i])}: {error[i]:.3g} > {allowed[i]:.3g}"
-        )
+        self._rounding.add(error <= allowed, lambda i: f"at {shown(calls[i])}: {above(error[i], allowed[i])}")
         self.largest_rounding_error = float(
             error[np.isfinite(error)].max(initial=self.largest_rounding_error)
         )

@@ -47,7 +47,7 @@ def equilibrium_moves(problem: Problem) -> bool:
         f = (
             sample_box(tracking.range, DRAWN_PLANTS, rng) - problem.extension.reference_eq
         ) @ tracking.steady.T
-    terms = np.abs(np.hstack([problem.A, problem.B])) @ np.abs(problem.plant.set_point)
+    terms = np.abs(np.hstack([problem.plant.A, problem.plant.B])) @ np.abs(problem.plant.set_point)
     allowed = MOVED * travel(problem).states + ROUNDING * terms
     return bool((np.abs(plants.departure(f, plants.draw(DRAWN_PLANTS, rng))) > allowed).any())
 

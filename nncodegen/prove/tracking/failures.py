@@ -16,7 +16,7 @@ SHOWN_STEPS = 400
 
 
 def _numbers(values: Array) -> str:
-    return "[" + ", ".join(f"{value + 0.0:.6g}" for value in values) + "]"
+    return "[" + ", ".join(f"{value + 0.0:.10g}" for value in values) + "]"
 
 
 def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:

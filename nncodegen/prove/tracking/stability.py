@@ -34,7 +34,7 @@ def equilibria_stable(
             @ modes.rows
         )
     rate, end = linear.end(factor)
-    is_inside = rate < 1 and (MARGIN * end <= box).all()
-    if not is_inside or (tolerance := tolerance_of(problem, Distances(*distances(code, end)))) is None:
+    is_linear = np.isfinite(end).all() and LinearLoop.on(code, maps, np.maximum(box, MARGIN * end))
+    if not is_linear or (tolerance := tolerance_of(problem, Distances(*distances(code, end)))) is None:
         return None, None
     return EquilibriaStable(rate=rate + (1 - rate) * REPLAY_MARGIN, factor=factor), tolerance

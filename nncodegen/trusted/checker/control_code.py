@@ -16,7 +16,6 @@ from nncodegen.trusted.checker.words import (
     conversion_of,
     input_words,
     require_implementation,
-    require_tested_starts,
 )
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import ControlCode
@@ -73,19 +72,19 @@ def _rate(control: Control, format: CheckedLayer, inputs: Words, resting: Array)
     require((stored is None) == (limits is None), "the code and the problem disagree on the rate limit")
     if stored is None or limits is None:
         return None
-    ends, error = stored.astype(float) * inputs.scale, np.zeros(len(resting))
+    ends, error = stored.astype(float) * inputs.scale, np.zeros(stored.shape)
     if format.bits:
         require((np.abs(ends / inputs.scale) < 2**format.bits), "a rate does not fit")
     else:
-        reach = Ball(np.abs(inputs.real).max(axis=0)) + np.abs(ends).max(axis=0)
+        reach = Ball(np.abs(ends)) + np.abs(inputs.real).max(axis=0)
         require((reach.upper < float(format.info.max)) & (np.abs(ends) >= format.tiny), "a rate does not fit")
         error = (format.growth(1) * reach + format.tiny).upper
     lost = rational(error) + np.abs(rational(resting) - rational(control.extension.plant.u_eq))
-    is_kept = (rational(limits[0]) <= rational(ends[0]) - lost) & (
-        rational(ends[1]) + lost <= rational(limits[1])
+    is_kept = (rational(limits[0]) <= rational(ends[0]) - lost[0]) & (
+        rational(ends[1]) + lost[1] <= rational(limits[1])
     )
     require(is_kept & (ends[0] < 0) & (ends[1] > 0), "it may break a rate limit")
-    return RateLimit(ends, error)
+    return RateLimit(ends, error.max(axis=0))
 
 
 def _require_drift_ignored(control: Control) -> None:
@@ -139,10 +138,6 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
             if name != "gate":
                 results.require_same(estimate, "the estimates")
     _require_drift_ignored(control)
-    if memory.starts is not None:
-        used = tracking.sensors.any(axis=1)
-        starts = shaped(extension.plant.start, 2, -1) / measured.scale[used]
-        require_tested_starts(program.numbers, memory.starts[:, used], starts)
     resting = program.decode(control.resting_words[control.words.past][: extension.plant.inputs])
     conversion = conversion_of(format, measured.scale)
     tested = None if memory.starts is None else checked_words(format, memory.starts, measured.scale).real

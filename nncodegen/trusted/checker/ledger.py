@@ -80,7 +80,7 @@ _CERTIFICATE = {
     **_when(lambda passed: passed.certificate.route == "error", worst_case_error="upper"),
     **_when(lambda passed: passed.has_lipschitz, origin="lipschitz"),
     **_when(lambda passed: passed.is_mpc, lqr="K level"),
-    **_when(lambda passed: passed.is_mpc and passed.problem.terminal_set == "lqr", lqr="F g"),
+    **_when(lambda passed: passed.is_mpc and passed.facts.design.terminal_set == "lqr", lqr="F g"),
     **_when(
         _never,
         top="summary notes versions seconds",
@@ -103,13 +103,14 @@ _MODEL = {
         f"{_each('state_set input_set joint_set', 'F g')} {_each('drift', 'places A B x_eq')} "
         + _each("tracking", "tracked range steady rate delay offset sensors noise"),
         program="format state_lower state_upper live_units projection.pull "
-        f"{_each('region_test', 'limit factor box')} {_each('memory', 'measured measured_scale rate warm_up starts')} "
+        f"{_each('region_test', 'limit box')} {_each('memory', 'measured measured_scale rate warm_up starts')} "
         + _each(
             f"{_LAYERS} memory.gate",
             "weight bias lower upper source_scale scale shift accumulator_lower accumulator_upper",
         ),
     ),
     **_when(lambda passed: not passed.problem.equations and passed.problem.true_A is None, problem="A B"),
+    **_when(lambda passed: passed.certificate.region.inner_ellipsoid, program="region_test.factor"),
     **_when(lambda passed: not passed.problem.tracking, problem="measurement_noise"),
     **_when(lambda passed: passed.certificate.start and passed.certificate.start.tube, problem="C"),
     **_when(

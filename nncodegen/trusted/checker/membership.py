@@ -50,9 +50,7 @@ def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
     )
     if test.box is not None:
         _require_proved_starts(code, test.box, facts[Arrives].box)
-        require_tested_starts(
-            facts.program.numbers, test.box, shaped(facts.loop.start, 2, -1) / first.source_scale
-        )
+        require_tested_starts(facts.program)
     return RegionTested(facts.controller.problem.name, test.box is not None)
 
 

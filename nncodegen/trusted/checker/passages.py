@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts, require_same
 from nncodegen.trusted.checker.starts import MOST_MEMORY, MOST_STEPS, leaves
+from nncodegen.trusted.checker.words import require_tested_starts
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import (
     BallInvariant,
@@ -252,9 +253,9 @@ def replay_basin(claim: BasinReaches, facts: Facts) -> BasinReached:
 def replay_starts_reach(claim: StartsReach, facts: Facts) -> StartsReached:
     code = facts[CodeKnown].code
     require(code.starts_fit(), "a start breaks a limit, or is clamped")
-    return StartsReached(
-        *_reached(claim, facts, code.start_set(), facts[Terminal].passage.closed.metric), code.plant.start
-    )
+    reached = _reached(claim, facts, code.start_set(), facts[Terminal].passage.closed.metric)
+    require_tested_starts(facts.program)
+    return StartsReached(*reached, code.plant.start)
 
 
 def replay_switches_reach(claim: SwitchesReach, facts: Facts) -> SwitchesReached:

@@ -21,21 +21,27 @@ class Rests(Fact):
     end: Distances
     region: Array | None
 
+    def __post_init__(self) -> None:
+        self._require_within(UNSTATED)
+
+    def _require_within(self, share: float) -> None:
+        if not (end := self.end.joined).any():
+            return
+        allowed = (travel(self.problem, self.region) * share).joined
+        for i in np.flatnonzero(~(end <= allowed)):
+            name, unit = signals(self.problem)[i]
+            found, most = (f"{text} {unit}".rstrip() for text in (upward(end[i]), downward(allowed[i])))
+            raise Rejected(
+                f"it does not end at the {'equilibrium' if self.problem.tracking else 'set point'}, so it is not "
+                f"exponentially_stable: {name} may rest {found} off, and only {most} counts as none. Build it again"
+            )
+
     @property
     def ending(self) -> str:
         return f" It ends with {within(self.problem, self.end.joined)}." * bool(self.end.joined.any())
 
     def require_stated(self, certificate: Certificate) -> None:
-        stated, end = certificate.tolerance, self.end.joined
-        if end.any() and certificate.verdict == "exponentially_stable":
-            allowed = (travel(self.problem, self.region) * (NEGLIGIBLE if stated else UNSTATED)).joined
-            for i in np.flatnonzero(~(end <= allowed)):
-                name, unit = signals(self.problem)[i]
-                found, most = (f"{text} {unit}".rstrip() for text in (upward(end[i]), downward(allowed[i])))
-                raise Rejected(
-                    f"verdict: it is not exponentially_stable, since {name} may rest {found} from its equilibrium, "
-                    f"and only {most} counts as none. Build it again"
-                )
-        if stated:
+        if stated := certificate.tolerance:
+            self._require_within(NEGLIGIBLE)
             at_most(self.end.states, shaped(stated.states, len(self.end.states)), "tolerance.states")
             at_most(self.end.outputs, shaped(stated.outputs, len(self.end.outputs)), "tolerance.outputs")

@@ -106,7 +106,7 @@ class Stable(Rests):
 
 
 def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:
-    """The point that the linear loop converges to must lie inside the box, where the loop is that one."""
+    """The loop must be that linear one at the point that it converges to, too."""
     checked = facts[ControlChecked]
     code, count = checked.code, len(checked.code.extension.errors)
     box = facts[Settled].claim.box[:count]
@@ -114,5 +114,6 @@ def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:
         raise Rejected("a unit or a limit may change its side on the final box")
     rate, end = linear.end(shaped(claim.factor, count, count))
     require(rate <= claim.rate < 1, "the loop is not shown to contract at that rate")
-    require(end < box, "it does not end at the equilibrium")
+    is_linear = np.isfinite(end).all() and LinearLoop.on(code, checked.maps, np.maximum(box, end))
+    require(bool(is_linear), "it does not end at the equilibrium")
     return Stable(facts.controller.problem, Distances(*distances(code, end)), None, claim.rate)

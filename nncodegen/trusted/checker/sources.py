@@ -1,5 +1,6 @@
 """The folder's sources are those of the certified Program, line for line."""
 
+import re
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
@@ -15,7 +16,7 @@ from nncodegen.trusted.formats.manifest import MANIFEST, Manifest, with_plain_li
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import Rejected, at, require
-from nncodegen.trusted.sources.binding import emit_binding, identity
+from nncodegen.trusted.sources.binding import BINDING_HEADER, emit_binding, identity
 from nncodegen.trusted.sources.c_source import FLASH_MARK, Preference, emit_c
 from nncodegen.trusted.sources.editions import EDITION
 from nncodegen.trusted.sources.onnx_model import emit_onnx
@@ -55,6 +56,17 @@ def _meaning(model: bytes) -> tuple[onnx.GraphProto, object]:
     return graph, parsed
 
 
+def _greeting(folder: Path) -> str:
+    """A wrong one stops a board's test, and changes no code."""
+    with at(BINDING_HEADER):
+        found = re.search(rb'IDENTITY "([\w ]*)"', (folder / BINDING_HEADER).read_bytes())
+    return found[1].decode() if found else ""
+
+
+def unconfirmed_text(folder: Path, program: Program) -> list[str]:
+    return [f"{BINDING_HEADER}: NNCODEGEN_IDENTITY"] * (_greeting(folder) != identity(program))
+
+
 def _adders(path: Path, program: Program, design: Design) -> AdderGraph:
     """The emitter confirms each layer's graph. So the file may hold no other."""
     graph = AdderGraph.model_validate(parse_json(path.read_bytes()))
@@ -80,7 +92,7 @@ def _expected_texts(
         expected = emit_c(program, certificate, "#pragma HLS" in text, edition, prefer)
     if sorted(manifest.sources) != sorted(expected):
         raise Rejected(f"{MANIFEST}: its sources are not {' and '.join(expected)}")
-    expected |= emit_binding(program, identity(program), edition)
+    expected |= emit_binding(program, _greeting(folder), edition)
     if DESIGN in manifest.files or (folder / f"rtl/{name}_step.v").exists():
         with at(DESIGN):
             design = Design.model_validate_json((folder / DESIGN).read_bytes())

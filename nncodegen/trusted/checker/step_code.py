@@ -15,7 +15,6 @@ from nncodegen.trusted.checker.words import (
     conversion_of,
     input_words,
     require_implementation,
-    require_tested_starts,
 )
 from nncodegen.trusted.contracting import NearSetPoint, extent
 from nncodegen.trusted.formats.certificate import Certificate
@@ -65,7 +64,6 @@ def plain_code(program: Program, substeps: int) -> PlainCode:
     format, scale = layers[0], program.state_scale
     reads = checked_words(format, np.array([program.state_lower, program.state_upper]), scale)
     input_words(program, layers, reads)
-    require_tested_starts(program.numbers, test.box, shaped(program.controller.loop.start, 2, -1) / scale)
     real, tested = [layer.in_real_units() for layer in layers], test.box.astype(float) * scale
     return PlainCode.of(
         program.controller.problem, reads.real, conversion_of(format, scale), real, tested, substeps

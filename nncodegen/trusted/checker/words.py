@@ -10,7 +10,6 @@ from nncodegen.trusted.checker.facts import require_same
 from nncodegen.trusted.checker.layer import CheckedLayer, Range
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
@@ -55,14 +54,21 @@ def checked_words(format: CheckedLayer, ends: Stored, scale: Array) -> Words:
     return Words(values, scale)
 
 
-def require_tested_starts(numbers: Numbers, tested: Stored, starts: Array) -> None:
-    """The box of `<name>_in_region` holds no stored number but those of starts, which are given in stored units.
+def require_tested_starts(program: Program) -> None:
+    """The box of `<name>_in_region` holds no stored number but those of starts.
 
     No passage tests its step 0, since a start may lie on a limit. So nothing else keeps that box inside the limits.
     """
-    nearest = numbers.nearest(starts)
-    lower, upper = numbers.admit(nearest, nearest)[0]
-    require((lower <= tested[0]) & (tested[1] <= upper), "in_region accepts states that are no starts")
+    problem, numbers = program.controller.problem, program.numbers
+    if memory := program.memory:
+        used = problem.extension.tracking.sensors.any(axis=1)
+        tested, scale = None if memory.starts is None else memory.starts[:, used], memory.measured_scale[used]
+    else:
+        tested, scale = program.required_region_test().box, program.state_scale
+    if tested is not None:
+        nearest = numbers.nearest(shaped(problem.start, 2, -1) / scale)
+        lower, upper = numbers.admit(nearest, nearest)[0]
+        require((lower <= tested[0]) & (tested[1] <= upper), "in_region accepts states that are no starts")
 
 
 def conversion_of(format: CheckedLayer, scale: Array) -> Rounding:

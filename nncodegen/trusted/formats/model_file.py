@@ -63,25 +63,12 @@ def _unknown_keys(stored: Any, table: schema.Table | None, path: str = "") -> It
             yield from _unknown_keys(part, known[key], f"{path}{key}.") if key in known else [path + key]
 
 
-def _misread_keys(stored: Any, read: Any, path: str = "") -> Iterator[str]:
-    """Where the file says something else than what was taken from it, as with a fraction for a word."""
-    if isinstance(stored, dict) and isinstance(read, dict):
-        for key, part in stored.items():
-            yield from _misread_keys(part, read.get(key), f"{path}{key}.")
-    elif isinstance(stored, list) and stored and isinstance(stored[0], dict):
-        for part, taken in zip(stored, read, strict=True):
-            yield from _misread_keys(part, taken, path)
-    elif stored != read:
-        yield path[:-1]
-
-
-def _parsed_program(path: Path) -> tuple[Program, list[str]]:
-    """And the keys whose values it does not hold exactly."""
+def _parsed_program(path: Path) -> Program:
     stored = _read_json(path, FORMAT_VERSION)
     for key in _unknown_keys(stored, MODEL_FILE):
         raise InputError(key, UNKNOWN_KEY, str(path))
     try:
-        values, states = dict(stored["problem"]), len(stored["problem"]["A"])
+        values, states = stored["problem"], len(stored["problem"]["A"])
         for key, size in (("state_set", states), ("input_set", len(values["R"]))):
             values[key] = Polytope(values[key]["F"] or np.zeros((0, size)), values[key]["g"])
         values["notes"] = tuple(values.get("notes", ()))
@@ -98,9 +85,9 @@ def _parsed_program(path: Path) -> tuple[Program, list[str]]:
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         program.hashes()
-        return program, list(_misread_keys(stored, as_stored(program)))
     except MALFORMED:
         raise InputError("", "it is damaged", str(path)) from None
+    return program
 
 
 def stored_program(folder: Path, certificate: Certificate) -> Program:
@@ -108,11 +95,9 @@ def stored_program(folder: Path, certificate: Certificate) -> Program:
 
     Folders of edition 1 store no region test. Theirs follows from the certificate's inner ellipsoid.
     """
-    program, misread = _parsed_program(folder / MODEL)
+    program = _parsed_program(folder / MODEL)
     try:
         require_shapes(program)
-        for key in misread:
-            raise Rejected(f"{key}: its value does not fit its type")
         with at("region_test"):
             return (
                 program

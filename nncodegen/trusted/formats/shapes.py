@@ -5,6 +5,8 @@ NumPy would broadcast a short array where the C would read past it, so every sha
 
 from itertools import pairwise
 
+import numpy as np
+
 from nncodegen.model import InputError, Problem
 from nncodegen.trusted.program.fixed import IntegerLayer
 from nncodegen.trusted.program.layer import StoredLayer
@@ -126,7 +128,7 @@ def _require_labels(problem: Problem) -> None:
         ]
     texts += [*problem.drift.names, *problem.drift.units] if problem.drift else []
     require(all(isinstance(text, str) for text in texts), "a label is no text")
-    require(problem.dt is None or shaped(problem.dt + 0) > 0, "dt is not positive")
+    require(problem.dt is None or np.isfinite(problem.dt + 0), "dt is no number")
 
 
 def require_shapes(program: Program) -> None:

@@ -16,7 +16,7 @@ from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers, Status
 from nncodegen.trusted.program.projection import Projection
 from nncodegen.trusted.program.region import RegionTest
-from nncodegen.trusted.program.schema import PROGRAM, REGION_TEST
+from nncodegen.trusted.program.schema import PROGRAM
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.faces import faces_of
@@ -157,12 +157,11 @@ class Program:
     def hashes(self) -> dict[str, str]:
         """What a certificate records, and what every source is stamped with.
 
-        The first three leave out the labels, the period and the region test. The last covers all of model.json.
+        The first three leave out the labels and the period, which the last covers too.
         """
         problem, network = self.controller.problem, self.controller.network
         parts = {"problem": problem.digest(), "network": network.digest(), "program": self.digest()}
-        rest = stored(problem, PROBLEM), stored(self.region_test, REGION_TEST)
-        return parts | {WHOLE_MODEL: _json_digest([parts, *rest])}
+        return parts | {WHOLE_MODEL: _json_digest([parts, stored(problem, PROBLEM)])}
 
 
 def _json_digest(value: Any) -> str:

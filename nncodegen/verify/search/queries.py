@@ -167,6 +167,14 @@ def bound(query: Query) -> Bracket:
     needs_mpc = query.over.feasible or query.quantity != "network-gain"
     controller, domain = Controller(query.problem, network), _domain(design, query.over, needs_mpc)
     if query.quantity != "error":
-        return _gain(query, controller, domain, needs_mpc)
+        found = _gain(query, controller, domain, needs_mpc)
+        return replace(found, lower=max(found.lower, 0.0))
     found = _error(query, controller, domain)
+    if (
+        not found.lower >= 0
+    ):  # every cell was closed before a state in it was tried; the MPC rests at the set point
+        miss = float(np.linalg.norm(controller.shift, 1 if query.norm == "1" else np.inf)) * query.raw
+        found = replace(
+            found, lower=min(miss, max(found.upper, 0.0)), upper=max(found.upper, 0.0), witness=design.x_eq
+        )
     return found if query.raw else replace(found, upper=min(found.upper, input_diameter(design, query.norm)))

@@ -1,0 +1,3 @@
+name: "pressure"
+build:
+  cmake: .
