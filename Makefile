@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test lint
+.PHONY: example test headline lint
 
 example: .venv/.main
 	$(BIN)/nncodegen build examples/cart.toml -o out
 
 test: .venv/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+
+headline: .venv/.main
+	$(BIN)/python benchmarks/headline.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -8,6 +8,9 @@ import pytest
 from random_problems import KINDS, random_problem
 
 import nncodegen
+from nncodegen.readers import read_problem
+from nncodegen.training.starts.bends import Bends
+from nncodegen.training.starts.course import Course
 from nncodegen.training.starts.tuning import Tuning
 
 SEEDS = range(*map(int, os.environ.get("NNCODEGEN_SEEDS", "1").split("-")))
@@ -29,27 +32,17 @@ def test_a_build_is_certified_or_refused_by_cause(kind, seed, tmp_path, tool):
         assert output.certificate.failure.reason and output.certificate.failure.condition != "replay"
 
 
-class Enough(Exception):
-    pass
+def test_runs_that_leave_the_domain_of_the_equations_do_not_spoil_the_gradient():
+    """The reactor's equations divide by its level and its temperature, which a bad law takes through zero."""
+    course = Course(
+        read_problem(Path(__file__).parent / "cases" / "inputs" / "second_leg.toml"), np.random.default_rng(0)
+    )
+    bends = Bends(course, np.array([[1.0, 0, 0, 0, 0.1, 0.1]]))
+    good, lost = course.starts(4), np.array([[0.0, -340.0, 0.0]]) @ course.unshape.T
 
+    def gradient(starts):
+        with np.errstate(all="ignore"):
+            return Tuning(course)._gradient(bends, starts, 10, 0.03, 1.0)
 
-def test_runs_that_leave_the_domain_of_the_equations_do_not_stop_the_design(monkeypatch):
-    """The reactor's first networks empty its tank, and its equations divide by the level."""
-    backwards, gradient, lost = Tuning._backwards, Tuning._gradient, []
-
-    def watched(*arguments):
-        slopes = backwards(*arguments)
-        lost.append(not np.isfinite(slopes.by_input).all())
-        return slopes
-
-    def finite(*arguments):
-        found = gradient(*arguments)
-        assert np.isfinite(found).all()
-        if sum(lost) > 2:
-            raise Enough
-        return found
-
-    monkeypatch.setattr(Tuning, "_backwards", watched)
-    monkeypatch.setattr(Tuning, "_gradient", finite)
-    with pytest.raises(Enough):
-        nncodegen.train(Path(__file__).parent / "cases" / "inputs" / "second_leg.toml")
+    assert not gradient(lost).any()
+    assert np.allclose(5 * gradient(np.vstack([good, lost])), 4 * gradient(good)) and gradient(good).any()

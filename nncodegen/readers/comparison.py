@@ -14,6 +14,7 @@ from nncodegen.model.schema import LAYER, PROBLEM, additions, stored
 from nncodegen.readers.missing_limits import NO_INPUT_LIMIT, NO_STATE_LIMIT
 from nncodegen.readers.missing_start import NO_START
 from nncodegen.readers.reading import LAST_BITS, Reading
+from nncodegen.readers.tracking import finite_rate
 
 FREE = np.inf
 
@@ -78,6 +79,8 @@ def _chosen(old: Problem, reading: Reading) -> list[str]:
     if is_supplied(NO_INPUT_LIMIT) and old.input_set.is_box and old.inputs == new.inputs:
         given, ends = np.array(reading.given_inputs.axis_limits()), np.array(old.input_set.axis_limits())
         keys += ["input_set.g"] * bool((np.isinf(given) | (given == ends)).all())
+        if old.tracking and old.tracking.rate is not None and (rate := reading.given_rate) is not None:
+            keys += ["tracking.rate"] * np.array_equal(old.tracking.rate, finite_rate(rate, old.input_set))
     observers = [each.tracking and each.tracking.observer for each in (old, new)]
     if all(
         observer and observer.correction.any() for observer in observers
@@ -113,9 +116,7 @@ def problem_differences(old: Problem, written: str | None, reading: Reading, bel
     if written is None or reading.written in (None, written):
         spreads |= _computed(reading) | dict.fromkeys(_chosen(old, reading), FREE)
     if believe and written is not None and written == reading.written:
-        spreads = dict.fromkeys(
-            [*spreads, "set_point_residual", *["tracking.rate"] * ("input_set.g" in spreads)], FREE
-        )
+        spreads = dict.fromkeys([*spreads, "set_point_residual"], FREE)
     elif _covers_residual(old, new):
         spreads["set_point_residual"] = FREE
     before, after = (dict(_leaves(stored(each, PROBLEM))) for each in (old, new))

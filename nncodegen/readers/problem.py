@@ -219,4 +219,4 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
     resting = np.append(rest.x, rest.u)
     point_spread = np.where(given & (resting == point), 0.0, solved_spread(resting))
     written = written_digest(file, values.read, problem)
-    return Reading(problem, written, rest.plant.spread(), point_spread, inputs.polytope)
+    return Reading(problem, written, rest.plant.spread(), point_spread, inputs.polytope, memory.rate)

@@ -26,7 +26,7 @@ class Reading:
         written: The SHA-256 of the keys and numbers as they were given. None for a `Problem` that was passed as such.
         matrix_spread, point_spread: How far that may move each entry of [A B] and of (x_eq, u_eq), for all the
             user's states.
-        given_inputs: The limits of the inputs, less those that were supplied.
+        given_inputs, given_rate: The limits of the inputs and of their changes, less those that were supplied.
     """
 
     problem: Problem
@@ -34,6 +34,7 @@ class Reading:
     matrix_spread: Array
     point_spread: Array
     given_inputs: Polytope
+    given_rate: Array | None = None
 
     @staticmethod
     def of(problem: Problem) -> "Reading":

@@ -189,6 +189,12 @@ def _with_sensors(
     return seen, notes
 
 
+def finite_rate(rate: Array, inputs: Polytope) -> Array:
+    """No change of an input is as large as twice its range."""
+    spans = np.ptp(inputs.axis_limits(), axis=0)
+    return np.asarray(np.clip(rate, -2 * spans, 2 * spans))
+
+
 def with_tracking(problem: Problem, keys: MemoryKeys, values: Values) -> Problem:
     """The problem with its memory. Its notes name any starts and input limits that were supplied."""
     _refuse_what_does_not_combine(problem, keys)
@@ -208,8 +214,7 @@ def with_tracking(problem: Problem, keys: MemoryKeys, values: Values) -> Problem
         tracking, more = _with_sensors(draft, keys, travel, values)
         notes += more
     if np.isfinite(keys.rate).any():
-        spans = np.ptp(draft.input_set.axis_limits(), axis=0)
-        tracking = replace(tracking, rate=np.clip(keys.rate, -2 * spans, 2 * spans))  # no change is as large
+        tracking = replace(tracking, rate=finite_rate(keys.rate, draft.input_set))
     finished = replace(draft, tracking=tracking, notes=tuple(notes))
     check_size("plant", finished.extension.parts.size, MOST_WHOLE_STATE, "states of the plant and the memory")
     require_reachable(finished)

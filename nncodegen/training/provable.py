@@ -138,19 +138,24 @@ class _Ascent:
         self.weights = self.best = normalised(weights)
         self.first = _centred(self.weights)
         self.momentum = self.power = [np.zeros_like(layer) for layer in weights]
+        self.steps = 0
 
     def _splitting(self, level: float, start: Array | None) -> Splitting:
         step, pivot = LoopStep.ideal(_controller(self.teacher, self.weights)), self.teacher.linear_level / 2
         rate = easiest_rate(self.cost, step.generators, pivot)
         return Splitting(step.lifted(self.cost, level, rate, (1 - rate) * pivot), start)
 
-    def _step(self, splitting: Splitting, count: int) -> None:
-        centred, dual_size = _centred(self.weights), np.linalg.norm(splitting.excess[1:, 1:]) + 1e-12
+    def _step(self, splitting: Splitting) -> None:
+        """While the inequality holds, the dual is rounding noise. Scaled up, that would swamp `power` for good."""
+        centred, dual_size = _centred(self.weights), np.linalg.norm(splitting.excess[1:, 1:])
+        if not dual_size > splitting.margin:
+            return
         gradient = _gradient(self.teacher, centred, splitting.blame() / dual_size)
         self.momentum = [
             OLD_GRADIENT * old + NEW_GRADIENT * new for old, new in zip(self.momentum, gradient, strict=True)
         ]
-        fresh = max(POWER_MEMORY, 1 / (count + 1))
+        self.steps += 1
+        fresh = max(POWER_MEMORY, 1 / self.steps)
         self.power = [
             old + (new**2 - old) * fresh for old, new in zip(self.power, self.momentum, strict=True)
         ]
@@ -178,7 +183,7 @@ class _Ascent:
                 level, idle = min(level * RAISE, top), 0
             if idle > PATIENCE or not budget.remaining:
                 break
-            self._step(splitting, count)
+            self._step(splitting)
             budget.report(count)
 
 

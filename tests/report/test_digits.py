@@ -52,7 +52,7 @@ def test_a_comparison_reads_as_it_holds():
 def test_the_conditions_in_a_report(tmp_path):
     nncodegen.generate(cart(), cruising(), output=tmp_path)
     rows = re.findall(
-        r'<td class="n">([^<]+)</td><td class="n">([^<]+)</td><td class="n">[^<]+</td><td class="n"><span class="mark good',
+        '<td class="n">([^<]+)</td>' * 2 + '<td class="n">[^<]+</td><td class="n"><span class="mark good',
         (tmp_path / "report.html").read_text(),
     )
     assert len(rows) > 1 and all(value_of(proved) <= value_of(limit) for proved, limit in rows)

@@ -1,6 +1,7 @@
 """Certifying and designing for plants with too many states for the branch and bound."""
 
 import numpy as np
+import pytest
 from chains import chain, chain_tables, saturated_lqr
 
 import nncodegen
@@ -48,12 +49,13 @@ def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
     assert training.chosen.level > 0.9 * training.target_level
 
 
-def test_training_lowers_the_violation_at_a_level_out_of_reach(monkeypatch):
+@pytest.mark.parametrize("seed", range(3))
+def test_training_lowers_the_violation_at_a_level_out_of_reach(seed, monkeypatch):
     monkeypatch.setattr(provable, "MOST_STEPS", 80)
     monkeypatch.setattr(provable, "STEP", 0.004)
     monkeypatch.setattr(student, "POOL", 4000)
     problem = chain(3, 4, x_max=5.0)
-    learner = student.Student(Teacher(problem, np.random.default_rng(0)), "inf", Budget())
+    learner = student.Student(Teacher(problem, np.random.default_rng(seed)), "inf", Budget())
 
     def violation(weights):
         controller, cost = Controller(problem, learner.network(weights)), learner.teacher.cost
@@ -62,4 +64,15 @@ def test_training_lowers_the_violation_at_a_level_out_of_reach(monkeypatch):
     start = learner.round(learner.grown(learner.start((2,)), (8,))).weights
     before, after = violation(start), violation(provable.easier_to_prove(learner, start))
     assert before > 0
-    assert after < 0.8 * before
+    assert after < 0.4 * before
+
+
+def test_the_weights_stay_while_the_inequality_holds(monkeypatch):
+    """There the solver's blame is rounding noise, which differs from one processor to the next."""
+    monkeypatch.setattr(student, "POOL", 4000)
+    learner = student.Student(Teacher(chain(3, 4, x_max=5.0), np.random.default_rng(0)), "inf", Budget())
+    ascent = provable._Ascent(learner, learner.start((2,)))
+    before, splitting = ascent.weights, ascent._splitting(learner.teacher.linear_level, None)
+    assert splitting.advance(400) > 0
+    ascent._step(splitting)
+    assert ascent.weights is before and not ascent.steps

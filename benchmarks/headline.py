@@ -1,0 +1,75 @@
+"""Builds and checks the plants behind the README's figures, and fails where one is worse than the manual says.
+
+Run: make headline, or python benchmarks/headline.py [EXAMPLE ...]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import nncodegen
+
+ROOT = Path(__file__).parent.parent
+PAGES = ("starts.md", "tracking.md", "uncertain.md")
+VERDICT = "exponentially_stable"
+COSTS = {
+    "Extra cost": "cost_degradation",
+    "Single steps": "cost_degradation",
+    "In mid-move": "mid_move_degradation",
+}
+"""The manual's columns, and where the harness has each figure."""
+COST_POINTS, COST_SHARE = 0.005, 0.1
+"""A cost is a mean over random runs. It may pass the manual's by the first, or by the second share of it."""
+
+
+def stated_rows() -> dict[str, dict[str, str]]:
+    """For each case, its first row in the results of those pages, by column."""
+    found: dict[str, dict[str, str]] = {}
+    for page in PAGES:
+        results, columns = (ROOT / "docs" / page).read_text(encoding="utf-8").partition("## Results")[2], []
+        for line in results.partition("\n## ")[0].splitlines():
+            cells = [cell.strip() for cell in line.strip("|").split("|")]
+            if cells[0] == "Case":
+                columns = cells
+            elif (ROOT / "examples" / f"{cells[0]}.toml").is_file() if line.startswith("| ") else False:
+                found.setdefault(cells[0], dict(zip(columns, cells, strict=True)))
+    return found
+
+
+def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
+    if not (output.ok and output.training and output.harness and output.certificate.verdict == VERDICT):
+        return [f"it is {output.certificate.verdict}{'' if output.ok else ', and no code was written'}"]
+    neurons = sum(output.training.chosen.hidden)
+    found = [f"{neurons} neurons, and the manual has {stated['Neurons']}"] * (
+        neurons > int(stated["Neurons"])
+    )
+    for column in COSTS.keys() & stated.keys():
+        cost, allowed = getattr(output.harness, COSTS[column]).mean, float(stated[column].rstrip("%")) / 100
+        if cost is None or cost > allowed + max(COST_POINTS, COST_SHARE * allowed):
+            found.append(
+                f"{column.lower()}: {cost if cost is None else f'{cost:.1%}'}, and the manual has {stated[column]}"
+            )
+    return found
+
+
+def measured(case: str, stated: dict[str, str]) -> tuple[str, list[str]]:
+    """The figures of one build in words, and where they or its check fall short."""
+    problem = ROOT / "examples" / f"{case}.toml"
+    with tempfile.TemporaryDirectory() as folder:
+        output = nncodegen.build(problem, output=folder)
+        if not output.ok:
+            return output.certificate.summary, shortfalls(stated, output)
+        checked = nncodegen.check(folder, problem, Path(folder, "trained-network.onnx"))
+    costs = (getattr(output.harness, key) for key in dict.fromkeys(COSTS.values()))
+    shown = " and ".join(f"{cost.mean:.1%}" for cost in costs if cost and cost.mean is not None)
+    figures = f"{sum(output.training.chosen.hidden)} neurons, {shown} extra cost, checked in {checked.seconds:.0f} s"
+    return figures, checked.failures + shortfalls(stated, output)
+
+
+if __name__ == "__main__":
+    rows, worse = stated_rows(), []
+    for name in sys.argv[1:] or rows:
+        words, faults = measured(name, rows[name])
+        print(f"{name}: {'WORSE: ' + '; '.join(faults) + '. ' if faults else ''}{words}", flush=True)
+        worse += [name] * bool(faults)
+    sys.exit(f"worse than the manual: {', '.join(worse)}" if worse else 0)
