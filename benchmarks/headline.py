@@ -31,7 +31,7 @@ def stated_rows() -> dict[str, dict[str, str]]:
             cells = [cell.strip() for cell in line.strip("|").split("|")]
             if cells[0] == "Case":
                 columns = cells
-            elif (ROOT / "examples" / f"{cells[0]}.toml").is_file() if line.startswith("| ") else False:
+            elif line.startswith("| "):
                 found.setdefault(cells[0], dict(zip(columns, cells, strict=True)))
     return found
 
@@ -46,9 +46,8 @@ def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
     for column in COSTS.keys() & stated.keys():
         cost, allowed = getattr(output.harness, COSTS[column]).mean, float(stated[column].rstrip("%")) / 100
         if cost is None or cost > allowed + max(COST_POINTS, COST_SHARE * allowed):
-            found.append(
-                f"{column.lower()}: {cost if cost is None else f'{cost:.1%}'}, and the manual has {stated[column]}"
-            )
+            shown = "unknown" if cost is None else f"{cost:.1%}"
+            found.append(f"{column.lower()}: {shown}, and the manual has {stated[column]}")
     return found
 
 

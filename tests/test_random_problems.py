@@ -1,6 +1,7 @@
-"""No problem ends in a traceback. Set NNCODEGEN_SEEDS to try more than CI does."""
+"""No problem ends in a traceback. NNCODEGEN_SEEDS=0-20 tries more than CI does."""
 
 import os
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,10 @@ from nncodegen.training.starts.tuning import Tuning
 SEEDS = range(*map(int, os.environ.get("NNCODEGEN_SEEDS", "1").split("-")))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("kind", KINDS)
+ONCE_FAILED = [("starts", 2)]
+
+
+@pytest.mark.parametrize(("kind", "seed"), dict.fromkeys([*product(KINDS, SEEDS), *ONCE_FAILED]))
 def test_a_build_is_certified_or_refused_by_cause(kind, seed, tmp_path, tool):
     tool("cc")
     tables, format = random_problem(kind, seed), ["float32", "int16", "float64", "int32"][seed % 4]

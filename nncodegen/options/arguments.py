@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from nncodegen.harness.compiler import split_words
 from nncodegen.model import Controller, InputError, Network, Norm, Problem
 from nncodegen.readers import read_network
@@ -19,6 +21,8 @@ NetworkSource = PathName | Network | Sequence[Any]
 Listener = Callable[[Progress], None]
 Flags = str | Sequence[str]
 
+_SINGULAR = "the problem is singular to working precision. Give every state some weight in Q, and use units of like size"
+
 Choice = TypeVar("Choice", bound=str)
 
 
@@ -28,9 +32,15 @@ def paths_among(*sources: object) -> list[Path]:
 
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
-    """Names the file in any `InputError` that does not name one, if `source` is a file."""
+    """Names the file in any `InputError` that does not name one, if `source` is a file.
+
+    The readers refuse a singular problem, but rounding can hide one from them until a later factorisation fails.
+    """
     try:
-        yield
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            raise InputError("mpc", _SINGULAR) from None
     except InputError as error:
         raise (error.in_file(source) if paths_among(source) else error) from None
 

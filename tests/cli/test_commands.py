@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -151,3 +152,44 @@ def test_ctrl_c_exits_with_130_and_writes_nothing(tmp_path, examples):
     assert process.returncode == 130
     assert rest.endswith("interrupted\n")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_bug_of_ours_is_named_with_no_traceback_and_its_own_status(run, monkeypatch):
+    monkeypatch.setattr("nncodegen.pipeline.proving.load_controller", lambda *_: [][0])
+    status, _, error = run("certify PROBLEM --network NETWORK -q")
+    assert status == 70 and "IndexError in pipeline/proving.py, line" in error and "Traceback" not in error
+
+
+def test_check_says_what_it_proved_things_of_and_holds_that_against_the_inputs(run, tmp_path):
+    folder = shlex.quote(str(generated()))
+    status, printed, _ = run(f"check {folder} --problem PROBLEM --network NETWORK")
+    assert (
+        status == 0
+        and "proved of the period: 0.1" in printed
+        and "ok: The proof is about the given" in printed
+    )
+    (tmp_path / "other.toml").write_text(starter()[0].read_text().replace("[1.0]", "[2.0]"))
+    status, printed, _ = run(f"check {folder} --problem other.toml")
+    assert (
+        status == 1
+        and "has changed since it was certified (constraints)" in printed
+        and "proved of" not in printed
+    )
+    assert run(f"check {folder} --problem missing.toml")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "faults"),
+    [
+        ("v1_lifted_float32", []),
+        ("v1_error_route_int16", ["-ffast-math"]),
+        ("v2_edition3_flash_memory_float32", ["64 kB"]),
+        ("v2_edition3_adders_int12", ["-ffast-math", "64 kB"]),
+        ("v2_edition4_memory_int16", []),
+    ],
+)
+def test_status_warns_of_older_code_and_still_passes_it(run, name, faults):
+    status, printed, _ = run(f"status {shlex.quote(str(Path(__file__).parent.parent / 'stored' / name))}")
+    *warnings, verdict = printed.splitlines()
+    assert status == 0 and verdict.endswith("up to date")
+    assert all(fault in line and "warning" in line for fault, line in zip(faults, warnings, strict=True))

@@ -1,0 +1,3 @@
+name: "boost_converter"
+build:
+  cmake: .
