@@ -17,7 +17,7 @@ from nncodegen.training.starts.tuning import Tuning
 SEEDS = range(*map(int, os.environ.get("NNCODEGEN_SEEDS", "1").split("-")))
 
 
-ONCE_FAILED = [("starts", 2)]
+ONCE_FAILED = [("starts", 2), ("region", 20), ("region", 25)]
 
 
 @pytest.mark.parametrize(("kind", "seed"), dict.fromkeys([*product(KINDS, SEEDS), *ONCE_FAILED]))

@@ -21,7 +21,9 @@ NetworkSource = PathName | Network | Sequence[Any]
 Listener = Callable[[Progress], None]
 Flags = str | Sequence[str]
 
-_SINGULAR = "the problem is singular to working precision. Give every state some weight in Q, and use units of like size"
+_SINGULAR = (
+    "the problem is singular to working precision. Give every state some weight, and use units of like size"
+)
 
 Choice = TypeVar("Choice", bound=str)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Norm
+from nncodegen.model import Controller, Norm
 from nncodegen.prove import time_shares
 from nncodegen.prove.effort import cells, has_slow_solves, prefers_lifting
 from nncodegen.prove.levels import Levels
@@ -56,11 +56,21 @@ USABLE_SHARE = 0.99
 """ρ = γ + share · (1 − γ), as in the checker."""
 NEGLIGIBLE_ERROR = 1e-6
 """An error of this share of the tolerated one needs no narrower bracket."""
+REPLAY_ROUNDING = 2.0**-38
+"""Of those sums. A replay has been seen to lose a fiftieth of this."""
 STALLED = 0.9
 """The ladder ends at a rung that leaves this share of its level."""
 SCREENING_SAMPLES = 1000
 SMALL_ERROR = "The worst-case error, with rounding, is below the error that the MPC's decrease tolerates."
 LOCAL_LAW_NODES, LOWER_RUNG_NODES = 40_000, 20_000
+
+
+def _replay_margin(controller: Controller) -> float:
+    """The replay rounds the network's sums at their own size, which far from the origin dwarfs a small error."""
+    sizes = np.abs(controller.loop.x_eq)
+    for layer in controller.network.layers:
+        sizes = np.abs(layer.weight) @ sizes + np.abs(layer.bias)
+    return float(REPLAY_ROUNDING * (sizes + np.abs(controller.loop.u_eq)).sum())
 
 
 class _Climbed(NamedTuple):
@@ -164,7 +174,8 @@ class ErrorRoute:
         rounding = Ball(step.input_error).sum() if self.norm == "1" else Ball(step.input_error.max())
         goal = Goal(gap, enough=tolerated * NEGLIGIBLE_ERROR, too_much=max(tolerated, 1e-300))
         maxima, tree = maximise_with_proof(self._distance(), domain, goal, budget)
-        error = maxima.overall()
+        error, margin = maxima.overall(), _replay_margin(step.controller)
+        error, tree = replace(error, upper=error.upper + margin), replace(tree, bound=tree.bound + margin)
         total = float((rounding + min(error.upper, known)).upper)
         below = float(padded(((Ball(total) * steepness + others) / usable).upper))
         rung = Rung(
