@@ -15,7 +15,7 @@ def test_the_manual_has_all_fifteen():
     )
 
 
-@pytest.mark.parametrize("case", ["cessna", "four_tanks", "loaded_cart", "cart_pole_equations"])
+@pytest.mark.parametrize("case", ["cessna", "four_tanks", "pendulum_equations"])
 def test_it_is_no_worse_than_the_manual_says(case, tool):
     tool("cc")
     assert HEADLINE["measured"](case, ROWS[case])[1] == []

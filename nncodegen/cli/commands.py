@@ -81,7 +81,12 @@ def build(
     keywords = vars(proof) | vars(goals) | vars(runs) | vars(hardware)
     result: nncodegen.Output = effort.call("build", problem, network, output=output, **keywords)
     design = summary.of_training(result.training, result.harness) if result.training else ()
-    _finish([*design, *summary.of_output(result)], result.ok and (not result.training or result.training.ok))
+    outcome, failure = summary.of_output(result), result.certificate.failure
+    is_withdrawn = failure and failure.condition == "replay"  # the design's lines still call it certified
+    _finish(
+        [*outcome] if is_withdrawn else [*design, *outcome],
+        result.ok and (not result.training or result.training.ok),
+    )
 
 
 @app.command()

@@ -5,11 +5,14 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from nncodegen.model import Problem
 from nncodegen.pipeline.folder import replace_contents
 from nncodegen.prove.proof import Proof
+from nncodegen.prove.starts import stated_start
 from nncodegen.trusted.check import check
-from nncodegen.trusted.formats.certificate import Failure
+from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Failure
 from nncodegen.trusted.rejection import OutOfTime, stopped_at
+from nncodegen.trusted.sources.assumptions import assumptions
 from nncodegen.verify.query import Budget
 
 LEAST_SECONDS = 1.0
@@ -18,6 +21,8 @@ OWED = (
     "The time limit left too little time to replay the proof, so that is still owed. Run `nncodegen check` on the "
     "folder before you ship it."
 )
+_NO_CLAIM = "name norm drifting lqr shift notes hashes versions seconds"
+"""The keys of a certificate that claim nothing."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,8 @@ class Replay:
 
 def replay(files: dict[str, bytes], sources: list[str], budget: Budget) -> Replay:
     """Checks these very bytes, in a scratch folder."""
-    budget, deadline = (
-        budget.named("replaying the proof"),
-        max(budget.deadline, time.monotonic() + LEAST_SECONDS),
-    )
+    budget = budget.named("replaying the proof")
+    deadline = max(budget.deadline, time.monotonic() + LEAST_SECONDS)
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
         replace_contents(Path(scratch), files, sources)
         try:
@@ -51,39 +54,24 @@ def owing(proof: Proof) -> Proof:
     )
 
 
-def withdrawn(proof: Proof, cause: str) -> Proof:
+def withdrawn(proof: Proof, problem: Problem, cause: str) -> Proof:
     """A proof that the checker refuses certifies nothing."""
-    certificate, reason = (
-        proof.certificate,
-        f"the checker refused the proof that the search had found ({cause})",
-    )
+    claimed, reason = proof.certificate, f"the checker refused the proof that the search had found ({cause})"
     advice = ["Report this as a bug, with the problem and the network."]
-    nothing = (
-        "route",
-        "tracking",
-        "uncertain",
-        "gain_margin",
-        "origin",
-        "tolerance",
-        "disturbance",
-        "decrease_rate",
-    )
-    no_region = {"level": 0.0, "inner_ellipsoid": None, "axis_ranges": None}
-    update: dict[str, object] = dict.fromkeys(
-        (*nothing, "worst_case_error", "tolerated_error", "cross_check")
-    ) | {
-        "verdict": "not_certified",
-        "summary": f"Not certified: {reason}.",
-        "region": certificate.region.model_copy(update=no_region),
-        "start": certificate.start
-        and certificate.start.model_copy(update=dict.fromkeys(("steps", "cells", "tube"))),
-        "implementation": certificate.implementation.model_copy(
+    certificate = Certificate(
+        **{key: getattr(claimed, key) for key in _NO_CLAIM.split()},
+        verdict="not_certified",
+        summary=f"Not certified: {reason}.",
+        route=None,
+        region=NO_REGION,
+        start=None if problem.start is None else stated_start(problem.start),
+        implementation=claimed.implementation.model_copy(
             update={"rounding_error": None, "ultimate_box": None}
         ),
-        "ladder": [],
-        "conditions": [],
-        "failure": Failure(
+        conditions=[],
+        failure=Failure(
             condition="replay", reason=reason, level=0.0, margin=None, witness=None, advice=advice
         ),
-    }
-    return replace(proof, certificate=certificate.model_copy(update=update), program=None, claims=[])
+        assumptions=assumptions(problem, None),
+    )
+    return Proof(certificate, None)

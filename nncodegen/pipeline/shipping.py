@@ -100,7 +100,7 @@ def _confirmed(results: Results, runs: Runs | None, budget: Budget) -> Results:
     found = replay(files, list(code.sources), budget.share(REPLAY_SHARE) if runs else budget)
     harness, images = run_everywhere(code, runs, budget) if runs else (None, {})
     if found.failure and (harness is None or harness.passed):
-        return replace(results, proof=withdrawn(proof, found.failure), code=None)
+        return replace(results, proof=withdrawn(proof, results.controller.problem, found.failure), code=None)
     seconds = None if found.failure else found.seconds
     return replace(
         results,

@@ -41,6 +41,9 @@ def exactly(value: float) -> str:
 
 def ends(lower: float, upper: float, inward: bool) -> tuple[str, str]:
     """Of a range, with the digits that tell them apart, and rounded to the safe side."""
+    if not inward:
+        digits = digits_to_tell(lower, upper, 4) if math.isfinite(upper - lower) else TYPED_DIGITS
+        return at_least(lower, digits), at_most(upper, digits)
     first, last = (number(float(end), MOST_DIGITS) for end in range_ends(lower, upper, inward))
     return first, last
 

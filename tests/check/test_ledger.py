@@ -214,7 +214,9 @@ def test_a_file_that_a_build_would_take_for_a_header(folder, name, is_listed):
 
 
 def test_the_users_own_header_is_only_listed(folder):
-    (folder / "motor.h").touch()
+    (folder / "sys").mkdir()
+    for name in ("motor.h", "arm_math.h", "std_types.h", "sys/uart.h"):
+        (folder / name).touch()
     result = nncodegen.check(folder)
     assert result.passed and "motor.h" in result.unconfirmed and not nncodegen.status(folder)
 

@@ -109,7 +109,7 @@ def test_an_uno_keeps_the_tables_in_flash_and_passes_the_self_test(tool, tmp_pat
 
 def flash_filler(folder, size):
     """Other tables of the firmware, which the linker puts first."""
-    (folder / "filler.s").write_text(f'.section .progmem.data, "a"\n.fill {size}, 1, 0x55\n')
+    (folder / "filler.s").write_text(f'.section .progmem.gcc_filler, "a"\n.fill {size}, 1, 0x55\n')
     return folder / "filler.s"
 
 

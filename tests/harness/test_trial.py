@@ -45,7 +45,8 @@ def test_the_generated_code_passes(format, compiler, flags, tool):
     assert [check for check in record.checks if not check.holds] == []
     assert record.evaluations >= 10_000
     assert record.mismatches == 0
-    assert 0 < record.largest_rounding_error < 1e-2
+    # In float64 the model's own sums may round just as the code's do.
+    assert record.largest_rounding_error < 1e-2 and (record.largest_rounding_error > 0 or format == "float64")
     assert record.cost_degradation.compared == 100
     assert abs(record.cost_degradation.mean) < 0.05
     timing = record.timing.controller_ns

@@ -4,6 +4,7 @@ import json
 import tomllib
 from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -190,3 +191,10 @@ def test_a_forged_note_frees_no_limit_that_the_user_gave(tmp_path):
         model["problem"]["state_set"]["g"][0] *= 2
     forge(folder), reseal(folder)
     assert "(constraints)" in nncodegen.check(folder, starter()[0]).failures[0]
+
+
+@pytest.mark.parametrize("name", ["v1_direct_route_float64", "v2_edition4_set_point_float32"])
+def test_a_stored_folder_is_about_its_example(name, examples):
+    folder, stem = Path(__file__).parent.parent / "stored" / name, examples / "boost_converter"
+    inputs = stem.with_suffix(".toml"), stem.with_suffix(".onnx")
+    assert nncodegen.status(folder, *inputs) == [] and nncodegen.check(folder, *inputs).passed

@@ -7,6 +7,7 @@ import pytest
 from built_folders import copy_of, generated, starter
 from carts import cart, cruising
 from tracking_plants import CART, linear_law
+from uncertain_plants import CASES, law
 
 import nncodegen
 from nncodegen.cli.summary import of_output
@@ -23,7 +24,7 @@ def test_a_replay_that_passes_is_reported(tmp_path):
     assert "The checker replayed the proof" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("case", ["region", "starts", "memory"])
+@pytest.mark.parametrize("case", ["region", "starts", "memory", "vertices"])
 def test_a_proof_that_the_checker_refuses_ships_no_code(case, tmp_path, monkeypatch):
     prove = ProofOptions.prove
 
@@ -37,6 +38,7 @@ def test_a_proof_that_the_checker_refuses_ships_no_code(case, tmp_path, monkeypa
     inputs = {
         "region": starter,
         "starts": lambda: (cart(), cruising()),
+        "vertices": lambda: (CASES["spring"], law(CASES["spring"])),
         "memory": lambda: (CART, linear_law(CART)),
     }
     monkeypatch.setattr(ProofOptions, "prove", boastful)

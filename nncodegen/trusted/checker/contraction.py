@@ -216,4 +216,4 @@ def replay_convergence(claim: Convergence, facts: Facts) -> Converges:
     at_most(facts[Lyapunov].cost.outer(lowest), facts[Contracts].level, "the level that the loop reaches")
     problem, P = facts.controller.problem, facts[Lyapunov].cost.P
     end = standing_error(problem, P, facts[Contracts].factor)
-    return Converges(problem, end, region_widths(P, facts[Descends].level))
+    return Converges(problem, end, region_widths(P, facts[Descends].level) if end.states.any() else None)

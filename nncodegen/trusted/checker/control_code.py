@@ -126,6 +126,7 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
     )
     if not tracking.observer:
         estimate.require_same(measured[tracking.sensors.any(axis=1)], "the measurements")
+    _require_drift_ignored(control)
     sources = {
         "first": measured,
         "correct": estimate + measured,
@@ -137,7 +138,6 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
             results = _results(layer, sources[name])
             if name != "gate":
                 results.require_same(estimate, "the estimates")
-    _require_drift_ignored(control)
     resting = program.decode(control.resting_words[control.words.past][: extension.plant.inputs])
     conversion = conversion_of(format, measured.scale)
     tested = None if memory.starts is None else checked_words(format, memory.starts, measured.scale).real

@@ -63,8 +63,8 @@ def subject(problem: Problem) -> Iterator[str]:
         list(zip(getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units"), strict=True))
         for kind in ("state", "input", "output")
     )
-    limits = _limits(states, problem.state_set, zip(outputs, problem.output_rows, strict=True))
-    limits += _limits(inputs, problem.input_set) + _limits(states + inputs, problem.plant.joint_limits)
+    limits = _limits(states, problem.plant.state_set, zip(outputs, problem.output_rows, strict=True))
+    limits += _limits(inputs, problem.plant.input_set) + _limits(states + inputs, problem.plant.joint_limits)
     disturbances = _half_widths("each step moves", states, problem.process_disturbance)
     noise, references = _half_widths("noise on", states, problem.measurement_noise), []
     if tracking := problem.tracking:

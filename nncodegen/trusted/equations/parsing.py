@@ -31,8 +31,9 @@ def syntax_tree(text: str, names: Collection[str]) -> ast.expr:
         return name
 
     tree = ast.parse(_WORD.sub(stand_in, text.strip()).replace("^", "**"), mode="eval").body
+    called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
+        if isinstance(node, ast.Name) and node not in called:
             alike = (
                 [hidden[node.id]]
                 if node.id in hidden

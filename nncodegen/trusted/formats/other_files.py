@@ -8,12 +8,26 @@ OUR_FOLDERS = ("firmware", "rtl", "zephyr")
 _INCLUDED_FROM = ("", "firmware")
 
 _LIBRARY_HEADER = re.compile(
-    r"(_.*|std.*|.*intrin.*|arm_.*|riscv_.*|features.*|newlib.*|picolibc.*|(vc|co|u)?(runtime|re?crt|crt).*|yvals.*"
-    r"|ycheck|dlib_.*|assert|complex|ctype|errno|fenv|float|inttypes|iso646|limits|locale|math|setjmp|signal|string"
-    r"|strings|tgmath|threads|time|uchar|wchar|wctype|alloca|endian|unistd|syslimits|mm_malloc|malloc|sal|vadefs)\.h"
+    r"(assert|complex|ctype|errno|fenv|float|inttypes|iso646|limits|locale|math|setjmp|signal|string|tgmath|threads"
+    r"|time|uchar|wchar|wctype|std(align|arg|atomic|bit|bool|c-predef|ckdint|def|int|int-gcc|io|lib|noreturn)"
+    r"|_.*|.*intrin|arm_acle|arm_neon|features|features-time64|cdefs|syslimits|newlib|picolibc|alloca|unistd"
+    r"|vcruntime.*|corecrt.*|crtdefs|vadefs|sal|yvals.*|ycheck|dlib_.*)\.h"
 )
 """The headers of the C standard, and those that compilers and C libraries include from them."""
-_LIBRARY_FOLDER = re.compile(r"sys|bits|gnu|machine|asm.*|linux|avr|arch|xtensa|sdks|secure|_types")
+_LIBRARY_FOLDERS, _SHARED_FOLDERS = ("bits", "gnu", "machine"), ("sys", "linux", "asm")
+"""Any header in the first may be a library's. A project may have one of the second for itself."""
+_SHARED_HEADERS = ("config.h", "types.h")
+
+
+def _hides_library(path: Path) -> bool:
+    name = path.name.lower()
+    if name not in _LIBRARY_FOLDERS + _SHARED_FOLDERS:
+        return bool(_LIBRARY_HEADER.fullmatch(name))
+    headers = (each.name.lower() for each in path.rglob("*.[hH]"))
+    return any(
+        name in _LIBRARY_FOLDERS or each in _SHARED_HEADERS or _LIBRARY_HEADER.fullmatch(each)
+        for each in headers
+    )
 
 
 def files_in(folder: Path) -> Iterator[str]:
@@ -37,8 +51,7 @@ def stand_ins(folder: Path, sources: Collection[str]) -> dict[str, str]:
         parent, _, last = name.lower().rstrip("/").rpartition("/")
         if name in ours or parent not in _INCLUDED_FROM:
             continue
-        is_library_folder = _LIBRARY_FOLDER.fullmatch(last) and any((folder / name).rglob("*.[hH]"))
-        if _LIBRARY_HEADER.fullmatch(last) or is_library_folder:
+        if _hides_library(folder / name):
             found[name] = "a build would take it for a header of the C library; remove it"
         elif last in headers or last.endswith((".gch", ".pch")):
             found[name] = "a build may take it in place of a certified header; remove it"

@@ -60,8 +60,9 @@
 #if defined(__AVR__) && defined(__AVR_HAVE_LPMX__) && defined(__GNUC__) && !defined(__AVR_PM_BASE_ADDRESS__)
 #if defined(__AVR_HAVE_ELPM__) && !defined(CART_TABLES_BELOW_64K)
 /* A pointer has 16 bits, and this flash has more. The tables share a section of under 32 kB, so the whole address of
- * an entry is that of one table plus the signed distance between the two pointers. */
-#define CART_IN_FLASH __attribute__((__section__(".progmem.cart_tables")))
+ * an entry is that of one table plus the signed distance between the two pointers. The linker keeps
+ * sections of such a name together, ahead of other data. */
+#define CART_IN_FLASH __attribute__((__section__(".progmem.gcc_cart")))
 #define CART_LOCATE(entry) \
     uint32_t from; \
     __asm__("ldi %A0, lo8(%1)\n\tldi %B0, hi8(%1)\n\tldi %C0, hh8(%1)\n\tclr %D0" : "=d"(from) : "i"(cart_state_lower)); \
