@@ -1,9 +1,11 @@
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
+from nncodegen.pipeline import shipping
 from nncodegen.verify.search import computing
 
 ROOT = Path(__file__).parent.parent
@@ -13,6 +15,23 @@ ROOT = Path(__file__).parent.parent
 def one_core():
     """The tests themselves fill the cores, and a patched function would not reach a worker process."""
     with computing(jobs=1):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def figures_only_where_they_are_read(request, tmp_path_factory):
+    """Drawing takes almost half of a small build. A module that never names the report gets one with no time for that.
+
+    Folders that several modules share lie elsewhere, and keep their figures.
+    """
+    write, scratch = shipping.write_output, tmp_path_factory.getbasetemp()
+
+    def hurried(folder, results, budget):
+        return write(folder, results, replace(budget, deadline=0.0) if scratch in folder.parents else budget)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if "report" not in request.path.read_text(encoding="utf-8"):
+            patch.setattr(shipping, "write_output", hurried)
         yield
 
 

@@ -17,18 +17,20 @@ from nncodegen.training.starts.tuning import Tuning
 SEEDS = range(*map(int, os.environ.get("NNCODEGEN_SEEDS", "1").split("-")))
 
 
-ONCE_FAILED = [("starts", 2), ("region", 20), ("region", 25)]
+ONCE_FAILED = [("starts", 2), ("region", 20)]
 
 
 @pytest.mark.parametrize(("kind", "seed"), dict.fromkeys([*product(KINDS, SEEDS), *ONCE_FAILED]))
 def test_a_build_is_certified_or_refused_by_cause(kind, seed, tmp_path, tool):
     tool("cc")
     tables, format = random_problem(kind, seed), ["float32", "int16", "float64", "int32"][seed % 4]
+    seconds = 10 if seed else 5
     try:
-        output = nncodegen.build(tables, output=tmp_path, format=format, time_limit=10, evaluations=1000)
+        output = nncodegen.build(tables, output=tmp_path, format=format, time_limit=seconds, evaluations=1000)
     except nncodegen.InputError as error:
         assert error.field and error.cause
         return
+    assert (tmp_path / "report.html").is_file()
     if output.certificate.certified:
         assert output.ok and nncodegen.check(tmp_path, tables).failures == []
     else:

@@ -11,14 +11,19 @@ import onnx
 import pytest
 import uncertain_plants
 from built_folders import copy_of, generated, starter
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from stored_proofs import change, edited_json, edited_proof, failure, forge, reseal
 
 import nncodegen
+from nncodegen.trusted.checker.argument import replay
+from nncodegen.trusted.checker.facts import Facts
 from nncodegen.trusted.checker.ledger import RULES
+from nncodegen.trusted.checker.verdict import require_verdict
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.manifest import Manifest
-from nncodegen.trusted.formats.model_file import MODEL_FILE
+from nncodegen.trusted.formats.model_file import MODEL_FILE, read_certificate, read_program
+from nncodegen.trusted.formats.proof_file import read_claims
+from nncodegen.trusted.rejection import Rejected
 
 STORED = Path(__file__).parent.parent / "stored"
 FOLDERS = {
@@ -86,7 +91,7 @@ def test_a_field_is_printed_as_unconfirmed_or_cannot_be_changed(kind, file, tmp_
     folder = copy_of(FOLDERS[kind](), tmp_path)
     honest, prefix = json.loads((folder / file).read_text()), "model.json: " * (file == "model.json")
     unconfirmed = [f"{key}." for key in nncodegen.check(folder).unconfirmed]
-    changed = 0
+    changed, is_unsupported = 0, judge_of(folder)
     for path in places(honest):
         value, name = at(honest, path), prefix + "".join(f"{key}." for key in path if key != 0)
         if isinstance(value, dict) or value is None or "[]" in json.dumps(value):
@@ -103,11 +108,30 @@ def test_a_field_is_printed_as_unconfirmed_or_cannot_be_changed(kind, file, tmp_
                 file == "model.json" and "region_test" not in path
             ):  # its hash alone must tell, so no proof need be replayed
                 return stops_status(folder)
-            return not nncodegen.check(folder).passed
+            return (file == "certificate.json" and is_unsupported(forged)) or not nncodegen.check(
+                folder
+            ).passed
 
         assert any(map(is_refused, lies(value))), name
         changed += 1
     assert changed > 15
+
+
+def judge_of(folder):
+    """The last step of `check`, on facts that are replayed once."""
+    certificate = read_certificate(folder)
+    facts = Facts(read_program(folder, certificate))
+    with zipfile.ZipFile(folder / "proof.zip") as archive:
+        list(replay(read_claims(archive, certificate), facts))
+
+    def is_unsupported(forged):
+        try:
+            require_verdict(facts, Certificate.model_validate(forged))
+        except (Rejected, ValidationError):
+            return True
+        return False
+
+    return is_unsupported
 
 
 def stops_status(folder):

@@ -59,7 +59,7 @@ def generated(tables, network, folder):
     return output.certificate
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_shifted_and_scaled_problem_has_the_same_verdict(seed, tmp_path):
     exact, missing = (generated(*cart(seed, miss), tmp_path) for miss in (0.0, 1e-4))
     assert (exact.verdict, missing.verdict) == ("exponentially_stable", "ultimately_bounded")

@@ -30,7 +30,7 @@ def test_a_proof_that_the_checker_refuses_ships_no_code(case, tmp_path, monkeypa
 
     def boastful(*arguments):
         proof = prove(*arguments)
-        box = {"ultimate_box": [size / 2 for size in proof.certificate.implementation.ultimate_box]}
+        box = {"ultimate_box": [0.99 * size for size in proof.certificate.implementation.ultimate_box]}
         stated = {"implementation": proof.certificate.implementation.model_copy(update=box)}
         return replace(proof, certificate=proof.certificate.model_copy(update=stated))
 
@@ -38,11 +38,11 @@ def test_a_proof_that_the_checker_refuses_ships_no_code(case, tmp_path, monkeypa
     inputs = {
         "region": starter,
         "starts": lambda: (cart(), cruising()),
-        "vertices": lambda: (CASES["spring"], law(CASES["spring"])),
+        "vertices": lambda: (CASES["loaded"], law(CASES["loaded"])),
         "memory": lambda: (CART, linear_law(CART)),
     }
     monkeypatch.setattr(ProofOptions, "prove", boastful)
-    output = nncodegen.build(*inputs[case](), output=folder)
+    output = nncodegen.build(*inputs[case](), output=folder, evaluations=1000)
     assert not output.ok and output.harness is None and not list(folder.rglob("*.c"))
     stored = json.loads((folder / "certificate.json").read_text())
     assert (
