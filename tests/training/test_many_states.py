@@ -43,6 +43,8 @@ def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
     monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
     monkeypatch.setattr(provable, "MOST_STEPS", 30)
     monkeypatch.setattr(student, "POOL", 4000)
+    # A network may beat an MPC of so short a horizon, so no goal for its true cost is sure to be missed.
+    monkeypatch.setattr("nncodegen.training.degradation.Baseline.degradation", lambda *_: (1e-3, 0.0))
     training = nncodegen.train(chain_tables(2, 4, x_max=4.0), max_degradation=1e-9).training
     assert training.stop == "proof_limit"
     assert [each.verdict for each in training.candidates if each.verdict] == ["exponentially_stable"]
