@@ -1,11 +1,18 @@
+import hashlib
+import json
 import os
+import pickle
 import shutil
+import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from nncodegen.pipeline import shipping
+from nncodegen.trusted import check
+from nncodegen.trusted.checker import argument
 from nncodegen.verify.search import computing
 
 ROOT = Path(__file__).parent.parent
@@ -32,6 +39,40 @@ def figures_only_where_they_are_read(request, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         if "report" not in request.path.read_text(encoding="utf-8"):
             patch.setattr(shipping, "write_output", hurried)
+        yield
+
+
+@pytest.fixture(scope="module")
+def each_replay_once():
+    """For modules that check many forgeries of one folder. A claim's replay depends on the model, on that claim and on
+    those before it. Where all those bytes are as in an earlier check, its fact is taken from there."""
+    keys, known, read = {}, {}, check.read_claims
+
+    def keyed(archive, certificate):
+        claims, stored = read(archive, certificate), json.loads(archive.read("argument.json"))
+        chain = hashlib.sha256(Path(archive.filename).with_name("model.json").read_bytes())
+        keys.clear()
+        with suppress(KeyError, zipfile.BadZipFile):
+            for claim, text in zip(claims, map(json.dumps, stored["claims"]), strict=True):
+                members = [archive.read(name) for name in archive.namelist() if json.dumps(name) in text]
+                chain.update(pickle.dumps((text, members)))
+                keys[claim.kind, id(claim)] = chain.hexdigest()
+        keys["alive"] = claims  # so that no other claim gets one of these ids
+        return claims
+
+    def remembering(replay):
+        def replay_once(claim, facts):
+            key = keys.get((claim.kind, id(claim)))
+            if key is None or key not in known:
+                known[key] = replay(claim, facts)
+            return known[key]
+
+        return replay_once
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(check, "read_claims", keyed)
+        for kind, (place, replay) in argument.REPLAYS.items():
+            patch.setitem(argument.REPLAYS, kind, (place, remembering(replay)))
         yield
 
 

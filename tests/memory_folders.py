@@ -3,6 +3,7 @@
 import tempfile
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 from tracking_plants import CART, DELAY, RATE, SENSORS, changed, linear_law
 
@@ -58,7 +59,8 @@ CASES = {
 @cache
 def generated(case, format="float32"):
     folder = Path(_SCRATCH.name, f"{case} {format}")
-    output = nncodegen.generate(CASES[case], linear_law(CASES[case]), output=folder, format=format)
+    with mock.patch("nncodegen.report.page._draw"):  # drawing takes a third of the time
+        output = nncodegen.generate(CASES[case], linear_law(CASES[case]), output=folder, format=format)
     assert output.ok, output.certificate.summary
     return folder
 

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -121,9 +122,10 @@ def generated(case, format="float32", gain_margin=False):
 @cache
 def _generated(case, format, gain_margin):
     folder = Path(_SCRATCH.name, f"{case} {format} {gain_margin}")
-    output = nncodegen.generate(
-        CASES[case], law(CASES[case]), output=folder, format=format, gain_margin=gain_margin
-    )
+    with mock.patch("nncodegen.report.page._draw"):  # drawing takes a third of the time
+        output = nncodegen.generate(
+            CASES[case], law(CASES[case]), output=folder, format=format, gain_margin=gain_margin
+        )
     assert output.ok, output.certificate.summary
     return output
 

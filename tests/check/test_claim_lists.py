@@ -17,6 +17,8 @@ import nncodegen
 from nncodegen.trusted.checker.argument import REPLAYS
 from nncodegen.trusted.formats.claims import Claim
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -27,6 +27,8 @@ from nncodegen.trusted.sources.verilog_pipelined import named_layers
 from nncodegen.trusted.sources.verilog_source import emit_module
 from nncodegen.trusted.sources.widening import user_program
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 STORED = Path(__file__).parent.parent / "stored"
 PINNED = [json.loads(line) for line in (STORED / "editions.jsonl").read_text().splitlines()]
 

@@ -18,6 +18,8 @@ from nncodegen.trusted.formats.model_file import read_certificate, read_program
 from nncodegen.trusted.formats.proof_file import parse_claims, read_claims
 from nncodegen.trusted.rejection import Rejected
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 NOISE = {"process": [1e-4, 1e-4], "measurement": [1e-4, 1e-4]}
 RECIPES = {
     "error": ({"disturbance": NOISE, "horizon": 2, "mpc": {"terminal_set": "none"}}, "int32"),

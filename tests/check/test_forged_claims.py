@@ -16,6 +16,8 @@ import nncodegen
 from nncodegen.model import Layer, Network
 from nncodegen.mpc import lqr
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 
 def failures(folder):
     return " ".join(nncodegen.check(folder).failures)

@@ -10,6 +10,8 @@ from tracking_plants import changed, linear_law
 
 import nncodegen
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 
 @pytest.fixture(params=["float32", "int16"])
 def folder(request, tmp_path):

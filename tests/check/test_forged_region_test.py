@@ -8,6 +8,8 @@ from uncertain_plants import with_gains
 
 import nncodegen
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 TANK = {
     "name": "tank",
     "plant": {"A": [[0.5, 0], [0, 0.5]], "B": [0.1, 0.1]},

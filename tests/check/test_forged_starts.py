@@ -8,6 +8,8 @@ from stored_proofs import claim_of, edited_json, edited_proof, forge, reseal
 
 import nncodegen
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 
 @pytest.fixture(scope="module", params=["float32", "int16"])
 def original(request, tmp_path_factory):

@@ -11,6 +11,8 @@ from nncodegen.mpc.common_norm import common_factor
 from nncodegen.prove.margin import search
 from nncodegen.readers.problem import problem_from_dict
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 
 @pytest.fixture
 def folder_of(tmp_path, monkeypatch):

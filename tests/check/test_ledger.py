@@ -25,6 +25,8 @@ from nncodegen.trusted.formats.model_file import MODEL_FILE, read_certificate, r
 from nncodegen.trusted.formats.proof_file import read_claims
 from nncodegen.trusted.rejection import Rejected
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 STORED = Path(__file__).parent.parent / "stored"
 FOLDERS = {
     "region": lambda: generated("int16"),

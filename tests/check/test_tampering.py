@@ -19,6 +19,8 @@ import nncodegen
 from nncodegen.trusted.checker import tree
 from nncodegen.trusted.rejection import Rejected
 
+pytestmark = pytest.mark.usefixtures("each_replay_once")
+
 
 @pytest.fixture(scope="module")
 def originals(tmp_path_factory):
