@@ -10,6 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -29,10 +31,15 @@ def commands(folder):
         )
         return path
 
+    large, rng = folder / "large.npz", np.random.default_rng(0)
+    shapes = {"1": (2000, 2), "2": (2000, 2000), "3": (1, 2000)}
+    weights = {f"W{k}": rng.normal(size=shape) / np.sqrt(shape[1]) for k, shape in shapes.items()}
+    np.savez(large, **weights, **{f"b{k}": rng.normal(size=shape[0]) / 10 for k, shape in shapes.items()})
     out = ["-o", folder / "out"]
     boards = ["--format", "int16", "--verilog", "pipelined", "--target", "cortex-m0"]
     return {
         "A long proof": ["build", *given("c"), *out],
+        "Two layers of 2,000": ["build", ROOT / "examples" / "cart.toml", "--network", large, *out],
         "A board and Verilog": ["build", *given("a"), *boards, *out],
         "The shortest word": ["generate", *given("e"), "--format", "shortest", "--final-box", "0.05", *out],
         "A cross-check": ["certify", *given("c"), "--cross-check"],
@@ -56,5 +63,7 @@ if __name__ == "__main__":
                 done = subprocess.run(command, capture_output=True, text=True)
                 seconds = time.monotonic() - started
                 late = seconds > max(1.1 * limit, limit + 3)
-                cells.append(f"{seconds:.1f}" + ", LATE" * late + ", CRASHED" * ("Traceback" in done.stderr))
+                cells.append(
+                    f"{seconds:.1f}" + ", LATE" * late + ", CRASHED" * (done.returncode not in (0, 1))
+                )
             print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -9,9 +9,9 @@ from nncodegen.arithmetic.sampled import (
     clamped,
     network_layers,
     outward,
+    sensed_range,
     stored_inputs,
     stretch_for,
-    within_limits,
 )
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.trusted.program.control import Control
@@ -31,15 +31,17 @@ GATE_BITS = 9
 """The gate's rows need no finer steps than this many bits give."""
 
 
-def _measured(problem: Problem, numbers: Numbers, states: Array, stretch: float) -> tuple[Stored, Array]:
-    """A state that is measured is accepted up to its limits. One that may drift is accepted anywhere."""
-    tracking, x_eq = problem.extension.tracking, problem.plant.x_eq
-    seen = np.abs((states - x_eq) @ tracking.sensors.T) + tracking.noise
-    ends = around(0 * tracking.noise, seen, stretch) + tracking.sensors @ x_eq
+def _measured(
+    problem: Problem, numbers: Numbers, states: Array, reads: Array, sensitivity: Array
+) -> tuple[Stored, Array]:
+    """A state that may drift is accepted anywhere."""
+    tracking = problem.extension.tracking
+    ends, needed = sensed_range(
+        numbers, problem.plant, tracking.sensors, tracking.noise, states, reads, sensitivity
+    )
     is_used = tracking.sensors.any(axis=1)
-    if tracking.measures_states:
-        ends[:, is_used] = within_limits(ends[:, is_used], problem.plant, tracking.noise[is_used])
-    stored, scale = outward(numbers, ends)
+    # An observer adds readings to its estimates under one shift, so a scale finer than theirs would cost it bits.
+    stored, scale = outward(numbers, ends, 0.0 if tracking.measures_states else np.abs(needed).max(axis=0))
     if not is_used.all():
         reach = drifting_reach(numbers)
         stored[:, ~is_used], scale[~is_used] = np.array([[-reach], [reach]]), 1.0
@@ -106,7 +108,7 @@ def lower_with_memory(
     problem, extension = controller.problem, controller.problem.extension
     tracking, places, n = extension.tracking, extension.reads, problem.states
     stretch = stretch_for(numbers, reads, sensitivity)
-    measured, measured_scale = _measured(problem, numbers, states, stretch)
+    measured, measured_scale = _measured(problem, numbers, states, reads, sensitivity)
     inputs, input_scale = stored_inputs(problem.plant, numbers)
     is_used, repeats = tracking.sensors.any(axis=1), (places.past.stop - places.past.start) // problem.inputs
     estimates = measured[:, is_used], measured_scale[is_used]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array, Controller, Layer, Network, Polytope
+from nncodegen.model.cutoff import product
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
@@ -59,7 +60,7 @@ def prune(
     offsets = np.random.default_rng(0).uniform(-2, 2, (SAMPLES, network.inputs)).clip(-1, 1)
     values, silent = box.mid + box.radius * offsets, False
     for layer in network.layers[:-1]:
-        values = np.maximum(values @ layer.weight.T + layer.bias, 0.0)
+        values = np.maximum(product(values, layer.weight.T) + layer.bias, 0.0)
         silent |= not values.any(axis=0).all()
     if not silent:  # nothing for the search to prove
         return Pruned(controller, tuple(np.arange(width) for width in network.hidden)), None

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nncodegen.arithmetic.quantise import Source, quantised_layers
+from nncodegen.arithmetic.readings import accepted_readings, possible_readings
 from nncodegen.model import Array, ClosedLoop, Controller
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.fixed import Integers
@@ -13,7 +14,6 @@ from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.trusted.rigorous.affine import Affine, between
-from nncodegen.trusted.rigorous.ball import round_down, round_up
 from nncodegen.trusted.rigorous.network_maps import network_maps
 
 LEAST_STRETCH, MOST_STRETCH = 1.6, 8.0
@@ -22,6 +22,9 @@ LEAST_STRETCH, MOST_STRETCH = 1.6, 8.0
 
 FINE_ENOUGH = 5e-4
 """A range goes beyond the least stretch while its resolution moves no limit and no input by more than this share."""
+
+FINER_BITS = 4
+"""Floating point is to stay finer than that by so many bits."""
 
 
 RANGE_BITS = 4
@@ -57,11 +60,39 @@ def clamped(layer: StoredLayer, ends: Stored) -> StoredLayer:
     return replace(layer, lower=ends[0].astype(layer.lower.dtype), upper=ends[1].astype(layer.lower.dtype))
 
 
+def _affordable_stretch(numbers: Numbers, reads: Array, sensitivity: Array) -> float:
+    steps = (
+        numbers.largest
+        if isinstance(numbers, Integers)
+        else 2.0 ** (np.finfo(numbers.dtype.name).nmant - FINER_BITS)
+    )
+    effect = (np.abs(sensitivity) @ np.abs(reads).max(axis=0)).max(initial=1e-100) / steps
+    return float(_round_up(np.array(FINE_ENOUGH / effect)))
+
+
 def stretch_for(numbers: Numbers, reads: Array, sensitivity: Array) -> float:
     if not isinstance(numbers, Integers):
         return MOST_STRETCH
-    effect = (np.abs(sensitivity) @ np.abs(reads).max(axis=0)).max(initial=1e-300) / numbers.largest
-    return float(np.clip(_round_up(np.array(FINE_ENOUGH / effect)), LEAST_STRETCH, MOST_STRETCH))
+    return float(np.clip(_affordable_stretch(numbers, reads, sensitivity), LEAST_STRETCH, MOST_STRETCH))
+
+
+def sensed_range(
+    numbers: Numbers,
+    plant: ClosedLoop,
+    sensors: Array,
+    noise: Array,
+    states: Array,
+    reads: Array,
+    sensitivity: Array,
+) -> tuple[Array, Array]:
+    """The real readings that the code accepts, and the range that the runs need, given samples of the plant's states
+    and of the network's inputs."""
+    seen = np.abs((states - plant.x_eq) @ sensors.T) + noise
+    needed, affordable = (
+        around(0 * noise, seen, stretch(numbers, reads, sensitivity)) + sensors @ plant.x_eq
+        for stretch in (stretch_for, _affordable_stretch)
+    )
+    return accepted_readings(numbers, possible_readings(plant, sensors, noise), needed, affordable), needed
 
 
 def network_layers(
@@ -92,17 +123,6 @@ def network_layers(
     return layers
 
 
-def within_limits(ends: Array, plant: ClosedLoop, noise: Array) -> Array:
-    """A range of measured states, cut to what a state inside its limits can give."""
-    least, most = plant.state_set.axis_limits()
-    return np.array(
-        [
-            np.maximum(ends[0], np.where(noise > 0, round_down(least - noise), least)),
-            np.minimum(ends[1], np.where(noise > 0, round_up(most + noise), most)),
-        ]
-    )
-
-
 def stored_inputs(plant: ClosedLoop, numbers: Numbers) -> tuple[Stored, Array]:
     """Their limits, rounded inward, and their scale."""
     limits = np.array(plant.input_set.axis_limits())
@@ -118,9 +138,9 @@ def lower_for_starts(controller: Controller, numbers: Numbers, states: Array, se
     """
     plant, stretch = controller.loop, stretch_for(numbers, states, sensitivity)
     assert plant.start is not None
-    seen = plant.x_eq + np.abs(states - plant.x_eq) + plant.measurement_noise
+    sensors, noise = np.eye(plant.states), plant.measurement_noise
     accepted, scale = outward(
-        numbers, within_limits(around(plant.x_eq, seen, stretch), plant, plant.measurement_noise)
+        numbers, sensed_range(numbers, plant, sensors, noise, states, states, sensitivity)[0]
     )
     (inputs, input_scale), maps = stored_inputs(plant, numbers), network_maps(controller, accepted * scale)
     *hidden, last = network_layers(

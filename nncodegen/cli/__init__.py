@@ -1,14 +1,16 @@
 """The command line. Nothing else prints."""
 
+import errno
 import io
 import os
-import signal
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 import nncodegen
-from nncodegen.cli import clock
+from nncodegen.cli import clock, stopping
 from nncodegen.cli.commands import app
 
 
@@ -24,22 +26,42 @@ def _as_a_bug(error: Exception) -> str:
     )
 
 
+def _exit(status: int, message: str) -> NoReturn:
+    with suppress(OSError):  # after a hang-up there is no terminal
+        print(message, file=sys.stderr)
+    sys.exit(status)
+
+
+def _fail(error: Exception) -> NoReturn:
+    from nncodegen.model.errors import TimeLimitError
+
+    if stopping.was_stopped():
+        _exit(130, "interrupted")
+    if isinstance(error, TimeLimitError | nncodegen.LinkError):
+        _exit(1, f"error: {error}")
+    if isinstance(error, nncodegen.InputError | nncodegen.ToolError):
+        _exit(2, f"error: {error}")
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again at exit
+        _exit(2, f"error: standard output could not be written ({error.strerror})")
+    if os.environ.get("NNCODEGEN_TRACEBACK"):
+        raise error
+    _exit(70, f"error: {_as_a_bug(error)}")
+
+
 def main() -> None:
     """Exits with 0 if all is well, 1 if a proof or check fails, 2 for bad input, 70 for a bug, 130 if stopped."""
     clock.start()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a terminal may lack the mathematical symbols
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that emulators and scratch files go too
     try:
-        app(prog_name="nncodegen")
+        stopping.listen()
+        try:
+            app(prog_name="nncodegen")
+        except Exception as error:
+            _fail(error)
     except KeyboardInterrupt:
         sys.exit(130)
-    except Exception as error:
-        if not isinstance(error, nncodegen.InputError | nncodegen.ToolError | nncodegen.LinkError):
-            if os.environ.get("NNCODEGEN_TRACEBACK"):
-                raise
-            print(f"error: {_as_a_bug(error)}", file=sys.stderr)
-            sys.exit(70)
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(1 if isinstance(error, nncodegen.LinkError) else 2)
+    except stopping.Terminated:
+        _exit(130, "terminated")

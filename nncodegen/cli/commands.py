@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 import nncodegen
 from nncodegen.cli import groups, options, summary
 from nncodegen.cli.groups import with_groups
+from nncodegen.cli.progress import Step, display
 from nncodegen.trusted.resources import data_folder
 
 app = Typer(
@@ -23,7 +24,7 @@ app = Typer(
 
 def _finish(lines: Iterable[object], ok: bool = True) -> NoReturn:
     for line in lines:
-        print(line)
+        print(line, flush=True)
     raise Exit(0 if ok else 1)
 
 
@@ -80,13 +81,7 @@ def build(
     """Certify, generate C, run it in closed loop and write the report. With no network, design one."""
     keywords = vars(proof) | vars(goals) | vars(runs) | vars(hardware)
     result: nncodegen.Output = effort.call("build", problem, network, output=output, **keywords)
-    design = summary.of_training(result.training, result.harness) if result.training else ()
-    outcome, failure = summary.of_output(result), result.certificate.failure
-    is_withdrawn = failure and failure.condition == "replay"  # the design's lines still call it certified
-    _finish(
-        [*outcome] if is_withdrawn else [*design, *outcome],
-        result.ok and (not result.training or result.training.ok),
-    )
+    _finish(summary.of_output(result), result.ok and (not result.training or result.training.ok))
 
 
 @app.command()
@@ -114,10 +109,12 @@ def train(
     result: nncodegen.Trained = effort.call(
         "train", problem, output=output, format=format, norm=norm, samples=samples, seed=seed, **vars(goals)
     )
+    if result.certificate:
+        print(*summary.of_certificate(result.certificate, result.training), sep="\n")
+    elif result.training:
+        print("not certified: an interrupt stopped the proof")
     if result.training:
         print(*summary.of_training(result.training), sep="\n")
-    if result.certificate:
-        print(*summary.of_certificate(result.certificate), sep="\n")
     print(*(f"wrote {path}" for path in result.files), sep="\n")
     raise Exit(130 if result.training and result.training.stop == "interrupted" else int(not result.ok))
 
@@ -211,9 +208,9 @@ def check(
     quiet: options.Quiet = False,
 ) -> None:
     """Prove a folder's certificate again from its stored proof, with no search and no solver."""
-    shown = None if json or quiet else lambda claim: print(f"ok: {claim}", flush=True)
-    result = nncodegen.check(folder, problem, network, progress=shown)
-    _finish([result.to_json().rstrip()] if json else summary.of_check(folder, result), result.passed)
+    with display(quiet or not sys.stderr.isatty()) as show:
+        result = nncodegen.check(folder, problem, network, progress=lambda claim: show(Step(f"ok: {claim}")))
+    _finish([result.to_json().rstrip()] if json else summary.of_check(folder, result, quiet), result.passed)
 
 
 @app.command()

@@ -3,18 +3,30 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+from nncodegen.cli.stopping import end_if_terminated
 
 if TYPE_CHECKING:
     from nncodegen.verify.query import Progress
 
-Listener = Callable[["Progress"], None]
+
+class Step(NamedTuple):
+    """A `Progress` with a name alone, for `check`, which loads no engine."""
+
+    step: str
+    nodes: int = 0
+    lower: None = None
+    upper: None = None
+
+
+Listener = Callable[["Progress | Step"], None]
 
 HEARTBEAT_SECONDS = 5
 
 
-def _describe(progress: "Progress") -> str:
+def _describe(progress: "Progress | Step") -> str:
     parts = [progress.step or "searching"]
     if progress.nodes:
         parts.append(f"{progress.nodes:,} done")
@@ -28,7 +40,7 @@ def _log() -> Listener:
     start = last = time.monotonic()
     seen = set()
 
-    def listen(progress: "Progress") -> None:
+    def listen(progress: "Progress | Step") -> None:
         nonlocal last
         now = time.monotonic()
         if progress.step not in seen or now - last > HEARTBEAT_SECONDS:
@@ -54,14 +66,24 @@ def _spinner() -> Iterator[Listener]:
         yield lambda progress: line.update(task, description=_describe(progress))
 
 
+def _heeding_signals(show: Listener | None) -> Listener:
+    def listen(progress: "Progress | Step") -> None:
+        end_if_terminated()
+        if show is not None:
+            with suppress(OSError):  # a log that is full or closed is no reason to stop
+                show(progress)
+
+    return listen
+
+
 @contextmanager
-def display(quiet: bool) -> Iterator[Listener | None]:
+def display(quiet: bool) -> Iterator[Listener]:
     try:
         if quiet or not sys.stderr.isatty():
-            yield None if quiet else _log()
+            yield _heeding_signals(None if quiet else _log())
         else:
             with _spinner() as listener:
-                yield listener
+                yield _heeding_signals(listener)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         raise

@@ -5,9 +5,12 @@ from __future__ import annotations
 import json
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import ROUND_FLOOR
 from itertools import groupby
 from typing import TYPE_CHECKING
+
+from nncodegen.cli import headline
 
 if TYPE_CHECKING:
     from nncodegen.harness import HostRecord, TargetRecord
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
     from nncodegen.pipeline.output import Output
     from nncodegen.training.record import Training
     from nncodegen.trusted.check import Checked
-    from nncodegen.trusted.formats.certificate import Certificate
+    from nncodegen.trusted.formats.certificate import Certificate, Tracked
     from nncodegen.verify.query import Bracket
 
 
@@ -45,8 +48,33 @@ def _between(lower: float, upper: float) -> str:
     return f"{downward(lower, digits)} to {upward(upper, digits)}"
 
 
-def of_certificate(certificate: Certificate) -> Iterator[str]:
-    yield f"{certificate.name}: {certificate.verdict.replace('_', ' ')}"
+def _opening(lines: Iterable[str]) -> Iterator[str]:
+    first, *warnings = lines
+    yield first
+    yield from (f"  warning: {warning}" for warning in warnings)
+
+
+def of_certificate(certificate: Certificate, training: Training | None = None) -> Iterator[str]:
+    yield from _opening(headline.of_design(certificate, training))
+    yield from _of_proof(certificate)
+
+
+def _of_references(tracked: Tracked) -> Iterator[str]:
+    from nncodegen.trusted.rigorous.digits import percent
+
+    if tracked.taken_share is None:
+        return
+    warm_up = tracked.warm_up or 1
+    when = f"from step {warm_up:,} on, " if warm_up > 1 else ""
+    share = percent(tracked.taken_share, 2, ROUND_FLOOR)
+    yield _row("new references", f"{when}{share} are taken at once in mid-move (sampled)")
+    if warm_up > 1:
+        yield _row("wait after reset", f"up to {warm_up - 1:,} steps for any reference but the first")
+    yield _row("longest wait", f"{tracked.most_wait:,} steps (proved)")
+
+
+def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[str]:
+    """`names` are those of the states, where they are known."""
     yield _paragraph(certificate.summary)
     code, error = certificate.implementation, certificate.worst_case_error
     if (start := certificate.start) and start.tube:
@@ -54,8 +82,7 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
     if tracked := certificate.tracking:
         yield _row("starts", "all covered")
         yield _row("settled", f"within {tracked.settling_steps:,} steps")
-        if tracked.taken_share is not None:
-            yield _row("new references", f"{tracked.taken_share:.0%} are taken at once in mid-move (sampled)")
+        yield from _of_references(tracked)
     elif uncertain := certificate.uncertain:
         yield _row("starts", "all covered")
         yield _row("settled", f"within {uncertain.settling_steps:,} steps")
@@ -81,7 +108,7 @@ def of_certificate(certificate: Certificate) -> Iterator[str]:
         place = f" at level {_outward(failure.level, False)}" * bool(failure.level)
         yield _row(label, f"{failure.condition}{place}{margin}")
         if failure.witness:
-            yield _row("witness", _state(failure.witness))
+            yield _row("witness", _state(failure.witness) + (f" for {', '.join(names)}" if names else ""))
         if failure.reason not in certificate.summary:
             yield _paragraph(failure.reason)
         yield from (_paragraph(advice, "  - ") for advice in failure.advice)
@@ -112,6 +139,8 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
     else:
         place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
     outcome = "FAILED" if not trial.passed else "passed" if trial.evaluations else "not run"
+    if trial.passed and trial.evaluations and (doubts := list(headline.doubts(trial))):
+        outcome += f", but {'; '.join(doubts)}"
     yield f"on {place}: {outcome}"
     counts = f"{trial.evaluations:,} closed-loop and {trial.extreme_evaluations:,} extreme evaluations"
     yield _row("mismatches", f"{trial.mismatches:,} in {counts}")
@@ -127,20 +156,20 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
             ("  in mid-move", trial.mid_move_degradation),
         ):
             if cost and cost.mean is not None and cost.maximum is not None:
-                from nncodegen.trusted.rigorous.digits import upward
+                from nncodegen.trusted.rigorous.digits import percent
 
-                yield _row(label, f"{upward(cost.mean, 2)} on average, {upward(cost.maximum, 2)} at worst")
+                yield _row(label, f"{percent(cost.mean)} on average, {percent(cost.maximum)} at worst")
         if trial.working_share is not None:
             from nncodegen.harness.working_range import SMALL_SHARE
 
-            percent = float(f"{100 * trial.working_share:.2g}")
-            yield _row("coverage", f"about {percent:g}% of the states from which the MPC works (sampled)")
+            covered = float(f"{100 * trial.working_share:.2g}")
+            yield _row("coverage", f"about {covered:g}% of the states from which the MPC works (sampled)")
             if trial.working_share < SMALL_SHARE:
                 yield _paragraph(
                     "To certify starts outside it, where limits bind, name them in a [start] table.", "  - "
                 )
         beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
-        yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns{beside}")
+        yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns on this machine{beside}")
         if real := trial.on_nonlinear_plant:
             outcome = (
                 f"{real.settled} of {real.trajectories} loops settled, {real.left_limits} left the limits"
@@ -165,31 +194,56 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
 
 
 def of_output(output: Output) -> Iterator[str]:
-    yield from of_certificate(output.certificate)
+    from nncodegen.harness.record import PROVE_EQUATIONS
+
+    certificate, harness = output.certificate, output.harness
+    yield from _opening(headline.of_output(output))
+    if harness and harness.fails_on_equations_alone:
+        yield _paragraph("The proof is of the linearisation alone, and does not carry over to the equations.")
+        yield _paragraph(PROVE_EQUATIONS, "  - ")
+        yield from (_paragraph(note, "  note: ") for note in certificate.notes)
+    elif harness is None or harness.passed:
+        yield from _of_proof(certificate, output.problem.state_names if output.problem else ())
     if output.ok:
         seconds = output.replay_seconds
         yield _row("replay", "still owed" if seconds is None else f"passed, in {seconds:.1f} s")
-    if output.harness:
-        yield from of_trial(output.harness)
+    is_withdrawn = certificate.failure and certificate.failure.condition == "replay"
+    # After either failure, the design's table would still call the network stable.
+    if output.training and not is_withdrawn and (harness is None or harness.passed):
+        yield from of_training(output.training, harness)
+    if harness:
+        yield from of_trial(harness)
+    if output.unwritten:
+        yield f"wrote nothing; {output.folder} is as it was. Allow more time, or choose another folder"
+        return
+    if output.last_network:
+        yield f"the last certified network is kept as {output.last_network}; --network takes it"
     yield from (f"kept your edited file as {path}" for path in output.kept)
     code = output.folder / f"{output.certificate.name}.c"
     yield f"wrote {code if output.ok else 'no code'}; see {output.folder / 'report.html'}"
 
 
-def of_check(folder: object, result: Checked) -> Iterator[str]:
+def of_check(folder: object, result: Checked, quiet: bool) -> Iterator[str]:
+    from nncodegen.trusted.rigorous.digits import downward, exactly
+
+    yield from (f"failed: {failure}" for failure in result.failures)
+    yield from (f"warning: {fault}" for fault in result.warnings)
+    yield from (f"ok: {claim}" for claim in ([] if quiet else result.confirmed))
     if result.passed:
         yield from (f"proved of the {line}" for line in result.subject)
+    for each in result.margins:
+        size = f"{downward(each.margin)} {each.unit}".rstrip()
+        yield f"margin: {each.signal} stays at least {size} inside its {each.side} limit of {exactly(each.limit)}"
     for file, keys in groupby(result.unconfirmed, lambda key: key.partition(": ")[0] * (": " in key)):
         names = ", ".join(key.removeprefix(f"{file}: ") for key in keys)
         yield f"not replayed: {file}: {names}" if file else f"not replayed: {names}"
-    yield from (f"failed: {failure}" for failure in result.failures)
-    yield from (f"warning: {fault}" for fault in result.warnings)
     yield f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
 
 
 def of_bracket(quantity: str, bracket: Bracket) -> Iterator[str]:
     yield f"{quantity}: {_between(bracket.lower, bracket.upper)}"
-    yield _row("witness", _state(bracket.witness))
+    if all(map(math.isfinite, bracket.witness)):
+        yield _row("witness", _state(bracket.witness))
 
 
 def bracket_json(bracket: Bracket) -> str:
@@ -201,7 +255,7 @@ def bracket_json(bracket: Bracket) -> str:
 
 
 def of_training(training: Training, harness: HostRecord | None = None) -> Iterator[str]:
-    from nncodegen.trusted.rigorous.digits import upward
+    from nncodegen.trusted.rigorous.digits import percent, upward
 
     chosen = training.chosen
     shape = ",".join(map(str, chosen.hidden))
@@ -210,8 +264,7 @@ def of_training(training: Training, harness: HostRecord | None = None) -> Iterat
     yield f"  {'hidden':<12}{'error found':<14}{'extra cost':<13}verdict"
     for each in training.candidates:
         error = "" if each.sampled_error is None else upward(each.sampled_error)
-        cost = "" if each.degradation is None else upward(each.degradation, 2)
-        verdict = (each.verdict or "not tried").replace("_", " ") + " (chosen)" * (
-            each.hidden == chosen.hidden
-        )
+        cost = "" if each.degradation is None else percent(each.degradation, 2)
+        verdict = (each.verdict or "not tried").replace("_", " ")
+        verdict += " (chosen)" if each.hidden == chosen.hidden else ""
         yield f"  {','.join(map(str, each.hidden)):<11} {error:<14}{cost:<13}{verdict}"

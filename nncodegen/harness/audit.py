@@ -19,7 +19,13 @@ from nncodegen.trusted.rigorous.digits import digits_to_tell
 SLACK = 1e-9
 """A relative tolerance for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
 
-_CHUNK = 20_000
+MOST_CHUNK, LEAST_CHUNK, CHUNK_WORK = 20_000, 20, 2e8
+
+
+def chunk_for(program: Program) -> int:
+    """The evaluations that the model of the code repeats in a fraction of a second."""
+    weights = sum(layer.weight.size for layer in program.layers)
+    return int(np.clip(CHUNK_WORK / weights, LEAST_CHUNK, MOST_CHUNK))
 
 
 def shown(values: Stored) -> str:
@@ -92,7 +98,7 @@ class Audit:
 
     def observe(self, states: Array, on_the_way: bool = False) -> None:
         """Takes note of the true states of a closed loop. Those `on_the_way` from a start are not yet in the region."""
-        if self.evaluations - self._checked >= _CHUNK:
+        if self.evaluations - self._checked >= chunk_for(self._program):
             self._catch_up()
         self._visited.append((states, np.full(len(states), on_the_way)))
 

@@ -100,6 +100,9 @@ def run_compiler(command: Sequence[str], folder: Path | None = None, budget: Bud
         with subprocess.Popen(
             command,
             cwd=folder,
+            env=os.environ | {"TMPDIR": str(folder.absolute())}
+            if folder
+            else None,  # a killed compiler leaves files
             stdin=subprocess.DEVNULL,
             stdout=pipe,
             stderr=pipe,

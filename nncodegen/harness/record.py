@@ -6,6 +6,9 @@ from nncodegen.trusted.formats.certificate import Vector
 from nncodegen.trusted.formats.document import Document
 
 FORMAT_VERSION = 1
+EQUATIONS = "equations"
+"""The one check that is of no claim: the runs from the starts, where only the linearisation is proved."""
+PROVE_EQUATIONS = 'Make [start] smaller. Or, if the equations are smooth, set prove = "equations" in [plant].'
 
 
 class Check(Document):
@@ -30,10 +33,15 @@ class Trial(Document):
     checks: list[Check]
     edited_files: list[str] = Field(default_factory=list)
 
+    @property
+    def every_check(self) -> list[Check]:
+        """With those of the runs that this one includes."""
+        return self.checks
+
     @computed_field  # type: ignore[prop-decorator]
     @property
     def passed(self) -> bool:
-        return all(check.holds is not False for check in self.checks)
+        return all(check.holds is not False for check in self.every_check)
 
 
 class Spread(Document):
@@ -83,6 +91,22 @@ class NonlinearRun(Document):
     mismatches: int
     unsettled_start: Vector | None
     is_proved: bool = False
+    unfinished: int = 0
+    """Still on their way when the time or the steps ran out."""
+
+    @property
+    def stuck(self) -> int:
+        return self.trajectories - self.settled - self.left_limits - self.unfinished
+
+    @property
+    def trouble(self) -> str | None:
+        """In words, unless every run settled. Proved equations have their own check of the final box."""
+        counts = {"break a limit": self.left_limits}
+        if not self.is_proved:
+            counts |= {"do not settle": self.stuck, "were cut short": self.unfinished}
+        found = [f"{count} {fault}" for fault, count in counts.items() if count]
+        found += [f"{self.mismatches} steps differ from the model"] if self.mismatches else []
+        return f"of {self.trajectories} runs on the equations, {' and '.join(found)}" if found else None
 
 
 class TargetRecord(Trial):
@@ -125,11 +149,10 @@ class RtlRecord(Trial):
     simulator: str
     synthesis: Synthesis | None = None
 
-    @computed_field  # type: ignore[prop-decorator]
     @property
-    def passed(self) -> bool:
+    def every_check(self) -> list[Check]:
         netlist = self.synthesis.netlist if self.synthesis else None
-        return all(check.holds is not False for check in (*self.checks, netlist) if check)
+        return [*self.checks, netlist] if netlist else self.checks
 
 
 class HostRecord(Trial):
@@ -146,10 +169,19 @@ class HostRecord(Trial):
     working_share: float | None = None
     """Of the states from which the MPC keeps its limits and settles, the share that is certified. It is sampled."""
 
-    @computed_field  # type: ignore[prop-decorator]
     @property
-    def passed(self) -> bool:
-        here = all(check.holds is not False for check in self.checks)
-        real = self.on_nonlinear_plant
-        here &= not (real and (real.mismatches or (real.is_proved and real.left_limits)))
-        return here and all(other.passed for other in (self.on_target, self.on_rtl) if other)
+    def every_check(self) -> list[Check]:
+        found, real = list(self.checks), self.on_nonlinear_plant
+        if real and (real.mismatches or (real.is_proved and real.left_limits)):
+            statement = "On the equations, the code is as certified"
+            found.append(
+                Check(name="nonlinear_plant", statement=statement, holds=False, detail=real.trouble or "")
+            )
+        return found + [
+            check for other in (self.on_target, self.on_rtl) if other for check in other.every_check
+        ]
+
+    @property
+    def fails_on_equations_alone(self) -> bool:
+        """Then nothing contradicts the certificate, which is of the linearisation."""
+        return {check.name for check in self.every_check if check.holds is False} == {EQUATIONS}

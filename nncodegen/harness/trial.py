@@ -4,7 +4,7 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness import stimuli
-from nncodegen.harness.audit import SLACK, Audit, Tally, shown
+from nncodegen.harness.audit import SLACK, Audit, Tally, chunk_for, shown
 from nncodegen.harness.degradation import cost_degradation
 from nncodegen.harness.device import Device
 from nncodegen.harness.host import HostDevice
@@ -27,7 +27,7 @@ from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import Budget
 
-TIMED_CALLS = 100_000
+TIMED_CALLS, TIMED_SECONDS = 100_000, 2.0
 FEWEST_PROBES = 20
 """Under a time limit, probes come in batches that start this small and double."""
 TIMED_SOLVES = 100
@@ -38,7 +38,9 @@ FEWEST_COSTS, MOST_COSTS, STEPS_PER_COST = 10, 1000, 100
 """The starts from which the cost is compared, and the evaluations that earn one."""
 TRACKING_COSTS = 400
 """The most with a memory, where the MPC's limits bind for long."""
-WORKING_SHARE = 0.3
+NONLINEAR_SECONDS = 1.0
+"""The runs on the equations get this much more, since they alone can fail a linearisation."""
+WORKING_SHARE, NONLINEAR_SHARE = 0.3, 0.7
 TRIAL_SHARE, PROBE_SHARE, LOOP_SHARE, COST_SHARE = 0.6, 0.2, 0.5, 0.8
 """Of the remaining time. The loops get half, since auditing their last states may take as long again."""
 
@@ -94,7 +96,7 @@ def _extremes(
         )
         audit.probe(probed[-1])
         done += size
-        size = min(done, count - done)
+        size = min(done, count - done, chunk_for(program))
     return np.vstack(probed)
 
 
@@ -148,7 +150,13 @@ def run_trial(
 def _timing(device: HostDevice, stored: Stored, mpc: ReferenceMpc, states: Array, budget: Budget) -> Timing:
     """Of the code at the first states, and of the MPC at the second."""
     budget, solves = budget.named("timing"), list[float]()
-    controller = spread(device.nanoseconds(np.resize(stored, (TIMED_CALLS, stored.shape[1]))))
+    seconds = np.median(device.nanoseconds(np.resize(stored, (FEWEST_PROBES, stored.shape[1])))) / 1e9
+    calls = int(
+        np.clip(
+            np.clip(budget.remaining, 0.1, TIMED_SECONDS) / (2 * seconds + 1e-12), FEWEST_PROBES, TIMED_CALLS
+        )
+    )
+    controller = spread(device.nanoseconds(np.resize(stored, (calls, stored.shape[1]))))
     for state in states[:TIMED_SOLVES]:
         if (not solves or budget.proceed()) and mpc.solve(state).feasible:
             solves.append(mpc.solve_seconds(state[None])[0] * 1e9)
@@ -221,6 +229,11 @@ def run_on_host(
         return program.decode(device.step(program.encode(x))[0])
 
     with np.errstate(all="ignore"):
+        nonlinear = None
+        if problem.nonlinear:
+            running = budget.share(NONLINEAR_SHARE).less(-NONLINEAR_SECONDS).named("the nonlinear plant")
+            nonlinear, checks = run_nonlinear(device, program, certificate, rng, running)
+            trial = trial.model_copy(update={"checks": [*trial.checks, *checks]})
         degradation = cost_degradation(
             problem, mpc, law, certificate, states, budget.share(COST_SHARE).named("cost against the MPC")
         )
@@ -231,9 +244,6 @@ def run_on_host(
                 problem, mpc, certificate, rng, budget.share(WORKING_SHARE).named("the MPC's own range")
             )
         )
-        nonlinear = None
-        if problem.nonlinear:
-            nonlinear = run_nonlinear(device, program, certificate, rng, budget.named("the nonlinear plant"))
     timing = _timing(device, program.encode(states), mpc, states, budget)
     return HostRecord(
         **dict(trial),

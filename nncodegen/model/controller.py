@@ -6,7 +6,7 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model.arrays import Array, frozen
 from nncodegen.model.closed_loop import ClosedLoop
@@ -16,6 +16,14 @@ from nncodegen.model.problem import Problem
 
 Law = Callable[[Array], Array]
 """The input for each state, in the user's coordinates."""
+
+
+def _as_integers(values: Array) -> tuple[NDArray[np.object_], int]:
+    """Python's integers, and the power of two that they are over. Sums of fractions would take far longer."""
+    fractions, exponents = np.frexp(values)
+    least = int(exponents.min(initial=0))
+    whole = np.ldexp(fractions, 53).astype(np.int64).astype(object)
+    return whole << (exponents - least).astype(object), 1 << 53 - least
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +64,14 @@ class Controller:
     @cached_property
     def exact_preactivations(self) -> tuple[tuple[Fraction, ...], ...]:
         """Each layer's values before its ReLU at the set point, as exact rationals."""
-        values = [Fraction(x) for x in self.loop.x_eq]
+        values, unit = _as_integers(self.loop.x_eq)
         layers = []
         for layer in self.network.layers:
-            sums = tuple(
-                sum((Fraction(w) * x for w, x in zip(row, values, strict=True) if x), Fraction(bias))
-                for row, bias in zip(layer.weight.tolist(), layer.bias.tolist(), strict=True)
-            )
-            layers.append(sums)
-            values = [max(value, Fraction(0)) for value in sums]
+            used = np.flatnonzero(values)
+            rows, step = _as_integers(np.column_stack([layer.weight[:, used], layer.bias]))
+            sums, unit = rows @ np.array([*values[used], unit], object), unit * step
+            layers.append(tuple(Fraction(each, unit) for each in sums))
+            values = np.array([max(each, 0) for each in sums], object)
         return tuple(layers)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The error for bad input."""
+"""The errors for bad input, and for a time limit that leaves no result."""
 
 
 class InputError(ValueError):
@@ -21,4 +21,8 @@ class InputError(ValueError):
 
     def in_file(self, source: object) -> "InputError":
         """The same error with its file named, unless it names one already."""
-        return InputError(self.field, self.cause, self.source or str(source))
+        return type(self)(self.field, self.cause, self.source or str(source))
+
+
+class TimeLimitError(InputError):
+    """The time limit ran out before there was any result. The input may be sound, so a command exits with 1."""

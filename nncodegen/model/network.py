@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, digest, frozen
+from nncodegen.model.cutoff import product, stop_if_late
 from nncodegen.model.schema import NETWORK, additions
 
 
@@ -44,7 +45,8 @@ class Network:
         """The output for each input (the last axis), in float64."""
         value = np.asarray(x, dtype=np.float64)
         for layer in self.layers[:-1]:
-            value = np.maximum(value @ layer.weight.T + layer.bias, 0.0)
+            stop_if_late()  # every loop over runs or samples comes by here
+            value = np.maximum(product(value, layer.weight.T) + layer.bias, 0.0)
         return value @ self.layers[-1].weight.T + self.layers[-1].bias
 
     def digest(self) -> str:

@@ -148,6 +148,11 @@ class Problem:
         return self.nonlinear if self.nonlinear and self.nonlinear.is_proved else None
 
     @property
+    def is_linearised(self) -> bool:
+        """Whether the user gave equations, and the proof is of their linearisation alone."""
+        return self.nonlinear is not None and self.equations is None
+
+    @property
     def is_uncertain(self) -> bool:
         """Whether the proof is to cover plants other than A and B."""
         return self.vertices is not None or self.equations is not None

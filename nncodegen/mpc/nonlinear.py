@@ -34,26 +34,26 @@ ROUGH_STEPS = 4
 BATCH_STEP, MOST_BATCH = 16, 1024
 
 
-def _value(node: ast.expr, names: dict[str, Any]) -> Any:
+def value_of(node: ast.expr, names: dict[str, Any]) -> Any:
     match node:
         case ast.Constant(value=int() | float() as number):
             return casadi.SX(float(number))
         case ast.Name(id=name) if name in names:
             return names[name]
         case ast.UnaryOp(op=kind, operand=operand) if type(kind) in _OPERATORS:
-            return _OPERATORS[type(kind)](_value(operand, names))
+            return _OPERATORS[type(kind)](value_of(operand, names))
         case (
             ast.BinOp(op=kind, left=left, right=right)
             | ast.Compare(ops=[kind], left=left, comparators=[right])
         ) if type(kind) in _OPERATORS:
-            return _OPERATORS[type(kind)](_value(left, names), _value(right, names))
+            return _OPERATORS[type(kind)](value_of(left, names), value_of(right, names))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
-            return FUNCTIONS[name](*(_value(argument, names) for argument in arguments))
+            return FUNCTIONS[name](*(value_of(argument, names) for argument in arguments))
     raise ValueError(f"{ast.unparse(node)!r:.40} is no state, input, parameter or supported operation")
 
 
-def _dynamics(model: NonlinearPlant) -> Any:
-    """The model as a CasADi function of (x, u, p), where p has the parameters with a range."""
+def symbolic(model: NonlinearPlant) -> tuple[Any, Any, Any, dict[str, Any], Any]:
+    """The symbols x, u and p, where p has the parameters with a range; the value of each name; and the equations."""
     p = casadi.SX.sym("p", len(model.ranges))
     ranged = {name: p[i] for i, (name, _, _) in enumerate(model.ranges)}
     x, u = casadi.SX.sym("x", len(model.states)), casadi.SX.sym("u", len(model.inputs))
@@ -61,7 +61,7 @@ def _dynamics(model: NonlinearPlant) -> Any:
 
     def parsed(field: str, text: str) -> Any:
         try:
-            return _value(syntax_tree(text, names), names)
+            return value_of(syntax_tree(text, names), names)
         except ValueError as error:
             raise InputError(field, str(error)) from None
         except (SyntaxError, TypeError, NotImplementedError, OverflowError, RecursionError):
@@ -70,7 +70,13 @@ def _dynamics(model: NonlinearPlant) -> Any:
     for name, text in model.definitions:
         names[name] = ranged[name] if name in ranged else parsed(f"plant.parameters.{name}", text)
     rows = [parsed(f"plant.equations[{i}]", text) for i, text in enumerate(model.equations)]
-    return casadi.Function("dynamics", [x, u, p], [casadi.vertcat(*rows)])
+    return x, u, p, names, casadi.vertcat(*rows)
+
+
+def _dynamics(model: NonlinearPlant) -> Any:
+    """The model as a CasADi function of (x, u, p)."""
+    x, u, p, _, rows = symbolic(model)
+    return casadi.Function("dynamics", [x, u, p], [rows])
 
 
 def dynamics(model: NonlinearPlant) -> Any:

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import nnls
 
 from nncodegen.model import Array, MpcDesign
+from nncodegen.model.cutoff import pieces
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
-from nncodegen.numerics.cutoff import pieces
 
 TOLERANCE = 1e-7
 """How far a solution may pass a limit, as a share of the limit's distance from the set point."""

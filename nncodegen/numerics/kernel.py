@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import pieces
 from nncodegen.numerics._kernel import ffi, lib
-from nncodegen.numerics.cutoff import pieces
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral, Real
 
 import numpy as np
 
@@ -32,14 +31,14 @@ def goals_of(
     """An infinite limit is none at all."""
 
     def limit(option: str, value: float | None) -> float | None:
-        if value is not None and not (isinstance(value, Real) and float(value) > 0):
+        if value is not None and not value > 0:
             raise InputError(option, f"it must be a positive number, not {value!r}")
-        return None if value is None or math.isinf(value) else float(value)
+        return None if value is None or math.isinf(value) else value
 
     def count(option: str, value: int | None) -> int | None:
-        if value is not None and not (isinstance(value, Integral) and int(value) > 0):
+        if value is not None and value < 1:
             raise InputError(option, f"it must be a positive whole number, not {value!r}")
-        return None if value is None else int(value)
+        return value
 
     is_default = max_degradation is None
     return Goals(

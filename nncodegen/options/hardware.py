@@ -28,19 +28,19 @@ class Hardware:
         *, format: str, verilog: str | None, multipliers: int | None, dsp: bool, hls: bool, prefer: str
     ) -> "Hardware":
         form = None if verilog is None else one_of("verilog", verilog, get_args(Form))
-        if (form or hls) and str(format).startswith("float"):
+        if (form or hls) and format.startswith("float"):
             option = "--verilog" if form else "--hls"
             raise InputError("format", f"{option} needs fixed point, not {format}: pass --format int16, say")
         if multipliers is not None and form != "folded":
             raise InputError("multipliers", "their number can be chosen only with --verilog folded")
         if dsp and form != "pipelined":
             raise InputError("dsp", "it is for --verilog pipelined; the folded form has multipliers anyway")
-        if multipliers is not None and not (multipliers >= 1 and multipliers % 1 == 0):
+        if multipliers is not None and multipliers < 1:
             raise InputError("multipliers", f"it must be a whole number, at least 1, not {multipliers}")
         preference = cast(Preference, one_of("prefer", prefer, get_args(Preference)))
         return Hardware(
             form is not None,
-            int(multipliers or MULTIPLIERS) if form == "folded" else None,
+            (multipliers or MULTIPLIERS) if form == "folded" else None,
             dsp,
             hls,
             preference,

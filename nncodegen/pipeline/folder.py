@@ -1,25 +1,22 @@
 """Writes an output folder: all of our files are replaced, or none."""
 
 import os
-import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 from nncodegen.model import InputError
+from nncodegen.pipeline.staging import Moves, move_all, staging_in
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest, read_manifest, sha256
 from nncodegen.trusted.formats.other_files import stand_ins
 from nncodegen.trusted.sources.editions import EDITION
 
+LAST_NETWORK = "last-certified-network.onnx"
+
 
 def check_writable(folder: Path, names: Collection[str], inputs: Iterable[Path] = ()) -> None:
     """Raises `InputError` unless files of these names can be written without harm to the user's own."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise InputError("output", "it is a file, not a folder", str(nearest))
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError("output", "the folder is not writable", str(nearest))
     manifest = read_manifest(folder)
     ours = manifest.files if manifest else {}
     for name in names:
@@ -37,64 +34,74 @@ def check_writable(folder: Path, names: Collection[str], inputs: Iterable[Path] 
 
 
 def _unused_name(path: Path) -> Path:
-    names = (path.with_name(f"{path.name}.edited{number or ''}") for number in count())
+    """The path, or the same with the first number after it that is free."""
+    names = (path.with_name(f"{path.name}{number or ''}") for number in count())
     return next(name for name in names if not os.path.lexists(name))
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    """Makes every move, or on any error or interrupt takes back those made."""
-    try:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.rename(target)
-    except BaseException:
-        for source, target in reversed(moves):
-            if os.path.lexists(target) and not os.path.lexists(source):
-                target.rename(source)
-        raise
+def write_files(
+    folder: Path, files: Mapping[str, bytes], sources: Iterable[str], written: str | None = None
+) -> None:
+    """With their manifest, into an empty folder."""
+    manifest = Manifest(
+        generator="nncodegen",
+        format_version=1,
+        files={name: sha256(content) for name, content in files.items()},
+        sources=list(sources),
+        edition=EDITION,
+        written=written,
+    )
+    for name, content in {MANIFEST: manifest.to_json().encode(), **files}.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def _keeping(network: bytes | None, staging: Path) -> Moves:
+    """An earlier network of this name is never lost: it gets a number."""
+    path = staging.parent / LAST_NETWORK
+    if network is None or (path.is_file() and path.read_bytes() == network):
+        return []
+    (staging / LAST_NETWORK).write_bytes(network)
+    older = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
+    aside = [(path, next(name for name in older if not os.path.lexists(name)))]
+    return [*(aside if os.path.lexists(path) else []), (staging / LAST_NETWORK, path)]
 
 
 def replace_contents(
-    folder: Path, files: Mapping[str, bytes], sources: Iterable[str], written: str | None = None
+    folder: Path,
+    files: Mapping[str, bytes],
+    sources: Iterable[str],
+    written: str | None = None,
+    last_network: bytes | None = None,
 ) -> list[Path]:
     """Puts `files` in place of those that an earlier run wrote, and leaves all others alone.
 
     The certificate goes first and comes last, so that even a killed run leaves none beside other code.
 
+    Args:
+        last_network: To be kept as `LAST_NETWORK`. The manifest does not list it, so no later run removes it.
+
     Returns:
         The new names of earlier files that had been edited. Those are kept.
     """
     check_writable(folder, files)
-    earlier, is_new = read_manifest(folder), not folder.exists()
-    hashes = {name: sha256(content) for name, content in files.items()}
-    manifest = Manifest(
-        generator="nncodegen",
-        format_version=1,
-        files=hashes,
-        sources=list(sources),
-        edition=EDITION,
-        written=written,
-    )
-    contents = {MANIFEST: (manifest.model_dump_json(indent=1) + "\n").encode(), **files}
+    earlier, coming = read_manifest(folder), [MANIFEST, *sorted(files, key=CERTIFICATE.__eq__)]
     leaving = [*sorted(earlier.files, key=lambda name: name != CERTIFICATE), MANIFEST] if earlier else []
     leaving = [name for name in leaving if os.path.lexists(folder / name)]
     try:
         edited = earlier.changed(folder) if earlier else []
-        kept = {name: _unused_name(folder / name) for name in leaving if name in edited}
+        kept = {name: _unused_name(folder / f"{name}.edited") for name in leaving if name in edited}
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".nncodegen-", dir=folder) as scratch:
-            old, new = Path(scratch, "old"), Path(scratch, "new")
-            for name, content in contents.items():
-                (new / name).parent.mkdir(parents=True, exist_ok=True)
-                (new / name).write_bytes(content)
-            moves = [(folder / name, kept.get(name, old / name)) for name in leaving]
-            moves += [(new / name, folder / name) for name in sorted(contents, key=CERTIFICATE.__eq__)]
-            _move_all(moves)
+        with staging_in(folder) as staging:
+            old, new = staging / "old", staging / "new"
+            write_files(new, files, sources, written)
+            moves = _keeping(last_network, staging)
+            moves += [(folder / name, kept.get(name, old / name)) for name in leaving]
+            move_all(staging, moves + [(new / name, folder / name) for name in coming])
     except OSError as error:
         raise InputError("output", f"it could not be written ({error.strerror})", str(folder)) from None
     finally:
-        emptied = {(folder / name).parent for name in (*leaving, *contents)} - {folder}
-        for path in [*emptied, *([folder] if is_new else [])]:
+        for path in {(folder / name).parent for name in (*leaving, *coming)} - {folder}:
             with suppress(OSError):
                 path.rmdir()  # only if it is empty
     return list(kept.values())

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nncodegen.model import Controller, InputError, Network
 from nncodegen.options.arguments import NetworkSource, ProblemSource, load_network, load_reading
-from nncodegen.pipeline.silence import without_warnings
+from nncodegen.pipeline.verb import verb
 from nncodegen.readers.comparison import is_same_network, problem_differences
 from nncodegen.readers.reading import Reading
 from nncodegen.trusted.check import Checked
@@ -24,8 +24,8 @@ class Inputs:
     network: Network | None
 
     @staticmethod
-    @without_warnings
-    def read(problem: ProblemSource | None, network: NetworkSource | None) -> "Inputs":
+    @verb
+    def read(problem: ProblemSource | None = None, network: NetworkSource | None = None) -> "Inputs":
         return Inputs(
             None if problem is None else load_reading(problem),
             None if network is None else load_network(network),
@@ -53,7 +53,9 @@ class Inputs:
             failures = [
                 f"{MODEL}: {cause}" + f" ({', '.join(keys)})" * bool(keys) for cause, keys in found.items()
             ]
-            return checked.model_copy(update={"passed": False, "failures": failures + checked.failures})
+            return checked.model_copy(
+                update={"passed": False, "failures": failures + checked.failures, "margins": []}
+            )
         given = [name for name, value in (("problem", self.reading), ("network", self.network)) if value]
         prefix = f"{MODEL}: problem."
         left = [

@@ -5,14 +5,15 @@ from pathlib import Path
 
 from nncodegen.harness import HostRecord
 from nncodegen.hil import firmware_files
-from nncodegen.model import Controller
+from nncodegen.model import Controller, Problem
 from nncodegen.options.hardware import Hardware
-from nncodegen.pipeline.folder import replace_contents
+from nncodegen.pipeline.folder import LAST_NETWORK, replace_contents
 from nncodegen.pipeline.running import CertifiedCode
 from nncodegen.prove.proof import Proof
+from nncodegen.readers.reading import Reading
 from nncodegen.report.page import render_report
 from nncodegen.training.record import Training
-from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.certificate import Certificate, Margin
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.trusted.formats.manifest import CERTIFICATE, PROOF, sha256
 from nncodegen.trusted.formats.model_file import MODEL, model_json
@@ -43,6 +44,9 @@ class Output:
         training: None if the network was given.
         replay_seconds: How long the checker took to confirm the proof. None if there is none, or if the time limit
             left that to `check`.
+        unwritten: Why nothing was written: the time limit left this run with less than the folder holds.
+        last_network: After a failure, the file with the last network that was certified in this folder.
+        problem: As it was read.
     """
 
     folder: Path
@@ -52,17 +56,22 @@ class Output:
     kept: list[Path]
     training: Training | None = None
     replay_seconds: float | None = None
+    unwritten: str | None = None
+    last_network: Path | None = None
+    problem: Problem | None = field(default=None, repr=False)
 
     @property
     def ok(self) -> bool:
-        """Whether the controller is certified and no check failed. Only then does the folder hold code."""
-        return self.certificate.certified and (self.harness is None or self.harness.passed)
+        """Whether the folder holds this run's code: it is certified, and no check failed."""
+        has_passed = self.harness is None or self.harness.passed
+        return self.certificate.certified and has_passed and self.unwritten is None
 
 
 @dataclass(frozen=True)
 class Results:
     """What the stages have made. `code` is None unless the controller is certified. `files` are its
-    `certified_files`, and `written` is for the manifest.
+    `certified_files`, and `last_network` is that of a build which a failure replaces. `was_cut_short` says that the
+    time limit stopped the design, the proof or the replay.
     """
 
     controller: Controller
@@ -73,7 +82,14 @@ class Results:
     files: dict[str, bytes] = field(default_factory=dict)
     images: dict[str, bytes] = field(default_factory=dict)
     replay_seconds: float | None = None
-    written: str | None = None
+    margins: tuple[Margin, ...] = ()
+    reading: Reading | None = None
+    was_cut_short: bool = False
+    last_network: bytes | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.code is not None and (self.harness is None or self.harness.passed)
 
 
 def planned_files(name: str, hardware: Hardware, designs: bool) -> list[str]:
@@ -129,7 +145,27 @@ def write_output(folder: Path, results: Results, budget: Budget) -> Output:
         training,
         budget,
         results.replay_seconds,
+        results.margins,
+        results.reading,
     )
     files[REPORT] = report.encode()
-    kept = replace_contents(folder, files, code.sources if code else (), results.written)
-    return Output(folder, proof.certificate, harness, sorted(files), kept, training, results.replay_seconds)
+    budget.report()  # the listener's last chance to stop the run
+    kept = replace_contents(
+        folder,
+        files,
+        code.sources if code else (),
+        results.reading.written if results.reading else None,
+        results.last_network,
+    )
+    last = folder / LAST_NETWORK if code is None and (folder / LAST_NETWORK).is_file() else None
+    return Output(
+        folder,
+        proof.certificate,
+        harness,
+        sorted(files),
+        kept,
+        training,
+        results.replay_seconds,
+        last_network=last,
+        problem=controller.problem,
+    )

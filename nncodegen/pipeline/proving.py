@@ -1,7 +1,11 @@
 """The verbs that prove something and write nothing."""
 
+import math
+from collections.abc import Callable
 from importlib import import_module
 from typing import Literal, get_args
+
+import numpy as np
 
 from nncodegen.model import InputError
 from nncodegen.options.arguments import (
@@ -16,7 +20,7 @@ from nncodegen.options.arguments import (
     one_of,
 )
 from nncodegen.options.proof import HalfWidths, ProofOptions
-from nncodegen.pipeline.silence import without_warnings
+from nncodegen.pipeline.verb import verb
 from nncodegen.prove import state_set
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Bracket, Quantity, Query
@@ -27,10 +31,12 @@ DEFAULT_SETS: dict[Quantity, Literal["level", "feasible", "state-set", "lqr-set"
     "network-gain": "state-set",
     "error-gain": "lqr-set",
 }
+LATE_SECONDS = 1.0
+"""Past its time limit, a bound that is still on its first cell is given up."""
 ENGINES = {"search": "nncodegen.verify.search", "scip": "nncodegen.verify.milp"}
 
 
-@without_warnings
+@verb
 def certify(
     problem: ProblemSource,
     network: NetworkSource,
@@ -64,7 +70,7 @@ def certify(
     return options.with_margin(proof, budget).certificate
 
 
-@without_warnings
+@verb
 def bound(
     quantity: str,
     problem: ProblemSource,
@@ -110,5 +116,8 @@ def bound(
             raise InputError("", cause)
         states = state_set(plant, which)
         query = Query(what, plant, law, states, chosen_norm, raw, gap, budget.named(f"{what} over {which}"))
-        bracket: Bracket = import_module(module).bound(query)
+        solve: Callable[[Query], Bracket] = import_module(module).bound
+        bracket = Bracket(0.0, math.inf, np.full(plant.states, np.nan), finished=False)
+        with budget.enforced(LATE_SECONDS):
+            bracket = solve(query)
     return bracket

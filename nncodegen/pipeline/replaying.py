@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nncodegen.model import Problem
-from nncodegen.pipeline.folder import replace_contents
+from nncodegen.model.cutoff import CutOff, cut_off_at
+from nncodegen.pipeline.folder import write_files
 from nncodegen.prove.proof import Proof
 from nncodegen.prove.starts import stated_start
 from nncodegen.trusted.check import check
-from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Failure
-from nncodegen.trusted.rejection import OutOfTime, stopped_at
+from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Failure, Margin
 from nncodegen.trusted.sources.assumptions import assumptions
 from nncodegen.verify.query import Budget
 
@@ -21,7 +21,7 @@ OWED = (
     "The time limit left too little time to replay the proof, so that is still owed. Run `nncodegen check` on the "
     "folder before you ship it."
 )
-_NO_CLAIM = "name norm drifting lqr shift notes hashes versions seconds"
+_NO_CLAIM = "name linearised norm drifting lqr shift notes hashes versions seconds"
 """The keys of a certificate that claim nothing."""
 
 
@@ -31,6 +31,7 @@ class Replay:
 
     seconds: float | None
     failure: str | None = None
+    margins: tuple[Margin, ...] = ()
 
 
 def replay(files: dict[str, bytes], sources: list[str], budget: Budget) -> Replay:
@@ -38,14 +39,14 @@ def replay(files: dict[str, bytes], sources: list[str], budget: Budget) -> Repla
     budget = budget.named("replaying the proof")
     deadline = max(budget.deadline, time.monotonic() + LEAST_SECONDS)
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
-        replace_contents(Path(scratch), files, sources)
+        write_files(Path(scratch), files, sources)
         try:
-            with stopped_at(deadline):
+            with cut_off_at(deadline):
                 checked = check(scratch, progress=lambda _: budget.report())
-        except OutOfTime:
+        except CutOff:
             return Replay(None)
     failure = checked.failures[0].replace(f"{Path(scratch)}/", "") if checked.failures else None
-    return Replay(checked.seconds, failure)
+    return Replay(checked.seconds, failure, tuple(checked.margins))
 
 
 def owing(proof: Proof) -> Proof:

@@ -22,11 +22,16 @@ from nncodegen.options.goals import Hidden, goals_of
 from nncodegen.options.hardware import Hardware
 from nncodegen.options.proof import SHORTEST, HalfWidths, ProofOptions
 from nncodegen.options.runs import Host, RtlRig, Runs, Sampling, emulated_target
+from nncodegen.pipeline.earlier import Earlier
 from nncodegen.pipeline.folder import check_writable
+from nncodegen.pipeline.inputs import Inputs
+from nncodegen.pipeline.lock import locked
 from nncodegen.pipeline.output import Output, Results, certified_files, planned_files, write_output
 from nncodegen.pipeline.replaying import owing, replay, withdrawn
 from nncodegen.pipeline.running import CertifiedCode, run_everywhere
-from nncodegen.pipeline.silence import without_warnings
+from nncodegen.pipeline.verb import verb
+from nncodegen.readers.reading import Reading
+from nncodegen.training.designed import blaming_the_cut
 from nncodegen.training.record import Goals
 from nncodegen.training.search import design
 from nncodegen.trusted.formats.manifest import CERTIFICATE
@@ -57,16 +62,35 @@ class _Order:
 
 
 def _ship(order: _Order, budget: Budget) -> Output:
-    """The stages in turn: read, design, prove, emit, replay, run and write. A bad folder is refused first."""
-    reading, runs, hardware = load_reading(order.problem), order.runs, order.hardware
-    problem = reading.problem
-    names = planned_files(problem.name, hardware, designs=isinstance(order.network, Goals))
-    check_writable(order.folder, names, paths_among(order.problem, order.network))
-    running = budget.leaving(REPORT_SHARE, REPORT_SECONDS)
-    proving = running.leaving(RUNS_SHARE, RUNS_SECONDS * runs.places) if runs else running
+    """Reads, makes and writes. A bad folder is refused first, and a run that is cut short never leaves less in it."""
+    reading, folder = load_reading(order.problem), order.folder
+    names = planned_files(reading.problem.name, order.hardware, designs=isinstance(order.network, Goals))
+    with locked(folder):
+        check_writable(folder, names, paths_among(order.problem, order.network))
+        earlier = Earlier.in_folder(folder)
+        results = _made(order, reading, budget.leaving(REPORT_SHARE, REPORT_SECONDS), earlier is None)
+        certificate, training = results.proof.certificate, results.training
+        if training and training.stop == "interrupted" and not results.ok:
+            raise KeyboardInterrupt
+        if earlier and results.was_cut_short:
+            given = None if training else reading.problem.user_network(results.controller.network)
+            if loss := earlier.loss(results, Inputs(reading, given), order.proof.format):
+                cause = f"the time limit left this run with {loss}, so the earlier certified build stays"
+                return Output(
+                    folder, certificate, results.harness, [], [], training, results.replay_seconds, cause
+                )
+        if earlier and not results.ok:
+            results = replace(results, last_network=earlier.network_file())
+        return write_output(folder, results, budget.named("writing the report"))
+
+
+def _made(order: _Order, reading: Reading, running: Budget, settles: bool) -> Results:
+    """The stages in turn: design, prove, emit, replay and run. `settles` is as for `design`."""
+    problem, runs, hardware = reading.problem, order.runs, order.hardware
+    proving, watch = (running.leaving(RUNS_SHARE, RUNS_SECONDS * runs.places) if runs else running).watched()
 
     if isinstance(order.network, Goals):
-        results = _designed(order, problem, order.network, order.proof.before_margin(proving))
+        results = _designed(order, problem, order.network, order.proof.before_margin(proving), settles)
     else:
         controller = load_controller(problem, order.network)
         results = Results(
@@ -74,7 +98,8 @@ def _ship(order: _Order, budget: Budget) -> Output:
             order.proof.prove(controller, order.problem, order.proof.before_margin(proving)),
             training=None,
         )
-    results = replace(results, proof=order.proof.with_margin(results.proof, proving), written=reading.written)
+    proof = order.proof.with_margin(results.proof, proving)
+    results = replace(results, proof=proof, reading=reading, was_cut_short=watch.ran_out)
 
     if program := results.proof.program:
         certificate = results.proof.certificate
@@ -89,7 +114,7 @@ def _ship(order: _Order, budget: Budget) -> Output:
         results = _confirmed(
             replace(results, code=code, files=certified_files(code, results.proof.claims)), runs, running
         )
-    return write_output(order.folder, results, budget.named("writing the report"))
+    return results
 
 
 def _confirmed(results: Results, runs: Runs | None, budget: Budget) -> Results:
@@ -101,17 +126,23 @@ def _confirmed(results: Results, runs: Runs | None, budget: Budget) -> Results:
     harness, images = run_everywhere(code, runs, budget) if runs else (None, {})
     if found.failure and (harness is None or harness.passed):
         return replace(results, proof=withdrawn(proof, results.controller.problem, found.failure), code=None)
-    seconds = None if found.failure else found.seconds
+    seconds, training = None if found.failure else found.seconds, results.training
+    if training and harness:
+        mid_move = harness.mid_move_degradation
+        training = training.measured(harness.cost_degradation.mean, mid_move.mean if mid_move else None)
     return replace(
         results,
         proof=owing(proof) if found.seconds is None else proof,
         harness=harness,
         images=images,
+        training=training,
         replay_seconds=seconds,
+        margins=found.margins,
+        was_cut_short=results.was_cut_short or found.seconds is None,
     )
 
 
-def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget) -> Results:
+def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget, settles: bool) -> Results:
     """The design proves its own network. A cross-check or the search for the shortest word needs a second proof."""
     options, seed = order.proof, order.runs.sampling.seed if order.runs else 0
     again = options.cross_check or options.format == SHORTEST
@@ -125,14 +156,19 @@ def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget) -> 
             seed,
             budget.share(DESIGN_SHARE) if again else budget,
             survey=True,
+            settles=settles,
         )
     if found.proof is None:
         raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
     proof = options.prove(found.controller, order.problem, budget, designed=True) if again else found.proof
-    return Results(found.controller, proof, found.training)
+    return Results(
+        found.controller,
+        blaming_the_cut(proof, problem, found.training.stop) if again else proof,
+        found.training,
+    )
 
 
-@without_warnings
+@verb
 def generate(
     problem: ProblemSource,
     network: NetworkSource,
@@ -165,7 +201,7 @@ def generate(
     return _ship(_Order(problem, network, Path(output), proof, hardware, runs=None), budget)
 
 
-@without_warnings
+@verb
 def build(
     problem: ProblemSource,
     network: NetworkSource | None = None,

@@ -15,7 +15,7 @@ from nncodegen.options.arguments import (
 )
 from nncodegen.options.runs import NO_PART, Host, RtlRig, Sampling, emulated_target
 from nncodegen.pipeline.running import BOARD_EVALUATIONS, CertifiedCode, run_emulated, run_here, run_verilog
-from nncodegen.pipeline.silence import without_warnings
+from nncodegen.pipeline.verb import verb
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest, read_manifest
 from nncodegen.trusted.formats.model_file import read_certificate, read_program
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
@@ -46,7 +46,7 @@ def _read_rtl(folder: Path, manifest: Manifest, program: Program) -> Rtl:
     return Rtl(design, files)
 
 
-@without_warnings
+@verb
 def simulate(
     folder: PathName,
     *,

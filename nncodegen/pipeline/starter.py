@@ -8,6 +8,7 @@ from pathlib import Path
 
 from nncodegen.model import InputError
 from nncodegen.options.arguments import PathName, one_of
+from nncodegen.pipeline.verb import verb
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.resources import data_folder
 from nncodegen.trusted.templating import render
@@ -33,6 +34,7 @@ def _example(name: str, path: Path) -> dict[Path, bytes]:
     return {path.with_suffix(suffix): original.with_suffix(suffix).read_bytes() for suffix in suffixes}
 
 
+@verb
 def init(path: PathName = ".", *, example: str | None = None) -> list[Path]:
     """Writes a commented problem that builds as it stands, and a network for it. It replaces no file.
 

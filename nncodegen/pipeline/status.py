@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nncodegen.options.arguments import NetworkSource, PathName, ProblemSource
 from nncodegen.pipeline.inputs import Inputs
-from nncodegen.pipeline.silence import without_warnings
+from nncodegen.pipeline.verb import verb
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, read_manifest
 from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program, uncovered_parts
 from nncodegen.trusted.formats.other_files import stand_ins
@@ -12,7 +12,7 @@ from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.trusted.sources import editions
 
 
-@without_warnings
+@verb
 def status(
     folder: PathName,
     problem: ProblemSource | None = None,
@@ -52,6 +52,7 @@ def status(
     return reasons
 
 
+@verb
 def known_faults(folder: PathName) -> list[str]:
     """The faults that a later release has mended in the code of an output folder. They do not make it stale."""
     manifest = read_manifest(Path(folder))

@@ -3,11 +3,11 @@
 import io
 import math
 import os
-import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral
 from pathlib import Path
+from uuid import uuid4
 
 import numpy as np
 from scipy.io import savemat
@@ -26,8 +26,8 @@ from nncodegen.options.arguments import (
     paths_among,
 )
 from nncodegen.options.goals import Hidden, goals_of
-from nncodegen.pipeline.silence import without_warnings
-from nncodegen.training.designed import LATE_SECONDS
+from nncodegen.pipeline.verb import verb
+from nncodegen.training.designed import LATE_SECONDS, unsampled
 from nncodegen.training.record import Training
 from nncodegen.training.search import design
 from nncodegen.training.sizes import Sizes
@@ -75,13 +75,24 @@ def _destination(option: str, given: PathName, suffixes: Sequence[str], inputs: 
 
 
 def _write_whole(path: Path, content: bytes) -> Path:
+    part = path.with_name(f".nncodegen-{uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".nncodegen-", dir=path.parent) as scratch:
-            Path(scratch, "new").write_bytes(content)
-            Path(scratch, "new").replace(path)
+        part.write_bytes(content)
+        part.replace(path)
     except OSError as error:
         raise InputError("", f"it could not be written ({error.strerror})", str(path)) from None
+    finally:
+        with suppress(OSError):
+            part.unlink()
+    return path
+
+
+def _place_for(training: Training, path: Path) -> Path:
+    """What an interrupt or a time limit left unfinished goes beside an earlier network, and not over it."""
+    is_unfinished = training.stop == "interrupted" or (training.stop == "time_limit" and not training.ok)
+    if is_unfinished and path.is_file() and path.stat().st_size:
+        return path.with_stem(f"{path.stem}-unfinished")
     return path
 
 
@@ -94,7 +105,7 @@ def _samples(problem: Problem, seed: int, budget: Budget) -> tuple[Array, Array]
         teacher = Teacher(problem, rng, budget)
         drawn = teacher.draw(POOL if math.isinf(budget.deadline) else teacher.affordable(POOL, SMALLEST_POOL))
         return problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
-    raise InputError("time limit", "it ran out before the MPC was sampled; allow more time")
+    raise unsampled(problem)
 
 
 def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> bytes:
@@ -111,7 +122,7 @@ def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> by
     return stream.getvalue()
 
 
-@without_warnings
+@verb
 def train(
     problem: ProblemSource,
     *,
@@ -157,7 +168,7 @@ def train(
     )
     budget, chosen_norm = budget_of(time_limit, progress), norm_of(norm)
     number_format(format)
-    if not isinstance(seed, Integral) or seed < 0:
+    if seed < 0:
         raise InputError("seed", f"it must be a whole number, zero or more, not {seed!r}")
     plant, inputs, files = load_problem(problem), paths_among(problem), []
     Sizes(plant, format, goals).check()
@@ -172,9 +183,9 @@ def train(
         if target is None:
             return Trained(None, None, None, files)
     with blaming(problem):
-        found = design(plant, goals, format, chosen_norm, int(seed), budget)
+        found = design(plant, goals, format, chosen_norm, seed, budget)
     network = plant.user_network(found.controller.network)
     if target is not None:
-        files.append(_write_whole(target, network_to_onnx(network)))
+        files.append(_write_whole(_place_for(found.training, target), network_to_onnx(network)))
     certificate = found.proof.certificate if found.proof else None
     return Trained(network, certificate, found.training, files)

@@ -6,7 +6,29 @@ from nncodegen.arithmetic import Program
 from nncodegen.arithmetic.accepted import limited_box
 from nncodegen.arithmetic.headroom import ClampTrial
 from nncodegen.arithmetic.pruning import Pruned
-from nncodegen.trusted.rigorous.digits import downward, upward
+from nncodegen.arithmetic.readings import possible_readings
+from nncodegen.trusted.rigorous.digits import downward, range_ends, upward
+
+
+def reading_notes(program: Program) -> list[str]:
+    """For a proof by passages, which shows that no covered run is clamped."""
+    problem = program.controller.problem
+    names, sensors, noise = problem.state_names, np.eye(problem.states), problem.measurement_noise
+    accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
+    if program.memory and (tracking := problem.tracking):
+        names, sensors, noise = tracking.sensor_names, tracking.sensors, tracking.noise
+        accepted = program.memory.measured * program.memory.measured_scale
+    possible = possible_readings(problem.plant, sensors, noise)
+    short = np.array([accepted[0] > possible[0], accepted[1] < possible[1]]) & np.isfinite(possible)
+    ranges = [
+        f"{names[i]} outside {' to '.join(range_ends(accepted[0, i], accepted[1, i], inward=True))}"
+        for i in np.flatnonzero(short.any(axis=0))
+    ]
+    note = (
+        f"The {program.format} code reports some readings inside the limits as out of range: {', '.join(ranges)}. "
+        "No covered run gives those. A longer word reaches farther."
+    )
+    return [note] if ranges else []
 
 
 def clamp_notes(program: Program) -> list[str]:

@@ -12,12 +12,12 @@ import scipy
 from nncodegen import __version__
 from nncodegen.arithmetic import Program
 from nncodegen.model import Array, Controller, InputError, MpcDesign, Norm, Polytope
+from nncodegen.model.cutoff import cut_off_at
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
-from nncodegen.numerics.cutoff import cut_off_at
 from nncodegen.numerics.threads import one_thread
 from nncodegen.prove import distance, wording
-from nncodegen.prove.clamps import clamp_notes
+from nncodegen.prove.clamps import clamp_notes, reading_notes
 from nncodegen.prove.findings import Findings, findings
 from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.passages.failures import UnprovedError, out_of_time
@@ -96,6 +96,7 @@ def certify(
         name=problem.name,
         verdict=stated.verdict,
         summary=wording.summary(stated.verdict, stated.region, format, problem, failure),
+        linearised=problem.is_linearised,
         route=descent.route if descent else None,
         norm=norm,
         region=stated.region,
@@ -159,7 +160,7 @@ def certify_by_passages(
         lqr=lqr,
         conditions=[],
         assumptions=assumptions(problem, proved.tolerance if proved else None),
-        notes=list(problem.notes),
+        notes=[*problem.notes, *(reading_notes(proved.program) if proved else [])],
         hashes=proved.program.hashes()
         if proved
         else {"problem": problem.digest(), "network": controller.network.digest()},

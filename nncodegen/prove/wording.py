@@ -3,6 +3,7 @@
 import numpy as np
 
 from nncodegen.model import Array, Problem
+from nncodegen.model.named_limits import named_limits
 from nncodegen.prove.route import FailedCondition
 from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Region, Verdict
 from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, exactly, range_text
@@ -74,21 +75,11 @@ def broken_limit(problem: Problem, row: int, x: Array, u: Array) -> str:
         limits, names = problem.loop.joint_limits, problem.joint_names
         excess = limits.F[place] @ np.append(x, u) - limits.g[place]
         return f"{names[place] if names else 'an output'} is {excess:.8g} past its limit"
-    F, g = problem.loop.state_set.F[row], problem.loop.state_set.g[row]
-    signals = np.vstack([np.eye(problem.states), problem.output_rows])
-    labels = zip(
-        signals,
-        problem.state_names + problem.output_names,
-        problem.state_units + problem.output_units,
-        strict=True,
+    limit = named_limits(problem)[row]
+    value, side = limit.sign * problem.loop.state_set.F[row] @ x, "above" if limit.sign > 0 else "below"
+    return _with_unit(
+        f"{limit.name} is {beside(value, limit.bound)}, {side} {exactly(limit.bound)}", limit.unit
     )
-    for signal, name, unit in labels:
-        for sign, side in ((1, "above"), (-1, "below")):
-            if np.array_equal(sign * signal, F):
-                return _with_unit(
-                    f"{name} is {beside(signal @ x, sign * g)}, {side} {exactly(sign * g)}", unit
-                )
-    return f"{F.tolist()} · x is {beside(F @ x, g)}, above {exactly(g)}"
 
 
 def _advice(name: str, designed: bool) -> list[str]:

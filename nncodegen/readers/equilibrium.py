@@ -72,12 +72,12 @@ def _moved(plant: Plant, point: Array, scale: Array) -> tuple[Plant, Array]:
     return plant, point
 
 
-def _refusal(plant: Plant, point: Array, given: Mask, to_limits: Array) -> InputError:
+def _refusal(plant: Plant, point: Array, given: Mask, to_limits: Array, names: list[str]) -> InputError:
     n, motion = len(plant.A), plant.motion(point)
     state = int((np.abs(motion) / (plant.terms(point) + 1e-300)).argmax())
     cause = "it is not an equilibrium" if given[n:].all() else "no input holds the plant at this state"
     cause += (
-        f": state {state} moves by {motion[state]:.3g} per {'unit of time' if plant.continuous else 'step'}"
+        f": {names[state]} moves by {motion[state]:.3g} per {'unit of time' if plant.continuous else 'step'}"
     )
     if not plant.continuous and np.isfinite(to_limits[state]) and to_limits[state] > 0:
         cause += f", and is {to_limits[state]:.3g} from a limit"
@@ -90,8 +90,7 @@ def _refusal(plant: Plant, point: Array, given: Mask, to_limits: Array) -> Input
     return InputError("setpoint", cause)
 
 
-def _note(before: Array, after: Array, given: Mask, states: int) -> str:
-    names = [f"x[{i}]" if i < states else f"u[{i - states}]" for i in range(len(before))]
+def _note(before: Array, after: Array, given: Mask, names: list[str]) -> str:
     moves = [
         f"{names[i]} from {before[i]:.15g} to {after[i]:.15g}"
         for i in np.flatnonzero(given & (before != after))
@@ -114,7 +113,9 @@ def _within_typed_digits(plant: Plant, point: Array, given: Mask, to_limits: Arr
     return None
 
 
-def equilibrium(plant: Plant, point: Array, given: Mask, states: Polytope, inputs: Polytope) -> Equilibrium:
+def equilibrium(
+    plant: Plant, point: Array, given: Mask, states: Polytope, inputs: Polytope, names: list[str]
+) -> Equilibrium:
     """The set point `point` = (x, u), or an equilibrium within the last typed digits of its `given` entries."""
     n, notes = len(plant.A), list[str]()
     to_limits = np.concatenate(
@@ -122,15 +123,15 @@ def equilibrium(plant: Plant, point: Array, given: Mask, states: Polytope, input
     )
     if not _is_at_rest(plant, point, to_limits):
         if (near := _within_typed_digits(plant, point, given, to_limits)) is not None:
-            notes += [_note(point, near, given, n)] if (near != point)[given].any() else []
+            notes += [_note(point, near, given, names)] if (near != point)[given].any() else []
             plant, point = plant.at(near), near
         elif not _is_at_rest(plant, point, to_limits, MOST_CARRIED):
-            raise _refusal(plant, point, given, to_limits)
+            raise _refusal(plant, point, given, to_limits, names)
     residual = plant.step_bound(np.abs(plant.motion(point)))
     for i in np.flatnonzero((residual > MOST_CARRIED * to_limits[:n]) & (to_limits[:n] > 0)):
         raise InputError(
             "setpoint",
-            f"doubles cannot hold this equilibrium: state {i} moves by {residual[i]:.3g} per step, and is only "
+            f"doubles cannot hold this equilibrium: {names[i]} moves by {residual[i]:.3g} per step, and is only "
             f"{to_limits[i]:.3g} from a limit. Write the problem in deviations from the set point",
         )
     return Equilibrium(plant, point[:n] + 0.0, point[n:] + 0.0, residual, tuple(notes))

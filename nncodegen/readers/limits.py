@@ -7,9 +7,11 @@ import numpy as np
 from scipy.optimize import linprog
 
 from nncodegen.model import Array, InputError, Polytope
+from nncodegen.model.named_limits import limit_of
 from nncodegen.readers import schema
 from nncodegen.readers.sizes import MOST_INPUT_ROWS, MOST_STATE_ROWS, check_size
 from nncodegen.readers.values import Values, describe
+from nncodegen.trusted.rigorous.digits import exactly
 from nncodegen.trusted.rigorous.faces import MOST_CORNERS
 
 NO_LIMIT = 1e15
@@ -43,23 +45,26 @@ def _is_empty(limits: Polytope) -> bool:
 
 @dataclass(frozen=True)
 class Limits:
-    """A set of the kind "state", "input" or "output"."""
+    """A set of the kind "state", "input" or "output". The names are of its entries, and then of any outputs' rows."""
 
     polytope: Polytope
     kind: str
     field: str
+    names: list[str]
+    outputs: Array | None = None
 
     def around(self, center: Array) -> Polytope:
         """The set, once it is found to hold `center` strictly inside."""
         limits, kind, field = self.polytope, self.kind, self.field
-        symbol = {"state": "x", "input": "u", "output": "(x, u)"}[kind]
         to_limits = limits.g - limits.F @ center
         for row in np.flatnonzero(to_limits <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
             if _is_empty(limits):
                 raise InputError(field, f"the {kind} set is empty: no point meets every limit")
-            limit = f"{limits.F[row].tolist()} · {symbol} ≤ {limits.g[row] + 0.0}"
+            limit = limit_of(limits.F[row], limits.g[row], self.names, outputs=self.outputs)
+            value = exactly(limit.sign * limits.F[row] @ center)
             place = "outside" if to_limits[row] < 0 else "on"
-            cause = f"the equilibrium {symbol} = {center.tolist()} lies {place} the {kind} limit {limit}"
+            cause = f"the equilibrium, with {limit.name} = {value}, lies {place} the {kind} limit "
+            cause += f"{limit.name} {'≤' if limit.sign > 0 else '≥'} {exactly(limit.bound)}"
             raise InputError(
                 field, f"{cause}; it must be strictly inside. Give another in [setpoint], or widen the limit"
             )
@@ -78,7 +83,7 @@ def read_ends(table: schema.Constraints, symbol: str, kind: str, size: int, valu
     for i in np.flatnonzero((ends[0] > ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)):
         raise InputError(
             f"constraints.{symbol}_min and {symbol}_max",
-            f"the {kind} set is empty: {symbol}[{i}] must lie from {ends[0][i]} to {ends[1][i]}",
+            f"the {kind} set is empty: {values.names(kind, size)[i]} must lie from {ends[0][i]} to {ends[1][i]}",
         )
     return ends
 
@@ -99,4 +104,4 @@ def read_limits(table: schema.Constraints, kind: str, size: int, values: Values)
             f"choices of {size} rows that may meet in a corner",
         )
 
-    return Limits(limits, kind, field)
+    return Limits(limits, kind, field, values.names(kind, size))

@@ -11,6 +11,7 @@ import numpy as np
 from nncodegen.model import Array, InputError
 from nncodegen.readers.sizes import MOST_BYTES, check_size
 
+MOST_WORDS = 1_000_000
 _REAL = re.compile(r"(float |u?int\d+ )?(scalar|matrix|diagonal matrix)|sparse matrix")
 
 
@@ -60,6 +61,10 @@ def _variable(block: str, following: Iterator[str]) -> tuple[str, Any]:
 
 def octave_variables(text: str) -> dict[str, Any]:
     """Real matrices as arrays, cell arrays as arrays of objects, and structs as dictionaries."""
+    if text.count(" ") + text.count("\n") > MOST_WORDS:
+        raise InputError(
+            "", f"it has over {MOST_WORDS:,} numbers, which is too many for text: save it with -v7"
+        )
     blocks = iter(re.split(r"^[#%] name:", text, flags=re.MULTILINE)[1:])
     try:
         if not text.endswith("\n"):

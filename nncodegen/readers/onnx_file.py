@@ -3,17 +3,19 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import compress
 from math import prod
 from pathlib import Path
 
 import onnx
+from onnx import helper
 
 from nncodegen.model import InputError
 from nncodegen.readers.files import read_bytes
 from nncodegen.readers.onnx_tensors import type_name
-from nncodegen.readers.sizes import MOST_STATES, check_size
+from nncodegen.readers.sizes import MOST_NEURONS, MOST_STATES, MOST_WEIGHTS, check_size
 
-LARGEST_BATCH = 4096
+LARGEST_BATCH, SHAPE_ENTRIES = 4096, 64
 
 
 @dataclass(frozen=True)
@@ -98,11 +100,40 @@ def load_model(path: Path) -> onnx.ModelProto:
         raise InputError("", "it is not an ONNX model, or it is truncated or damaged") from None
     if not model.graph.output or not model.opset_import:
         raise InputError("", "it is not an ONNX model, or it is truncated: it has no output or no opset")
+    check_size("", sum(prod(tensor.dims) for tensor in _tensors(model.graph)), MOST_WEIGHTS, "weights")
     _load_external_data(model.graph, path.parent)
     for named in (*model.opset_import, *_nested(model.graph.node)):
         if named.domain == "ai.onnx":  # the default domain's other name
             named.domain = ""
     return model
+
+
+def check_neurons(model: onnx.ModelProto, batch: int) -> None:
+    """From the shapes alone, since folding a graph takes memory by the square of its neurons."""
+    graph, is_small = model.graph, [prod(each.dims) <= SHAPE_ENTRIES for each in model.graph.initializer]
+    weights = [
+        helper.make_tensor_value_info(each.name, each.data_type, each.dims)
+        for each, small in zip(graph.initializer, is_small, strict=True)
+        if not small
+    ]
+    inputs = {each.name: each for each in (*graph.input, *weights)}
+    light = helper.make_graph(
+        graph.node, "shapes", list(inputs.values()), [], list(compress(graph.initializer, is_small))
+    )
+    try:
+        found = onnx.shape_inference.infer_shapes(helper.make_model(light, opset_imports=model.opset_import))
+    except (onnx.shape_inference.InferenceError, onnx.checker.ValidationError, ValueError, RuntimeError):
+        return
+    units = {
+        name for node in graph.node if node.op_type in ("Relu", "LeakyRelu", "PRelu") for name in node.output
+    }
+    shapes = (value.type.tensor_type.shape.dim for value in found.graph.value_info if value.name in units)
+    check_size(
+        "network",
+        sum(prod(max(axis.dim_value, 1) for axis in shape) for shape in shapes) // batch,
+        MOST_NEURONS,
+        "neurons",
+    )
 
 
 def state_input(graph: onnx.GraphProto) -> StateInput:

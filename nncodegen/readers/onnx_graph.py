@@ -9,13 +9,14 @@ from nncodegen.model import InputError, Network
 from nncodegen.readers.clamps import WIDE
 from nncodegen.readers.onnx_comparison import difference, seeded_states
 from nncodegen.readers.onnx_evaluation import Evaluation
-from nncodegen.readers.onnx_file import load_model, state_input
+from nncodegen.readers.onnx_file import check_neurons, load_model, state_input
 from nncodegen.readers.onnx_folding import fold
 
 
 def read_onnx(path: Path) -> Network:
     model = load_model(path)
     state = state_input(model.graph)
+    check_neurons(model, state.batch)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an overflow that matters is refused by cause
         network = fold(model, state, WIDE)

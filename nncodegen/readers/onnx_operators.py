@@ -27,7 +27,10 @@ def _matmul(a: Any, b: Any) -> Traced:
     traced = a if isinstance(a, Traced) else b
     slices = np.moveaxis(traced.terms, -1, 0)
     if traced is a and b.ndim <= 2 and a.shape:
-        return Traced(np.moveaxis(slices @ b.astype(np.float64), 0, -1))
+        flat = np.ascontiguousarray(slices).reshape(prod(slices.shape[:-1]), slices.shape[-1]) @ b.astype(
+            np.float64
+        )
+        return Traced(np.moveaxis(flat.reshape(slices.shape[:-1] + b.shape[1:]), 0, -1))
     return Traced(np.stack([part @ b if traced is a else a @ part for part in slices], axis=-1))
 
 

@@ -29,7 +29,10 @@ class Outputs:
         box = Polytope.box(*read_ends(table, "y", "output", len(self.C), values))
         F, output = box.F @ np.hstack([self.C, self.D]) + 0.0, np.abs(box.F).argmax(axis=1)
         for i in output[~F.any(axis=1)]:
-            raise InputError(f"plant.C[{i}]", "the row is all zeros, so its output can have no limit")
+            raise InputError(
+                f"plant.C[{i}]",
+                f"the row is all zeros, so {values.names('output', len(self.C))[i]} can have no limit",
+            )
         alone = self.of_states_alone[output]
         return (
             Polytope(F[alone, : self.C.shape[1]], box.g[alone]),

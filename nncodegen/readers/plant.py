@@ -12,7 +12,7 @@ from nncodegen.model import Array, InputError
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.readers import schema
 from nncodegen.readers.reading import LAST_BITS, SOLVED_BITS
-from nncodegen.readers.sizes import MOST_INPUTS, MOST_STATES, check_size
+from nncodegen.readers.sizes import LONGEST_EQUATION, MOST_INPUTS, MOST_STATES, check_size
 from nncodegen.readers.values import Values, describe, real_array
 from nncodegen.trusted.rigorous.exact import rational
 
@@ -239,7 +239,9 @@ def _nonlinear(table: schema.Plant) -> NonlinearPlant:
         raise InputError("plant.input_names", "equations need the names of the inputs")
     if len(states) != len(table.equations) or len(set(names)) < len(names):
         raise InputError(field, "there must be one for each state, and no name may be used twice")
+    check_size("plant", len(states), MOST_STATES, "states")
     for index, text in enumerate(table.equations):
+        check_size(f"plant.equations[{index}]", len(text), LONGEST_EQUATION, "characters")
         require_one_meaning(f"plant.equations[{index}]", text)
     ends = {name: _parameter(name, value) for name, value in table.parameters.items()}
     return NonlinearPlant(

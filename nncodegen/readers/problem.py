@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
@@ -14,7 +15,7 @@ import numpy as np
 
 from nncodegen.model import Array, InputError, Polytope, Problem
 from nncodegen.readers import schema
-from nncodegen.readers.design import check_regulator, check_weight
+from nncodegen.readers.design import check_regulator, check_weight, lost_terms
 from nncodegen.readers.drift import without_drifting_states
 from nncodegen.readers.equilibrium import equilibrium
 from nncodegen.readers.files import read_text
@@ -23,7 +24,7 @@ from nncodegen.readers.missing_limits import with_missing_limits
 from nncodegen.readers.outputs import Outputs, read_outputs
 from nncodegen.readers.plant import LOOKS_CONTINUOUS, read_plant
 from nncodegen.readers.reading import Reading, solved_spread, written_digest
-from nncodegen.readers.sizes import LONGEST_NAME
+from nncodegen.readers.sizes import LONGEST_NAME, MOST_WRITTEN, check_size
 from nncodegen.readers.tracking import MemoryKeys, with_tracking
 from nncodegen.readers.uncertain import read_vertices, with_uncertainty
 from nncodegen.readers.values import Values, half_widths, labels
@@ -36,9 +37,8 @@ _ABOUT_DYNAMICS = ("plant", "setpoint", "reference", "sensors", "mpc")
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    for key in keys:
-        if keys.count(key) > 1:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
             raise InputError(key, "this key is given twice")
     return dict(pairs)
 
@@ -51,12 +51,15 @@ def read_problem(path: str | PathLike[str]) -> Problem:
 def reading_of_file(path: Path) -> Reading:
     try:
         text = read_text(path)
+        check_size("", sum(map(text.count, ",[{=")), MOST_WRITTEN, "values and tables")
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
         try:
             tables = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
-        except (json.JSONDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        except InputError:
+            raise
+        except (ValueError, RecursionError) as error:
             raise InputError("", f"it is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-        return reading_of_tables(tables, path.parent)
+        return replace(reading_of_tables(tables, path.parent), file=path.name)
     except InputError as error:
         raise error.in_file(path) from None
 
@@ -99,9 +102,8 @@ def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Valu
         [values.vector(f"start.{key}", getattr(table, key), size, "state") for key in ("x_min", "x_max")]
     )
     for i in np.flatnonzero(box[0] > box[1]):
-        raise InputError(
-            "start.x_min and x_max", f"the box is empty: x[{i}] must lie from {box[0, i]} to {box[1, i]}"
-        )
+        cause = f"{values.names('state', size)[i]} must lie from {box[0, i]} to {box[1, i]}"
+        raise InputError("start.x_min and x_max", f"the box is empty: {cause}")
     if np.abs(box).max() >= NO_LIMIT:
         raise InputError("start.x_min and x_max", "every state needs a finite range of starts")
     if not inputs.is_box:
@@ -153,7 +155,8 @@ def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | N
 
 def reading_of_tables(tables: Mapping[str, Any], folder: Path) -> Reading:
     file = schema.parse(tables)
-    values = Values(folder, file.stated_inputs)
+    names = {kind: getattr(file.plant, f"{kind}_names") for kind in ("state", "input", "output")}
+    values = Values(folder, file.stated_inputs, given_names=names)
     try:
         return _reading(file, values)
     except InputError as error:
@@ -168,16 +171,20 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
     plant, point, given = read_plant(file.plant, file.setpoint, values)
     n, m = plant.B.shape
     states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
-    joint, limited = None, list[int]()
+    joint, limited, names = None, list[int](), values.names("state", n) + values.names("input", m)
     if outputs := read_outputs(file, n, m, values):
         alone, together, limited = outputs.limits(file.constraints, values)
-        joint = Limits(together, "output", "constraints.y_min and y_max") if limited else None
+        joint = Limits(together, "output", "constraints.y_min and y_max", names) if limited else None
         if len(alone.g):
-            states = replace(states, polytope=states.polytope.intersection(alone), field="constraints")
+            both, shown = (
+                states.polytope.intersection(alone),
+                states.names + values.names("output", len(outputs.C)),
+            )
+            states = replace(states, polytope=both, field="constraints", names=shown, outputs=outputs.C)
         if file.setpoint.y is not None:
             point = outputs.set_point(plant, file.setpoint.y, values)
     memory = MemoryKeys.read(file, outputs, n, m, values)
-    rest = equilibrium(plant, point, given, states.polytope, inputs.polytope)
+    rest = equilibrium(plant, point, given, states.polytope, inputs.polytope, names)
     A, B = rest.plant.discretised()
     problem = Problem(
         name=_name(file.name),
@@ -210,6 +217,8 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
             file.plant, outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited
         ),
     )
+    if problem.is_linearised:
+        problem = replace(problem, notes=(*problem.notes, *lost_terms(problem, smooth_too=False)))
     problem = without_drifting_states(problem, rest.plant.A, memory.state_rows(n))
     if memory.first_used:
         problem = with_uncertainty(with_tracking(problem, memory, values))
@@ -219,4 +228,13 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
     resting = np.append(rest.x, rest.u)
     point_spread = np.where(given & (resting == point), 0.0, solved_spread(resting))
     written = written_digest(file, values.read, problem)
-    return Reading(problem, written, rest.plant.spread(), point_spread, inputs.polytope, memory.rate)
+    continuous = np.hstack([plant.A, plant.B]) if plant.continuous and not plant.nonlinear else None
+    return Reading(
+        problem,
+        written,
+        rest.plant.spread(),
+        point_spread,
+        inputs.polytope,
+        memory.rate,
+        continuous=continuous,
+    )

@@ -27,6 +27,8 @@ class Reading:
         matrix_spread, point_spread: How far that may move each entry of [A B] and of (x_eq, u_eq), for all the
             user's states.
         given_inputs, given_rate: The limits of the inputs and of their changes, less those that were supplied.
+        file: The name of the problem's file, if it has one.
+        continuous: [A B] of a linear plant that was given in continuous time.
     """
 
     problem: Problem
@@ -35,6 +37,8 @@ class Reading:
     point_spread: Array
     given_inputs: Polytope
     given_rate: Array | None = None
+    file: str | None = None
+    continuous: Array | None = None
 
     @staticmethod
     def of(problem: Problem) -> "Reading":

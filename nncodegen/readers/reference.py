@@ -7,13 +7,14 @@ from numbers import Integral
 import numpy as np
 
 from nncodegen.model import Array, InputError, Problem
+from nncodegen.model.named_limits import named_limits
 from nncodegen.model.polytope import share_rows
 from nncodegen.readers import schema
 from nncodegen.readers.limits import NO_LIMIT
 from nncodegen.readers.outputs import Outputs
 from nncodegen.readers.plant import equilibrated
 from nncodegen.readers.values import Values, labels
-from nncodegen.trusted.rigorous.digits import range_ends
+from nncodegen.trusted.rigorous.digits import exactly, range_ends
 
 SOLVED = 1e-9
 """The residual of an equilibrium, as a share of its terms."""
@@ -124,13 +125,23 @@ def require_reachable(problem: Problem) -> None:
     used = np.maximum(by_reference * ends[0], by_reference * ends[1]).sum(axis=1) / room
     if used.max(initial=0.0) >= 1 - SOLVED:
         worst, first_input = int(used.argmax()), len(loop.state_set.g)
-        kind = "an input" if 0 <= worst - first_input < len(problem.input_set.g) else "a state or an output"
+        limited, inputs = (
+            [limit.name for limit in named_limits(problem)],
+            np.abs(problem.input_set.F).argmax(axis=1),
+        )
+        kind = [*limited[:first_input], *(problem.input_names[i] for i in inputs), *limited[first_input:]][
+            worst
+        ]
         where = extension.tracking.range[1 * (by_reference[worst] > 0), np.arange(ends.shape[1])]
+        asked = ", ".join(
+            f"{name} = {exactly(end)}"
+            for name, end in zip(extension.tracking.reference_names, where, strict=True)
+        )
         low, high = _fitting(by_reference, SUGGESTED_USAGE * room, ends) + extension.reference_eq
         least, most = zip(*map(partial(range_ends, inward=True), low, high), strict=True)
         fits = f"min = [{', '.join(least)}] and max = [{', '.join(most)}]"
         raise InputError(
             "reference.min and max",
-            f"the equilibrium of the reference {where.tolist()} takes {used.max():.0%} of the limit of {kind}, and "
+            f"the equilibrium of the reference {asked} takes {used.max():.0%} of the limit of {kind}, and "
             f"must lie strictly inside it. {fits} would fit, with a tenth of each limit to spare",
         )

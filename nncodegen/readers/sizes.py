@@ -9,7 +9,15 @@ MOST_NEURONS = 4000
 MOST_INPUT_ROWS = 32
 MOST_STATE_ROWS = 1024
 LONGEST_NAME = 48
-MOST_BYTES = 256 * 2**20
+MOST_ENTRIES = MOST_STATE_ROWS * MOST_STATES
+"""Of one array of a problem."""
+MOST_WRITTEN = 500_000
+"""The values and tables of a problem file. The most vertices of the largest plant have fewer."""
+LONGEST_EQUATION = 100_000
+MOST_WEIGHTS = 4_500_000
+"""Of a network's file. Two layers of 2,000 neurons have fewer."""
+MOST_BYTES, MOST_TEXT_BYTES = 48 * 2**20, 16 * 2**20
+"""What is loaded of a binary file, and of a problem file or a table."""
 
 
 def check_size(field: str, count: int, most: int, what: str) -> None:

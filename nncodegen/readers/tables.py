@@ -9,11 +9,16 @@ import numpy as np
 
 from nncodegen.model import Array, InputError
 from nncodegen.readers.files import read_text
+from nncodegen.readers.sizes import MOST_ENTRIES, MOST_STATE_ROWS, check_size
 from nncodegen.readers.spelling import Rows, is_number, numbers_in
 
 Fits = Callable[[Array], bool]
 """Says whether a table could be the matrix that is expected."""
 
+MOST_LINES, MOST_CHARACTERS, CELLS_PER_NUMBER = 2 * MOST_STATE_ROWS, 64 * MOST_ENTRIES, 3
+"""These leave room for titles, labels, padding and decimal commas."""
+_COMMENT = re.compile(r"#(?![A-Z/]+0?[!?]|N/A)")  # a spreadsheet's error, such as #N/A, is none
+_FILLED_LINE = re.compile(rf'^[ \t,;"]*+(?!{_COMMENT.pattern}).+', re.MULTILINE)
 _INDEX_TITLES = ("", "id", "index", "row", "unnamed: 0")
 _STARTS_AS_NUMBER = re.compile(r"[-+–(\[=$]*[.,]?\d|#[A-Z/]+0?[!?]|#N/A")
 _MISSING = ("-", "?", "n/a", "na", "none", "null")
@@ -22,16 +27,28 @@ _SPLIT_NUMBER = re.compile(r"\d[, ](0\d+(?![.\d])|0\d\d\.)")
 
 
 def _lines(path: Path) -> tuple[dict[int, str], str | None]:
-    """The lines with content, by number, and the separator if the file declares one."""
+    """The lines with content, by number, and the separator if the file declares one. Reading stops at too many."""
     text = read_text(path).replace("\u2212", "-")
-    text = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}\b)", "'", text).replace("\xa0", " ")
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
-    # A spreadsheet's error, such as #N/A, is no comment.
-    lines = [re.split(r"#(?![A-Z/]+0?[!?]|N/A)", line)[0] for line in text.split("\n")]
-    numbered = list(enumerate(lines, start=1))[bool(declared) :]
-    return {number: line for number, line in numbered if line.strip(' \t,;"')}, declared[
-        1
-    ] if declared else None
+    lines, number, place, length = dict[int, str](), 1, 0, 0
+    for found in _FILLED_LINE.finditer(text):
+        number, place = number + text.count("\n", place, found.start()), found.start()
+        line = _COMMENT.split(found[0], maxsplit=1)[0]
+        length += len(line)
+        if len(lines) >= MOST_LINES or length > MOST_CHARACTERS:
+            cause = f"a matrix has at most {MOST_STATE_ROWS:,} rows and {MOST_ENTRIES:,} numbers"
+            raise InputError(f"line {number}", f"the table is too large: {cause}")
+        if not (declared and number == 1):
+            lines[number] = re.sub(r"(?<=\d)[\xa0\u202f](?=\d{3}\b)", "'", line).replace("\xa0", " ")
+    lines = {number: line for number, line in lines.items() if line.strip(' \t,;"')}
+    cells = sum(line.count(mark) for line in lines.values() for mark in ",;\t")
+    check_size(
+        "",
+        max(cells, sum(len(line.split()) for line in lines.values())) // CELLS_PER_NUMBER,
+        MOST_ENTRIES,
+        "numbers or more",
+    )
+    return lines, declared[1] if declared else None
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -66,8 +83,8 @@ def _titles_and_rows(lines: dict[int, str], separator: str) -> tuple[list[str], 
         if not (_is_title(cells) or (indexed and len(rows) > 1)):
             break
         titles = rows.pop(number)
-    while rows and all(cells[:1] == [""] for cells in rows.values()):
-        titles, rows = titles[1:], {number: cells[1:] for number, cells in rows.items()}
+    empty = min((next((i for i, cell in enumerate(cells) if cell), 0) for cells in rows.values()), default=0)
+    titles, rows = titles[empty:], {number: cells[empty:] for number, cells in rows.items()}
     firsts = [cells[0] if cells else "" for cells in rows.values()]
     named = all(first[:1].isalpha() and not is_number(first) for first in firsts)
     if (

@@ -61,13 +61,13 @@ class Trace:
         self._known: dict[bytes, int] = {}
 
     def relu(self, z: Traced) -> Traced:
-        columns = []
+        columns, depths = [], np.array(self.depths)
         for row in z.terms.reshape(-1, z.width):
             row = np.trim_zeros(row + 0.0, "b")
             if row.tobytes() not in self._known:  # the rows of a fixed batch are all the same
                 self._known[row.tobytes()] = len(self.rows)
                 self.rows.append(row)
-                self.depths.append(1 + max((self.depths[j] for j in np.flatnonzero(row)), default=0))
+                self.depths.append(1 + int(depths[: len(row)][row != 0].max(initial=0)))
                 check_size("", len(self._known), MOST_NEURONS, "neurons")
             columns.append(self._known[row.tobytes()])
         terms = np.zeros((len(columns), len(self.rows)))

@@ -3,14 +3,17 @@
 import dataclasses
 import re
 from functools import partial
+from math import prod
 from numbers import Real
 from pathlib import Path
+from unicodedata import category
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array, InputError
 from nncodegen.readers.files import UNREADABLE
+from nncodegen.readers.sizes import MOST_ENTRIES, check_size
 from nncodegen.readers.tables import Fits, read_table
 from nncodegen.readers.variables import Unreadable, read_variables, variable_for
 
@@ -21,10 +24,20 @@ def describe(array: Array) -> str:
     return "×".join(map(str, array.shape))
 
 
-def real_array(field: str, value: object, null: float | None = None) -> Array:
+def _size(value: object) -> int:
+    """From the shape, or from the first entry at each depth."""
+    size = 1
+    for _ in range(3):
+        if isinstance(value, list | tuple) and value:
+            size, value = size * len(value), value[0]
+    return int(size * prod(getattr(value, "shape", ())))
+
+
+def real_array(field: str, value: object, null: float | None = None, most: int = MOST_ENTRIES) -> Array:
     """Nested lists or an array as float64. `null` stands for None; without it, entries must be finite."""
     if isinstance(value, Unreadable):
         raise InputError(field, value.cause)
+    check_size(field, _size(value), most, "numbers")
     if hasattr(value, "toarray"):
         value = value.toarray()
     if isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
@@ -79,6 +92,12 @@ class Values:
     states: int | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     read: dict[str, Array] = dataclasses.field(default_factory=dict)
+    given_names: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+
+    def names(self, kind: str, count: int) -> list[str]:
+        """Of each "state", "input" or "output", for a message. If the user gave none: x[0], x[1] and so on."""
+        given, symbol = self.given_names.get(kind, ()), {"state": "x", "input": "u", "output": "y"}[kind]
+        return list(given) if len(given) == count else [f"{symbol}[{i}]" for i in range(count)]
 
     def _may_be(self, field: str, table: Array) -> bool:
         """Whether the table has a shape that this key can take, as far as the sizes are known."""
@@ -167,12 +186,12 @@ def half_widths(field: str, given: object, size: int, of: str, values: Values) -
 
 
 def labels(field: str, given: tuple[str, ...], count: int) -> tuple[str, ...]:
-    """Names or units: none, or `count` lines of text."""
+    """Names or units: none, or `count` lines of text, with spaces of any width."""
     if given and len(given) != count:
         raise InputError(field, f"expected {count} entries, found {len(given)}")
     for label in given:
         if UNREADABLE in label:
             raise InputError(field, f"{label!r:.60} is in an unknown code page; save the file as UTF-8")
-        if not label.replace("\xa0", " ").isprintable() or len(label) > 80:
+        if len(label) > 80 or not all(each.isprintable() or category(each) == "Zs" for each in label):
             raise InputError(field, f"{label!r:.60} is not one printable line of at most 80 characters")
     return given

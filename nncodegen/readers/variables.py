@@ -6,6 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from nncodegen.model import InputError
 from nncodegen.readers.files import read_bytes, read_text
+from nncodegen.readers.mat_elements import HEAD_BYTES, elements, is_level_5
 from nncodegen.readers.octave import Opaque, octave_variables
 from nncodegen.readers.schema import key_names
 from nncodegen.readers.sizes import MOST_BYTES, check_size
 
+MOST_VARIABLES = 10_000
 _OTHER_FORMATS = {
     b"MATLAB 7.3": "MATLAB's v7.3 format, which is HDF5,",
     b"\x89HDF": "HDF5",
@@ -55,7 +58,32 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
+def _too_large(sizes: list[int]) -> dict[int, Unreadable]:
+    """The places of the largest variables, without which the others fit. A workspace may hold long logs."""
+    check_size("", len(sizes), MOST_VARIABLES, "variables or more")
+    order = sorted(range(len(sizes)), key=sizes.__getitem__)
+    return {
+        i: Unreadable(f"it takes {sizes[i]:,} bytes, but at most {MOST_BYTES:,} are read of a file")
+        for i, total in zip(order, accumulate(sizes[i] for i in order), strict=True)
+        if total > MOST_BYTES
+    }
+
+
+def _loadable(path: Path, head: bytes) -> tuple[bytes, dict[str, Any]]:
+    """A MAT-file without its oversized variables, and those."""
+    if not is_level_5(head):
+        return read_bytes(path), {}
+    with path.open("rb") as file:
+        found, parts = list(islice(elements(file, head), MOST_VARIABLES + 1)), [head[:HEAD_BYTES]]
+        skipped = _too_large([max(each.size, each.stored) for each in found])
+        for each in (each for i, each in enumerate(found) if i not in skipped):
+            file.seek(each.place)
+            parts.append(file.read(each.stored))
+    return b"".join(parts), {found[i].name: cause for i, cause in skipped.items()}
+
+
 def _matlab(path: Path, data: bytes) -> dict[str, Any]:
+    """`data` is the file's beginning."""
     for start, name in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError("", f"{name} is not supported: save it with -v7")
@@ -65,22 +93,25 @@ def _matlab(path: Path, data: bytes) -> dict[str, Any]:
         raise InputError("", "it is a plain table, as from save -ascii: name it .csv, or save it with -v7")
     from scipy.io import loadmat  # slow to load
 
+    content, skipped = _loadable(path, data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # several objects give a warning about their lost names
-        return {key: value for key, value in loadmat(path).items() if not key.startswith("__")}
+        found = loadmat(io.BytesIO(content))  # type: ignore[arg-type, unused-ignore]
+    return {key: value for key, value in found.items() if not key.startswith("__")} | skipped
 
 
-def _numpy(data: bytes) -> dict[str, Any]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size("", sum(entry.file_size for entry in archive.infolist()), MOST_BYTES, "bytes")
-    return dict(np.load(io.BytesIO(data), allow_pickle=False))
+def _numpy(path: Path) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        skipped = _too_large([entry.file_size for entry in archive.infolist()])
+    with np.load(path, allow_pickle=False) as stored:
+        return {name: skipped.get(i) or stored[name] for i, name in enumerate(stored)}
 
 
 def read_variables(path: Path) -> dict[str, Any]:
     """The variables in the file's order."""
-    data = read_bytes(path)
+    data = read_bytes(path, first=2 * HEAD_BYTES)
     try:
-        found = _numpy(data) if path.suffix.lower() == ".npz" else _matlab(path, data)
+        found = _numpy(path) if path.suffix.lower() == ".npz" else _matlab(path, data)
         return dict(field for name, value in found.items() for field in _fields(name, value))
     except InputError as error:
         raise error.in_file(path) from None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import Array, InputError, Layer, Network
+from nncodegen.readers.sizes import MOST_NEURONS, MOST_WEIGHTS, check_size
 from nncodegen.readers.values import describe, real_array
 from nncodegen.readers.variables import Unreadable
 
@@ -120,21 +121,23 @@ def _misfit(weights: list[Array], biases: list[Array]) -> InputError | None:
 
 def network_from_pairs(pairs: Sequence[Any]) -> Network:
     """Weights have a row for each output. If only their transposes fit together, those are taken."""
-    weights, biases = [], []
+    weights, biases, neurons = [], [], 0
     if not isinstance(pairs, Sequence) or not pairs:
         raise InputError("network", "expected a file, or a list of (weight, bias) pairs")
     for number, pair in enumerate(pairs, start=1):
         if not isinstance(pair, Sequence) or len(pair) != 2:
             raise InputError(f"layer {number}", "expected a (weight, bias) pair")
         weight, bias = (
-            real_array(f"layer {number} weight", pair[0]),
-            real_array(f"layer {number} bias", pair[1]),
+            real_array(f"layer {number} weight", pair[0], most=MOST_WEIGHTS),
+            real_array(f"layer {number} bias", pair[1], most=MOST_WEIGHTS),
         )
         if weight.ndim > 2 or not weight.size or bias.squeeze().ndim > 1:
             cause = f"expected a matrix and a vector, found {describe(weight)} and {describe(bias)}"
             raise InputError(f"layer {number}", cause)
         weights.append(np.atleast_2d(weight))
         biases.append(bias.ravel())
+        neurons += bias.size if number < len(pairs) else 0
+        check_size("network", neurons, MOST_NEURONS, "neurons")
     if (error := _misfit(weights, biases)) is not None:
         weights = [weight.T for weight in weights]
         if _misfit(weights, biases) is not None:

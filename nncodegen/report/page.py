@@ -1,6 +1,6 @@
 """Gathers what the report shows, and fills its template."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +8,16 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness import HostRecord
+from nncodegen.harness.record import PROVE_EQUATIONS
 from nncodegen.harness.working_range import SMALL_SHARE
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.prove import sample_region
 from nncodegen.prove.starts import code_law
+from nncodegen.readers.reading import Reading
 from nncodegen.report import wording
+from nncodegen.report.problem_tables import plant_tables, weight_tables
 from nncodegen.training.record import Training
-from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.certificate import Certificate, Margin
 from nncodegen.trusted.formats.rtl_design import Design
 from nncodegen.trusted.templating import render
 from nncodegen.verify.query import UNLIMITED, Budget
@@ -159,6 +162,8 @@ def render_report(
     training: Training | None = None,
     budget: Budget = UNLIMITED,
     replay_seconds: float | None = None,
+    margins: Sequence[Margin] = (),
+    reading: Reading | None = None,
 ) -> str:
     """The report as one HTML page that needs no other file.
 
@@ -170,6 +175,8 @@ def render_report(
         training: None if the user gave the network.
         budget: Figures are left out once it ends.
         replay_seconds: None unless the checker has confirmed the proof.
+        margins: Those that the checker found.
+        reading: Where the problem came from, if that is known.
     """
     problem = controller.problem
     figures: dict[str, Any] = dict.fromkeys(
@@ -193,6 +200,11 @@ def render_report(
         varying=_varying_entries(problem),
         file_hashes=file_hashes,
         replay_seconds=replay_seconds,
+        margins=margins,
+        reading=reading,
+        plant_tables=plant_tables(problem, reading.continuous if reading else None),
+        weight_tables=weight_tables(problem),
+        prove_equations=PROVE_EQUATIONS,
         show=wording,
         small_share=SMALL_SHARE,
         hurried=watch.ran_out,

@@ -80,8 +80,10 @@ def vector(values: Sequence[float], origin: Iterable[float]) -> str:
 def percent(share: float | None) -> str:
     if share is None:
         return "–"
+    if 0 < abs(share) < 1e-7:
+        return "≈\u00a00\u00a0%"
     digits = f"{rounded(100 * share, 3 if abs(share) >= 0.01 else 2, ROUND_HALF_EVEN):,f}".replace("-", "−")
-    return f"{digits if abs(share) >= 1e-9 else number(100 * share, 1)}\u00a0%"
+    return f"{digits}\u00a0%"
 
 
 def duration(nanoseconds: float) -> str:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from nncodegen.trusted.formats.certificate import Verdict
 from nncodegen.trusted.formats.document import Document
-from nncodegen.trusted.rigorous.digits import upward
+from nncodegen.trusted.rigorous.digits import percent, upward
 
 DEFAULT_DEGRADATION, DEFAULT_DEGRADATION_FROM_STARTS = 1e-4, 0.05
 """From a box of starts, the margin to the state limits has its price."""
@@ -23,6 +23,14 @@ _STOPS: dict[Stop, str] = {
     "time_limit": " The time limit ended the search.",
     "interrupted": " An interrupt ended the search.",
 }
+
+
+def _goal(share: float | None) -> str:
+    return f"{100 * (share or 0.0):.10g}%"
+
+
+def _at_most(goal: float | None, found: float | None, where: str = "") -> str:
+    return f"a mean extra cost of at most {_goal(goal)}{where} (it has {percent(found or 0.0)})"
 
 
 class Goals(Document):
@@ -80,6 +88,21 @@ class Training(Document):
         binding = {"error"} if self.goals.degradation_is_default else {"error", "degradation"}
         return self.chosen.verdict not in (None, "not_certified") and not binding & set(self.missed)
 
+    def measured(self, cost: float | None, mid_move: float | None) -> "Training":
+        """With the goals that the harness's mean extra costs miss. Those are of the shipped code, so they decide."""
+        missed, chosen = list(self.missed), self.chosen
+        if (
+            cost is not None
+            and cost > (self.goals.max_degradation or math.inf)
+            and "degradation" not in missed
+        ):
+            missed.append("degradation")
+        if mid_move is not None:
+            missed = [goal for goal in missed if goal != "mid_move"]
+            missed += ["mid_move"] if mid_move > MID_MOVE_DEGRADATION else []
+            chosen = chosen.model_copy(update={"mid_move_degradation": mid_move})
+        return self.model_copy(update={"missed": missed, "chosen": chosen})
+
     @property
     def outcome(self) -> str:
         """In plain words."""
@@ -87,16 +110,17 @@ class Training(Document):
 
     def outcome_beside(self, measured_cost: float | None) -> str:
         """In words that also fit the harness's own figure for the mean extra cost."""
-        goals, doubts = self.goals, self._doubts(measured_cost)
+        goals, doubts, mid_move = self.goals, self._doubts(measured_cost), self.chosen.mid_move_degradation
+        cost = self.chosen.degradation if measured_cost is None else measured_cost
         share = min(99, int(100 * (self.chosen.region_share or 0.0)))
         size = f"about {share}%" if share else "less than 1%"
         aims: dict[Goal, str] = {
             "stability": "a proof of exponential stability",
             "region": f"a region as large as the MPC's (it has {size} of that size)",
             "error": f"a proved error of at most {goals.max_error}",
-            "degradation": f"a mean extra cost of at most {goals.max_degradation}",
+            "degradation": _at_most(goals.max_degradation, cost),
             "starts": "a proof for every start",
-            "mid_move": f"a mean extra cost of at most {MID_MOVE_DEGRADATION} where the reference changes in mid-move",
+            "mid_move": _at_most(MID_MOVE_DEGRADATION, mid_move, " where the reference changes in mid-move"),
             "far_field": "a law that does as well as saturated LQR outside the region",
         }
         missed = " and ".join(aims[goal] for goal in self.missed if goal not in doubts)
@@ -116,13 +140,18 @@ class Training(Document):
                 else f"only {upward(chosen.proved_error)} is proved"
             )
             doubts["error"] = f"The largest error found is within the goal of {error}, but {bound}."
-        if chosen.degradation is None:
+        if chosen.mid_move_degradation is None:
+            doubts["mid_move"] = "Its extra cost where the reference changes in mid-move was not measured."
+        if chosen.degradation is None and measured_cost is None:
             doubts["degradation"] = "There was no time to measure its mean extra cost."
+        elif chosen.degradation is None:
+            if (measured_cost or 0.0) <= (cost or math.inf):
+                doubts["degradation"] = "The design had no time to measure its mean extra cost."
         elif cost is not None:
             margin = chosen.degradation_margin or 0.0
-            if min(chosen.degradation - margin, math.inf if measured_cost is None else measured_cost) <= cost:
+            if (chosen.degradation - margin if measured_cost is None else measured_cost) <= cost:
                 doubts["degradation"] = (
-                    f"Its mean extra cost is not confirmed to be within {cost}: the design's own starts give "
-                    f"{upward(chosen.degradation, 2)} ± {upward(margin, 2)}."
+                    f"Its mean extra cost is not confirmed to be within {_goal(cost)}: the design's own starts give "
+                    f"{percent(chosen.degradation, 2)} ± {percent(margin, 2)}."
                 )
         return doubts

@@ -8,7 +8,7 @@ import numpy as np
 from nncodegen.model import Norm, Problem
 from nncodegen.numerics.threads import one_thread
 from nncodegen.prove.effort import can_lift, has_slow_solves, prefers_lifting
-from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unfitted
+from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, blaming_the_cut, unfitted
 from nncodegen.training.judge import Entry, Judge
 from nncodegen.training.provable import easier_to_prove, kink_network, provable_cost
 from nncodegen.training.ranking import choice, promise, rank
@@ -237,42 +237,62 @@ class _Search:
 
 
 def design(
-    problem: Problem, goals: Goals, format: str, norm: Norm, seed: int, budget: Budget, survey: bool = False
+    problem: Problem,
+    goals: Goals,
+    format: str,
+    norm: Norm,
+    seed: int,
+    budget: Budget,
+    survey: bool = False,
+    settles: bool = True,
 ) -> Designed:
     """The smallest network found that meets the goals or, failing that, the one that comes nearest.
 
-    The end of the budget, or a KeyboardInterrupt once there is a network, ends the search with the best so far.
+    The end of the budget ends the search with the best so far.
 
     Args:
         survey: Also fit a few larger networks, to show what more neurons would buy.
+        settles: A KeyboardInterrupt also ends the search with the best so far, once there is a network.
     """
-    started, sizes = time.monotonic(), Sizes(problem, format, goals)
+    if problem.start is not None and goals.degradation_is_default:
+        goals = goals.model_copy(update={"max_degradation": DEFAULT_DEGRADATION_FROM_STARTS})
+    sizes, (budget, watch) = Sizes(problem, format, goals), budget.watched()
     sizes.check()
-    if problem.start is not None:
-        if goals.degradation_is_default:
-            sizes = Sizes(
-                problem, format, goals.model_copy(update={"max_degradation": DEFAULT_DEGRADATION_FROM_STARTS})
+    with one_thread():  # threads gain little at these sizes, and would change the order of sums
+        if problem.start is None:
+            found = _design_for_region(sizes, norm, seed, budget, settles, survey)
+        else:
+            found = (design_with_memory if problem.tracking else design_for_starts)(
+                sizes, norm, seed, budget, settles
             )
-        with one_thread():
-            return (design_with_memory if problem.tracking else design_for_starts)(sizes, norm, seed, budget)
+    if found.proof is None or found.proof.certificate.certified:
+        return found
+    stop = "time_limit" if watch.ran_out and found.training.stop != "interrupted" else found.training.stop
+    training = found.training.model_copy(update={"stop": stop})
+    return Designed(found.controller, blaming_the_cut(found.proof, problem, stop), training)
+
+
+def _design_for_region(
+    sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles: bool, survey: bool
+) -> Designed:
+    started, problem, goals = time.monotonic(), sizes.problem, sizes.goals
     fitting, sampling = budget.share(FITTING_SHARE), budget.named("sampling the MPC")
     search: _Search | None = None
     stop: Stop = "time_limit"
-    with one_thread():  # threads gain little at these sizes, and would change the order of sums
-        try:
-            with sampling.enforced(LATE_SECONDS):
-                student = Student(Teacher(problem, np.random.default_rng(seed), sampling), norm, fitting)
-                search = _Search(student, sizes, budget)
-                stop = search.run(survey)
-            if search is None or not search.entries:
-                return unfitted(sizes, norm, seed, budget, started)
-            search.conclude(budget)
-        except KeyboardInterrupt:
-            if search is None or not search.entries:
-                raise
-            stop = "interrupted"
-            with suppress(KeyboardInterrupt):
-                search.conclude(Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener))
+    try:
+        with sampling.enforced(LATE_SECONDS):
+            student = Student(Teacher(problem, np.random.default_rng(seed), sampling), norm, fitting)
+            search = _Search(student, sizes, budget)
+            stop = search.run(survey)
+        if search is None or not search.entries:
+            return unfitted(sizes, norm, seed, budget, started)
+        search.conclude(budget)
+    except KeyboardInterrupt:
+        if search is None or not (settles and search.entries):
+            raise
+        stop = "interrupted"
+        with suppress(KeyboardInterrupt):
+            search.conclude(Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener))
     chosen = choice([entry for entry in search.entries if entry.proof] or search.entries)
     by_shape = {entry.controller.network.hidden: entry for entry in sorted(search.entries, key=rank)[::-1]}
     by_shape[chosen.controller.network.hidden] = chosen

@@ -10,13 +10,15 @@ import numpy as np
 from pydantic import Field
 
 from nncodegen.model import InputError
+from nncodegen.model.keywords import with_typed_arguments
 from nncodegen.trusted.checker.argument import replay
 from nncodegen.trusted.checker.facts import Facts
 from nncodegen.trusted.checker.ledger import Passed, unconfirmed_fields
+from nncodegen.trusted.checker.margins import margins
 from nncodegen.trusted.checker.sources import compare_sources, unconfirmed_text
 from nncodegen.trusted.checker.subject import subject
 from nncodegen.trusted.checker.verdict import require_verdict, require_wording
-from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.certificate import Certificate, Margin
 from nncodegen.trusted.formats.document import Document
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, PROOF, Manifest, read_manifest
 from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program, uncovered_parts
@@ -33,7 +35,7 @@ class Checked(Document):
     """The claims that were proved again, and each place at which the folder fails.
 
     `subject` says what they are about. `unconfirmed` has every stored field and every file on which no claim rests,
-    and `warnings` the known faults of older code.
+    and `warnings` the known faults of older code. `margins` are those to the limits of the states and the outputs.
     """
 
     passed: bool
@@ -43,13 +45,14 @@ class Checked(Document):
     unconfirmed: list[str] = Field(default_factory=list)
     subject: list[str] = Field(default_factory=list)
     warnings: list[str] = Field(default_factory=list)
+    margins: list[Margin] = Field(default_factory=list)
 
 
 class _Findings:
     def __init__(self, folder: Path, manifest: Manifest, progress: Callable[[str], None] | None) -> None:
         self.folder, self.manifest, self.progress = folder, manifest, progress
         self.confirmed, self.failures, self.unconfirmed, self.subject = (list[str]() for _ in range(4))
-        self.compared = [CERTIFICATE, MODEL, PROOF]
+        self.compared, self.margins = [CERTIFICATE, MODEL, PROOF], list[Margin]()
 
     def _replay(self, facts: Facts, certificate: Certificate) -> Iterator[str]:
         if not (self.folder / PROOF).is_file():
@@ -61,6 +64,7 @@ class _Findings:
         with at(CERTIFICATE):
             require_verdict(facts, certificate)
             require_wording(facts.program, certificate, self.manifest.edition)
+            self.margins = margins(facts, certificate)
         self.unconfirmed += unconfirmed_fields(Passed(facts, certificate, self.manifest)) + unread
 
     def _follow(self, claims: Iterator[str]) -> None:
@@ -100,6 +104,7 @@ class _Findings:
             self.unconfirmed += [name for name in files_in(folder) if name not in (*self.compared, MANIFEST)]
 
 
+@with_typed_arguments
 @np.errstate(all="ignore")  # an overflow can only reject
 def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None = None) -> Checked:
     """`nncodegen.check`, without the comparison with the user's inputs."""
@@ -124,4 +129,5 @@ def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None
         unconfirmed=found.unconfirmed,
         subject=found.subject,
         warnings=known_faults(path, manifest),
+        margins=[] if found.failures else found.margins,
     )

@@ -1,17 +1,15 @@
 """Refuses a folder, and says where it fails."""
 
-import math
-import time
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, upward
 
 MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, EOFError, MemoryError)
@@ -20,28 +18,6 @@ UNREADABLE = (OSError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 class Rejected(Exception):
     """The proof does not show what is claimed. The message names the place, from the outermost step inwards."""
-
-
-class OutOfTime(Exception):
-    """The replay was stopped, so it has neither confirmed nor refused the folder."""
-
-
-_DEADLINE = ContextVar("deadline", default=math.inf)
-
-
-@contextmanager
-def stopped_at(moment: float) -> Iterator[None]:
-    """A replay in this block raises `OutOfTime` at its first test after this moment of `time.monotonic`."""
-    token = _DEADLINE.set(moment)
-    try:
-        yield
-    finally:
-        _DEADLINE.reset(token)
-
-
-def stop_if_late() -> None:
-    if time.monotonic() > _DEADLINE.get():
-        raise OutOfTime
 
 
 def require(holds: Any, cause: str) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from nncodegen.model import Array, MpcDesign, Network, Norm, Polytope, Problem
-from nncodegen.numerics.cutoff import CutOff, cut_off_at
+from nncodegen.model.cutoff import CutOff, cut_off_at
 
 Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
 

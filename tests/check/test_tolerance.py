@@ -142,7 +142,7 @@ def test_the_false_verdict_that_a_release_stored_fails_with_its_cause():
 @pytest.mark.parametrize("tolerance", [None, {"states": [1.0, 1.0], "outputs": [1.0]}])
 def test_a_verdict_that_is_raised_with_the_accepted_range_and_the_tolerance(tolerance, tmp_path):
     exact, folder = tmp_path / "exact", tmp_path / "missing"
-    generated(*cart(0, limit=1e9), exact), generated(*cart(0, 1e-4, limit=1e9), folder)
+    generated(*cart(0, limit=1e14), exact), generated(*cart(0, 1e-4, limit=1e14), folder)
     with edited_proof(exact) as honest, edited_proof(folder) as argument:
         argument["claims"].append(honest["claims"][-1])
         argument["claims"][-1]["rate"] = 0.999

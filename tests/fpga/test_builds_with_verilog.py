@@ -87,7 +87,12 @@ def test_verilog_that_fails_ships_nothing(built, tmp_path, monkeypatch):
     monkeypatch.setattr(shipping, "emit_verilog", faulty)
     output = nncodegen.build(*SUBJECT, output=copy_of(built.folder, tmp_path), simulator="iverilog", **QUICK)
     assert not output.ok and output.harness.on_rtl.mismatches
-    assert {path.name for path in output.folder.iterdir()} == {"harness.json", "report.html", "manifest.json"}
+    assert {path.name for path in output.folder.iterdir()} == {
+        "harness.json",
+        "report.html",
+        "manifest.json",
+        "last-certified-network.onnx",
+    }
 
 
 def test_a_missing_tool_is_named(built, tmp_path, hide):

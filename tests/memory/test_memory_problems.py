@@ -122,7 +122,7 @@ def test_a_range_whose_equilibria_break_a_limit_is_refused_with_one_that_fits(of
     tables = changed(
         LAG, {"reference": {"outputs": 0, "min": -5, "max": 5}, "disturbance": {"input_offset": offset}}
     )
-    with pytest.raises(InputError, match=r"reference \[5.0\] takes 500% of the limit of an input") as error:
+    with pytest.raises(InputError, match=r"reference y0 = 5 takes 500% of the limit of u0") as error:
         problem_from_dict(changed(tables, without=["disturbance"]))
     if offset:
         tables["reference"] |= {"min": -1.9, "max": 0.9}

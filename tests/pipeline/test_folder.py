@@ -8,6 +8,7 @@ from built_folders import contents
 
 from nncodegen import InputError
 from nncodegen.pipeline.folder import check_writable, replace_contents
+from nncodegen.pipeline.lock import locked
 
 OLD = {"a.c": b"old", "certificate.json": b"old", "firmware/x.h": b"old"}
 NEW = {"certificate.json": b"new", "a.c": b"new", "b.c": b"new"}
@@ -41,7 +42,7 @@ def test_a_file_of_the_users_is_never_replaced(folder):
     with pytest.raises(InputError, match="input would be replaced"):
         check_writable(folder, [], [folder / "a.c"])
     with pytest.raises(InputError, match="not a folder"):
-        check_writable(folder / "notes.txt" / "out", [])
+        locked(folder / "notes.txt" / "out").__enter__()
     assert contents(folder) == before
 
 

@@ -11,9 +11,9 @@ from uncertain_plants import CASES, law
 
 import nncodegen
 from nncodegen.cli.summary import of_output
+from nncodegen.model.cutoff import CutOff, cut_off_at
 from nncodegen.options.proof import ProofOptions
 from nncodegen.pipeline import replaying, shipping
-from nncodegen.trusted.rejection import OutOfTime, stopped_at
 
 
 def test_a_replay_that_passes_is_reported(tmp_path):
@@ -63,5 +63,5 @@ def test_a_replay_that_the_time_limit_stops_is_owed(tmp_path, monkeypatch):
 
 def test_a_replay_that_is_stopped_neither_passes_nor_fails():
     folder = generated()
-    with stopped_at(0.0), pytest.raises(OutOfTime):
+    with cut_off_at(0.0), pytest.raises(CutOff):
         nncodegen.check(folder)

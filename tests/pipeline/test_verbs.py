@@ -34,7 +34,12 @@ def test_an_uncertified_run_takes_the_old_code_away(tmp_path):
     folder = copy_of(generated(), tmp_path)
     output = nncodegen.generate(starter()[0], linear_network([[3, 3]]), output=folder)
     assert (output.ok, output.certificate.verdict) == (False, "not_certified")
-    assert {path.name for path in folder.iterdir()} == {"certificate.json", "report.html", "manifest.json"}
+    assert {path.name for path in folder.iterdir()} == {
+        "certificate.json",
+        "report.html",
+        "manifest.json",
+        "last-certified-network.onnx",
+    }
     assert nncodegen.status(folder) == ["the last build failed; see report.html"]
     with pytest.raises(InputError, match="holds no code"):
         nncodegen.simulate(folder)
@@ -47,7 +52,12 @@ def test_code_that_fails_the_harness_is_not_shipped(tmp_path, monkeypatch, tool)
     monkeypatch.setattr(shipping, "emit_c", lambda *_, **__: sources)
     folder = copy_of(generated(), tmp_path)
     assert not nncodegen.build(*starter(), output=folder, evaluations=1000, cc=tool("gcc")).ok
-    assert set(contents(folder)) == {"harness.json", "report.html", "manifest.json"}
+    assert set(contents(folder)) == {
+        "harness.json",
+        "report.html",
+        "manifest.json",
+        "last-certified-network.onnx",
+    }
     assert "failed its checks" in (folder / "report.html").read_text()
 
 

@@ -94,7 +94,7 @@ def test_a_pendulum_at_six_digits_of_pi():
     problem = problem_from_dict(tables)
     assert (problem.x_eq.tolist(), problem.u_eq.tolist()) == ([np.pi, 0], [0])
     certificate = nncodegen.certify(problem, [(riccati(problem)[1], [0.0])])
-    assert certificate.certified and "x[0] from 3.14159 to 3.14159265358979" in certificate.notes[0]
+    assert certificate.certified and "angle from 3.14159 to 3.14159265358979" in certificate.notes[0]
 
 
 def test_the_final_box_holds_for_the_plant_with_its_residual(tmp_path):

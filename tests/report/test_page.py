@@ -8,6 +8,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import memory_folders
 import numpy as np
 import pytest
 from built_folders import generated, linear_network, scalar_problem, subject
@@ -18,6 +19,7 @@ from nncodegen.model import Layer, Network
 from nncodegen.report import wording
 from nncodegen.report.page import render_report
 from nncodegen.trusted.formats.certificate import Failure
+from nncodegen.trusted.program.numbers import Status
 from nncodegen.verify.query import Budget
 
 
@@ -126,7 +128,7 @@ def test_chromium_prints_it(tmp_path, tool):
     subprocess.run(
         [*command, (generated() / "report.html").as_uri()], check=True, capture_output=True, timeout=180
     )
-    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 4
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
 
 
 @pytest.mark.parametrize(
@@ -135,3 +137,28 @@ def test_chromium_prints_it(tmp_path, tool):
 )
 def test_bounds_are_rounded_outward(value, upper, lower):
     assert [wording.at_most(value).split(), wording.at_least(value).split()] == [upper.split(), lower.split()]
+
+
+def test_a_reviewer_finds_the_problem_the_margins_and_the_duties():
+    text = Page((generated() / "report.html").read_text()).text
+    first_screen = text[: text.index("The problem")]
+    assert "spring.toml" in first_screen and "at the sampling instants only" in first_screen
+    for words in (
+        "[A B] as given, in continuous time positionvelocityforce position010 velocity−1−11",
+        "Q, on the states",
+        "Its horizon is 5 steps",
+        "every 0.1 s (SPRING_PERIOD)",
+        "OUT_OF_RANGE (1)",
+        "NOT_FINITE (2)",
+        "Go to your safe state",
+    ):
+        assert words in text
+    for each in nncodegen.check(generated()).margins:
+        row = f"{each.side}{wording.exactly(each.limit)}{wording.at_least(each.margin, 3)}"
+        assert " ".join(row.split()) in text
+
+
+def test_with_a_memory_every_status_has_its_duty():
+    text = Page((memory_folders.generated("all") / "report.html").read_text()).text
+    assert all(f"{status.name} ({status.value})" in text for status in Status)
+    assert "Rdu, on the inputs' changes" in text and "The sensors" in text

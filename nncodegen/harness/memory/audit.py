@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.harness.audit import Tally, above, float64_error, shown
+from nncodegen.harness.audit import Tally, above, chunk_for, float64_error, shown
 from nncodegen.harness.device import Device
 from nncodegen.model import Array
 from nncodegen.trusted.formats.certificate import Certificate
@@ -12,7 +12,6 @@ from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.numbers import Status
 
 FAULTS = Status.OUT_OF_RANGE | Status.NOT_FINITE | Status.MEMORY_DAMAGED
-_CHUNK = 20_000
 
 
 class MemoryAudit:
@@ -41,7 +40,7 @@ class MemoryAudit:
 
     def step(self, calls: Stored) -> tuple[Stored, NDArray[np.int32]]:
         """For calls of a closed loop."""
-        if self.evaluations - self._checked >= _CHUNK:
+        if self.evaluations - self._checked >= chunk_for(self.program):
             self._catch_up()
         results, status = self.device.step(calls)
         self._calls.append((calls, results, status))

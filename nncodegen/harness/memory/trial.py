@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.harness.audit import SLACK, Tally, shown
+from nncodegen.harness.audit import SLACK, Tally, chunk_for, shown
 from nncodegen.harness.device import Device
 from nncodegen.harness.memory.adversary import Adversary
 from nncodegen.harness.memory.audit import MemoryAudit
@@ -181,9 +181,8 @@ def run_memory_trial(
     )
     holding = runs.proved.settling_steps + DWELL_STEPS
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
-        extremes, is_damaged = extreme_calls(
-            control, min(evaluations // STEPS_PER_PROBE + 2, MOST_PROBES), rng
-        )
+        most = MOST_PROBES if budget.deadline == np.inf else chunk_for(control.program)
+        extremes, is_damaged = extreme_calls(control, min(evaluations // STEPS_PER_PROBE + 2, most), rng)
         audit.probe(extremes, is_damaged)
         in_region = _in_region(device, control, extremes, rng)
         if holding <= STEPS_PER_EVALUATION * evaluations:

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from nncodegen.model import Array, Problem
+from nncodegen.model.named_limits import named_limits
 from nncodegen.trusted.formats.certificate import Failure, StartCause
 
 DESIGN = "Leave out --network, and `build` designs one."
@@ -57,7 +56,4 @@ def limit_name(problem: Problem, row: int) -> str:
     """Of a row of the state limits and then the joint ones."""
     if (place := row - len(problem.plant.state_set.g)) >= 0:
         return f"the limit of {problem.joint_names[place] if problem.joint_names else 'an output'}"
-    normal, rows = problem.plant.state_set.F[row], np.vstack([np.eye(problem.states), problem.output_rows])
-    same = np.flatnonzero((rows == normal).all(axis=1) | (rows == -normal).all(axis=1))
-    names = problem.state_names + problem.output_names
-    return f"the limit of {names[same[0]]}" if len(same) else f"row {row} of the state limits"
+    return f"the limit of {named_limits(problem)[row].name}"

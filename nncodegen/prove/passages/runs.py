@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.mpc.modes import Modes
-from nncodegen.numerics.cutoff import stop_if_late
 
 CHUNK, MOST_STEPS = 25, 3000
 

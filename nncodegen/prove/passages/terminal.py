@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.numerics.cutoff import stop_if_late
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.passages.runs import Runs
 from nncodegen.trusted.formats.tape import Tape
 from nncodegen.trusted.rigorous.basin import Basin

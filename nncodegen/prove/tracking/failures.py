@@ -1,10 +1,14 @@
 """Why a controller with a memory is not certified, and what to try."""
 
+from collections.abc import Iterable
+from itertools import compress
+
 import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.viability import is_lost
+from nncodegen.prove import wording
 from nncodegen.prove.passages.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name, out_of_time
 from nncodegen.prove.passages.terminal import Followed
 from nncodegen.prove.tracking.survey import RUNS, Survey
@@ -15,16 +19,25 @@ SUSPECTS = 4
 SHOWN_STEPS = 400
 
 
-def _numbers(values: Array) -> str:
-    return "[" + ", ".join(f"{value + 0.0:.10g}" for value in values) + "]"
+def _numbers(names: Iterable[str], values: Array) -> str:
+    return (
+        "("
+        + ", ".join(f"{name} = {value + 0.0:.10g}" for name, value in zip(names, values, strict=True))
+        + ")"
+    )
 
 
 def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:
     """In words, and the plant's state."""
     point, parts = loop.w_eq + w, loop.parts
-    extras = [f"the reference {_numbers(point[parts.target])}"] * bool(loop.tracking.references)
-    extras += [f"the offset {_numbers(point[parts.offset])}"] * bool(loop.tracking.offsets)
-    where = "from the witness, which is a start," if is_start else "from rest at the witness,"
+    offsets = compress(loop.problem.input_names, loop.tracking.offset)
+    extras = [f"the reference {_numbers(loop.tracking.reference_names, point[parts.target])}"] * bool(
+        loop.tracking.references
+    )
+    extras += [f"the offset {_numbers(offsets, point[parts.offset])}"] * bool(loop.tracking.offsets)
+    where = (
+        f"from {'the start' if is_start else 'rest at'} {wording.state(loop.problem, point[parts.state])},"
+    )
     return f"{where} with {' and '.join(extras)}," if extras else where, point[parts.state]
 
 

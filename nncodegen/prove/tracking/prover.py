@@ -200,6 +200,7 @@ class Prover:
             contraction=stable.rate if stable else None,
             cells=sum(len(each.leaves[2]) for each in (returning, *passages))
             + (self.eased.cells if self.eased else 0),
+            warm_up=warm_up,
             taken_share=share,
         )
         return Proved(program, claims, box, rounding, starts, tolerance, tracked)

@@ -22,6 +22,10 @@ def _summary(problem: Problem, format: str, proved: Proved) -> str:
             f"Once the reference is constant, the outputs reach it and stay there: {within}.",
             f"A new reference is held back while it would be unsafe, for at most {tracked.most_wait:,} steps.",
         ]
+        if (warm_up := tracked.warm_up or 1) > 1:
+            sentences.append(
+                f"After a reset the observer warms up, so no reference but the first is taken until step {warm_up:,}."
+            )
     else:
         sentences.append(f"Every state ends within {upward(proved.box.max(), 2)} of the set point.")
     if tracking.offsets:

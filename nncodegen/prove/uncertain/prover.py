@@ -7,7 +7,7 @@ import numpy as np
 
 from nncodegen.arithmetic.sampled import lower_for_starts
 from nncodegen.model import Controller
-from nncodegen.numerics.cutoff import stop_if_late
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.passages.basin import EASY, GRIDS, Eased, eased
 from nncodegen.prove.passages.code import plain_code
 from nncodegen.prove.passages.ending import ending

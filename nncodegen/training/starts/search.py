@@ -158,7 +158,7 @@ def _viable_course(problem: Problem, rng: np.random.Generator) -> Course:
     return Course(replace(problem, start=problem.x_eq + part), rng)
 
 
-def design_for_starts(sizes: Sizes, norm: Norm, seed: int, budget: Budget) -> Designed:
+def design_for_starts(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles: bool) -> Designed:
     """As `training.search.design`, for a problem with a box of starts."""
     started, problem, fitting = time.monotonic(), sizes.problem, budget.share(FITTING_SHARE)
     search: _Search | None = None
@@ -173,7 +173,7 @@ def design_for_starts(sizes: Sizes, norm: Norm, seed: int, budget: Budget) -> De
         stop = search.run()
         search.conclude()
     except KeyboardInterrupt:
-        if search is None or not search.attempts:
+        if search is None or not (settles and search.attempts):
             raise
         stop, search.budget = "interrupted", Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener)
         with suppress(KeyboardInterrupt):

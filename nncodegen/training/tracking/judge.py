@@ -136,7 +136,7 @@ class TrackingJudge:
 
         attempt.proof = certify_by_passages(attempt.controller, self.sizes.format, norm, budget, prover)
         program, changing = attempt.proof.program, self.changing
-        if program and changing and attempt.mid_move is not None:
+        if program and changing and changing.is_complete and changing.kept.any():
             law = self.course.loop.law_of(attempt.controller)
             attempt.mid_move = float(
                 changing.extra(changing.scenario.run(law, changing.steps, opening_of(program))).mean()

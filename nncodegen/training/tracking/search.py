@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from nncodegen.model import InputError, Norm
+from nncodegen.model import Norm
 from nncodegen.prove.tracking.failures import lost_start
-from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed
+from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unsampled
 from nncodegen.training.record import MID_MOVE_DEGRADATION, Goal, Stop, Training
 from nncodegen.training.sizes import Sizes
 from nncodegen.training.starts.bends import Bends
@@ -122,7 +122,7 @@ class _Search:
             )
 
 
-def design_with_memory(sizes: Sizes, norm: Norm, seed: int, budget: Budget) -> Designed:
+def design_with_memory(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles: bool) -> Designed:
     """As `training.search.design`."""
     started, fitting = time.monotonic(), budget.share(FITTING_SHARE)
     search: _Search | None = None
@@ -131,11 +131,11 @@ def design_with_memory(sizes: Sizes, norm: Norm, seed: int, budget: Budget) -> D
         with budget.named("sampling the MPC").enforced(LATE_SECONDS):
             search = _Search(TrackingCourse(sizes.problem, np.random.default_rng(seed)), sizes, fitting)
         if search is None:
-            raise InputError("time limit", "it ran out before the MPC was sampled; allow more time")
+            raise unsampled(sizes.problem)
         stop = search.run()
         search.conclude(norm, budget)
     except KeyboardInterrupt:
-        if search is None or not search.attempts:
+        if search is None or not (settles and search.attempts):
             raise
         stop = "interrupted"
         with suppress(KeyboardInterrupt):
@@ -147,7 +147,9 @@ def design_with_memory(sizes: Sizes, norm: Norm, seed: int, budget: Budget) -> D
     wanted: dict[Goal, bool] = {
         "stability" if chosen.certified else "starts": not stable,
         "degradation": chosen.usage < 1 and chosen.miss > 1,
-        "mid_move": chosen.certified and (chosen.mid_move or 0.0) > MID_MOVE_DEGRADATION,
+        "mid_move": chosen.certified
+        and search.judge.changing is not None
+        and (chosen.mid_move is None or chosen.mid_move > MID_MOVE_DEGRADATION),
     }
     ranked = sorted(search.attempts, key=lambda each: each.rank, reverse=True)
     by_size = {each.controller.network.hidden: each for each in [*ranked, chosen]}

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
+from nncodegen.model import Array, ClosedLoop
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.program.program import Program
@@ -14,8 +15,30 @@ from nncodegen.trusted.rejection import Rejected, require
 from nncodegen.trusted.rigorous.loop_code import LoopCode
 
 
+@dataclass
+class Nearest:
+    """Upper bounds over some sets: on F (x − x_eq) for each state limit, and on the share of each joint limit."""
+
+    states: Array
+    joint: Array
+
+    @staticmethod
+    def of_nothing(loop: ClosedLoop) -> "Nearest":
+        return Nearest(np.full(len(loop.state_set.g), -np.inf), np.zeros(len(loop.joint_limits.g)))
+
+    def add_states(self, bounds: Array) -> None:
+        """A row for each set. Columns past the limits are ignored."""
+        self.states = np.maximum(self.states, bounds[:, : len(self.states)].max(axis=0))
+
+    def add_joint(self, shares: Array) -> None:
+        self.joint = np.maximum(self.joint, shares[:, : len(self.joint)].max(axis=0))
+
+
+@dataclass(frozen=True)
 class Fact(ABC):
-    """The conclusion of one claim."""
+    """The conclusion of one claim. `nearest` is given where it is that some runs keep the limits."""
+
+    nearest: Nearest | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod

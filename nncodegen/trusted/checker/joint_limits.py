@@ -1,9 +1,11 @@
 """The limits on states and inputs together, which outputs with a feedthrough give, hold on the region."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from nncodegen.trusted.checker.code_error import CodeBound
-from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.facts import Fact, Facts, Nearest
 from nncodegen.trusted.checker.limits import shares
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.objectives import largest
@@ -36,5 +38,9 @@ def replay_joint_limits(claim: JointLimits, facts: Facts) -> JointLimitsKept:
         facts[Lyapunov].cost.level_set(claim.level, claim.tree),
     )
     errors = Ball(rows[:, loop.states :].magnitude) @ step.input_error
-    at_most((errors + largest(claim.tree, domain, rows, step.law)).upper, 1.0, "the share of a limit")
-    return JointLimitsKept(claim.level)
+    used = (errors + largest(claim.tree, domain, rows, step.law)).upper
+    at_most(used, 1.0, "the share of a limit")
+    return JointLimitsKept(
+        claim.level,
+        nearest=replace(Nearest.of_nothing(loop), joint=np.broadcast_to(used, len(loop.joint_limits.g))),
+    )

@@ -67,7 +67,7 @@ _CERTIFICATE = {
         region="level function horizon P largest_level ellipsoid_level inner_ellipsoid",
         start="x_min x_max steps cells tube.lower tube.upper",
         tracking="reference_min reference_max reference_scale error settling_steps most_wait estimate_error "
-        "contraction cells",
+        "contraction cells warm_up",
         uncertain="settling_steps contraction cells",
         gain_margin="share ultimate_box error level floor",
         ladder="level next_level worst_case_error tolerated_error cost_gradient",
@@ -76,7 +76,7 @@ _CERTIFICATE = {
         implementation="format rounding_error ultimate_box state_scale input_scale",
         disturbance="process measurement tolerated_process",
     ),
-    **_when(lambda passed: passed.manifest.edition == EDITION, top="assumptions"),
+    **_when(lambda passed: passed.manifest.edition == EDITION, top="assumptions linearised"),
     **_when(lambda passed: passed.certificate.route == "error", worst_case_error="upper"),
     **_when(lambda passed: passed.has_lipschitz, origin="lipschitz"),
     **_when(lambda passed: passed.is_mpc, lqr="K level"),
@@ -172,7 +172,7 @@ def _unconfirmed(stored: Any, rules: Mapping[str, Rule], passed: Passed) -> list
 def unconfirmed_fields(passed: Passed) -> list[str]:
     """Keys of the certificate stand alone, and the others follow their file's name."""
     documents = {
-        CERTIFICATE: passed.certificate.model_dump(),
+        CERTIFICATE: passed.certificate.model_dump(exclude_unset=True),
         MODEL: as_stored(passed.facts.program),
         MANIFEST: passed.manifest.model_dump(),
     }

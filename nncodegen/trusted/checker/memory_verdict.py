@@ -34,6 +34,7 @@ def require_memory_verdict(facts: Facts, certificate: Certificate) -> None:
     )
     at_most(wait, stated.most_wait, "tracking.most_wait")
     at_most(steps, stated.settling_steps, "tracking.settling_steps")
+    require(stated.warm_up in (None, control.memory.warm_up), "tracking.warm_up is not that of the code")
     require(
         (certificate.verdict == "exponentially_stable") == is_stable,
         "the verdict is not the one that is proved",

@@ -7,12 +7,14 @@ inside the corridor and no clamp of the observer acted.
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
-from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts, require_same
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts, Nearest, require_same
 from nncodegen.trusted.checker.starts import MOST_MEMORY, MOST_STEPS, leaves
 from nncodegen.trusted.checker.words import require_tested_starts
 from nncodegen.trusted.formats.certificate import Certificate
@@ -28,14 +30,15 @@ from nncodegen.trusted.formats.memory_claims import (
 from nncodegen.trusted.formats.tape import Tape
 from nncodegen.trusted.plain_code import PlainCode
 from nncodegen.trusted.program.control import Control
-from nncodegen.trusted.rejection import Rejected, at, at_most, require, shaped, stop_if_late
+from nncodegen.trusted.rejection import Rejected, at, at_most, require, shaped
+from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.basin import MOST_CELLS, Basin, Grid
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.estimation import MOST_ESTIMATE_STEPS, Estimation
 from nncodegen.trusted.rigorous.memory_code import MemoryCode
 from nncodegen.trusted.rigorous.passage import Passage
 from nncodegen.trusted.rigorous.slabs import Slabs
-from nncodegen.trusted.shrinking import inner_rows, next_radius
+from nncodegen.trusted.shrinking import box_of, inner_rows, next_radius
 
 
 @dataclass(frozen=True)
@@ -148,8 +151,8 @@ class SwitchesReached(Reached):
         return f"From wherever the code takes a new reference, it does the same within {self.steps} steps."
 
 
-def _follow(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp]) -> None:
-    """The cells come in the order of their steps."""
+def _follow(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp], nearest: Nearest) -> None:
+    """The cells come in the order of their steps. `nearest` is widened by the corridor's first rows, the limits."""
     (sets, cuts), corridor = passage.begin(lower, upper), passage.corridor
     centers = passage.closed.dynamics.loop.x_eq + sets.center
 
@@ -161,8 +164,10 @@ def _follow(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp
 
     for step in range(steps[-1] + 1):
         stop_if_late()
-        holds = corridor.holds(passage.span(sets, cuts, step), step)
-        require_each(np.asarray(holds.all(axis=1)), f"may break a limit at step {step}")
+        span = passage.span(sets, cuts, step)
+        require_each(np.asarray(corridor.holds(span, step).all(axis=1)), f"may break a limit at step {step}")
+        if step > corridor.known:
+            nearest.add_states(span[1])
         if ending := np.count_nonzero(steps == step):
             require_each(passage.reach(sets[:ending]) <= 1, f"may not be in the terminal set at step {step}")
             sets, cuts = sets[ending:], cuts.of(slice(ending, None))
@@ -170,14 +175,17 @@ def _follow(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp
             stepped = passage.closed.step(sets)
             cause = f"may break an output's limit or fill a word at step {step}"
             require_each(np.asarray((stepped.joint <= 1).all(axis=1)), cause)
+            nearest.add_joint(stepped.joint)
             sets = stepped.successors
 
 
-def _most_steps(passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp]) -> int:
+def _most_steps(
+    passage: Passage, lower: Array, upper: Array, steps: NDArray[np.intp], nearest: Nearest
+) -> int:
     """Until the terminal set, once every cell is found to arrive after its steps."""
     require(len(steps) > 0, "no cell is followed")
     for batch in np.array_split(np.argsort(steps, kind="stable"), -(-len(steps) // passage.closed.batch)):
-        _follow(passage, lower[batch], upper[batch], steps[batch])
+        _follow(passage, lower[batch], upper[batch], steps[batch], nearest)
     return int(steps.max()) + (passage.basin.steps if passage.basin else 0)
 
 
@@ -191,11 +199,12 @@ def _passage(claim: Reaches, facts: Facts, source: Slabs, rows: Array, known: in
     )
 
 
-def _reached(
-    claim: Reaches, facts: Facts, source: Slabs, rows: Array, known: int = 0
-) -> tuple[Passage, Array, Array, int]:
-    """A leaf of no steps claims to lie outside the set."""
-    passage = _passage(claim, facts, source, rows, known)
+def _reached(claim: Reaches, facts: Facts, source: Slabs, rows: Array, known: int = 0) -> dict[str, Any]:
+    """The fields of `Reached`. A leaf of no steps claims to lie outside the set."""
+    passage, nearest = (
+        _passage(claim, facts, source, rows, known),
+        Nearest.of_nothing(facts[CodeKnown].code.plant),
+    )
     lower, upper, steps = (
         np.concatenate(part) for part in zip(*leaves(claim.generations, source.root), strict=True)
     )
@@ -204,7 +213,8 @@ def _reached(
         "a cell that is not followed may hold a state",
     )
     lower, upper, steps = lower[steps > 0], upper[steps > 0], steps[steps > 0]
-    return passage, lower, upper, _most_steps(passage, lower, upper, steps)
+    most = _most_steps(passage, lower, upper, steps, nearest)
+    return {"passage": passage, "lower": lower, "upper": upper, "steps": most, "nearest": nearest}
 
 
 def replay_terminal_set(claim: TerminalSetReturns, facts: Facts) -> Returns:
@@ -212,7 +222,7 @@ def replay_terminal_set(claim: TerminalSetReturns, facts: Facts) -> Returns:
     code = facts[CodeKnown].code
     rows = shaped(claim.rows, *code.errors.shape)
     require(facts.get(Terminal) is None, "the proof has two terminal sets")
-    return Returns(*_reached(claim, facts, code.terminal_set(rows), rows))
+    return Returns(**_reached(claim, facts, code.terminal_set(rows), rows))
 
 
 def replay_ball_invariant(claim: BallInvariant, facts: Facts) -> StaysInBall:
@@ -221,9 +231,17 @@ def replay_ball_invariant(claim: BallInvariant, facts: Facts) -> StaysInBall:
         raise Rejected("it is for a linear plant with no memory, and no other terminal set")
     factor = shaped(claim.factor, *code.errors.shape)
     at_most(next_radius(code, factor, 1.0), 1.0, "a successor, in radii of the ball")
-    rows = inner_rows(factor)
+    rows, limits = inner_rows(factor), code.plant.state_set
+    reach = (Ball(np.abs(limits.F)) @ box_of(factor, 1.0)).upper
+    nearest = Nearest(reach, np.ones(len(code.plant.joint_limits.g)))
     return StaysInBall(
-        Passage.of(code, code.terminal_set(rows), rows, 0), rows[:0], rows[:0], 0, code, factor
+        Passage.of(code, code.terminal_set(rows), rows, 0),
+        rows[:0],
+        rows[:0],
+        0,
+        code,
+        factor,
+        nearest=nearest,
     )
 
 
@@ -235,7 +253,10 @@ def replay_basin(claim: BasinReaches, facts: Facts) -> BasinReached:
     passage = _passage(claim, facts, source, facts[Terminal].passage.closed.metric)
     require(all((np.diff(edges) >= 0).all() for edges in grid.edges), "its cuts are out of order")
     require(math.prod(map(len, grid.edges)) <= MOST_CELLS, "its grid is too large")
-    basin = Basin(grid, np.zeros(math.prod(grid.counts), np.bool_), 0)
+    basin, nearest = (
+        Basin(grid, np.zeros(math.prod(grid.counts), np.bool_), 0),
+        Nearest.of_nothing(code.plant),
+    )
     for rank, packed in enumerate(claim.generations):
         with at(f"rank {rank}"):
             steps = Tape(packed).read("steps", len(basin.proved))
@@ -244,10 +265,12 @@ def replay_basin(claim: BasinReaches, facts: Facts) -> BasinReached:
             )
             places = np.flatnonzero(steps)
             most = _most_steps(
-                replace(passage, basin=basin), *grid.cells(places), steps[places].astype(np.intp)
+                replace(passage, basin=basin), *grid.cells(places), steps[places].astype(np.intp), nearest
             )
         basin = Basin(grid, basin.proved | (steps > 0), most)
-    return BasinReached(passage, *grid.cells(np.flatnonzero(basin.proved)), basin.steps, basin)
+    return BasinReached(
+        passage, *grid.cells(np.flatnonzero(basin.proved)), basin.steps, basin, nearest=nearest
+    )
 
 
 def replay_starts_reach(claim: StartsReach, facts: Facts) -> StartsReached:
@@ -255,7 +278,7 @@ def replay_starts_reach(claim: StartsReach, facts: Facts) -> StartsReached:
     require(code.starts_fit(), "a start breaks a limit, or is clamped")
     reached = _reached(claim, facts, code.start_set(), facts[Terminal].passage.closed.metric)
     require_tested_starts(facts.program)
-    return StartsReached(*reached, code.plant.start)
+    return StartsReached(**reached, start=code.plant.start)
 
 
 def replay_switches_reach(claim: SwitchesReach, facts: Facts) -> SwitchesReached:
@@ -271,4 +294,4 @@ def replay_switches_reach(claim: SwitchesReach, facts: Facts) -> SwitchesReached
     is_distinct = len(set(claim.basis)) == len(basis) == len(code.extension.errors)
     require(is_distinct and set(claim.basis) <= set(range(count)), "its basis is not one of distinct rows")
     rows, delay = facts[Terminal].passage.closed.metric, code.extension.tracking.delay
-    return SwitchesReached(*_reached(claim, facts, code.switch_set(error, basis), rows, delay))
+    return SwitchesReached(**_reached(claim, facts, code.switch_set(error, basis), rows, delay))

@@ -19,11 +19,12 @@ from nncodegen.trusted.rigorous.digits import downward
 
 @dataclass(frozen=True)
 class LimitsKept(Fact):
-    """`domain` contains V ≤ level."""
+    """`domain` contains V ≤ level. There, each limit's row F (x − x_eq) is at most `reach`."""
 
     level: float
     ellipsoid_level: float
     domain: Domain
+    reach: Array
 
     @property
     def sentence(self) -> str:
@@ -43,9 +44,10 @@ def replay_within_limits(claim: WithinLimits, facts: Facts) -> LimitsKept:
     left = inside_clearance(limits, loop.x_eq) - Ball(np.abs(limits.F)) @ loop.measurement_noise
     require(left.lower > 0, "the noise alone reaches one")
     rows = limits.F / left[:, None]
-    at_most(domain.reach(rows, claim.extent.multipliers), 1.0, "the share of a limit")
+    shares = domain.reach(rows, claim.extent.multipliers)
+    at_most(shares, 1.0, "the share of a limit")
     require_fit(cost.P, claim.ellipsoid_level, rows, "region.ellipsoid_level")
-    return LimitsKept(claim.level, claim.ellipsoid_level, domain)
+    return LimitsKept(claim.level, claim.ellipsoid_level, domain, (left * shares).upper)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from itertools import islice
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.checker.control_code import ControlChecked
 from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts
 from nncodegen.trusted.checker.passages import StaysInBall, Terminal
 from nncodegen.trusted.checker.resting import Rests
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import EquilibriaStable, Settling
-from nncodegen.trusted.rejection import Rejected, at_most, require, shaped, stop_if_late
+from nncodegen.trusted.rejection import Rejected, at_most, require, shaped
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.equilibria import LinearLoop, distances
 from nncodegen.trusted.rigorous.passage import MOST_SETTLING_STEPS, finer, followed

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array, ClosedLoop
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.checker.code_error import CodeBound
-from nncodegen.trusted.checker.facts import Fact, Facts, require_same
+from nncodegen.trusted.checker.facts import Fact, Facts, Nearest, require_same
 from nncodegen.trusted.checker.region import EllipsoidInside
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import StartsArrive
 from nncodegen.trusted.formats.tape import Tape
-from nncodegen.trusted.rejection import Rejected, at, require, shaped, stop_if_late
+from nncodegen.trusted.rejection import Rejected, at, require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.code_loop import CodeLoop
 from nncodegen.trusted.rigorous.corridor import Corridor, empty_tube, halves
@@ -79,10 +80,12 @@ def replay_starts_arrive(claim: StartsArrive, facts: Facts) -> Arrives:
     corridor = Corridor.of(loop, accepted, facts.controller.problem.output_rows, box)
 
     lower, upper, steps = (np.concatenate(part) for part in zip(*leaves(claim.generations, box), strict=True))
-    tube = empty_tube(steps.max(), corridor.shown)
+    tube, nearest = empty_tube(steps.max(), corridor.shown), Nearest.of_nothing(loop)
     for batch in np.array_split(np.argsort(steps, kind="stable"), -(-len(steps) // closed.batch)):
-        _follow(closed, corridor, lower[batch], upper[batch], steps[batch], tube)
-    return Arrives(loop, box, Ball(corridor.rows[: corridor.shown]) @ loop.x_eq + tube, len(steps))
+        _follow(closed, corridor, lower[batch], upper[batch], steps[batch], tube, nearest)
+    return Arrives(
+        loop, box, Ball(corridor.rows[: corridor.shown]) @ loop.x_eq + tube, len(steps), nearest=nearest
+    )
 
 
 def leaves(generations: Iterable[bytes], box: Array) -> Iterator[tuple[Array, Array, NDArray[np.intp]]]:
@@ -100,9 +103,15 @@ def leaves(generations: Iterable[bytes], box: Array) -> Iterator[tuple[Array, Ar
 
 
 def _follow(
-    closed: CodeLoop, corridor: Corridor, lower: Array, upper: Array, steps: NDArray[np.intp], tube: Array
+    closed: CodeLoop,
+    corridor: Corridor,
+    lower: Array,
+    upper: Array,
+    steps: NDArray[np.intp],
+    tube: Array,
+    nearest: Nearest,
 ) -> None:
-    """Widens `tube` to hold these cells, which come in the order of their steps."""
+    """Widens `tube` and `nearest` to hold these cells, which come in the order of their steps."""
     sets, centers = Enclosures.of_boxes(lower, upper), closed.dynamics.loop.x_eq + (lower + upper) / 2
 
     def require_each(holds: NDArray[np.bool_], cause: str) -> None:
@@ -116,6 +125,7 @@ def _follow(
         require_each(np.asarray(corridor.holds(span, step).all(axis=1)), f"may break a limit at step {step}")
         tube[0, step] = np.minimum(tube[0, step], span[0, :, : corridor.shown].min(axis=0))
         tube[1, step] = np.maximum(tube[1, step], span[1, :, : corridor.shown].max(axis=0))
+        nearest.add_states(sets.span(closed.dynamics.loop.state_set.F)[1])
         if ending := np.count_nonzero(steps == step):
             require_each(
                 sets[:ending].length(closed.metric) <= 1, f"may not have reached the region at step {step}"
@@ -126,4 +136,5 @@ def _follow(
             require_each(
                 np.asarray((stepped.joint <= 1).all(axis=1)), f"may break an output's limit at step {step}"
             )
+            nearest.add_joint(stepped.joint)
             sets = stepped.successors

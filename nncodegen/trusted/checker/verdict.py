@@ -84,6 +84,8 @@ def require_wording(program: Program, certificate: Certificate, edition: int) ->
     hashes = program.hashes()
     is_whole = edition_hashes(hashes, edition).keys() <= certificate.hashes.keys() <= hashes.keys()
     require(is_whole, f"its hashes are not those of the {', '.join(hashes)}")
+    if edition == EDITION or "linearised" in certificate.model_fields_set:
+        require_same(certificate.linearised, program.controller.problem.is_linearised, "linearised")
     if edition == EDITION:
         wanted = assumptions(program.controller.problem, certificate.tolerance)
         require(certificate.assumptions == wanted, "assumptions are not those that the proof makes")

@@ -177,6 +177,8 @@ class Tracked(Document):
     contraction: float | None
     """In the final box, each step of the loop in real arithmetic multiplies a norm of its error by at most this."""
     cells: int
+    warm_up: int | None = None
+    """After a reset, no reference but the first is taken until this step. None in older files."""
     taken_share: float | None = None
     """Of sampled changes of the reference in mid-move, the share that is taken at once."""
 
@@ -214,6 +216,19 @@ class Tolerance(Document):
     """Of each tracked output from its reference."""
 
 
+class Margin(Document):
+    """At every sampling instant, the signal stays at least `margin` inside this limit. Zero means that it may reach it.
+
+    No file stores this: the checker derives it from the proof.
+    """
+
+    signal: str
+    unit: str
+    side: str
+    limit: float
+    margin: float
+
+
 class CrossCheck(Document):
     """The worst-case error again, by the other engine."""
 
@@ -228,6 +243,8 @@ class Certificate(Document):
     verdict: Verdict
     summary: str
     """The verdict in plain words."""
+    linearised: bool = False
+    """The verdict is of the linearisation of the user's equations, and not of those."""
     route: RouteName | None
     norm: Norm
     region: Region

@@ -8,12 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import by_rows
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.code_loop import Rounding
 
 Stored = NDArray[Any]
 """Numbers as the generated code holds them."""
+WITHOUT_BLAS = 10
+"""How many times slower a product is in the code's own order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,8 @@ class StoredLayer(ABC):
 
     def __call__(self, values: Stored) -> Stored:
         """The outputs for each row of `values`, bit for bit as the generated code gives them."""
-        return np.asarray(np.clip(self.unclamped(values), self.lower, self.upper))
+        sums = by_rows(self.unclamped, values, WITHOUT_BLAS * self.weight.size)
+        return np.asarray(np.clip(sums, self.lower, self.upper))
 
     @abstractmethod
     def unclamped(self, values: Stored) -> Stored:

@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import product
 
 UNDERFLOW = 2.0**-400
 """More than all that underflow can lose in one operation, yet too large to make subnormals of its own."""
@@ -137,10 +138,10 @@ class Ball:
         other = Ball.of(other)
         terms = self.shape[-1]
         size = np.abs(other.mid)
-        spread = np.abs(self.mid) @ (other.radius + rounding(terms) * size)
+        spread = product(np.abs(self.mid), other.radius + rounding(terms) * size)
         if self.radius.any():
-            spread = spread + self.radius @ (size + other.radius)
-        return Ball(self.mid @ other.mid, inflated(spread, terms + 4))
+            spread = spread + product(self.radius, size + other.radius)
+        return Ball(product(self.mid, other.mid), inflated(spread, terms + 4))
 
     def __rmatmul__(self, other: ArrayLike) -> "Ball":
         return Ball(other) @ self

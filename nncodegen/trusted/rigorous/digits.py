@@ -25,6 +25,13 @@ def downward(value: float, digits: int = 3) -> str:
     return _text(value, digits, ROUND_FLOOR)
 
 
+def percent(share: float, digits: int = 3, rounding: str = ROUND_CEILING) -> str:
+    short = rounded(share + 0.0, digits, rounding).scaleb(2)
+    return (
+        "about 0%" if 0 < abs(share) < 1e-9 else f"{short:f}%" if abs(share) < 1e9 else f"{float(short):g}%"
+    )
+
+
 def exactly(value: float) -> str:
     """The shortest decimal of a double stands for it, as in a problem file."""
     return _text(value + 0.0, MOST_DIGITS, ROUND_FLOOR)

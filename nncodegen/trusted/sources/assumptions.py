@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from nncodegen.model import Problem
 from nncodegen.trusted.formats.certificate import Tolerance
-from nncodegen.trusted.rigorous.digits import upward
+from nncodegen.trusted.rigorous.digits import exactly, upward
 
 _TRUST = (
     "The target's compiler and arithmetic follow the C standard, and IEEE 754 with rounding to nearest for "
@@ -96,7 +96,6 @@ def _with_uncertainty(problem: Problem) -> list[str]:
         step += " plus the stated process disturbance" * bool(problem.process_disturbance.any())
         plant = [f"Each step of the plant is {step}. Their numbers are taken as double-precision ones."]
         plant += ["Each parameter is constant, anywhere in its range."] * bool(model.ranges)
-        plant += ["The limits are proved at the sampling instants, and not between them."] * model.continuous
     return [
         *plant,
         _measured("The whole state is", problem.measurement_noise),
@@ -109,4 +108,13 @@ def _with_uncertainty(problem: Problem) -> list[str]:
 def assumptions(problem: Problem, tolerance: Tolerance | None) -> list[str]:
     own = _with_memory if problem.tracking else _with_uncertainty if problem.is_uncertain else _with_region
     ends = [within(problem, tolerance.states + tolerance.outputs)] if tolerance else []
-    return [*own(problem), *(f"An end with {end} counts as the equilibrium." for end in ends), *_TRUST]
+    period = f"every {exactly(problem.dt)} s" if problem.dt else "once in each step of the plant"
+    sampled = (
+        f"The code runs {period}. The limits are proved at those sampling instants, and not between them."
+    )
+    return [
+        *own(problem),
+        sampled,
+        *(f"An end with {end} counts as the equilibrium." for end in ends),
+        *_TRUST,
+    ]

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from pyscipopt import LP
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import product
 from nncodegen.verify.query import Budget
 
 LP_MARGIN = 1e-6
@@ -47,7 +48,7 @@ class Rows:
         return self + (-other if isinstance(other, Rows) else -np.asarray(other))
 
     def __rmatmul__(self, matrix: Array) -> "Rows":
-        return Rows(matrix @ self.terms)
+        return Rows(product(matrix, self.terms))
 
     def __getitem__(self, index: ArrayLike) -> "Rows":
         return Rows(self.terms[np.asarray(index)])

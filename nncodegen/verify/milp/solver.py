@@ -1,11 +1,13 @@
 """Hands a program to SCIP."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
 from pyscipopt import SCIP_PARAMSETTING, Model, quicksum
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
 from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 
 FEASIBILITY = 1e-7
@@ -25,7 +27,7 @@ class Solver:
             {
                 "limits/gap": gap,
                 "numerics/feastol": FEASIBILITY,
-                "misc/catchctrlc": True,
+                "misc/catchctrlc": False,
                 "branching/pscost/priority": 100_000,
                 "presolving/maxrestarts": 0,
                 "presolving/donotmultaggr": True,
@@ -51,6 +53,7 @@ class Solver:
             model.addCons(quicksum(self._sum(row) ** 2 for row in rows.terms) <= 1)
 
     def _sum(self, row: Array) -> Any:
+        stop_if_late()
         return quicksum(float(row[1 + j]) * self.variables[j] for j in np.flatnonzero(row[1:])) + float(
             row[0]
         )
@@ -62,10 +65,8 @@ class Solver:
         model.setObjective(self._sum(objective.terms[0]), "maximize")
         model.setObjlimit(enough)
         model.setParam("limits/time", min(seconds, 1e20))
-        model.optimize()
+        _optimise(model)
         status = model.getStatus()
-        if status == "userinterrupt":
-            raise KeyboardInterrupt
         self.nodes += model.getNTotalNodes()
         solution = np.array([model.getBestSol()[v] for v in self.variables]) if model.getNSols() else None
         if status == "infeasible":  # nothing exceeds the limit
@@ -73,6 +74,17 @@ class Solver:
         dual, finished = model.getDualbound(), status in ("optimal", "gaplimit")
         known = (finished or status == "timelimit") and not model.isInfinity(abs(dual))
         return max(enough, dual) if known else np.inf, solution, finished
+
+
+def _optimise(model: Any) -> None:
+    """In a thread of its own, since Python heeds a signal only between calls in its main thread."""
+    with ThreadPoolExecutor(1) as thread:
+        solving = thread.submit(model.optimizeNogil)
+        try:
+            solving.result()
+        finally:
+            while not wait([solving], 0.01).done:
+                model.interruptSolve()
 
 
 def _finite(limit: float) -> float | None:

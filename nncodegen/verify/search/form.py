@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import product
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
 
 
@@ -57,7 +58,7 @@ class Form:
     def mapped(self, matrix: Ball | Array, constant: Ball | ArrayLike = 0.0) -> "Form":
         """Encloses matrix · self + constant. Both may be shared or differ from cell to cell."""
         matrix, constant = Ball.of(matrix), Ball.of(constant)
-        terms = matrix.mid @ self.terms
+        terms = product(matrix.mid, self.terms)
         terms[..., 0] += constant.mid
         lost = rounding(self.rows + 1)
         radius = _times(np.abs(matrix.mid), self.radius + lost * self.size)

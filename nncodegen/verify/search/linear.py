@@ -11,7 +11,7 @@ from nncodegen.verify.search.cells import Cells
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.examining import Finding
 from nncodegen.verify.search.lagrangian import lagrangian_bound
-from nncodegen.verify.search.maps import Map
+from nncodegen.verify.search.maps import Chain, Map, Product
 from nncodegen.verify.search.relaxation import Relaxation
 from nncodegen.verify.search.splitting import split_along
 
@@ -24,19 +24,20 @@ def norm_rows(size: int, norm: Norm) -> Array:
 
 
 class Linear:
-    """The rows of matrix · signals(x − center)."""
+    """The rows of matrix · signals(x − center). In place of the identity, `matrix` may be the number of signals."""
 
-    def __init__(self, signals: Map, matrix: Ball | Array) -> None:
-        self.signals = signals
-        self.matrix = Ball.of(matrix)
-        self.rows = self.matrix.shape[0]
+    def __init__(self, signals: Map, matrix: Ball | Array | int) -> None:
+        if isinstance(matrix, int):
+            self.signals, self.rows = signals, matrix
+        else:
+            self.signals, self.rows = Chain(signals, Product(matrix)), matrix.shape[0]
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
-        return self.signals(y @ domain.shape.T) @ self.matrix.mid.T
+        return self.signals(y @ domain.shape.T)
 
     def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
         cells = relaxation.cells
-        form = self.signals.enclose(relaxation, relaxation.point(domain.shape)).mapped(self.matrix)
+        form = self.signals.enclose(relaxation, relaxation.point(domain.shape))
         wanted = (cells.bound > threshold) & ~relaxation.empty[:, None]
         relaxation.notes.add("rows", wanted)
         cell, row = np.nonzero(wanted)

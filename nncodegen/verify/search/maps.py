@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from nncodegen.model import Array, Controller, LinearSystem, Network
+from nncodegen.model.cutoff import product
 from nncodegen.trusted.rigorous.affine import Affine
-from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball, rounding
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.local_law import LocalLaw, projection_qp
 from nncodegen.verify.search.relaxation import Relaxation
@@ -38,8 +39,8 @@ class Probes:
     def __call__(self, x: Array) -> Array:
         read, values = self.center + x, []
         for layer, probe in zip(self.network.layers, self.probes, strict=True):
-            values.append(read @ probe.weight.mid.T + probe.bias.mid)
-            read = np.maximum(read @ layer.weight.T + layer.bias, 0.0)
+            values.append(product(read, probe.weight.mid.T) + probe.bias.mid)
+            read = np.maximum(product(read, layer.weight.T) + layer.bias, 0.0)
         return np.hstack(values)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
@@ -94,6 +95,21 @@ class Beside:
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
         return Form.stack([x, *(each.enclose(relaxation, x) for each in self.maps)])
+
+
+class BothSigns:
+    """A map and its negative, as `Product` with (I, −I) would give them, but with no matrix of that size."""
+
+    def __init__(self, signals: Map) -> None:
+        self.signals = signals
+
+    def __call__(self, x: Array) -> Array:
+        return np.hstack([values := self.signals(x), -values])
+
+    def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        form = self.signals.enclose(relaxation, x)
+        form = form.widened(rounding(2 * form.rows + form.width + 8) * (form.size + form.radius))
+        return Form.stack([form, Form(-form.terms, form.radius)])
 
 
 class Chain:

@@ -14,8 +14,8 @@ from nncodegen.verify.query import UNLIMITED, Budget
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.gain import Perturbation
 from nncodegen.verify.search.goal import Goal, Maxima
-from nncodegen.verify.search.linear import Linear, norm_rows
-from nncodegen.verify.search.maps import Probes
+from nncodegen.verify.search.linear import Linear
+from nncodegen.verify.search.maps import BothSigns, Probes
 from nncodegen.verify.search.patterns import stages_of
 from nncodegen.verify.search.tree import maximise, maximise_with_proof
 
@@ -34,7 +34,7 @@ def _search(
 ) -> tuple[Linear, Domain, Goal, Budget]:
     own = [Affine(Ball(layer.weight), Ball(layer.bias)) for layer in network.layers]
     units = sum(network.hidden) + network.outputs
-    objective = Linear(Probes(network, domain.center, probes or own), norm_rows(units, "inf"))
+    objective = Linear(BothSigns(Probes(network, domain.center, probes or own)), 2 * units)
     return (
         objective,
         domain,

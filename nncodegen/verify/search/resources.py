@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nncodegen.model import InputError
+from nncodegen.model.keywords import with_typed_arguments
 from nncodegen.verify.search.checkpoint import prepared_folder
 from nncodegen.verify.search.cluster import cluster
 from nncodegen.verify.search.workers import Workers, cores, local_workers
@@ -27,6 +28,7 @@ def current() -> Resources:
     return _CHOSEN.get() or Resources(local_workers(cores(), os.getpid()))
 
 
+@with_typed_arguments
 @contextmanager
 def computing(
     jobs: int | None = None, dask: Any = None, checkpoint: str | os.PathLike[str] | None = None
@@ -38,7 +40,7 @@ def computing(
         dask: A Dask scheduler's address, a `distributed.Client`, or "local" for a cluster of `jobs` workers.
         checkpoint: A folder in which searches save their progress, and from which they resume.
     """
-    if jobs is not None and not (isinstance(jobs, int) and 1 <= jobs <= 1024):
+    if jobs is not None and not 1 <= jobs <= 1024:
         raise InputError("jobs", f"it must be a whole number from 1 to 1024, not {jobs}")
     chosen = current()
     if checkpoint is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.model.cutoff import CutOff
 from nncodegen.numerics.threads import one_thread
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.verify.query import Budget
@@ -76,6 +77,9 @@ def _grow(tree: Tree, examiner: Examiner, budget: Budget, workers: Workers, chec
             checkpoint.save_if_due(tree)
             if budget.listener is not None:
                 budget.report(tree.found.nodes, float(tree.found.lower.max()), float(tree.upper.max()))
+    except CutOff:  # the tasks that are out keep their bounds
+        if not (whole and tree.found.nodes):
+            raise
     finally:
         for each in pending:
             each.cancel()

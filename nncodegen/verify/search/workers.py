@@ -18,6 +18,8 @@ from functools import cache, cached_property, lru_cache
 from queue import Empty, SimpleQueue
 from typing import IO, Any, NamedTuple, Protocol, TypeAlias
 
+from nncodegen.model.cutoff import CutOff, cut_off_at, cutoff_moment
+
 WINDOW = 6
 """Tasks that are out at once. It is the same for up to four workers, and so is the result, to the last bit."""
 BUSY_SECONDS = 0.25
@@ -79,8 +81,13 @@ def serve() -> None:
     outcomes, sys.stdout = sys.stdout.buffer, sys.stderr
     _send(outcomes, "ready")
     while True:
-        examiner, task = pickle.load(sys.stdin.buffer)
-        _send(outcomes, unpickled(examiner)(task))
+        examiner, task, moment = pickle.load(sys.stdin.buffer)
+        try:
+            with cut_off_at(moment):
+                outcome = unpickled(examiner)(task)
+        except CutOff as late:
+            outcome = late
+        _send(outcomes, outcome)
 
 
 class _Process:
@@ -98,7 +105,7 @@ class _Process:
         atexit.register(self.stop)
 
     def run(self, job: Job, task: Task) -> Outcome:
-        _send(self.tasks, (job.pickled, task))
+        _send(self.tasks, (job.pickled, task, cutoff_moment()))
         outcome: Outcome = pickle.load(self.outcomes)
         return outcome
 
@@ -122,7 +129,7 @@ class Cores:
             threading.Thread(target=self._hire, daemon=True).start()
         if alone or self.count == 1:
             return Pending(lambda: self._run_here(job, task))
-        future = self.threads.submit(self._run, job, task)
+        future = self.threads.submit(self._run_until, cutoff_moment(), job, task)
         return Pending(future.result, future.cancel)
 
     def _hire(self) -> None:
@@ -130,6 +137,10 @@ class Cores:
             process = _Process()
             pickle.load(process.outcomes)
             self.idle.put(process)
+
+    def _run_until(self, moment: float, job: Job, task: Task) -> Outcome:
+        with cut_off_at(moment):
+            return self._run(job, task)
 
     def _run(self, job: Job, task: Task) -> Outcome:
         with suppress(Empty):
@@ -140,6 +151,8 @@ class Cores:
                 process.stop()
             else:
                 self.idle.put(process)
+                if isinstance(outcome, CutOff):
+                    raise outcome
                 return outcome
         return self._run_here(job, task)
 

@@ -17,6 +17,13 @@
 #define CART_REFERENCES 1
 #define CART_INPUTS 1
 
+/* The sampling period, in seconds. The proof holds for no other, and for the sampling instants only. */
+#define CART_PERIOD 0.2
+
+/* The limits on each input's change in one period, in real units. The code keeps them. */
+#define CART_DU_MIN_0 (-4.0)
+#define CART_DU_MAX_0 0.8
+
 #define CART_PROBLEM_SHA256 "148760d36a821f788ad7864dc6274711cec7147b67c3f6fd5faa8195724fda6e"
 #define CART_NETWORK_SHA256 "87cc9995d2cea03abba3e4dc68d0d9c3838bc6be2e52d4d5e169f38b4f042cc6"
 #define CART_PROGRAM_SHA256 "d71f86141daacffee6f9d4fb7e9222a83e7312ad7ffb54c722824000f3c63072"

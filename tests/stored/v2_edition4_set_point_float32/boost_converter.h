@@ -14,6 +14,9 @@
 #define BOOST_CONVERTER_STATES 2
 #define BOOST_CONVERTER_INPUTS 1
 
+/* The sampling period, in seconds. The proof holds for no other, and for the sampling instants only. */
+#define BOOST_CONVERTER_PERIOD 2e-05
+
 #define BOOST_CONVERTER_PROBLEM_SHA256 "bdee6fbb1a31ef060a198275de2568f7859b1d1eb9767f9a33d39db22d53b860"
 #define BOOST_CONVERTER_NETWORK_SHA256 "284dd94e21b71ab4dff716c276bebbfc24ee8acc989f47b404156690d5d95491"
 #define BOOST_CONVERTER_PROGRAM_SHA256 "efc3431ba10b6fcbc7d82324510657296d51318675039a919120fcd800d6afc8"

@@ -1,0 +1,61 @@
+"""Limits in the user's names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.model.arrays import Array
+from nncodegen.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Limit:
+    """sign · signal ≤ sign · bound, where the signal has this name and unit."""
+
+    name: str
+    unit: str
+    sign: int
+    bound: float
+
+    @property
+    def side(self) -> str:
+        return "upper" if self.sign > 0 else "lower"
+
+
+def combination(row: Array, names: Sequence[str]) -> str:
+    """Such as "position - 0.5 speed"."""
+    terms = [
+        ("- " if weight < 0 else "+ ") + (name if abs(weight) == 1 else f"{abs(weight):.6g} {name}")
+        for weight, name in zip(row, names, strict=True)
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def limit_of(
+    row: Array, bound: float, names: Sequence[str], units: Sequence[str] = (), outputs: Array | None = None
+) -> Limit:
+    """Of row · z ≤ bound. The labels are those of z's entries, and then of the rows of `outputs`."""
+    signals = np.vstack([np.eye(len(row)), *([] if outputs is None else [outputs])])
+    for place, signal in enumerate(signals):
+        for sign in (1, -1):
+            if np.array_equal(sign * signal, row):
+                return Limit(names[place], units[place] if units else "", sign, sign * bound + 0.0)
+    return Limit(combination(row, names[: len(row)]), "", 1, bound)
+
+
+def named_limits(problem: Problem) -> list[Limit]:
+    """Each row of the state limits, and then of those on states and inputs together."""
+    names, units = problem.state_names + problem.output_names, problem.state_units + problem.output_units
+    states, joint = problem.plant.state_set, problem.plant.joint_limits
+    found = [
+        limit_of(row, bound, names, units, problem.output_rows)
+        for row, bound in zip(states.F, states.g, strict=True)
+    ]
+    for place, (row, bound) in enumerate(zip(joint.F, joint.g, strict=True)):
+        terms = combination(row, problem.state_names + problem.input_names)
+        found.append(
+            Limit(f"{problem.joint_names[place]} ({terms})" if problem.joint_names else terms, "", 1, bound)
+        )
+    return found

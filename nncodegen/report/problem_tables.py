@@ -1,0 +1,59 @@
+"""The user's problem as tables with names on their rows and columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nncodegen.model import Array, Problem
+
+
+class Table(NamedTuple):
+    title: str
+    rows: Sequence[str]
+    columns: Sequence[str]
+    values: Array
+
+
+def _weight(title: str, names: Sequence[str], matrix: Array) -> Table:
+    diagonal = np.diag(matrix)
+    if np.array_equal(np.diag(diagonal), matrix):
+        return Table(title, ["diagonal"], names, diagonal[None])
+    return Table(title, names, names, matrix)
+
+
+def plant_tables(problem: Problem, continuous: Array | None) -> list[Table]:
+    """`continuous` is [A B] as the user gave it, with any states that may drift."""
+    states, inputs, tracking = problem.state_names, problem.input_names, problem.tracking
+    found = []
+    if continuous is not None:
+        names = list(
+            problem.drift.widened(np.array(states, object), problem.drift.names) if problem.drift else states
+        )
+        found.append(Table("[A B] as given, in continuous time", names, [*names, *inputs], continuous))
+    whose = "of the MPC's model" if problem.is_uncertain else "as proved"
+    origin = ", by zero-order hold" if continuous is not None else ", linearised" if problem.nonlinear else ""
+    matrices = np.hstack([problem.plant.A, problem.plant.B])
+    found.append(Table(f"[A B] {whose}, in discrete time{origin}", states, states + inputs, matrices))
+    if problem.C is not None:
+        found.append(Table("C, the outputs", problem.output_names, states, problem.C))
+    if tracking and not tracking.measures_states:
+        sensed = np.column_stack([tracking.sensors, tracking.noise])
+        found.append(Table("The sensors", tracking.sensor_names, [*states, "± noise"], sensed))
+    if tracking and problem.is_disturbed:
+        sizes = np.array([problem.process_disturbance, problem.measurement_noise])
+        found.append(Table("Half-widths", ["disturbance in a step", "noise"], states, sizes))
+    return found
+
+
+def weight_tables(problem: Problem) -> list[Table]:
+    """Any weight on the outputs is part of Q, R and N."""
+    states, inputs, tracking = problem.state_names, problem.input_names, problem.tracking
+    found = [_weight("Q, on the states", states, problem.Q), _weight("R, on the inputs", inputs, problem.R)]
+    if problem.cross_weight is not None:
+        found.append(Table("N, on both", states, inputs, problem.cross_weight))
+    if tracking and tracking.change_weight.any():
+        found.append(_weight("Rdu, on the inputs' changes", inputs, tracking.change_weight))
+    if problem.terminal_weight is not None and problem.terminal_weight.any():
+        found.append(_weight("The terminal weight", states, problem.terminal_weight))
+    return found
