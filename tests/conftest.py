@@ -1,4 +1,5 @@
 import hashlib
+import inspect
 import json
 import os
 import pickle
@@ -43,10 +44,17 @@ def figures_only_where_they_are_read(request, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def each_replay_once():
+def known_facts():
+    return {}
+
+
+@pytest.fixture
+def each_replay_once(request, known_facts, monkeypatch):
     """For modules that check many forgeries of one folder. A claim's replay depends on the model, on that claim and on
     those before it. Where all those bytes are as in an earlier check, its fact is taken from there."""
-    keys, known, read = {}, {}, check.read_claims
+    if "monkeypatch" in inspect.signature(request.function).parameters:  # it may change the checker itself
+        return
+    keys, known, read = {}, known_facts, check.read_claims
 
     def keyed(archive, certificate):
         claims, stored = read(archive, certificate), json.loads(archive.read("argument.json"))
@@ -69,11 +77,9 @@ def each_replay_once():
 
         return replay_once
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(check, "read_claims", keyed)
-        for kind, (place, replay) in argument.REPLAYS.items():
-            patch.setitem(argument.REPLAYS, kind, (place, remembering(replay)))
-        yield
+    monkeypatch.setattr(check, "read_claims", keyed)
+    for kind, (place, replay) in argument.REPLAYS.items():
+        monkeypatch.setitem(argument.REPLAYS, kind, (place, remembering(replay)))
 
 
 @pytest.fixture(scope="session")

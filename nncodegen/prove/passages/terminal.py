@@ -183,7 +183,8 @@ def terminal_set(
         for destination, follower in tries:
             root = follower.passage.source.root
             if budget.proceed() and follower((root[:1], root[1:])).steps[0] > 0:
-                return destination, follow(follower, budget)
+                returning = follow(follower, budget)  # the time may have run out since
+                return (destination, returning) if returning.found.is_complete else None
         if not budget.remaining:
             return None
         halved += tries[max(0, len(tries) - 2) :: -3][:HALVED_TRIES]

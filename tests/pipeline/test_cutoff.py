@@ -1,14 +1,17 @@
-"""A time limit stops the work on a large network. `benchmarks/time_limits.py` has the times."""
+"""A time limit stops the work at any point, on a large network too. `benchmarks/time_limits.py` has the times."""
 
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
 from built_folders import subject
 from plants import damped, random_network
+from uncertain_plants import CASES, law
 
 import nncodegen
 from nncodegen.model import Controller, Layer, Network, cutoff
+from nncodegen.prove.passages import terminal
 from nncodegen.trusted.rigorous.ball import Ball
 
 
@@ -25,9 +28,9 @@ def test_a_product_in_parts_is_the_product_and_can_be_stopped(shapes, monkeypatc
 
 def test_every_run_of_a_network_or_of_its_code_heeds_the_cutoff():
     program = subject()[1]
-    for law in (program.controller, lambda x: program.evaluate(program.encode(x))):
+    for run in (program.controller, lambda x: program.evaluate(program.encode(x))):
         with cutoff.cut_off_at(0.0), pytest.raises(cutoff.CutOff):
-            law(np.zeros((1, 2)))
+            run(np.zeros((1, 2)))
 
 
 def test_a_bound_that_is_stopped_on_its_first_cell_claims_nothing(monkeypatch):
@@ -53,3 +56,11 @@ def test_the_shift_is_exact(spread):
         ]
         values = [max(each, 0) for each in sums]
     assert Controller(problem, Network(tuple(layers))).exact_preactivations[-1] == tuple(sums)
+
+
+def test_time_that_ends_as_the_terminal_set_is_found_certifies_nothing(monkeypatch):
+    follow = terminal.follow
+    monkeypatch.setattr(
+        terminal, "follow", lambda follower, budget: follow(follower, replace(budget, deadline=0.0))
+    )
+    assert not nncodegen.certify(CASES["pendulum"], law(CASES["pendulum"])).certified
