@@ -36,15 +36,20 @@ def stated_rows() -> dict[str, dict[str, str]]:
     return found
 
 
+def worst(cell: str) -> float:
+    """A cell has one figure, or the range that different processors gave."""
+    return float(cell.split()[-1].rstrip("%"))
+
+
 def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
     if not (output.ok and output.training and output.harness and output.certificate.verdict == VERDICT):
         return [f"it is {output.certificate.verdict}{'' if output.ok else ', and no code was written'}"]
     neurons = sum(output.training.chosen.hidden)
     found = [f"{neurons} neurons, and the manual has {stated['Neurons']}"] * (
-        neurons > int(stated["Neurons"])
+        neurons > worst(stated["Neurons"])
     )
     for column in COSTS.keys() & stated.keys():
-        cost, allowed = getattr(output.harness, COSTS[column]).mean, float(stated[column].rstrip("%")) / 100
+        cost, allowed = getattr(output.harness, COSTS[column]).mean, worst(stated[column]) / 100
         if cost is None or cost > allowed + max(COST_POINTS, COST_SHARE * allowed):
             shown = "unknown" if cost is None else f"{cost:.1%}"
             found.append(f"{column.lower()}: {shown}, and the manual has {stated[column]}")

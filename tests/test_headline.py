@@ -23,5 +23,5 @@ def test_it_is_no_worse_than_the_manual_says(case, tool):
 
 def test_a_manual_that_promises_more_is_caught(tool):
     tool("cc")
-    faults = HEADLINE["measured"]("cart", ROWS["cart"] | {"Neurons": "2", "Extra cost": "-1.0%"})[1]
-    assert len(faults) == 2 and "the manual has 2" in faults[0] and "the manual has -1.0%" in faults[1]
+    faults = HEADLINE["measured"]("cart", ROWS["cart"] | {"Neurons": "1 to 2", "Extra cost": "-1.0%"})[1]
+    assert len(faults) == 2 and "the manual has 1 to 2" in faults[0] and "the manual has -1.0%" in faults[1]
