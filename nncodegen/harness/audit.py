@@ -86,7 +86,7 @@ class Audit:
         self._problem = program.controller.problem
         self._calls: list[tuple[Array, Stored, Stored, NDArray[np.int32]]] = []
         self._visited: list[tuple[Array, NDArray[np.bool_]]] = []
-        self._checked = 0
+        self._checked, self._chunk = 0, chunk_for(program)
 
     def law(self, measured: Array) -> Array:
         """The device's input for each real state of a closed loop."""
@@ -98,7 +98,7 @@ class Audit:
 
     def observe(self, states: Array, on_the_way: bool = False) -> None:
         """Takes note of the true states of a closed loop. Those `on_the_way` from a start are not yet in the region."""
-        if self.evaluations - self._checked >= chunk_for(self._program):
+        if self.evaluations - self._checked >= self._chunk:
             self._catch_up()
         self._visited.append((states, np.full(len(states), on_the_way)))
 

@@ -96,13 +96,12 @@ def _wait(process: "subprocess.Popen[str]", budget: Budget) -> tuple[str, str]:
 def run_compiler(command: Sequence[str], folder: Path | None = None, budget: Budget = UNLIMITED) -> str:
     """Runs a compiler in a folder and returns what it printed."""
     pipe = subprocess.PIPE
+    scratch = {"TMPDIR": str(folder.absolute())} if folder else {}  # a killed compiler leaves its files
     try:
         with subprocess.Popen(
             command,
             cwd=folder,
-            env=os.environ | {"TMPDIR": str(folder.absolute())}
-            if folder
-            else None,  # a killed compiler leaves files
+            env=os.environ | scratch,
             stdin=subprocess.DEVNULL,
             stdout=pipe,
             stderr=pipe,

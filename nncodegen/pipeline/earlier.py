@@ -25,11 +25,7 @@ SAME_LEVEL, SAME_BOX = 0.99, 1.5
 def _is_refuted(results: Results) -> bool:
     """Whether more time could not have helped."""
     certificate = results.proof.certificate
-    if (
-        certificate.start
-        and certificate.start.shortfall
-        and certificate.start.shortfall.cause == "infeasible"
-    ):
+    if certificate.has_lost_start:
         return True
     has_witness = certificate.failure is not None and certificate.failure.witness is not None
     return results.training is None and (has_witness or certificate.certified)

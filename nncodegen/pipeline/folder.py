@@ -33,10 +33,8 @@ def check_writable(folder: Path, names: Collection[str], inputs: Iterable[Path] 
             raise InputError("output", "this input would be replaced; copy it out of the folder", str(path))
 
 
-def _unused_name(path: Path) -> Path:
-    """The path, or the same with the first number after it that is free."""
-    names = (path.with_name(f"{path.name}{number or ''}") for number in count())
-    return next(name for name in names if not os.path.lexists(name))
+def _first_unused(paths: Iterable[Path]) -> Path:
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def write_files(
@@ -63,8 +61,8 @@ def _keeping(network: bytes | None, staging: Path) -> Moves:
         return []
     (staging / LAST_NETWORK).write_bytes(network)
     older = (path.with_stem(f"{path.stem}-{number}") for number in count(1))
-    aside = [(path, next(name for name in older if not os.path.lexists(name)))]
-    return [*(aside if os.path.lexists(path) else []), (staging / LAST_NETWORK, path)]
+    aside = [(path, _first_unused(older))] if os.path.lexists(path) else []
+    return [*aside, (staging / LAST_NETWORK, path)]
 
 
 def replace_contents(
@@ -90,7 +88,11 @@ def replace_contents(
     leaving = [name for name in leaving if os.path.lexists(folder / name)]
     try:
         edited = earlier.changed(folder) if earlier else []
-        kept = {name: _unused_name(folder / f"{name}.edited") for name in leaving if name in edited}
+        kept = {
+            name: _first_unused(folder / f"{name}.edited{number or ''}" for number in count())
+            for name in leaving
+            if name in edited
+        }
         folder.mkdir(parents=True, exist_ok=True)
         with staging_in(folder) as staging:
             old, new = staging / "old", staging / "new"

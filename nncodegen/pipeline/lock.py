@@ -42,9 +42,8 @@ def _take(folder: Path, stack: ExitStack) -> None:
             stack.callback(_remove, path)
     while True:
         folder.mkdir(parents=True, exist_ok=True)
-        with suppress(
-            FileNotFoundError
-        ):  # a run that has just ended may have removed the file, or the folder
+        # A run that has just ended may have removed the file, or the folder.
+        with suppress(FileNotFoundError):
             descriptor = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
             stack.callback(os.close, descriptor)
             if _is_taken(descriptor):

@@ -47,12 +47,10 @@ def unsampled(problem: Problem) -> TimeLimitError:
 
 def blaming_the_cut(proof: Proof, problem: Problem, stop: Stop) -> Proof:
     """The faults of a network whose design was cut short say nothing of the user's problem."""
-    certificate, start = proof.certificate, proof.certificate.start
+    certificate = proof.certificate
     if certificate.certified or certificate.failure is None or stop not in ("time_limit", "interrupted"):
         return proof
-    if certificate.failure.condition in _NOT_THE_NETWORK or (
-        start and start.shortfall and start.shortfall.cause == "infeasible"
-    ):
+    if certificate.failure.condition in _NOT_THE_NETWORK or certificate.has_lost_start:
         return proof
     condition, advice = (
         ("time limit", _quicker(problem))

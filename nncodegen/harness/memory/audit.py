@@ -25,6 +25,7 @@ class MemoryAudit:
             control.program,
         )
         self.evaluations, self.largest_rounding_error, self._checked = 0, 0.0, 0
+        self._chunk = chunk_for(self.program)
         self.bits = Tally(
             "bit_exact", "Every input, status and word of the memory equals the certified model's"
         )
@@ -40,7 +41,7 @@ class MemoryAudit:
 
     def step(self, calls: Stored) -> tuple[Stored, NDArray[np.int32]]:
         """For calls of a closed loop."""
-        if self.evaluations - self._checked >= chunk_for(self.program):
+        if self.evaluations - self._checked >= self._chunk:
             self._catch_up()
         results, status = self.device.step(calls)
         self._calls.append((calls, results, status))

@@ -9,7 +9,7 @@ from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.region import LimitsKept
 from nncodegen.trusted.formats.certificate import Certificate, Margin
 from nncodegen.trusted.rigorous.affine import between
-from nncodegen.trusted.rigorous.ball import Ball, round_up
+from nncodegen.trusted.rigorous.ball import Ball, upper_root
 from nncodegen.trusted.rigorous.limits import clearance
 from nncodegen.trusted.rigorous.matrices import inverse, squared_lengths
 
@@ -18,7 +18,7 @@ def _on_region(facts: Facts, level: float) -> Array:
     """V ≤ level lies in ½ xᵀPx ≤ outer, where a row f is at most √(2 outer · fᵀP⁻¹f), and in the largest level set."""
     cost, rows = facts[Lyapunov].cost, Ball(facts.loop.state_set.F)
     squares = squared_lengths(rows, inverse(Ball(cost.P))) * (2 * cost.outer(level))
-    return np.asarray(np.fmin(round_up(np.sqrt(squares.upper)), facts[LimitsKept].reach))
+    return np.asarray(np.fmin(upper_root(squares.upper), facts[LimitsKept].reach))
 
 
 def margins(facts: Facts, certificate: Certificate) -> list[Margin]:

@@ -284,6 +284,11 @@ class Certificate(Document):
         return self.verdict != "not_certified"
 
     @property
+    def has_lost_start(self) -> bool:
+        """Whether no controller at all could keep the limits from some start."""
+        return bool(self.start and self.start.shortfall and self.start.shortfall.cause == "infeasible")
+
+    @property
     def witnesses(self) -> Matrix:
         """Every witness state of the proof. Not all lie in the region."""
         found = [condition.witness for condition in self.conditions]
