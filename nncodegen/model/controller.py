@@ -20,6 +20,8 @@ Law = Callable[[Array], Array]
 
 def _as_integers(values: Array) -> tuple[NDArray[np.object_], int]:
     """Python's integers, and the power of two that they are over. Sums of fractions would take far longer."""
+    if not np.isfinite(values).all():
+        raise ValueError("a weight or the set point is not finite")
     fractions, exponents = np.frexp(values)
     least = int(exponents.min(initial=0))
     whole = np.ldexp(fractions, 53).astype(np.int64).astype(object)

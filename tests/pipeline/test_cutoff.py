@@ -64,3 +64,9 @@ def test_time_that_ends_as_the_terminal_set_is_found_certifies_nothing(monkeypat
         terminal, "follow", lambda follower, budget: follow(follower, replace(budget, deadline=0.0))
     )
     assert not nncodegen.certify(CASES["pendulum"], law(CASES["pendulum"])).certified
+
+
+@pytest.mark.parametrize("bias", [np.nan, np.inf])
+def test_a_network_that_is_not_finite_has_no_shift(bias):
+    with pytest.raises(ValueError, match="not finite"):
+        Controller(damped(), Network((Layer([[1.0, 1.0]], [bias]),))).exact_shift  # noqa: B018

@@ -4,7 +4,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.named_limits import named_limits
-from nncodegen.trusted.checker.facts import Facts
+from nncodegen.trusted.checker.facts import CodeKnown, Facts
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.region import LimitsKept
 from nncodegen.trusted.formats.certificate import Certificate, Margin
@@ -29,8 +29,9 @@ def margins(facts: Facts, certificate: Certificate) -> list[Margin]:
     shares = [fact.nearest.joint for fact in facts if fact.nearest]
     if certificate.region.level:
         reaches.append(_on_region(facts, certificate.region.level))
-    if plant.start is not None:
-        reaches.append((Ball(states.F) @ (between(*plant.start) - plant.x_eq)).upper)
+    # A passage counts from step 1. Step 0 is any state that the code's test of the starts accepts.
+    if known := facts.get(CodeKnown):
+        reaches.append((Ball(states.F) @ (between(*known.code.starts) - plant.x_eq)).upper)
     left = [
         clearance(states, plant.x_eq) - np.max(reaches, axis=0),
         clearance(joint, plant.set_point)
