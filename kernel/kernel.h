@@ -25,3 +25,25 @@ int propose_multipliers(int count, int n, int rows, const double *a, const doubl
  * `point` comes with a start inside the box. Problems whose `keys` numbers are near have near solutions. */
 int propose_box(int count, int n, int keys, const double *H, const double *g, const double *lower,
                 const double *upper, const double *key, double *point, uint8_t *solved);
+
+/* Finds, for each c in turn, n rows whose limits show c.y <= enough wherever lower <= a.y <= upper. The first n rows
+ * are the identity. It starts from `basis_rows`, and stops at the first c for which it finds none: `done` counts those
+ * before, and `point` is its last vertex. */
+int propose_bases(int count, int n, int rows, const double *a, const double *lower, const double *upper,
+                  const double *c, const double *enough, int64_t *basis_rows, int64_t *bases, double *point,
+                  int64_t *done);
+
+/* A network behind a guard, in a loop w+ = step.(w, u). It reads z = to_reads.w, of which the last entries are the
+ * target, and gives effects.(z, 1, relu(planes.(z, 1))). The kept plan is start.(z, 1) at first, and then
+ * resume.(z, 1) + carry.(last plan). The last input is at `past` in w. The rest is as in nncodegen/mpc/guard.py. */
+typedef struct {
+    int states, inputs, reads, known, plan, count, units, past;
+    double decay, level, price;
+    const double *step, *to_reads, *stage, *to_go, *box, *rate, *plain, *start, *resume, *carry, *rows, *bias, *fade;
+    const double *planes, *effects, *complete;
+} guarded_loop;
+
+/* The cost of each run, whose target changes once, at step change[i]. Unless `weights` is zero, it adds to `slope` that
+ * of log(cost + level), plus `price` times what the wanted plans exceed: by the planes, the effects and the completion. */
+int propose_slopes(int count, int steps, int weights, const guarded_loop *g, const double *first, const int64_t *change,
+                   const double *target, double *cost, double *slope);

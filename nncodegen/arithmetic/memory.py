@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.arithmetic.guard_ranges import Ranges
 from nncodegen.arithmetic.sampled import (
     around,
     clamped,
@@ -31,14 +32,9 @@ GATE_BITS = 9
 """The gate's rows need no finer steps than this many bits give."""
 
 
-def _measured(
-    problem: Problem, numbers: Numbers, states: Array, reads: Array, sensitivity: Array
-) -> tuple[Stored, Array]:
+def _measured(problem: Problem, numbers: Numbers, ends: Array, needed: Array) -> tuple[Stored, Array]:
     """A state that may drift is accepted anywhere."""
     tracking = problem.extension.tracking
-    ends, needed = sensed_range(
-        numbers, problem.plant, tracking.sensors, tracking.noise, states, reads, sensitivity
-    )
     is_used = tracking.sensors.any(axis=1)
     # An observer adds readings to its estimates under one shift, so a scale finer than theirs would cost it bits.
     stored, scale = outward(numbers, ends, 0.0 if tracking.measures_states else np.abs(needed).max(axis=0))
@@ -48,22 +44,23 @@ def _measured(
     return stored, scale
 
 
-def _observer(program: Program) -> dict[str, StoredLayer]:
-    """Each stage is linear about the set point, and its results have the range of the estimates."""
+def observer_maps(program: Program) -> dict[str, tuple[Affine, Ball, Array]]:
+    """For each stage of any observer: its map, which is linear about the set point, and the range and the scale of what
+    it reads."""
     control, problem = Control(program), program.controller.problem
     extension, memory, places = problem.extension, control.memory, control.words
     observer, (A, B, C), m = extension.tracking.observer, extension.observed, problem.inputs
-    assert observer is not None
+    if observer is None:
+        return {}
     assert problem.start is not None
     center, middle = np.pad(problem.plant.x_eq, (0, len(A) - problem.states)), problem.start.mean(axis=0)
     middle = np.pad(middle, (0, len(A) - problem.states))
     kept = (control.word_range[:, places.prediction], control.word_scale[places.prediction], center)
     inputs = (control.word_range[:, places.past][:, :m], program.input_scale, problem.plant.u_eq)
 
-    def stage(weight: Array, result: Array, *sources: tuple[Stored, Array, Array]) -> StoredLayer:
+    def stage(weight: Array, result: Array, *sources: tuple[Stored, Array, Array]) -> tuple[Affine, Ball, Array]:
         stored, scale, point = (np.concatenate(each, axis=-1) for each in zip(*sources, strict=True))
-        target = Affine(Ball(weight), result - Ball(weight) @ point)
-        return clamped(program.numbers.layer(target, scale, between(*stored * scale), kept[1]), kept[0])
+        return Affine(Ball(weight), result - Ball(weight) @ point), between(*stored * scale), scale
 
     def seen(state: Array) -> tuple[Stored, Array, Array]:
         return memory.measured, memory.measured_scale, C @ state
@@ -73,6 +70,16 @@ def _observer(program: Program) -> dict[str, StoredLayer]:
         "first": stage(observer.initial, middle, seen(middle)),
         "correct": stage(np.hstack([np.eye(len(A)) - M @ C, M]), center, kept, seen(center)),
         "predict": stage(np.hstack([A - L @ C, L, B]), center, kept, seen(center), inputs),
+    }
+
+
+def _observer(program: Program) -> dict[str, StoredLayer]:
+    """The results of each stage have the range of the estimates."""
+    control = Control(program)
+    ends, scale = (each[..., control.words.prediction] for each in (control.word_range, control.word_scale))
+    return {
+        name: clamped(program.numbers.layer(target, source_scale, values, scale), ends)
+        for name, (target, values, source_scale) in observer_maps(program).items()
     }
 
 
@@ -106,18 +113,40 @@ def lower_with_memory(
         FormatError: The format cannot hold this controller.
     """
     problem, extension = controller.problem, controller.problem.extension
-    tracking, places, n = extension.tracking, extension.reads, problem.states
-    stretch = stretch_for(numbers, reads, sensitivity)
-    measured, measured_scale = _measured(problem, numbers, states, reads, sensitivity)
+    tracking, places, stretch = extension.tracking, extension.reads, stretch_for(numbers, reads, sensitivity)
+    measured, needed = sensed_range(
+        numbers, problem.plant, tracking.sensors, tracking.noise, states, reads, sensitivity
+    )
+    estimates = around(extension.origin(places), reads, 1.5 * stretch)[:, places.estimated]
+    tracked = np.abs(states @ tracking.tracked[:, : problem.states].T).max(axis=0)
+    targets = np.outer([-1.0, 1.0], np.where(tracking.range.any(axis=0), 0.0, tracked))
+    return lower_on_ranges(controller, numbers, Ranges(measured, estimates, targets), reads, stretch, needed)
+
+
+def lower_on_ranges(
+    controller: Controller,
+    numbers: Numbers,
+    ranges: Ranges,
+    reads: Array,
+    stretch: float,
+    needed: Array | None = None,
+) -> Program:
+    """The same on these ranges. The hidden units hold the samples `reads`, stretched about the middle equilibrium.
+
+    Args:
+        needed: The range of the readings that the runs need, if that is another than the accepted one.
+    """
+    problem, extension = controller.problem, controller.problem.extension
+    tracking, places = extension.tracking, extension.reads
+    measured, measured_scale = _measured(
+        problem, numbers, ranges.measured, ranges.measured if needed is None else needed
+    )
     inputs, input_scale = stored_inputs(problem.plant, numbers)
     is_used, repeats = tracking.sensors.any(axis=1), (places.past.stop - places.past.start) // problem.inputs
     estimates = measured[:, is_used], measured_scale[is_used]
     if tracking.observer:
-        estimates = outward(
-            numbers, around(extension.origin(places), reads, 1.5 * stretch)[:, places.estimated]
-        )
-    tracked = np.abs(states @ tracking.tracked[:, :n].T).max(axis=0)
-    targets = outward(numbers, tracking.range, np.where(tracking.range.any(axis=0), 0.0, tracked))
+        estimates = outward(numbers, ranges.estimates)
+    targets = outward(numbers, tracking.range, np.abs(ranges.targets).max(axis=0))
     parts = estimates, (np.tile(inputs, repeats), np.tile(input_scale, repeats)), targets
     accepted, scale = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     maps, samples = network_maps(controller, accepted * scale), np.vstack([controller.loop.x_eq, reads])

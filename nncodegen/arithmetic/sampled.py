@@ -125,7 +125,7 @@ def network_layers(
 
 def stored_inputs(plant: ClosedLoop, numbers: Numbers) -> tuple[Stored, Array]:
     """Their limits, rounded inward, and their scale."""
-    limits = np.array(plant.input_set.axis_limits())
+    limits = plant.input_set.bounds
     scale = numbers.scale_for(np.abs(limits).max(axis=0))
     return np.array([numbers.at_least(limits[0] / scale), numbers.at_most(limits[1] / scale)]), scale
 

@@ -96,6 +96,7 @@ def train(
     goals: groups.Goals,
     format: Annotated[str, Option(metavar="F", help="The number format to certify it in.")] = "float32",
     norm: options.Norm = "inf",
+    guard: options.Guard = None,
     samples: Annotated[
         Path | None,
         Option(metavar="FILE", help="Write the MPC's samples: .npz, .mat or .csv.", show_default=False),
@@ -107,7 +108,7 @@ def train(
     if output is None and samples is None:
         raise nncodegen.InputError("output", "pass -o FILE.onnx, or --samples FILE for the samples alone")
     result: nncodegen.Trained = effort.call(
-        "train", problem, output=output, format=format, norm=norm, samples=samples, seed=seed, **vars(goals)
+        "train", problem, output=output, format=format, norm=norm, guard=guard, samples=samples, seed=seed, **vars(goals)
     )
     if result.certificate:
         print(*summary.of_certificate(result.certificate, result.training), sep="\n")

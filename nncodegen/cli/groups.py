@@ -17,6 +17,7 @@ class Proving:
     norm: options.Norm = "inf"
     cross_check: options.CrossCheck = False
     gain_margin: options.GainMargin = False
+    guard: options.Guard = None
 
 
 @dataclass

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 def verdict(certificate: Certificate) -> str:
     words = certificate.verdict.replace("_", " ")
+    if certificate.guard:
+        return f"{words}, with a guard ({certificate.guard.reason})"
     is_partial = certificate.certified and certificate.linearised
     return f"{words} (its linearisation only; the equations are not proved)" if is_partial else words
 

@@ -44,6 +44,14 @@ Norm = Annotated[str, Option(metavar="1|inf", help="The norm of errors and gains
 GainMargin = Annotated[
     bool, Option("--gain-margin", help="Also prove by what percentage each input's gain may be wrong.")
 ]
+Guard = Annotated[
+    str | None,
+    Option(
+        metavar="WHEN",
+        help="Put a guard behind the network: auto, always or never. By default the problem's own key says.",
+        show_default=False,
+    ),
+]
 CrossCheck = Annotated[bool, Option("--cross-check", help="Bound the worst-case error again with SCIP.")]
 TimeLimit = Annotated[
     float | None, Option(metavar="SECONDS", help="Settle for what is known by then.", show_default=False)

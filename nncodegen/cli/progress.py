@@ -19,6 +19,7 @@ class Step(NamedTuple):
     nodes: int = 0
     lower: None = None
     upper: None = None
+    advice: None = None
 
 
 Listener = Callable[["Progress | Step"], None]
@@ -43,7 +44,9 @@ def _log() -> Listener:
     def listen(progress: "Progress | Step") -> None:
         nonlocal last
         now = time.monotonic()
-        if progress.step not in seen or now - last > HEARTBEAT_SECONDS:
+        if progress.advice:
+            print(f"note: {progress.advice}", file=sys.stderr, flush=True)
+        elif progress.step not in seen or now - last > HEARTBEAT_SECONDS:
             seen.add(progress.step)
             last = now
             print(f"[{now - start:6.1f} s] {_describe(progress)}", file=sys.stderr, flush=True)
@@ -63,7 +66,13 @@ def _spinner() -> Iterator[Listener]:
     )
     with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as line:
         task = line.add_task("starting", total=None)
-        yield lambda progress: line.update(task, description=_describe(progress))
+
+        def listen(progress: "Progress | Step") -> None:
+            if progress.advice:
+                line.console.print(f"note: {progress.advice}", markup=False, highlight=False)
+            line.update(task, description=_describe(progress))
+
+        yield listen
 
 
 def _heeding_signals(show: Listener | None) -> Listener:

@@ -83,6 +83,8 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
         yield _row("starts", "all covered")
         yield _row("settled", f"within {tracked.settling_steps:,} steps")
         yield from _of_references(tracked)
+        if guard := certificate.guard:
+            yield _row("guard", f"{guard.rows} rows; it asks the network for up to {guard.patience:,} steps of a move")
     elif uncertain := certificate.uncertain:
         yield _row("starts", "all covered")
         yield _row("settled", f"within {uncertain.settling_steps:,} steps")
@@ -159,6 +161,12 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
                 from nncodegen.trusted.rigorous.digits import percent
 
                 yield _row(label, f"{percent(cost.mean)} on average, {percent(cost.maximum)} at worst")
+        if guarding := trial.guard:
+            from nncodegen.trusted.rigorous.digits import percent
+
+            yield _row("guard acts", f"in {percent(guarding.changed_share, 2)} of the steps of single moves")
+            if guarding.slowest_arrival is not None:
+                yield _row("slowest run", f"{guarding.slowest_arrival:,} steps to the linear law")
         if trial.working_share is not None:
             from nncodegen.harness.working_range import SMALL_SHARE
 
@@ -261,6 +269,8 @@ def of_training(training: Training, harness: HostRecord | None = None) -> Iterat
     shape = ",".join(map(str, chosen.hidden))
     yield f"trained: hidden {shape}, {chosen.flash_bytes:,} bytes of weights, in {training.seconds:.0f} s"
     yield f"  {training.outcome_beside(harness.cost_degradation.mean if harness else None)}"
+    if worth := training.worth:
+        yield _paragraph(worth)
     yield f"  {'hidden':<12}{'error found':<14}{'extra cost':<13}verdict"
     for each in training.candidates:
         error = "" if each.sampled_error is None else upward(each.sampled_error)

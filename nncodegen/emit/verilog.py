@@ -106,8 +106,8 @@ def _calls(control: Control) -> Stored:
         control.program.dtype
     )
     memory = control.sealed(
-        words[:, -control.words.size :], rng.choice([0, 1, control.memory.warm_up], BATCH)
+        words[:, -control.size :], rng.choice([0, 1, control.memory.warm_up], BATCH)
     )
     memory[::7, -1] ^= 1
     resets = (np.arange(BATCH) % 11 == 0).astype(words.dtype)
-    return np.vstack([run, np.column_stack([resets, words[:, : -control.words.size], memory])])[:BATCH]
+    return np.vstack([run, np.column_stack([resets, words[:, : -control.size], memory])])[:BATCH]

@@ -24,7 +24,7 @@ from nncodegen.harness.device import result_words, user_states
 from nncodegen.model import Array
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.sources.widening import user_controller
+from nncodegen.trusted.sources.widening import user_program
 from nncodegen.trusted.templating import render
 
 DEFAULT_FLAGS = ("-O2",)
@@ -51,7 +51,7 @@ def build_library(
     """Compiles the sources and the driver into a shared library."""
     driver = render(
         "harness/driver.c.j2",
-        problem=user_controller(program.controller).problem,
+        problem=user_program(program).controller.problem,
         c_type=program.c_type,
         control=Control(program) if program.memory else None,
     )

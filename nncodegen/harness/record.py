@@ -109,6 +109,14 @@ class NonlinearRun(Document):
         return f"of {self.trajectories} runs on the equations, {' and '.join(found)}" if found else None
 
 
+class GuardRuns(Document):
+    """What a guard did. `slowest_arrival` is None unless every run that was held came to the plain plan."""
+
+    changed_share: float
+    """Of the steps of single moves until the plain plan, those in which it changed the network's input."""
+    slowest_arrival: int | None
+
+
 class TargetRecord(Trial):
     """A run on a board. An emulator counts instructions, and real hardware counts cycles."""
 
@@ -166,6 +174,7 @@ class HostRecord(Trial):
     on_nonlinear_plant: NonlinearRun | None = None
     mid_move_degradation: CostDegradation | None = None
     """Where the reference changes in mid-move. `cost_degradation` is then that of single steps."""
+    guard: GuardRuns | None = None
     working_share: float | None = None
     """Of the states from which the MPC keeps its limits and settles, the share that is certified. It is sampled."""
 

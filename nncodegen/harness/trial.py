@@ -9,6 +9,7 @@ from nncodegen.harness.degradation import cost_degradation
 from nncodegen.harness.device import Device
 from nncodegen.harness.host import HostDevice
 from nncodegen.harness.memory.costs import compared
+from nncodegen.harness.memory.guard import guard_runs
 from nncodegen.harness.memory.trial import run_memory_trial, sample_calls
 from nncodegen.harness.nonlinear_run import run_nonlinear
 from nncodegen.harness.record import Check, HostRecord, Spread, Timing, Trial
@@ -193,6 +194,7 @@ def _with_memory(
         timing=timing,
         cost_degradation=degradation,
         mid_move_degradation=mid_move,
+        guard=guard_runs(control, device.step, steps, costing) if control.memory.guard else None,
         compiler=device.compiler,
         flags=device.flags,
     )

@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 PIECE_SECONDS = 0.05
+WORK_OF_A_CALL, CALLS_OF_A_PRODUCT = 1000.0, 5
+"""A product comes with so many small operations, each as long as that many multiplications."""
 LONG_WORK, PARTS_OF_LONG = 5e7, 10
 """From this many multiplications on, a product looks at the cutoff. Each of its parts has up to so many times that."""
 
@@ -29,6 +31,31 @@ class _Cutoff(NamedTuple):
 
 
 _CURRENT: ContextVar[_Cutoff | None] = ContextVar("cutoff", default=None)
+
+
+class EffortSpent(Exception):
+    """The work that was allowed is done, and the attempt has no result."""
+
+
+_EFFORT: ContextVar[list[float] | None] = ContextVar("effort", default=None)
+
+
+@contextmanager
+def counting(most: float) -> Iterator[None]:
+    """Raises `EffortSpent` once the block has done this much work. A unit is one small product of arrays, and no clock
+    has a part in the count."""
+    token = _EFFORT.set([most])
+    try:
+        yield
+    finally:
+        _EFFORT.reset(token)
+
+
+def spend(multiplications: float, calls: int = 0) -> None:
+    if left := _EFFORT.get():
+        left[0] -= calls + multiplications / WORK_OF_A_CALL
+        if left[0] < 0:
+            raise EffortSpent
 
 
 @contextmanager
@@ -84,6 +111,7 @@ def by_rows(
 
 def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """left @ right, which a cutoff can stop."""
+    spend(left.size * right.shape[-1] if right.ndim > 1 else left.size, CALLS_OF_A_PRODUCT)
     if (
         left.ndim < 2
         or right.ndim < 2

@@ -57,10 +57,6 @@ class Extension:
         plant, tracking = self.plant, self.tracking
         if (tracking.sensors.shape[1], len(tracking.offset)) != plant.B.shape:
             raise InputError("tracking", "it is for a plant of another size")
-        if plant.start is None or not plant.input_set.is_box or plant.memory:
-            raise InputError(
-                "tracking", "it needs a box of starts, a box of inputs and a plant with no memory"
-            )
 
     @cached_property
     def parts(self) -> Parts:

@@ -41,6 +41,10 @@ class Network:
         """The width of each hidden layer."""
         return tuple(len(layer.bias) for layer in self.layers[:-1])
 
+    @property
+    def smooth_activations(self) -> list[str]:
+        return []
+
     def __call__(self, x: ArrayLike) -> Array:
         """The output for each input (the last axis), in float64."""
         value = np.asarray(x, dtype=np.float64)

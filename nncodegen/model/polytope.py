@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model.arrays import Array, frozen
+
+BOUND_BITS = 8
+"""The box around a polytope is rounded to so few bits that every machine finds the same."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,25 @@ class Polytope:
         F, g = self.F[self.axis_rows], self.g[self.axis_rows, None]
         lower = np.where(F < 0, -g, -np.inf).max(axis=0, initial=-np.inf)
         return lower + 0.0, np.where(F > 0, g, np.inf).min(axis=0, initial=np.inf)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Two rows around the set. They are exact for a box, and otherwise a little outside its corners.
+
+        Premise: a set that is no box is bounded.
+        """
+        if self.is_box:
+            return frozen(self.axis_limits())
+        length = np.linalg.norm(self.F, axis=1)
+        F, g = self.F / length[:, None], self.g / length
+        faces = np.array(list(combinations(range(len(g)), self.dimension)))
+        faces = faces[np.abs(np.linalg.det(F[faces])) > 1e-12]
+        corners = np.linalg.solve(F[faces], g[faces, None])[..., 0]
+        corners = corners[(corners @ F.T - g <= 1e-9 * np.abs(g).max()).all(axis=1)]
+        ends = np.array([corners.min(axis=0), corners.max(axis=0)])
+        step = np.ldexp(1.0, np.frexp(np.ptp(ends, axis=0))[1] - BOUND_BITS)
+        outer = np.array([np.floor(ends[0] / step - 0.3), np.ceil(ends[1] / step + 0.3)]) * step
+        return frozen(np.clip(outer, *self.axis_limits()))
 
     def is_symmetric_about(self, center: Array) -> bool:
         """Whether each row has its mirror image through `center`, exactly."""

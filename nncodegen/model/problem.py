@@ -130,9 +130,34 @@ class Problem:
 
     @cached_property
     def extension(self) -> Extension:
-        """Premise: the problem has `tracking`."""
-        assert self.tracking is not None
-        return Extension(self.plant, self.tracking)
+        """The plant with what code that keeps a memory adds to it. With no `tracking`, that is the last input."""
+        if self.tracking and (self.start is None or self.memory):
+            raise InputError("tracking", "it needs a box of starts, and a plant with no memory")
+        return Extension(self.plant, self.tracking or self._state_feedback())
+
+    def _state_feedback(self) -> Tracking:
+        """No reference, and a measurement of each of the user's states."""
+        n, m, sensors = self.states, self.inputs, np.eye(self.states)
+        names, units = (np.array(each, object) for each in (self.state_names, self.state_units))
+        if drift := self.drift:
+            sensors = drift.widened(sensors).T
+            names, units = drift.widened(names, drift.names), drift.widened(units, drift.units)
+        return Tracking(
+            tracked=np.zeros((0, n + m)),
+            range=np.zeros((2, 0)),
+            steady=np.zeros((n + m, 0)),
+            rate=None,
+            change_weight=np.zeros((m, m)),
+            delay=0,
+            offset=np.zeros(m),
+            sensors=sensors,
+            noise=sensors @ self.measurement_noise,
+            observer=None,
+            reference_names=(),
+            reference_units=(),
+            sensor_names=tuple(names),
+            sensor_units=tuple(units),
+        )
 
     @cached_property
     def plant(self) -> ClosedLoop:

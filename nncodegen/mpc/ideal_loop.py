@@ -30,7 +30,7 @@ class IdealLoop:
         center = whole.set_point[: size + m] + self.equilibria @ extension.middle
         self.w_eq, self.u_eq = center[:size], center[size:]
         self.constant_range = extension.constant_range - extension.constant_range.mean(axis=0)
-        self.low, self.high = np.array(problem.input_set.axis_limits()) - self.u_eq
+        self.low, self.high = problem.input_set.bounds - self.u_eq
         self.previous = np.eye(size)[self.parts.past][:m]
         self.stage = stage_weight(problem, self.parts)
         self.state_rows = share_rows(whole.state_set, self.w_eq)
@@ -162,10 +162,10 @@ class IdealLoop:
 
     def is_symmetric(self) -> bool:
         """Whether the limits are their own mirror image."""
-        rows, rate = self.limits, self.tracking.rate
+        inputs = np.pad(share_rows(self.problem.input_set, self.u_eq), ((0, 0), (self.parts.size, 0)))
+        rows, rate = np.vstack([self.limits, inputs]), self.tracking.rate
         gaps = np.abs(rows[:, None] + rows).max(axis=2).min(axis=1, initial=np.inf)
         return bool(
             (gaps <= SYMMETRY_TOLERANCE * np.abs(rows).max(axis=1)).all()
-            and np.allclose(self.low, -self.high, rtol=SYMMETRY_TOLERANCE, atol=0)
             and (rate is None or np.allclose(rate[0], -rate[1], rtol=SYMMETRY_TOLERANCE, atol=0))
         )

@@ -102,14 +102,15 @@ class Comparison:
 
     def __init__(self, scenario: Scenario, mpc: Law, proceed: Callable[[], bool]) -> None:
         self.scenario, loop, parts = scenario, scenario.loop, list[Array]()
-        size, ongoing = loop.parts.size, scenario
+        size, ongoing, visited = loop.parts.size, scenario, list[Array]()
         with np.errstate(invalid="ignore"):
             while not parts or (len(parts) * SHORTEST < LONGEST and proceed() and not self._is_over(parts)):
                 runs = ongoing.run(mpc, SHORTEST)
                 parts.append(loop.costs(runs))
+                visited.append(runs)
                 later = ongoing.references[min(SHORTEST, len(ongoing.references) - 1) :]
                 ongoing = Scenario(loop, loop.step(runs[-1, :, :size], runs[-1, :, size:]), later)
-        costs = np.vstack(parts)
+        costs, self.runs = np.vstack(parts), np.vstack(visited)
         self.is_complete, self.steps = proceed(), len(costs)
         self.infeasible, self.kept = int(np.isnan(costs).any(axis=0).sum()), np.asarray(costs.sum(axis=0) > 0)
         self.costs = costs.sum(axis=0)[self.kept]

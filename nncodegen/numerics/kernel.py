@@ -1,12 +1,13 @@
 """Calls into the compiled kernel. Nothing that it returns is trusted."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
-from nncodegen.model.cutoff import pieces
+from nncodegen.model.cutoff import pieces, spend
 from nncodegen.numerics._kernel import ffi, lib
 
 Indices = NDArray[np.int64]
@@ -15,7 +16,8 @@ Mask = NDArray[np.bool_]
 _C_TYPES = {"f": "double[]", "i": "int64_t[]", "b": "uint8_t[]"}
 
 
-def _call(function: Any, sizes: tuple[int, int, int], *arguments: NDArray[Any] | int) -> None:
+def _call(function: Any, sizes: tuple[Any, ...], *arguments: NDArray[Any] | int) -> None:
+    spend(sizes[0] * sizes[1] ** 2 * sizes[2])
     buffers = (
         item
         if isinstance(item, int)
@@ -90,3 +92,30 @@ def propose_box(
         sizes, each = (*points[rows].shape, keys.shape[1]), (keys[rows], points[rows], solved[rows])
         _call(lib.propose_box, sizes, H, gradients[rows], lower, upper, *each)
     return points, solved
+
+
+def propose_bases(
+    rows: Array, ends: Array, objectives: Array, enough: Array, basis: Indices
+) -> tuple[Indices, Array]:
+    """For each objective, rows whose two `ends` keep it at or below `enough`, up to the first that has none.
+
+    Also gives a vertex at which that one is largest. The first rows are the identity, and `basis` is updated.
+    """
+    count, n = objectives.shape
+    bases, point, done = np.empty((count, n), np.int64), np.zeros(n), np.zeros(1, np.int64)
+    _call(lib.propose_bases, (count, n, len(rows)), rows, *ends, objectives, enough, basis, bases, point, done)
+    return bases[: done[0]], point
+
+
+def propose_slopes(
+    loop: Mapping[str, Array | float], first: Array, changes: Indices, targets: Array, steps: int, weights: int
+) -> tuple[Array, Array]:
+    """For each run of a guarded loop, its cost and so many slopes. `loop` has the fields of the kernel's type."""
+    fields = {
+        name: ffi.from_buffer("double[]", np.ascontiguousarray(value)) if isinstance(value, np.ndarray) else value
+        for name, value in loop.items()
+    }
+    costs, slopes = np.zeros(len(first)), np.zeros((len(first), weights))
+    sizes = len(first), steps, weights, ffi.new("guarded_loop *", fields)
+    _call(lib.propose_slopes, sizes, first, changes, targets, costs, slopes)
+    return costs, slopes

@@ -1,19 +1,23 @@
 """What is to be proved: the number format, which may be left to a search, and the norm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.model import Array, Controller, InputError, Norm
-from nncodegen.options.arguments import blaming, norm_of
+from nncodegen.model import Array, Controller, InputError, Network, Norm, Problem
+from nncodegen.options.arguments import blaming, norm_of, one_of
 from nncodegen.prove import Proof, certify
 from nncodegen.prove.margin.search import with_gain_margin
+from nncodegen.prove.methods import POLICIES, Policy, bare_refusal, default_policy
+from nncodegen.readers.reading import Reading
 from nncodegen.prove.word_length import shortest_word
+from nncodegen.trusted.formats.certificate import GainMargin
 from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.verify.query import Budget
 
 SHORTEST = "shortest"
+NO_MARGIN = "A guard is built for the stated plant, so it has no gain margin. State the range of gains as vertices."
 BEFORE_MARGIN = 0.7
 """Of a time limit, the share that the certificate may take if a gain margin is to follow."""
 
@@ -35,6 +39,10 @@ def _half_widths(final_box: HalfWidths, states: int) -> Array:
     return widths
 
 
+def policy_of(guard: str | None) -> Policy | None:
+    return None if guard is None else one_of("guard", guard, POLICIES)
+
+
 @dataclass(frozen=True)
 class ProofOptions:
     """`final_box` is the goal of the search for the shortest word, and None in any other format."""
@@ -44,6 +52,7 @@ class ProofOptions:
     norm: Norm
     cross_check: bool
     gain_margin: bool
+    guard: Policy | None = None
 
     @staticmethod
     def chosen(
@@ -53,6 +62,7 @@ class ProofOptions:
         norm: str | float,
         cross_check: bool,
         gain_margin: bool = False,
+        guard: str | None = None,
     ) -> "ProofOptions":
         if format != SHORTEST:
             number_format(format)
@@ -60,12 +70,27 @@ class ProofOptions:
             raise InputError("format", "the search for the shortest word needs --final-box")
         if format != SHORTEST and final_box is not None:
             raise InputError("final box", "it is the goal of a search, and needs --format shortest")
-        return ProofOptions(format, final_box, norm_of(norm), cross_check, bool(gain_margin))
+        return ProofOptions(format, final_box, norm_of(norm), cross_check, bool(gain_margin), policy_of(guard))
+
+    def for_reading(self, reading: Reading) -> "ProofOptions":
+        """The option comes before the problem's own key."""
+        return replace(self, guard=self.guard or reading.guard)
+
+    def policy(self, problem: Problem, network: Network | None = None) -> Policy:
+        """By default, a gain margin and the search for the shortest word stay with the bare network where they can."""
+        if self.guard or bare_refusal(problem, network):
+            return self.guard or "auto"
+        if self.final_box is not None:
+            return "never"
+        return "last" if self.gain_margin else default_policy(problem)
 
     def before_margin(self, budget: Budget) -> Budget:
         return budget.share(BEFORE_MARGIN) if self.gain_margin else budget
 
     def with_margin(self, proof: Proof, budget: Budget) -> Proof:
+        if self.gain_margin and proof.certificate.guard:
+            update = {"gain_margin": GainMargin(share=0.0), "notes": [*proof.certificate.notes, NO_MARGIN]}
+            return replace(proof, certificate=proof.certificate.model_copy(update=update))
         return with_gain_margin(proof, budget) if self.gain_margin else proof
 
     def prove(self, controller: Controller, source: object, budget: Budget, designed: bool = False) -> Proof:
@@ -73,7 +98,7 @@ class ProofOptions:
 
         def in_format(name: str, allowed: Budget) -> Proof:
             with blaming(source):
-                return certify(controller, name, self.norm, allowed, self.cross_check, designed)
+                return certify(controller, name, self.norm, allowed, self.cross_check, designed, self.policy(controller.problem, controller.network))
 
         if self.final_box is None:
             return in_format(self.format, budget)

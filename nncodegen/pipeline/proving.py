@@ -16,6 +16,7 @@ from nncodegen.options.arguments import (
     budget_of,
     load_controller,
     load_problem,
+    load_reading,
     norm_of,
     one_of,
 )
@@ -46,6 +47,7 @@ def certify(
     norm: str | float = "inf",
     cross_check: bool = False,
     gain_margin: bool = False,
+    guard: str | None = None,
     time_limit: float | None = None,
     progress: Listener | None = None,
 ) -> Certificate:
@@ -59,14 +61,17 @@ def certify(
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
         gain_margin: Also prove by what share each input's gain may be wrong.
+        guard: "auto", "always" or "never": whether the code gets a guard. By default the problem's own key says.
         time_limit: Seconds after which the proof settles for what it has.
         progress: Called with the state of the running step.
     """
     options = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin
+        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
     )
     budget = budget_of(time_limit, progress)
-    proof = options.prove(load_controller(problem, network), problem, options.before_margin(budget))
+    reading = load_reading(problem)
+    options = options.for_reading(reading)
+    proof = options.prove(load_controller(reading.problem, network), problem, options.before_margin(budget))
     return options.with_margin(proof, budget).certificate
 
 

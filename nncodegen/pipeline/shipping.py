@@ -64,6 +64,7 @@ class _Order:
 def _ship(order: _Order, budget: Budget) -> Output:
     """Reads, makes and writes. A bad folder is refused first, and a run that is cut short never leaves less in it."""
     reading, folder = load_reading(order.problem), order.folder
+    order = replace(order, proof=order.proof.for_reading(reading))
     names = planned_files(reading.problem.name, order.hardware, designs=isinstance(order.network, Goals))
     with locked(folder):
         check_writable(folder, names, paths_among(order.problem, order.network))
@@ -99,7 +100,8 @@ def _made(order: _Order, reading: Reading, running: Budget, settles: bool) -> Re
             training=None,
         )
     proof = order.proof.with_margin(results.proof, proving)
-    results = replace(results, proof=proof, reading=reading, was_cut_short=watch.ran_out)
+    controller = proof.program.controller if proof.program else results.controller  # a guard may have supplied starts
+    results = replace(results, controller=controller, proof=proof, reading=reading, was_cut_short=watch.ran_out)
 
     if program := results.proof.program:
         certificate = results.proof.certificate
@@ -157,6 +159,7 @@ def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget, set
             budget.share(DESIGN_SHARE) if again else budget,
             survey=True,
             settles=settles,
+            guard="never" if options.cross_check else options.policy(problem),
         )
     if found.proof is None:
         raise KeyboardInterrupt  # a second one, which stopped the proof of the best network
@@ -184,6 +187,7 @@ def generate(
     norm: str | float = "inf",
     cross_check: bool = False,
     gain_margin: bool = False,
+    guard: str | None = None,
     time_limit: float | None = None,
     progress: Listener | None = None,
 ) -> Output:
@@ -196,7 +200,7 @@ def generate(
         format=format, verilog=verilog, multipliers=multipliers, dsp=dsp, hls=hls, prefer=prefer
     )
     proof = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin
+        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
     )
     return _ship(_Order(problem, network, Path(output), proof, hardware, runs=None), budget)
 
@@ -222,6 +226,7 @@ def build(
     norm: str | float = "inf",
     cross_check: bool = False,
     gain_margin: bool = False,
+    guard: str | None = None,
     cc: str | None = None,
     cflags: Flags | None = None,
     target: str | None = None,
@@ -251,6 +256,7 @@ def build(
         norm: The norm of the error against the MPC: "inf" or "1".
         cross_check: Bound the worst-case error again with SCIP.
         gain_margin: Also prove by what share each input's gain may be wrong.
+        guard: "auto", "always" or "never": whether the code gets a guard. By default the problem's own key says.
         cc, cflags: The compiler for this machine and its flags; by default $CC or cc, and -O2.
         target: Also run on an emulated "cortex-m0", "cortex-m4f" or "rv32", and measure the code there.
         target_cc, target_cflags: The cross compiler ("gcc", "clang", "zig" or a command) and its flags.
@@ -283,7 +289,7 @@ def build(
         rig=RtlRig.chosen(hardware.verilog, simulator, fpga),
     )
     proof = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin
+        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
     )
     return _ship(
         _Order(problem, goals if network is None else network, Path(output), proof, hardware, runs), budget

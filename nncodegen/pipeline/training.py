@@ -21,11 +21,13 @@ from nncodegen.options.arguments import (
     ProblemSource,
     blaming,
     budget_of,
-    load_problem,
+    load_reading,
     norm_of,
     paths_among,
 )
 from nncodegen.options.goals import Hidden, goals_of
+from nncodegen.options.proof import policy_of
+from nncodegen.prove.methods import default_policy
 from nncodegen.pipeline.verb import verb
 from nncodegen.training.designed import LATE_SECONDS, unsampled
 from nncodegen.training.record import Training
@@ -134,6 +136,7 @@ def train(
     max_flash: int | None = None,
     format: str = "float32",
     norm: str | float = "inf",
+    guard: str | None = None,
     samples: PathName | None = None,
     seed: int = 0,
     time_limit: float | None = None,
@@ -154,6 +157,7 @@ def train(
         max_flash: The most bytes of weights and biases in `format`.
         format: The number format in which the network must be certified.
         norm: "inf" or "1".
+        guard: "auto", "always" or "never": whether the code gets a guard. By default the problem's own key says.
         samples: A .npz, .mat or .csv file for the MPC's samples. With no `output`, nothing is trained.
         seed: The same seed gives the same network, unless a time limit cuts the run short.
         time_limit: Seconds after which the best network so far is taken.
@@ -170,7 +174,8 @@ def train(
     number_format(format)
     if seed < 0:
         raise InputError("seed", f"it must be a whole number, zero or more, not {seed!r}")
-    plant, inputs, files = load_problem(problem), paths_among(problem), []
+    reading, inputs, files = load_reading(problem), paths_among(problem), []
+    plant, policy = reading.problem, policy_of(guard) or reading.guard or default_policy(reading.problem)
     Sizes(plant, format, goals).check()
     target = None if output is None else _destination("output", output, [".onnx"], inputs)
     if samples is not None:
@@ -183,7 +188,7 @@ def train(
         if target is None:
             return Trained(None, None, None, files)
     with blaming(problem):
-        found = design(plant, goals, format, chosen_norm, seed, budget)
+        found = design(plant, goals, format, chosen_norm, seed, budget, guard=policy)
     network = plant.user_network(found.controller.network)
     if target is not None:
         files.append(_write_whole(_place_for(found.training, target), network_to_onnx(network)))

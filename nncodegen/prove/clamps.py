@@ -15,7 +15,8 @@ def reading_notes(program: Program) -> list[str]:
     problem = program.controller.problem
     names, sensors, noise = problem.state_names, np.eye(problem.states), problem.measurement_noise
     accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
-    if program.memory and (tracking := problem.tracking):
+    if program.memory:
+        tracking = problem.extension.tracking
         names, sensors, noise = tracking.sensor_names, tracking.sensors, tracking.noise
         accepted = program.memory.measured * program.memory.measured_scale
     possible = possible_readings(problem.plant, sensors, noise)

@@ -5,13 +5,15 @@ import platform
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from nncodegen import __version__
 from nncodegen.arithmetic import Program
-from nncodegen.model import Array, Controller, InputError, MpcDesign, Norm, Polytope
+from nncodegen.model import Array, Controller, InputError, MpcDesign, Norm, Polytope, Problem
 from nncodegen.model.cutoff import cut_off_at
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
@@ -19,6 +21,12 @@ from nncodegen.numerics.threads import one_thread
 from nncodegen.prove import distance, wording
 from nncodegen.prove.clamps import clamp_notes, reading_notes
 from nncodegen.prove.findings import Findings, findings
+from nncodegen.prove.guard.claim import Confirmed
+from nncodegen.prove.guard.prover import guarded
+from nncodegen.prove.guard.statement import guarded_keys
+from nncodegen.prove.methods import Choice, Policy, chosen
+from nncodegen.prove.tracking.mid_move import slow_gate
+from nncodegen.readers.missing_start import with_starts
 from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.passages.failures import UnprovedError, out_of_time
 from nncodegen.prove.passages.statement import reached_keys, refused_keys
@@ -58,6 +66,7 @@ def certify(
     budget: Budget = UNLIMITED,
     cross_check: bool = False,
     designed: bool = False,
+    guard: Policy = "never",
 ) -> Proof:
     """Proves what it can of the controller's loop in this number format.
 
@@ -68,16 +77,38 @@ def certify(
         budget: The time limit. Whatever is unsettled when it ends counts as not proved.
         cross_check: Also bracket the worst-case error with SCIP, and refuse if the two engines disagree.
         designed: The network is our own, so a failure's advice must not doubt its units or its samples.
+        guard: When the code gets a guard.
     """
+    if cross_check and (guard == "always" or _bare_method(controller.problem) is not _by_region):
+        cause = "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses"
+        raise InputError("cross check", cause)
+    order = _Order(controller, format, norm, cross_check, designed)
+
+    def with_guard(allowed: Budget, reason: str) -> Proof:
+        whole = Controller(with_starts(controller.problem), controller.network)
+        return certify_guarded(whole, format, norm, allowed, reason, lambda: guarded(whole, format, allowed))
+
+    bare = partial(_bare_method(controller.problem), order)
+    choice = Choice(bare, with_guard, lambda proof: proof.certificate, lambda proof: slow_gate(proof.program, budget))
+    return chosen(choice, "never" if cross_check else guard, controller.problem, controller.network, budget)
+
+
+class _Order(NamedTuple):
+    controller: Controller
+    format: str
+    norm: Norm
+    cross_check: bool
+    designed: bool
+
+
+def _by_passages(kind: type[Prover | UncertainProver], order: _Order, budget: Budget) -> Proof:
+    controller, format, norm, _, designed = order
+    return certify_by_passages(controller, format, norm, budget, lambda: kind(controller, format, budget, designed))
+
+
+def _by_region(order: _Order, budget: Budget) -> Proof:
+    controller, format, norm, cross_check, designed = order
     started, problem = time.monotonic(), controller.problem
-    if problem.tracking or problem.is_uncertain:
-        if cross_check:
-            cause = "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses"
-            raise InputError("cross check", cause)
-        kind = Prover if problem.tracking else UncertainProver
-        return certify_by_passages(
-            controller, format, norm, budget, lambda: kind(controller, format, budget, designed)
-        )
     levels, found = None, None
     with budget.named("the largest level").enforced(FINISHING_SECONDS):
         levels = mpc_levels(problem)
@@ -150,29 +181,60 @@ def certify_by_passages(
             stated = reached_keys(proved, norm) | tracking_statement.certified_keys(proved)
         else:
             stated = reached_keys(proved, norm) | uncertain_statement.certified_keys(proved)
-    certificate = Certificate(
+    program, stated["lqr"] = proved.program if proved else None, lqr
+    certificate = _without_region(controller, program, norm, started, stated)
+    return Proof(certificate, program, proved.claims) if proved else Proof(certificate, None, open_starts=unproved.open_starts)
+
+
+@one_thread()
+def certify_guarded(
+    controller: Controller, format: str, norm: Norm, budget: Budget, reason: str, prove: Callable[[], Confirmed]
+) -> Proof:
+    """As `certify`, behind a guard. A design passes its own way to `prove`, which may put in another network."""
+    started, problem, proved, unproved = time.monotonic(), controller.problem, None, out_of_time()
+    with budget.enforced(FINISHING_SECONDS), np.errstate(all="ignore"):
+        try:
+            proved = prove()
+        except UnprovedError as error:
+            unproved = error
+    with cut_off_at(math.inf):
+        stated = guarded_keys(proved, norm, reason) if proved else refused_keys(problem, format, unproved)
+        stated["lqr"], program = tracking_statement.regulator(problem), proved.program if proved else None
+        certificate = _without_region(program.controller if program else controller, program, norm, started, stated)
+    return Proof(certificate, program, [proved.claim] if proved else [])
+
+
+def _without_region(
+    controller: Controller, program: Program | None, norm: Norm, started: float, stated: dict[str, Any]
+) -> Certificate:
+    problem = controller.problem
+    return Certificate(
         name=problem.name,
         route=None,
         norm=norm,
         region=NO_REGION,
         drifting=list(problem.drift.places) if problem.drift else [],
         shift=controller.shift.tolist(),
-        lqr=lqr,
         conditions=[],
-        assumptions=assumptions(problem, proved.tolerance if proved else None),
-        notes=[*problem.notes, *(reading_notes(proved.program) if proved else [])],
-        hashes=proved.program.hashes()
-        if proved
-        else {"problem": problem.digest(), "network": controller.network.digest()},
+        assumptions=assumptions(problem, stated.get("tolerance"), "guard" in stated),
+        notes=[*problem.notes, *(reading_notes(program) if program else [])],
+        hashes=program.hashes() if program else {"problem": problem.digest(), "network": controller.network.digest()},
         versions=_versions(),
         seconds=round(time.monotonic() - started, 2),
         **stated,
     )
-    return (
-        Proof(certificate, proved.program, proved.claims)
-        if proved
-        else Proof(certificate, None, open_starts=unproved.open_starts)
-    )
+
+
+BARE_METHODS: tuple[tuple[Callable[[Problem], object], Callable[[_Order, Budget], Proof]], ...] = (
+    (lambda problem: problem.tracking, partial(_by_passages, Prover)),
+    (lambda problem: problem.is_uncertain, partial(_by_passages, UncertainProver)),
+    (lambda _: True, _by_region),
+)
+"""A bare network gets the first that applies."""
+
+
+def _bare_method(problem: Problem) -> Callable[[_Order, Budget], Proof]:
+    return next(method for applies, method in BARE_METHODS if applies(problem))
 
 
 def _regulator(design: MpcDesign, budget: Budget) -> Lqr:

@@ -5,6 +5,7 @@ choose may differ in any way, since the proof is of the choice that was stored.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,8 @@ def problem_differences(old: Problem, written: str | None, reading: Reading, bel
         believe: If that hash still holds, compare nothing that was computed. A forger can copy a hash.
     """
     new, spreads = reading.problem, dict[str, Array | float]()
+    if new.start is None and any(note.startswith(NO_START) for note in old.notes):  # they were supplied for a guard
+        old = replace(old, start=None)
     if written is None or reading.written in (None, written):
         spreads |= _computed(reading) | dict.fromkeys(_chosen(old, reading), FREE)
     if believe and written is not None and written == reading.written:

@@ -57,12 +57,17 @@ def ranges_in_words(names: tuple[str, ...], box: Array, which: NDArray[np.bool_]
     )
 
 
+def require_box_or_bounded(problem: Problem) -> None:
+    """Only a box of inputs can be given its missing sides."""
+    if not (problem.input_set.is_box or np.isfinite(half_widths(problem.input_set, problem.u_eq)).all()):
+        raise InputError("constraints.input", "the input set is unbounded; add u_min and u_max")
+
+
 def with_missing_limits(problem: Problem) -> Problem:
     """The problem with a bounded input set and at least one state limit. Its notes name what was supplied."""
     given, inputs = problem, problem.input_set
-    if not np.isfinite(half_widths(inputs, problem.u_eq)).all():
-        if not inputs.is_box:
-            raise InputError("constraints.input", "the input set is unbounded; add u_min and u_max")
+    require_box_or_bounded(problem)
+    if np.isinf(inputs.bounds).any():
         ends = np.array(inputs.axis_limits())
         box = np.where(np.isfinite(ends), ends, _far_box(given, solve_lqr(given.design).K, given.u_eq))
         ranges = ranges_in_words(given.input_names, box, np.isinf(ends[0]) | np.isinf(ends[1]))

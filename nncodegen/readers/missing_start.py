@@ -1,9 +1,12 @@
 """Supplies a box of starts where the proof needs one and the user names none."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nncodegen.model import Array, InputError, MpcDesign, Problem
 from nncodegen.model.polytope import share_rows
+from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.readers.missing_limits import ranges_in_words
 from nncodegen.trusted.rigorous.digits import downward
 
@@ -38,6 +41,14 @@ def supplied_start(draft: Problem, run: Array, rate: Array | None = None) -> tup
     box = plant.x_eq + np.array([-widths, widths])
     ranges = ranges_in_words(draft.state_names, box, np.ones(n, np.bool_))
     return box, f"{NO_START}, so the proof is for starts with {ranges}. Add one to change that."
+
+
+def with_starts(problem: Problem) -> Problem:
+    """The problem itself if it has a box of starts. Otherwise one is supplied, and a note gives it."""
+    if problem.start is not None:
+        return problem
+    start, note = supplied_start(problem, free_run(problem.design, solve_lqr(problem.design).K, problem.states))
+    return replace(problem, start=start, notes=(*problem.notes, note))
 
 
 def free_run(design: MpcDesign, gain: Array, states: int) -> Array:

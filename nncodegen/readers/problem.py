@@ -95,7 +95,7 @@ def _terminal_weight(given: object, size: int, values: Values) -> Array | None:
     return check_weight("mpc.terminal_cost", values.weight("mpc.terminal_cost", given, size), definite=False)
 
 
-def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Values) -> Array | None:
+def _start(table: schema.Start | None, size: int, values: Values) -> Array | None:
     if table is None:
         return None
     box = np.array(
@@ -106,10 +106,6 @@ def _start(table: schema.Start | None, inputs: Polytope, size: int, values: Valu
         raise InputError("start.x_min and x_max", f"the box is empty: {cause}")
     if np.abs(box).max() >= NO_LIMIT:
         raise InputError("start.x_min and x_max", "every state needs a finite range of starts")
-    if not inputs.is_box:
-        raise InputError(
-            "start", "it needs the input limits as u_min and u_max, and constraints.input is no box"
-        )
     return box
 
 
@@ -211,7 +207,7 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
         nonlinear=plant.nonlinear,
         vertices=read_vertices(file.plant, plant, values),
         set_point_residual=rest.residual,
-        start=_start(file.start, inputs.polytope, n, values),
+        start=_start(file.start, n, values),
         notes=(*values.notes, *rest.notes),
         **_output_fields(
             file.plant, outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited
@@ -237,4 +233,5 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
         inputs.polytope,
         memory.rate,
         continuous=continuous,
+        guard=file.guard,
     )

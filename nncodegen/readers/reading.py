@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,7 @@ class Reading:
         given_inputs, given_rate: The limits of the inputs and of their changes, less those that were supplied.
         file: The name of the problem's file, if it has one.
         continuous: [A B] of a linear plant that was given in continuous time.
+        guard: The file's own key.
     """
 
     problem: Problem
@@ -39,6 +40,7 @@ class Reading:
     given_rate: Array | None = None
     file: str | None = None
     continuous: Array | None = None
+    guard: Literal["auto", "always", "never"] | None = None
 
     @staticmethod
     def of(problem: Problem) -> "Reading":

@@ -131,6 +131,7 @@ class Sensors(Table):
 
 class ProblemFile(Table):
     name: str
+    guard: Literal["auto", "always", "never"] | None = None
     plant: Plant
     constraints: Constraints = Constraints()
     mpc: Mpc

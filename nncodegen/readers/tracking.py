@@ -11,7 +11,7 @@ from nncodegen.mpc.tracking import TrackingMpc
 from nncodegen.readers import schema
 from nncodegen.readers.design import check_regulator, check_weight
 from nncodegen.readers.limits import read_ends
-from nncodegen.readers.missing_limits import BEYOND, NO_INPUT_LIMIT, ranges_in_words
+from nncodegen.readers.missing_limits import BEYOND, NO_INPUT_LIMIT, ranges_in_words, require_box_or_bounded
 from nncodegen.readers.missing_start import free_run, supplied_start
 from nncodegen.readers.observer import DECAYING, design_observer
 from nncodegen.readers.outputs import Outputs, read_matrix
@@ -73,7 +73,6 @@ class MemoryKeys:
 def _refuse_what_does_not_combine(problem: Problem, keys: MemoryKeys) -> None:
     causes = {
         "needs a linear plant. Give the linearisation as plant.A and B": problem.nonlinear,
-        "needs the input limits as u_min and u_max, and constraints.input is no box": not problem.input_set.is_box,
         'does not combine with mpc.terminal_set = "lqr". The proof needs no terminal set': problem.terminal_set
         != "none",
     }
@@ -93,24 +92,15 @@ def _with_state_feedback(problem: Problem, keys: MemoryKeys) -> Problem:
     """A draft with no observer and no rate limit, and with a start at the set point if there is none."""
     reference, kept = keys.reference, _kept(problem)
     rows = np.hstack([reference.rows[:, : len(kept)] @ kept, reference.rows[:, len(kept) :]])
-    names, units = (np.array(each, object) for each in (problem.state_names, problem.state_units))
-    if drift := problem.drift:
-        names, units = drift.widened(names, drift.names), drift.widened(units, drift.units)
-    tracking = Tracking(
+    tracking = replace(
+        problem.extension.tracking,
         tracked=rows,
         range=reference.range,
         steady=steady_map(problem, rows, reference.range, reference.names),
-        rate=None,
         change_weight=keys.change_weight,
         delay=keys.file.plant.delay,
-        offset=0 * keys.offset,
-        sensors=kept,
-        noise=kept @ problem.measurement_noise,
-        observer=None,
         reference_names=reference.names,
         reference_units=reference.units,
-        sensor_names=tuple(names),
-        sensor_units=tuple(units),
     )
     start = np.array([problem.x_eq] * 2) if problem.start is None else problem.start
     return replace(problem, tracking=tracking, start=start)
@@ -191,13 +181,14 @@ def _with_sensors(
 
 def finite_rate(rate: Array, inputs: Polytope) -> Array:
     """No change of an input is as large as twice its range."""
-    spans = np.ptp(inputs.axis_limits(), axis=0)
+    spans = np.ptp(inputs.bounds, axis=0)
     return np.asarray(np.clip(rate, -2 * spans, 2 * spans))
 
 
 def with_tracking(problem: Problem, keys: MemoryKeys, values: Values) -> Problem:
     """The problem with its memory. Its notes name any starts and input limits that were supplied."""
     _refuse_what_does_not_combine(problem, keys)
+    require_box_or_bounded(problem)
     draft, notes = _with_state_feedback(problem, keys), list(problem.notes)
     require_reachable(draft)
     run, tracking = _free_run(draft), draft.extension.tracking
@@ -207,7 +198,7 @@ def with_tracking(problem: Problem, keys: MemoryKeys, values: Values) -> Problem
     if problem.start is None:
         start, note = supplied_start(draft, run, keys.rate)
         draft, notes = replace(draft, start=start), [*notes, note]
-    if np.isinf(draft.input_set.axis_limits()).any():
+    if np.isinf(draft.input_set.bounds).any():
         inputs, note = _supplied_inputs(draft, run, travel, keys.offset)
         draft, notes = replace(draft, input_set=inputs), [*notes, note]
     if keys.sensors is not None or keys.offset.any():

@@ -8,7 +8,7 @@ from nncodegen.model import Array, InputError, Problem
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.readers import schema
-from nncodegen.readers.missing_start import free_run, supplied_start
+from nncodegen.readers.missing_start import with_starts
 from nncodegen.readers.plant import Plant
 from nncodegen.readers.sizes import check_size
 from nncodegen.readers.values import Values, describe
@@ -69,33 +69,15 @@ def _require_enclosable(problem: Problem) -> None:
         raise InputError(fault.field, f"{fault.cause} between the starts and the set point. {fault.advice}")
 
 
-def _require_bounded_differences(problem: Problem) -> None:
-    """The observer's error is driven by what the vertices do with the state, so that must have a bound."""
-    assert problem.vertices is not None
-    differs = (problem.vertices[..., : problem.states] != problem.A).any(axis=(0, 1))
-    for i in np.flatnonzero(differs & np.isinf(problem.state_set.axis_limits()).any(axis=0)):
-        cause = (
-            f"with an observer, {problem.state_names[i]} needs x_min and x_max, since its column of A varies"
-        )
-        raise InputError("plant.vertices", cause)
-
-
 def with_uncertainty(problem: Problem) -> Problem:
     """Refuses what does not combine, and supplies starts if there are none."""
     if not problem.is_uncertain:
         return problem
-    if not problem.input_set.is_box:
-        field = "plant.prove" if problem.equations else "plant.vertices"
+    if problem.equations and not problem.input_set.is_box:
         raise InputError(
-            field, "it needs the input limits as u_min and u_max, and constraints.input is no box"
+            "plant.prove", "it needs the input limits as u_min and u_max, and constraints.input is no box"
         )
-    if problem.start is None:
-        start, note = supplied_start(
-            problem, free_run(problem.design, solve_lqr(problem.design).K, problem.states)
-        )
-        problem = replace(problem, start=start, notes=(*problem.notes, note))
+    problem = with_starts(problem)
     if problem.equations:
         _require_enclosable(problem)
-    elif problem.tracking and problem.tracking.observer:
-        _require_bounded_differences(problem)
     return problem

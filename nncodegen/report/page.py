@@ -36,7 +36,7 @@ class Channel:
 
 def _channels(problem: Problem, certificate: Certificate) -> tuple[list[Channel], list[Channel]]:
     scales = certificate.implementation
-    state_scale = [] if problem.tracking else scales.state_scale  # which is that of the measurements
+    state_scale = [] if problem.tracking or certificate.guard else scales.state_scale  # which is that of the measurements
     sides = [
         (problem.state_names, problem.state_units, problem.state_set, problem.x_eq, state_scale),
         (problem.input_names, problem.input_units, problem.input_set, problem.u_eq, scales.input_scale),
@@ -108,12 +108,16 @@ def _draw(
     budget: Budget,
 ) -> None:
     """Adds each figure for which there is time. Matplotlib is slow to load, so that waits too."""
-    if controller.problem.tracking is None:
+    if controller.problem.tracking is None and not certificate.guard:
         _draw_region(figures, controller, certificate, program, harness, budget)
     elif budget.remaining:
         from nncodegen.report.step_figure import step_figure
 
         figures["steps"] = dict(zip(("image", "feasible"), step_figure(controller, program), strict=True))
+    if program and program.guard and budget.remaining:
+        from nncodegen.report.safe_set_figure import safe_set_figure
+
+        figures["safe_set_image"] = safe_set_figure(program)
     if training and len(training.candidates) > 1 and budget.remaining:
         from nncodegen.report.size_figure import size_figure
 
@@ -180,7 +184,7 @@ def render_report(
     """
     problem = controller.problem
     figures: dict[str, Any] = dict.fromkeys(
-        ("region_image", "trajectory", "size_image", "start_figures", "steps")
+        ("region_image", "trajectory", "size_image", "start_figures", "steps", "safe_set_image")
     )
     budget, watch = budget.watched()
     with budget.enforced(0.0):
@@ -195,7 +199,7 @@ def render_report(
         design=design,
         training=training,
         states=states,
-        outputs=_limited_outputs(problem) if problem.tracking else [],
+        outputs=_limited_outputs(problem) if problem.tracking or certificate.guard else [],
         inputs=inputs,
         varying=_varying_entries(problem),
         file_hashes=file_hashes,

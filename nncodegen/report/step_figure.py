@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.harness.memory.costs import code_runs
 from nncodegen.model import Array, Controller
@@ -14,6 +15,8 @@ from nncodegen.report import drawing
 from nncodegen.report.trajectory_figure import draw_limits
 from nncodegen.report.wording import labels
 from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.numbers import Status
 from nncodegen.trusted.program.program import Program
 
 MOST_PANELS = 15
@@ -110,8 +113,15 @@ def step_figure(controller: Controller, program: Program | None) -> tuple[str, b
         np.arange(steps, dtype=np.float64) * (problem.dt or 1),
         _panels(loop),
     )
+    statuses = list[int]()
     if program:
-        ours = code_runs(Control(program), Control(program).evaluate, scenario, steps)[:, 0]
+
+        def step(calls: Stored) -> tuple[Stored, NDArray[np.int32]]:
+            results, status = Control(program).evaluate(calls)
+            statuses.append(int(status[0]))
+            return results, status
+
+        ours = code_runs(Control(program), step, scenario, steps)[:, 0]
     else:
         ours = scenario.run(loop.law_of(controller), steps)[:, 0]
     columns = 2 if len(panels) in (2, 4) else 3
@@ -120,8 +130,11 @@ def step_figure(controller: Controller, program: Program | None) -> tuple[str, b
         for place, (axes, panel) in enumerate(zip(grid, panels, strict=True)):
             style = "steps-post" if panel.is_held else "default"
             axes.plot(
-                time, ours @ panel.row + panel.offset, color=drawing.CODE, drawstyle=style, label="network"
+                time, ours @ panel.row + panel.offset, color=drawing.CODE, drawstyle=style, label="guarded network" if program and program.guard else "network"
             )
+            if (acts := np.flatnonzero(np.array(statuses, np.int32) & Status.GUARDED)).size:
+                values = ours[acts] @ panel.row + panel.offset
+                axes.plot(time[acts], values, ".", ms=3, color=drawing.LIMIT, label="the guard acts")
             axes.plot(
                 time,
                 optimal @ panel.row + panel.offset,

@@ -12,6 +12,8 @@ DEFAULT_DEGRADATION, DEFAULT_DEGRADATION_FROM_STARTS = 1e-4, 0.05
 MID_MOVE_DEGRADATION = 0.25
 """The aim where a reference changes in mid-move, and may be held back."""
 
+NO_GAIN = 0.005
+
 Stop = Literal["done", "stalled", "proof_limit", "size_limit", "time_limit", "interrupted"]
 Goal = Literal["stability", "region", "error", "degradation", "far_field", "starts", "mid_move"]
 
@@ -63,6 +65,15 @@ class Candidate(Document):
     """With a box of starts, the largest share of a state limit that its sampled runs use."""
     mid_move_degradation: float | None = None
     """With a reference, the mean extra cost where it changes in mid-move."""
+    guard_rows: int | None = None
+    lqr_degradation: float | None = None
+    """With a guard, the mean extra cost that saturated LQR would have in the network's place."""
+
+    @property
+    def buys_nothing(self) -> bool:
+        """Whether saturated LQR does as well behind the guard."""
+        ours, theirs = self.degradation, self.lqr_degradation
+        return ours is not None and theirs is not None and theirs < ours + NO_GAIN
 
     @property
     def neurons(self) -> int:
@@ -102,6 +113,17 @@ class Training(Document):
             missed += ["mid_move"] if mid_move > MID_MOVE_DEGRADATION else []
             chosen = chosen.model_copy(update={"mid_move_degradation": mid_move})
         return self.model_copy(update={"missed": missed, "chosen": chosen})
+
+    @property
+    def worth(self) -> str | None:
+        """What the network buys behind a guard, in plain words."""
+        if (cost := self.chosen.lqr_degradation) is None:
+            return None
+        text = f"With saturated LQR in the network's place, the same guard costs {percent(cost, 2)} more than the MPC."
+        if not self.chosen.buys_nothing:
+            return text
+        is_least = self.chosen.neurons == self.candidates[0].neurons
+        return f"{text} So the network buys nothing here{', and the smallest one ships' if is_least else ''}."
 
     @property
     def outcome(self) -> str:

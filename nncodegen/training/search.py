@@ -8,6 +8,13 @@ import numpy as np
 from nncodegen.model import Norm, Problem
 from nncodegen.numerics.threads import one_thread
 from nncodegen.prove.effort import can_lift, has_slow_solves, prefers_lifting
+from nncodegen.prove.methods import Choice, Policy
+from nncodegen.prove.methods import chosen as chosen_kind
+from nncodegen.prove.tracking.mid_move import too_dear
+from nncodegen.readers.missing_start import with_starts
+from nncodegen.training.tracking.guarded import design_guarded
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.rigorous.digits import percent
 from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, blaming_the_cut, unfitted
 from nncodegen.training.judge import Entry, Judge
 from nncodegen.training.provable import easier_to_prove, kink_network, provable_cost
@@ -236,6 +243,25 @@ class _Search:
         )
 
 
+def _sizes(problem: Problem, format: str, goals: Goals) -> Sizes:
+    if problem.start is not None and goals.degradation_is_default:
+        goals = goals.model_copy(update={"max_degradation": DEFAULT_DEGRADATION_FROM_STARTS})
+    sizes = Sizes(problem, format, goals)
+    sizes.check()
+    return sizes
+
+
+def _shortfall(bare: Designed) -> str | None:
+    """A guard's goal is that for starts, so a design for a region may miss its own, far smaller one."""
+    training, cost = bare.training, bare.training.chosen.degradation
+    goal = DEFAULT_DEGRADATION_FROM_STARTS if training.goals.degradation_is_default else training.goals.max_degradation
+    if training.stop == "interrupted":
+        return None
+    if cost is not None and goal is not None and cost > goal:
+        return f"the bare network costs {percent(cost)} more than the MPC"
+    return too_dear(training.chosen.mid_move_degradation)
+
+
 def design(
     problem: Problem,
     goals: Goals,
@@ -245,6 +271,7 @@ def design(
     budget: Budget,
     survey: bool = False,
     settles: bool = True,
+    guard: Policy = "never",
 ) -> Designed:
     """The smallest network found that meets the goals or, failing that, the one that comes nearest.
 
@@ -253,18 +280,24 @@ def design(
     Args:
         survey: Also fit a few larger networks, to show what more neurons would buy.
         settles: A KeyboardInterrupt also ends the search with the best so far, once there is a network.
+        guard: When the code gets a guard.
     """
-    if problem.start is not None and goals.degradation_is_default:
-        goals = goals.model_copy(update={"max_degradation": DEFAULT_DEGRADATION_FROM_STARTS})
-    sizes, (budget, watch) = Sizes(problem, format, goals), budget.watched()
-    sizes.check()
-    with one_thread():  # threads gain little at these sizes, and would change the order of sums
+
+    def bare(allowed: Budget) -> Designed:
         if problem.start is None:
-            found = _design_for_region(sizes, norm, seed, budget, settles, survey)
-        else:
-            found = (design_with_memory if problem.tracking else design_for_starts)(
-                sizes, norm, seed, budget, settles
-            )
+            return _design_for_region(_sizes(problem, format, goals), norm, seed, allowed, settles, survey)
+        designer = design_with_memory if problem.tracking else design_for_starts
+        return designer(_sizes(problem, format, goals), norm, seed, allowed, settles)
+
+    def guarded(allowed: Budget, reason: str) -> Designed:
+        return design_guarded(_sizes(with_starts(problem), format, goals), norm, seed, allowed, settles, reason)
+
+    def certificate(found: Designed) -> Certificate | None:
+        return found.proof.certificate if found.proof and found.training.stop != "interrupted" else None
+
+    budget, watch = budget.watched()
+    with one_thread():  # threads gain little at these sizes, and would change the order of sums
+        found = chosen_kind(Choice(bare, guarded, certificate, _shortfall), guard, problem, None, budget)
     if found.proof is None or found.proof.certificate.certified:
         return found
     stop = "time_limit" if watch.ran_out and found.training.stop != "interrupted" else found.training.stop

@@ -7,7 +7,10 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from nncodegen.model import Array, MpcDesign, Network, Norm, Polytope, Problem
-from nncodegen.model.cutoff import CutOff, cut_off_at
+from nncodegen.model.cutoff import CutOff, cut_off_at, spend
+
+CALLS_OF_A_PASS = 2000
+"""What one pass of a loop counts as, besides its products."""
 
 Quantity = Literal["error", "mpc-gain", "network-gain", "error-gain"]
 
@@ -34,6 +37,8 @@ class Progress:
     nodes: int = 0
     lower: float | None = None
     upper: float | None = None
+    advice: str | None = None
+    """To be shown at once, and to stay."""
 
 
 @dataclass
@@ -70,6 +75,7 @@ class Budget:
 
     def proceed(self, done: int = 0) -> bool:
         """For a loop: tells the listener that it is alive, and says whether time is left."""
+        spend(0, CALLS_OF_A_PASS)
         self.report(done)
         return self.remaining > 0
 
@@ -100,6 +106,10 @@ class Budget:
     def share(self, fraction: float) -> "Budget":
         """A budget that ends after this fraction of the remaining time."""
         return replace(self, deadline=time.monotonic() + fraction * self.remaining)
+
+    def advise(self, advice: str) -> None:
+        if self.listener is not None:
+            self.listener(Progress(self.step, advice=advice))
 
     def report(self, nodes: int = 0, lower: float | None = None, upper: float | None = None) -> None:
         if self.listener is not None:

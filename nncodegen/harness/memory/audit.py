@@ -11,7 +11,7 @@ from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.numbers import Status
 
-FAULTS = Status.OUT_OF_RANGE | Status.NOT_FINITE | Status.MEMORY_DAMAGED
+FAULTS = Status.OUT_OF_RANGE | Status.NOT_FINITE | Status.MEMORY_DAMAGED | Status.OUTSIDE
 
 
 class MemoryAudit:
@@ -63,7 +63,7 @@ class MemoryAudit:
     def tallies(self) -> list[Tally]:
         self._catch_up()
         rates = [self._rates] * (self.control.extension.tracking.rate is not None)
-        return [self.bits, self._status, self._limits, *rates, self._rounding]
+        return [self.bits, self._status, self._limits, *rates, *([] if self.program.guard else [self._rounding])]
 
     def _is_finite(self, values: Stored) -> NDArray[np.bool_]:
         lowest = self.control.encode_measured(np.full(len(self.control.memory.measured_scale), np.nan))[0]
@@ -113,6 +113,11 @@ class MemoryAudit:
         words[:, control.words.target] = results[:, m:][:, control.words.target]
         z = control.reads(words, program.numbers.admit(measured, measured)[0]) * program.state_scale
         wanted, u = program.controller(z), program.decode(results[:, :m])
+        if program.guard:  # nothing rests on the network's own rounding, so it is only measured
+            own = program.decode(program.network((z / program.state_scale).astype(program.dtype)))
+            error = np.abs(own - np.clip(program.controller.network(z) - program.controller.shift, *program.input_range))
+            self.largest_rounding_error = float(error.max(initial=self.largest_rounding_error))
+            return
         allowed = (self.certificate.implementation.rounding_error or 0.0) + float64_error(
             program.controller, z
         )

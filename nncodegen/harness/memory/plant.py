@@ -29,7 +29,7 @@ class Plant:
         self.deviation, self.offsets = starts - self.plant.x_eq, offsets @ control.extension.offset_columns.T
         resting = control.program.decode(control.resting_words[control.words.past][: self.plant.inputs])
         self._on_the_way = deque([np.tile(resting, (count, 1))] * self.tracking.delay)
-        self.memory, self.steps = np.zeros((count, control.words.size + 2), control.program.dtype), 0
+        self.memory, self.steps = np.zeros((count, control.size + 2), control.program.dtype), 0
         self._signs = np.zeros((count, len(self.tracking.noise) + self.plant.states))
         if rng:
             self._signs, self._flip_chance = (

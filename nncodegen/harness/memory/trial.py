@@ -7,6 +7,7 @@ from nncodegen.harness.audit import SLACK, Tally, chunk_for, shown
 from nncodegen.harness.device import Device
 from nncodegen.harness.memory.adversary import Adversary
 from nncodegen.harness.memory.audit import MemoryAudit
+from nncodegen.harness.memory.guard import has_arrived
 from nncodegen.harness.memory.plant import Plant, Step
 from nncodegen.harness.record import Check, Trial
 from nncodegen.harness.simulation import RESOLUTION
@@ -56,7 +57,7 @@ def extreme_calls(control: Control, count: int, rng: np.random.Generator) -> tup
     ordinary, dtype, size = (
         rng.choice(sample_calls(control, rng), count),
         control.program.dtype,
-        control.words.size + 2,
+        control.size + 2,
     )
     noise = np.frombuffer(rng.bytes(ordinary.nbytes), dtype).reshape(ordinary.shape)
     flipped = ordinary.view(control.unsigned) ^ (
@@ -109,7 +110,7 @@ class _Runs:
         self.settled = Tally(
             "convergence", "Under a constant reference, every run is in its final box in time"
         )
-        self.longest_wait = 0
+        self.longest_wait, self.guard = 0, certificate.guard
 
     def _errors(self, plant: Plant, reference: Array) -> Array:
         """Of the states from their equilibrium, and of the tracked outputs, less what float64 cannot resolve."""
@@ -126,7 +127,7 @@ class _Runs:
             np.abs(errors) - RESOLUTION * np.hstack([sizes[:, :n], sizes @ np.abs(tracking.tracked).T])
         )
 
-    def _observe(self, plant: Plant, waited: NDArray[np.int64], held: Array | None) -> None:
+    def _observe(self, plant: Plant, waited: NDArray[np.int64], held: Array, is_due: NDArray[np.bool_]) -> None:
         where = plant.plant.x_eq + plant.felt[:, : plant.plant.states]
         self.safe.add(
             plant.usage <= 1 + SLACK, lambda i: f"at x = {shown(where[i])}, in step {plant.steps - 1}"
@@ -135,8 +136,8 @@ class _Runs:
             waited <= self.proved.most_wait, lambda i: f"at x = {shown(where[i])}, for {waited[i]} steps"
         )
         self.longest_wait = max(self.longest_wait, int(waited.max()))
-        if held is not None:
-            is_near = (self._errors(plant, held) <= self.box).all(axis=1)
+        if is_due.any():
+            is_near, where, held = (self._errors(plant, held) <= self.box).all(axis=1)[is_due], where[is_due], held[is_due]
             self.settled.add(
                 is_near, lambda i: f"at x = {shown(where[i])}, under the reference {shown(held[i])}"
             )
@@ -144,25 +145,27 @@ class _Runs:
     def run(self, count: int, changing: int, holding: int, budget: Budget) -> None:
         plant, waited = _plant(self.control, self.audit.step, count, self.rng), np.zeros(count, np.int64)
         adversary, self.count = Adversary(self.loop, count, max(changing, 2), self.rng), self.count + count
+        due = np.full(count, changing + self.proved.settling_steps)
         for step in range(changing + holding):
             status = plant.step(adversary.next(step, plant.usage) if step < changing else adversary.held)[1]
             waited = np.where(
                 status & Status.WAITING, waited + 1, waited * (status & Status.REFERENCE_IGNORED > 0)
             )
-            self._observe(
-                plant, waited, adversary.held if step - changing >= self.proved.settling_steps else None
-            )
-            if not budget.proceed(self.audit.evaluations):
+            if self.guard and step >= changing:  # the bound on the arrival is loose, and the memory shows when it was
+                due = np.where(has_arrived(self.control, plant.memory), np.minimum(due, step + self.guard.final_steps), due)
+            self._observe(plant, waited, adversary.held, step >= due)
+            if not budget.proceed(self.audit.evaluations) or step >= due.max() + DWELL_STEPS:
                 break
 
     def checks(self) -> list[Check]:
         wait, settled = self.wait.check(), self.settled.check()
         if not self.settled.cases:
-            detail = f"no run was held for the {self.proved.settling_steps:,} steps that this may take"
+            steps = self.guard.final_steps if self.guard else self.proved.settling_steps
+            detail = f"no run was held for the {steps:,} steps that this may take"
             settled = settled.model_copy(update={"holds": None, "detail": detail})
         if wait.holds:
             wait = wait.model_copy(update={"detail": f"the longest wait was {self.longest_wait:,} steps"})
-        return [self.safe.check(), *[wait] * bool(self.loop.tracking.references), settled]
+        return [self.safe.check(), *[wait] * bool(self.control.memory.gate), settled]
 
 
 def run_memory_trial(
@@ -176,10 +179,10 @@ def run_memory_trial(
     """As `run_trial`, but for the self-test."""
     audit = MemoryAudit(device, control, certificate)
     runs = _Runs(audit, certificate, rng)
-    changing = int(np.clip(3 * runs.proved.most_wait, LEAST_CHANGING, MOST_CHANGING)) * bool(
-        runs.loop.tracking.references
-    )
-    holding = runs.proved.settling_steps + DWELL_STEPS
+    guard, references = certificate.guard, runs.loop.tracking.references
+    changing = int(np.clip(guard.patience if guard else 3 * runs.proved.most_wait, LEAST_CHANGING, MOST_CHANGING))
+    changing = changing if references else 0
+    holding = DWELL_STEPS + (2 * guard.patience + guard.final_steps if guard else runs.proved.settling_steps)
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity
         most = MOST_PROBES if budget.deadline == np.inf else chunk_for(control.program)
         extremes, is_damaged = extreme_calls(control, min(evaluations // STEPS_PER_PROBE + 2, most), rng)

@@ -25,7 +25,7 @@ def conversion(program: Program, scale: Array) -> Rounding:
 
 
 def memory_code(program: Program) -> MemoryCode:
-    control, rate = Control(program), None
+    control, rate, guard = Control(program), None, program.guard
     memory, extension = control.memory, control.extension
     converting = conversion(program, memory.measured_scale)
     if memory.rate is not None:
@@ -50,6 +50,7 @@ def memory_code(program: Program) -> MemoryCode:
         resting=program.decode(control.resting_words[control.words.past][: extension.plant.inputs]),
         starts=real_starts(extension.plant.start, extension.tracking.sensors, tested, converting),
         reference_error=rounding_on(conversion(program, control.reference_scale), references).magnitude,
+        stages={name: _real(layer) for name, layer in (guard.layers | {"rows": guard.rows}).items()} if guard else {},
     )
 
 

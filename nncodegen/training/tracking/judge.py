@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.model import Array, Controller, Norm
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.passages.failures import UnprovedError
 from nncodegen.prove.proof import Proof, certify_by_passages
 from nncodegen.prove.tracking.prover import Prover, opening_of
@@ -23,8 +24,6 @@ from nncodegen.verify.query import Budget
 COST_RUNS, RANGE_RUNS, USAGE_RUNS = 200, 300, 2000
 TIGHT, TAUGHT_RUNS = 0.975, 8
 """A law that uses more of a limit is compared with the teacher, on this many of its worst runs."""
-GOOD_MID_MOVE = 0.1
-"""Above this extra cost in mid-move, more bends are tried. They often bring it down tenfold."""
 EFFORT_WEIGHT, HOPELESS = 0.25, 1e4
 """A proof that needs k times the fair effort misses by k to that power. An endless forecast has the second k."""
 

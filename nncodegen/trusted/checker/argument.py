@@ -17,6 +17,7 @@ from nncodegen.trusted.checker.error_route import replay_error_ladder, replay_mp
 from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.final_box import replay_final_box
 from nncodegen.trusted.checker.gain_margin import replay_gain_from_starts, replay_gain_on_region
+from nncodegen.trusted.checker.guard import replay_guard
 from nncodegen.trusted.checker.joint_limits import replay_joint_limits
 from nncodegen.trusted.checker.lyapunov import replay_lyapunov_function
 from nncodegen.trusted.checker.membership import replay_in_region
@@ -33,6 +34,8 @@ from nncodegen.trusted.checker.region import replay_inner_ellipsoid, replay_with
 from nncodegen.trusted.checker.settling import replay_equilibria_stable, replay_settling
 from nncodegen.trusted.checker.starts import replay_starts_arrive
 from nncodegen.trusted.checker.step_code import replay_set_point_stable, replay_step_code
+from nncodegen.trusted.checker.verdict import method_of
+from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.formats.claims import (
     Claim,
     CodeError,
@@ -104,6 +107,7 @@ REPLAYS: dict[type, tuple[str, Callable[[Any, Facts], Fact]]] = {
     Settling: ("final box", replay_settling),
     EquilibriaStable: ("at the equilibria", replay_equilibria_stable),
     SetPointStable: ("near the set point", replay_set_point_stable),
+    GuardHolds: ("the guard of the {format} code", replay_guard),
     GainFromStarts: ("gain margin", lambda claim, facts: replay_gain_from_starts(claim, facts, _replay_each)),
     GainOnRegion: ("gain margin", lambda claim, facts: replay_gain_on_region(claim, facts, _replay_each)),
 }
@@ -124,11 +128,9 @@ def replay(claims: list[Claim], facts: Facts) -> Iterator[str]:
     The claims about a region hold for A and B alone, so no other problem may use them.
     Premise: the program has passed `require_shapes`.
     """
-    is_uncertain = facts.controller.problem.is_uncertain
-    kind = MemoryClaim if facts.program.memory else UncertainClaim if is_uncertain else RegionClaim
     for claim in claims:
         require(
-            isinstance(claim, kind | GainFromStarts),
+            isinstance(claim, method_of(facts.program).claims),
             f"{claim.kind}: it is for another kind of controller or plant",
         )
     yield from _replay_each(claims, facts)

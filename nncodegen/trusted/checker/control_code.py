@@ -16,10 +16,12 @@ from nncodegen.trusted.checker.words import (
     conversion_of,
     input_words,
     require_implementation,
+    results_of,
 )
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import ControlCode
 from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
@@ -53,13 +55,6 @@ class ControlChecked(CodeKnown):
         require_implementation(
             certificate, self.control.program, self.control.memory.measured_scale, self.rounding
         )
-
-
-def _results(layer: CheckedLayer, reads: Words) -> Words:
-    """Its clamps, once it is found to read these words without overflow."""
-    require_same(layer.source_scale, reads.scale, "the scale of what it reads")
-    layer.outputs(reads.ends)
-    return Words(layer.clamps, layer.scale)
 
 
 def _rate(control: Control, format: CheckedLayer, inputs: Words, resting: Array) -> RateLimit | None:
@@ -103,8 +98,19 @@ def _require_drift_ignored(control: Control) -> None:
     require(is_whole & (memory.measured_scale[unread] == 1), "it refuses values of a state that may drift")
 
 
-def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
-    program, control = facts.program, Control(facts.program)
+@dataclass(frozen=True, eq=False)
+class ReadControl:
+    """Code that is found not to overflow, up to any guard. `reads` and `inputs` are the words of the network."""
+
+    control: Control
+    code: MemoryCode
+    format: CheckedLayer
+    reads: Words
+    inputs: Words
+
+
+def read_control(program: Program) -> ReadControl:
+    control = Control(program)
     memory, extension = control.memory, control.extension
     places, tracking = extension.reads, extension.tracking
     layers = [CheckedLayer(layer, program.format) for layer in program.layers]
@@ -135,7 +141,7 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
     }
     for name, layer in others.items():
         with at(name):
-            results = _results(layer, sources[name])
+            results = results_of(layer, sources[name])
             if name != "gate":
                 results.require_same(estimate, "the estimates")
     resting = program.decode(control.resting_words[control.words.past][: extension.plant.inputs])
@@ -157,10 +163,12 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
         starts=real_starts(extension.plant.start, tracking.sensors, tested, conversion),
         reference_error=rounding_on(conversion_of(format, targets.scale), between(*targets.real)).magnitude,
     )
-    maps, limits = (
-        network_maps(program.controller, reads.real),
-        np.array(extension.plant.input_set.axis_limits()),
-    )
-    rounding = shaped(claim.rounding, extension.plant.inputs)
-    at_most(code_error(code.layers, maps, reads.real, limits), rounding, "its distance from the network")
-    return ControlChecked(code, control, maps, rounding)
+    return ReadControl(control, code, format, reads, inputs)
+
+
+def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
+    read, plant = read_control(facts.program), facts.controller.problem.plant
+    maps, limits = network_maps(facts.controller, read.reads.real), np.array(plant.input_set.axis_limits())
+    rounding = shaped(claim.rounding, plant.inputs)
+    at_most(code_error(read.code.layers, maps, read.reads.real, limits), rounding, "its distance from the network")
+    return ControlChecked(read.code, read.control, maps, rounding)

@@ -68,6 +68,7 @@ _CERTIFICATE = {
         start="x_min x_max steps cells tube.lower tube.upper",
         tracking="reference_min reference_max reference_scale error settling_steps most_wait estimate_error "
         "contraction cells warm_up",
+        guard="rows terms equilibria patience band arrival_steps final_steps",
         uncertain="settling_steps contraction cells",
         gain_margin="share ultimate_box error level floor",
         ladder="level next_level worst_case_error tolerated_error cost_gradient",
@@ -87,6 +88,7 @@ _CERTIFICATE = {
         region="axis_ranges",
         start=_each("shortfall", "cause scale x_min x_max trajectory"),
         tracking="taken_share",
+        guard="reason",
         worst_case_error="lower witness",
         origin="threshold paper_threshold",
         conditions="name statement value limit margin holds witness unsettled",
@@ -104,8 +106,9 @@ _MODEL = {
         + _each("tracking", "tracked range steady rate delay offset sensors noise"),
         program="format state_lower state_upper live_units projection.pull "
         f"{_each('region_test', 'limit box')} {_each('memory', 'measured measured_scale rate warm_up starts')} "
+        + f"{_each('memory.guard', 'alarm repair repair_shift aim band patience fade')} "
         + _each(
-            f"{_LAYERS} memory.gate",
+            f"{_LAYERS} memory.gate {_each('memory.guard', 'start law complete advance rows faces')}",
             "weight bias lower upper source_scale scale shift accumulator_lower accumulator_upper",
         ),
     ),

@@ -9,10 +9,13 @@ references. `Settled` bounds the wait and the final box. With no memory there is
 
 from nncodegen.trusted.checker.control_code import ControlChecked
 from nncodegen.trusted.checker.facts import Facts, require_same
+from nncodegen.trusted.checker.guard import Guarded
 from nncodegen.trusted.checker.passages import Estimated, Reached, StartsReached, SwitchesReached
-from nncodegen.trusted.checker.settling import Settled, Stable
+from nncodegen.trusted.checker.resting import Stable
+from nncodegen.trusted.checker.settling import Settled
 from nncodegen.trusted.checker.step_code import SetPointContracts
 from nncodegen.trusted.formats.certificate import NO_REGION, Certificate
+from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.rejection import Rejected, at_most, require
 from nncodegen.trusted.rigorous.passage import step_counts
 
@@ -34,16 +37,28 @@ def require_memory_verdict(facts: Facts, certificate: Certificate) -> None:
     )
     at_most(wait, stated.most_wait, "tracking.most_wait")
     at_most(steps, stated.settling_steps, "tracking.settling_steps")
+    require(
+        (stated.estimate_error is None) == (facts.get(Estimated) is None),
+        "tracking.estimate_error is not proved",
+    )
+    _require_tracked(facts, certificate, control, is_stable)
+
+
+def require_guard_verdict(facts: Facts, certificate: Certificate) -> None:
+    """The one fact is all of the argument."""
+    _require_tracked(facts, certificate, facts[Guarded].control, facts[Guarded].stable is not None)
+
+
+def _require_tracked(facts: Facts, certificate: Certificate, control: Control, is_stable: bool) -> None:
+    if (stated := certificate.tracking) is None:
+        raise Rejected("it does not state what is proved of the controller's memory")
+    tracking = control.extension.tracking
     require(stated.warm_up in (None, control.memory.warm_up), "tracking.warm_up is not that of the code")
     require(
         (certificate.verdict == "exponentially_stable") == is_stable,
         "the verdict is not the one that is proved",
     )
     require((stated.contraction is not None) == is_stable, "tracking.contraction and the proof disagree")
-    require(
-        (stated.estimate_error is None) == (facts.get(Estimated) is None),
-        "tracking.estimate_error is not proved",
-    )
     require_same([stated.reference_min, stated.reference_max], tracking.range, "the range of the references")
     require_same(stated.reference_scale, control.reference_scale, "tracking.reference_scale")
     require(certificate.uncertain is None, "it states `uncertain` of a controller with a memory")

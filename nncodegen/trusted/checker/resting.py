@@ -45,3 +45,21 @@ class Rests(Fact):
             self._require_within(NEGLIGIBLE)
             at_most(self.end.states, shaped(stated.states, len(self.end.states)), "tolerance.states")
             at_most(self.end.outputs, shaped(stated.outputs, len(self.end.outputs)), "tolerance.outputs")
+
+
+@dataclass(frozen=True)
+class Stable(Rests):
+    rate: float
+
+    @property
+    def sentence(self) -> str:
+        rate = upward(self.rate, 6)
+        linear = (
+            f"On the final box, the loop in real arithmetic is linear, and contracts by {rate} in a step."
+        )
+        return linear + self.ending
+
+    def require_stated(self, certificate: Certificate) -> None:
+        assert certificate.tracking is not None
+        at_most(self.rate, shaped(certificate.tracking.contraction), "tracking.contraction")
+        super().require_stated(certificate)

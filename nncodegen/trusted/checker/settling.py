@@ -15,7 +15,7 @@ from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.checker.control_code import ControlChecked
 from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts
 from nncodegen.trusted.checker.passages import StaysInBall, Terminal
-from nncodegen.trusted.checker.resting import Rests
+from nncodegen.trusted.checker.resting import Stable
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.memory_claims import EquilibriaStable, Settling
 from nncodegen.trusted.rejection import Rejected, at_most, require, shaped
@@ -86,24 +86,6 @@ def replay_settling(claim: Settling, facts: Facts) -> Settled:
         if 0 <= step - claim.opened < period:
             require(code.takes_any_reference(each).all(), f"the gate may be shut at step {step}")
     return Settled(claim, *code.final_errors(box))
-
-
-@dataclass(frozen=True)
-class Stable(Rests):
-    rate: float
-
-    @property
-    def sentence(self) -> str:
-        rate = upward(self.rate, 6)
-        linear = (
-            f"On the final box, the loop in real arithmetic is linear, and contracts by {rate} in a step."
-        )
-        return linear + self.ending
-
-    def require_stated(self, certificate: Certificate) -> None:
-        assert certificate.tracking is not None
-        at_most(self.rate, shaped(certificate.tracking.contraction), "tracking.contraction")
-        super().require_stated(certificate)
 
 
 def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:

@@ -1,6 +1,8 @@
 """The established facts give the certificate's verdict, and every figure that it states."""
 
 from collections.abc import Callable
+from types import UnionType
+from typing import NamedTuple
 
 from nncodegen.trusted.checker.code_error import CodeBound
 from nncodegen.trusted.checker.contraction import Converges
@@ -12,6 +14,7 @@ from nncodegen.trusted.checker.joint_limits import JointLimitsKept
 from nncodegen.trusted.checker.lyapunov import Lyapunov
 from nncodegen.trusted.checker.membership import RegionTested
 from nncodegen.trusted.checker.memory_verdict import (
+    require_guard_verdict,
     require_memory_verdict,
     require_uncertain_verdict,
 )
@@ -19,6 +22,9 @@ from nncodegen.trusted.checker.mpc_cost import SameAsMpc
 from nncodegen.trusted.checker.region import EllipsoidInside, LimitsKept
 from nncodegen.trusted.checker.starts import Arrives
 from nncodegen.trusted.formats.certificate import Certificate, GainMargin
+from nncodegen.trusted.formats.claims import GainFromStarts, RegionClaim
+from nncodegen.trusted.formats.guard_claim import GuardHolds
+from nncodegen.trusted.formats.memory_claims import MemoryClaim, UncertainClaim
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import require
 from nncodegen.trusted.sources.assumptions import assumptions
@@ -36,24 +42,12 @@ NEEDED: dict[type[Fact], Callable[[Certificate], object]] = {
 """Which certificates need each fact. A fact brings those that its own replay needed."""
 
 
-def require_verdict(facts: Facts, certificate: Certificate) -> None:
+def _require_region_verdict(facts: Facts, certificate: Certificate) -> None:
     """Why the facts suffice: `Descends` keeps the code's loop in the region, which `LimitsKept` puts inside the state
     limits, while `CodeBound` keeps the input limits. `Settles` is the final box, and `Converges` the ideal loop's
     exponential stability. `Arrives` brings each start to an ellipsoid that `EllipsoidInside` puts in the region.
     """
-    margin = certificate.gain_margin
-    require(
-        not (margin and margin != GainMargin(share=0.0)) or facts.get(GainTolerated) is not None,
-        "no claim establishes gain_margin",
-    )
     is_stable = certificate.verdict == "exponentially_stable"
-    require(is_stable or certificate.tolerance is None, "it states a tolerance, and no convergence")
-    if facts.program.memory:
-        require_memory_verdict(facts, certificate)
-        return
-    if facts.controller.problem.is_uncertain:
-        require_uncertain_verdict(facts, certificate)
-        return
     require(certificate.tracking is None, "it states `tracking` of a controller with no memory")
     require(certificate.uncertain is None, "it states `uncertain` of a plant that is exactly A and B")
     require(is_stable == bool(certificate.origin), "the verdict and `origin` disagree")
@@ -79,6 +73,43 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         fact.require_stated(certificate)
 
 
+class Method(NamedTuple):
+    """A way to prove a program: the claims that it may make, and what then gives the verdict."""
+
+    applies: Callable[[Program], object]
+    claims: UnionType | type
+    require_verdict: Callable[[Facts, Certificate], None]
+
+
+METHODS = (
+    Method(lambda program: program.guard, GuardHolds, require_guard_verdict),
+    Method(lambda program: program.memory, MemoryClaim | GainFromStarts, require_memory_verdict),
+    Method(
+        lambda program: program.controller.problem.is_uncertain,
+        UncertainClaim | GainFromStarts,
+        require_uncertain_verdict,
+    ),
+    Method(lambda _: True, RegionClaim | GainFromStarts, _require_region_verdict),
+)
+"""A program has the first that applies."""
+
+
+def method_of(program: Program) -> Method:
+    return next(method for method in METHODS if method.applies(program))
+
+
+def require_verdict(facts: Facts, certificate: Certificate) -> None:
+    margin = certificate.gain_margin
+    require(
+        not (margin and margin != GainMargin(share=0.0)) or facts.get(GainTolerated) is not None,
+        "no claim establishes gain_margin",
+    )
+    is_stable = certificate.verdict == "exponentially_stable"
+    require(is_stable or certificate.tolerance is None, "it states a tolerance, and no convergence")
+    require((certificate.guard is None) == (facts.program.guard is None), "it and the code disagree on a guard")
+    method_of(facts.program).require_verdict(facts, certificate)
+
+
 def require_wording(program: Program, certificate: Certificate, edition: int) -> None:
     """Earlier editions worded their assumptions otherwise, and had no hash of the whole model."""
     hashes = program.hashes()
@@ -87,5 +118,5 @@ def require_wording(program: Program, certificate: Certificate, edition: int) ->
     if edition == EDITION or "linearised" in certificate.model_fields_set:
         require_same(certificate.linearised, program.controller.problem.is_linearised, "linearised")
     if edition == EDITION:
-        wanted = assumptions(program.controller.problem, certificate.tolerance)
+        wanted = assumptions(program.controller.problem, certificate.tolerance, bool(program.guard))
         require(certificate.assumptions == wanted, "assumptions are not those that the proof makes")

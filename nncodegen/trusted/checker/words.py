@@ -77,6 +77,13 @@ def conversion_of(format: CheckedLayer, scale: Array) -> Rounding:
     return Rounding(np.eye(len(scale)) * format.growth(1).upper, np.full(len(scale), 2 * format.tiny))
 
 
+def results_of(layer: CheckedLayer, reads: Words) -> Words:
+    """Its clamps, once it is found to read these words without overflow."""
+    require_same(layer.source_scale, reads.scale, "the scale of what it reads")
+    layer.outputs(reads.ends)
+    return Words(layer.clamps, layer.scale)
+
+
 def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> Words:
     """The range of the inputs."""
     values = reads.ends
@@ -90,6 +97,7 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
         Words(layers[-1].clamps, layers[-1].scale),
         program.controller.problem.plant.input_set.axis_limits(),
     )
+    require(program.controller.problem.input_set.is_box or bool(program.guard), "it may break an input limit")
     require(
         (low <= layers[-1].real_clamps()[0]) & (layers[-1].real_clamps()[1] <= high),
         "it may break an input limit",

@@ -183,6 +183,24 @@ class Tracked(Document):
     """Of sampled changes of the reference in mid-move, the share that is taken at once."""
 
 
+class GuardFigures(Document):
+    """What is proved of a guard. The verdict is then of the network and the guard together, and not of the network."""
+
+    rows: int
+    terms: int
+    equilibria: int
+    """The lengths of θ and of v in a plan."""
+    patience: int
+    band: Vector
+    """The network is asked for at most so many steps, until a reference moves by more than its band."""
+    arrival_steps: int
+    final_steps: int
+    """The plan is the plain one so many steps after the last change of the reference, and the state is in its final box
+    so many steps after that."""
+    reason: str
+    """Why the code has a guard."""
+
+
 class Uncertain(Document):
     """What is proved for vertices or equations, by a controller with no memory."""
 
@@ -253,6 +271,8 @@ class Certificate(Document):
     """With a memory, this takes the place of `region`, whose level is then zero, and of `origin`."""
     uncertain: Uncertain | None = None
     """The same for an uncertain plant and no memory."""
+    guard: GuardFigures | None = None
+    """None for a bare network."""
     gain_margin: GainMargin | None = None
     drifting: list[int] = Field(default_factory=list)
     """The places of the user's states that may drift. Nothing is claimed of them, and no vector here has them."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from nncodegen.model import InputError, Problem
 from nncodegen.trusted.program.fixed import IntegerLayer
+from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.memory import MOST_WARM_UP, Memory
 from nncodegen.trusted.program.program import Program
@@ -59,6 +60,34 @@ def _require_program(program: Program) -> None:
                 _require_arrays(test, box=(2, n))
 
 
+def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
+    problem = program.controller.problem
+    extension, m, rows = problem.extension, problem.inputs, len(guard.rows.bias)
+    is_linear = problem.nonlinear is None and problem.true_A is None and problem.true_B is None
+    require(is_linear and problem.start is not None and not problem.memory, "it needs a linear plant and starts")
+    known, references, fading = extension.reads.past.stop, extension.tracking.references, len(guard.advance.bias)
+    require(guard.terms > 0 and guard.rests >= references and rows > 0, "a part of it is empty")
+    require((guard.fade is None) == (memory.correct is None), "it and the observer disagree on a doubt")
+    require((guard.faces is None) == problem.input_set.is_box, "it and the problem disagree on a polytope")
+    plan = m + guard.terms + guard.rests
+    shapes = {
+        "start": (plan, known),
+        "law": (m, known + plan - m),
+        "complete": (plan - m, known + references + plan),
+        "advance": (fading, fading),
+        "faces": (len(problem.input_set.g), m),
+        "rows": (rows, known + plan),
+    }
+    for name, layer in (guard.layers | {"rows": guard.rows}).items():
+        with at(name):
+            _require_layer(layer, *shapes[name])
+    _require_arrays(guard, alarm=(rows,), repair=(rows, plan), aim=(), band=(references,))
+    if guard.fade is not None:
+        _require_arrays(guard, fade=(rows,))
+    require(type(guard.patience) is int and 1 < guard.patience <= MOST_WARM_UP, "patience is out of range")
+    require(memory.warm_up == 1, "it has a warm-up")
+
+
 def _require_memory(program: Program, memory: Memory) -> None:
     extension, size = program.controller.problem.extension, program.controller.loop.states
     tracking, m, estimated = extension.tracking, extension.plant.inputs, extension.reads.estimated.stop
@@ -74,7 +103,7 @@ def _require_memory(program: Program, memory: Memory) -> None:
         "predict": (estimated, estimated + k + m),
     }
     shapes = (observer if tracking.observer else {}) | (
-        {"gate": (max(rows, 1), size)} if tracking.references else {}
+        {"gate": (max(rows, 1), size)} if tracking.references and not memory.guard else {}
     )
     require(set(shapes) == set(memory.layers), "it has not the stages that the problem needs")
     for name, layer in memory.layers.items():
@@ -85,15 +114,18 @@ def _require_memory(program: Program, memory: Memory) -> None:
         (memory.starts is not None) == tracking.measures_states,
         "it tests starts that it cannot measure, or none",
     )
+    if memory.guard:
+        with at("guard"):
+            _require_guard(program, memory, memory.guard)
     require(not (program.projection or program.region_test), "it has a projection or a region test")
     labels = (tracking.reference_units, tracking.references), (tracking.sensor_units, k)
     require(all(len(units) == count for units, count in labels), "a channel has no unit")
 
 
-def _require_uncertain(problem: Problem) -> None:
+def _require_uncertain(problem: Problem, is_guarded: bool) -> None:
     n, m = problem.plant.B.shape
     require(
-        problem.start is not None and problem.plant.input_set.is_box,
+        problem.start is not None and (is_guarded or problem.plant.input_set.is_box),
         "it needs a box of starts and a box of inputs",
     )
     if (model := problem.equations) is None:
@@ -147,14 +179,14 @@ def require_shapes(program: Program) -> None:
         _require_labels(problem)
     if problem.is_uncertain:
         with at("problem"):
-            _require_uncertain(problem)
+            _require_uncertain(problem, bool(program.guard))
     widths = pairwise([loop.states, *network.hidden, loop.inputs])
     for index, (layer, (inputs, outputs)) in enumerate(zip(network.layers, widths, strict=True), 1):
         with at(f"network: layer {index}"):
             _require_arrays(layer, weight=(outputs, inputs), bias=(outputs,))
     with at("program"):
         _require_program(program)
-        require(bool(program.memory) == bool(problem.tracking), "it and the problem disagree on a memory")
+        require(bool(program.memory) == bool(problem.tracking or program.guard), "it and the problem disagree on a memory")
         if program.memory:
             with at("memory"):
                 _require_memory(program, program.memory)

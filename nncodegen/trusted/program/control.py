@@ -1,13 +1,18 @@
 """`<name>_reset` and `<name>_control`, bit for bit.
 
-A memory is a row of words: the observer's prediction, the past inputs, the target, the age and the seal. The last
-two are unsigned numbers of the same size. The age counts the steps since a reset, up to the warm-up. The seal is
-the exclusive or of all other words and `SEED`, so a change to any one word shows.
+A memory is a row of words: the observer's prediction, the past inputs, the target, the words of any guard, the age
+and the seal. The last two are unsigned numbers of the same size. The age counts the steps since a reset, up to the
+warm-up. The seal is the exclusive or of all other words and `SEED`, so a change to any one word shows.
+
+A guard keeps an *anchor*, and then the θ, the doubt and the v of its next plan. Its age starts again when the target
+leaves a band about the anchor, which then moves there.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +21,8 @@ from nncodegen.model import Array
 from nncodegen.model.extension import Extension, Parts
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.floating import flushed
-from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.guard import Guard
+from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Status
 from nncodegen.trusted.program.program import Program
@@ -25,6 +31,22 @@ SEED = 0x5A3C
 """Its two bytes differ, so that memory which is filled with one byte is not sealed."""
 
 Mask = NDArray[np.bool_]
+
+
+class GuardWords(NamedTuple):
+    anchor: slice
+    terms: slice
+    doubt: slice
+    rests: slice
+
+
+class Stepped(NamedTuple):
+    """What a step with finite measurements gives, before the observer and the past inputs move on."""
+
+    u: Stored
+    words: Stored
+    age: NDArray[Any]
+    status: NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +70,45 @@ class Control:
         return Parts.of(0, 0, *(part.stop - part.start for part in self.extension.parts[2:]))
 
     @property
+    def guard(self) -> Guard:
+        assert self.memory.guard is not None
+        return self.memory.guard
+
+    @cached_property
+    def guard_words(self) -> GuardWords:
+        """The places that follow those. They are empty with no guard."""
+        sizes = [0] * 4
+        if guard := self.memory.guard:
+            sizes = [self.extension.tracking.references, guard.terms, int(guard.fade is not None), guard.rests]
+        return GuardWords(*(slice(*ends) for ends in pairwise(accumulate([self.words.size, *sizes]))))
+
+    @property
+    def size(self) -> int:
+        """The words of a memory, less the age and the seal."""
+        return int(self.guard_words.rests.stop)
+
+    @property
     def unsigned(self) -> np.dtype[Any]:
         return np.dtype(f"u{self.program.dtype.itemsize}")
 
-    def _by_word(self, of_reads: NDArray[Any], of_inputs: NDArray[Any]) -> NDArray[Any]:
-        """A value for each word (the last axis), from those of the network's inputs and of its outputs."""
+    def _by_word(self, of_reads: NDArray[Any], of_results: Callable[[StoredLayer], NDArray[Any]]) -> NDArray[Any]:
+        """A value for each word (the last axis), from those of the network's inputs and of a layer's results."""
+        of_inputs = of_results(self.program.layers[-1])
         reads, words = self.extension.reads, self.words
         past = np.tile(of_inputs, (words.past.stop - words.past.start) // of_inputs.shape[-1])
-        return np.concatenate([of_reads[..., words.prediction], past, of_reads[..., reads.target]], axis=-1)
+        parts = [of_reads[..., words.prediction], past, of_reads[..., reads.target]]
+        if guard := self.memory.guard:
+            parts += [parts[-1], of_results(guard.advance), of_results(guard.complete)[..., guard.terms :]]
+        return np.concatenate(parts, axis=-1)
 
     @cached_property
     def word_scale(self) -> Array:
-        return self._by_word(self.program.state_scale, self.program.input_scale)
+        return self._by_word(self.program.state_scale, lambda layer: layer.scale)
 
     @cached_property
     def word_range(self) -> Stored:
-        program, last = self.program, self.program.layers[-1]
-        inputs = np.array([last.lower, last.upper]).astype(program.dtype)
-        return self._by_word(np.array([program.state_lower, program.state_upper]), inputs)
+        reads = np.array([self.program.state_lower, self.program.state_upper])
+        return self._by_word(reads, lambda layer: np.array([layer.lower, layer.upper]).astype(reads.dtype))
 
     @property
     def reference_range(self) -> Stored:
@@ -98,6 +141,7 @@ class Control:
     def resting_words(self) -> Stored:
         """Those of the set point, which also stand in for a word that is not finite."""
         point = self.extension.whole.x_eq[self.extension.parts.prediction.start :]
+        point = np.pad(point, (0, self.size - len(point)))
         return self._kept(self._nearest(point, self.word_scale), self.word_range)
 
     @cached_property
@@ -144,8 +188,12 @@ class Control:
             clamped
             | broken
             | (np.bitwise_xor.reduce(bits, axis=1) != SEED)
-            | (bits[:, -2] > self.memory.warm_up)
+            | (bits[:, -2] > self.memory.oldest)
         )
+        if (guard := self.memory.guard) and guard.faces:
+            last = slice(self.words.past.start, self.words.past.start + self.extension.plant.inputs)
+            is_outside = ~guard.is_inside(words[:, last])
+            words[is_outside, last], damaged = self.resting_words[last], damaged | is_outside
         if (first := self.memory.first) and damaged.any():
             words[damaged, self.words.prediction] = first(measured[damaged])
         return words, np.where(damaged, 0, bits[:, -2]), damaged
@@ -160,12 +208,66 @@ class Control:
         remembered = words[:, extension.remembered.argmax(axis=1) - extension.parts.prediction.start]
         return np.hstack([estimate, remembered]).astype(self.program.dtype)
 
-    def _limited(self, wanted: Stored, previous: Stored) -> Stored:
-        """Both lie within the input limits, and so does the result, which is between them."""
-        if (rate := self.memory.rate) is None:
-            return wanted
+    def _input_ends(self, previous: Stored) -> tuple[Stored, Stored]:
+        """The least and the largest inputs that may follow these, which lie within the input limits."""
+        last, rate = self.program.layers[-1], self.memory.rate
+        if rate is None:
+            return np.tile(last.lower, (len(previous), 1)), np.tile(last.upper, (len(previous), 1))
         ends = previous + rate[:, None]
-        return np.asarray(np.clip(wanted, *(flushed(ends) if ends.dtype.kind == "f" else ends)))
+        least, most = np.clip(flushed(ends) if ends.dtype.kind == "f" else ends, last.lower, last.upper)
+        return least, most
+
+    def _gated(self, words: Stored, age: NDArray[Any], y: Stored, asked: Stored, may_take: Mask) -> Stepped:
+        """The network's input. The target changes only where any gate is open."""
+        places, warm_up, waiting = self.words, self.memory.warm_up, np.zeros(len(y), np.bool_)
+        if gate := self.memory.gate:
+            proposed = words.copy()
+            proposed[:, places.target] = asked
+            sums = gate(self.reads(proposed, y))
+            is_open = ((gate.lower < sums) & (sums < gate.upper)).all(axis=1) & (age >= warm_up)
+            is_new, is_taken = (proposed != words).any(axis=1), ((age == 0) | is_open) & may_take
+            words, waiting = np.where((is_new & is_taken)[:, None], proposed, words), is_new & ~is_taken
+        ends = self._input_ends(words[:, places.past][:, : self.extension.plant.inputs])
+        u = np.clip(self.program.network(self.reads(words, y)), *ends)
+        return Stepped(u, words, age + (age < warm_up), int(Status.WAITING) * waiting)
+
+    def _guarded(self, words: Stored, age: NDArray[Any], y: Stored, asked: Stored) -> Stepped:
+        """The first input of the plan that the guard chooses. Every reference becomes the target at once."""
+        guard, places, m, words = self.guard, self.guard_words, self.extension.plant.inputs, words.copy()
+        is_first, was_outside, dtype = age == 0, age > guard.patience, self.program.dtype
+        restarts = is_first | was_outside | (np.abs(asked.astype(guard.band.dtype) - words[:, places.anchor]) > guard.band).any(axis=1)
+        words[:, self.words.target], words[restarts, places.anchor] = asked, asked[restarts]
+        words[is_first, places.doubt], age = self.word_range[1, places.doubt], np.where(restarts, 1, age)
+        reads, previous = self.reads(words, y), words[:, self.words.past][:, :m]
+        z, ends = reads[:, : self.extension.reads.past.stop], self._input_ends(previous)
+
+        def plan_of(u: Stored, rest: Stored) -> Stored:
+            return np.hstack([np.clip(u, *ends), rest]).astype(dtype)
+
+        def going_on(rest: Stored) -> Stored:
+            return plan_of(guard.law(np.hstack([z, rest])), rest)
+
+        kept = going_on(np.hstack([words[:, places.terms], words[:, places.rests]]))
+        if is_first.any():
+            kept = np.where(is_first[:, None], plan_of(*np.hsplit(guard.start(z), [m])), kept)
+        plain = going_on(np.pad(asked, ((0, 0), (guard.terms, guard.rests - asked.shape[1]))))
+        wanted = plan_of(self.program.network(reads), kept[:, m:])
+        wanted[:, m:] = guard.complete(np.hstack([reads, wanted]))
+        wanted = np.where((age < guard.patience)[:, None], wanted, plain)
+        plan, is_plain, has_passed, is_alarming = guard.choose(z, words[:, places.doubt], plain, kept, wanted)
+        is_changed = ~is_plain & (plan != wanted)[:, :m].any(axis=1)
+        if (outside := ~has_passed & (is_alarming | was_outside)).any():
+            plan[outside] = guard.repaired(z[outside], plan[outside], (ends[0][outside], ends[1][outside]))
+        u = plan[:, :m]
+        if guard.faces:
+            resting = np.tile(self.resting_words[self.words.past][:m], (len(u), 1))
+            u = guard.retreated(u, resting if self.memory.rate is None else previous)
+            u = np.where(guard.is_inside(u)[:, None], u, previous)
+        fading = slice(places.terms.start, places.doubt.stop)
+        words[:, places.terms], words[:, places.rests] = np.hsplit(plan[:, m:], [guard.terms])
+        words[:, fading] = guard.advance(words[:, fading])
+        age = np.where(is_plain | outside, guard.patience + outside, np.minimum(age + 1, guard.patience))
+        return Stepped(u, words, age, np.where(outside, int(Status.OUTSIDE), int(Status.GUARDED) * is_changed))
 
     def control(
         self, memory: Stored, measured: Stored, reference: Stored
@@ -177,17 +279,14 @@ class Control:
         asked, clamped, ignored = self._admit(
             reference, self.reference_range, self.resting_words[places.target]
         )
-        proposed, waiting = words.copy(), np.zeros(len(y), np.bool_)
-        if gate := constants.gate:
-            proposed[:, places.target] = asked
-            sums = gate(self.reads(proposed, y))
-            is_open = ((gate.lower < sums) & (sums < gate.upper)).all(axis=1) & (age >= constants.warm_up)
-            is_new, is_taken = (proposed != words).any(axis=1) & ~ignored, ((age == 0) | is_open) & ~blind
-            words, waiting = np.where((is_new & is_taken)[:, None], proposed, words), is_new & ~is_taken
-        u, past = self.reads(words, y), words[:, places.past].copy()
-        for layer in self.program.layers:
-            u = layer(u)
-        u = np.where(blind[:, None], past[:, :m], self._limited(u, past[:, :m])).astype(self.program.dtype)
+        asked, past = np.where(ignored[:, None], words[:, places.target], asked), words[:, places.past].copy()
+        if constants.guard:
+            stepped = self._guarded(words, age, y, asked)
+            stepped = stepped._replace(status=stepped.status * ~blind)
+        else:
+            stepped = self._gated(words, age, y, asked, ~blind)
+        u = np.where(blind[:, None], past[:, :m], stepped.u).astype(self.program.dtype)
+        words, age = np.where(blind[:, None], words, stepped.words), np.where(blind, age, stepped.age)
         if predict := constants.predict:
             acting = past[:, -m:] if self.extension.tracking.delay else u
             prediction = predict(np.hstack([words[:, places.prediction], y, acting]))
@@ -198,21 +297,20 @@ class Control:
             Status.NOT_FINITE: blind,
             Status.REFERENCE_CLAMPED: clamped & ~ignored,
             Status.REFERENCE_IGNORED: ignored,
-            Status.WAITING: waiting,
             Status.MEMORY_DAMAGED: damaged,
         }
-        status = np.asarray(sum(int(flag) * applies for flag, applies in causes.items()), np.int32)
-        return u, self.sealed(words, age + (~blind & (age < constants.warm_up))), status
+        status = stepped.status + sum(int(flag) * applies for flag, applies in causes.items())
+        return u, self.sealed(words, age), np.asarray(status, np.int32)
 
     @property
     def call_words(self) -> int:
         """A call has a word that is not zero for a reset first, the measurements, the references and the memory."""
-        return 1 + len(self.resting_measured) + self.extension.tracking.references + self.words.size + 2
+        return 1 + len(self.resting_measured) + self.extension.tracking.references + self.size + 2
 
     @property
     def result_words(self) -> int:
         """Its result is the inputs and the next memory."""
-        return self.extension.plant.inputs + self.words.size + 2
+        return self.extension.plant.inputs + self.size + 2
 
     def split(self, calls: Stored) -> list[Stored]:
         """Into those four parts."""

@@ -82,7 +82,7 @@ def self_test_run(control: Control, count: int = SELF_TEST_STEPS) -> tuple[Store
     given = center + (ends[0] + shares * (ends[1] - ends[0]) - center) * np.ldexp(1.0, -octaves)
     given[-4, :k], given[-3], given[-2, k:], given[-1, 0] = center[:k], 2 * ends[1] - ends[0], np.nan, np.nan
     measured, reference = control.encode_measured(given[:, :k]), control.encode_reference(given[:, k:])
-    calls, results, statuses, state = [], [], [], np.zeros((1, control.words.size + 2), program.dtype)
+    calls, results, statuses, state = [], [], [], np.zeros((1, control.size + 2), program.dtype)
     for step in range(count):
         flag = np.array([[step == 0]], program.dtype)
         calls.append(np.hstack([flag, measured[step : step + 1], reference[step : step + 1], state]))

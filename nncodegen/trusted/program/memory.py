@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nncodegen.model import Array
+from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 
 MOST_WARM_UP = 30_000
@@ -22,6 +23,7 @@ class Memory:
         rate: What is added to the last input to give the limits of the next.
         warm_up: No reference but the first is taken until this many steps after a reset.
         starts: The measurements that `<name>_in_region` accepts, where they are the states.
+        guard: In place of a gate.
     """
 
     measured: Stored
@@ -33,8 +35,15 @@ class Memory:
     rate: Stored | None = None
     warm_up: int = 1
     starts: Stored | None = None
+    guard: Guard | None = None
+
+    @property
+    def oldest(self) -> int:
+        """The largest age."""
+        return self.guard.patience + 1 if self.guard else self.warm_up
 
     @property
     def layers(self) -> dict[str, StoredLayer]:
+        """Those of the observer and the gate."""
         found = {"first": self.first, "correct": self.correct, "predict": self.predict, "gate": self.gate}
         return {name: layer for name, layer in found.items() if layer}

@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.model import Controller, InputError
 from nncodegen.trusted.program.fixed import IntegerLayer, Integers
 from nncodegen.trusted.program.floating import FloatLayer, Floats
+from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers
@@ -53,6 +54,18 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
             layer(entries["layer"]), limit, factor, None if box is None else np.array(box, numbers.dtype)
         )
 
+    def guard(entries: dict[str, Any]) -> Guard:
+        values: dict[str, Any] = {
+            key: layer(value)
+            if isinstance(value, dict)
+            else value
+            if key in ("repair_shift", "patience")
+            else np.array(value, dtype)
+            for key, value in entries.items()
+            if value is not None
+        }
+        return Guard(**values)
+
     def memory(entries: dict[str, Any]) -> Memory:
         kinds = {
             "measured": numbers.dtype,
@@ -63,7 +76,7 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         values: dict[str, Any] = {
             key: np.array(value, kinds[key])
             if key in kinds
-            else layer(value)
+            else (guard if key == "guard" else layer)(value)
             if isinstance(value, dict)
             else value
             for key, value in entries.items()

@@ -14,7 +14,7 @@ from nncodegen.trusted.rigorous.ball import Ball
 
 
 class Status(IntFlag):
-    """What the generated code returns. The last four are for a controller with a memory."""
+    """What the generated code returns. From 4 on they are for a memory, and the last two for a guard."""
 
     OK = 0
     OUT_OF_RANGE = 1
@@ -23,6 +23,8 @@ class Status(IntFlag):
     REFERENCE_IGNORED = 8
     WAITING = 16
     MEMORY_DAMAGED = 32
+    GUARDED = 64
+    OUTSIDE = 128
 
 
 class Numbers(ABC):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model import Array, Controller
 from nncodegen.model.schema import PROBLEM, stored
+from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers, Status
@@ -57,6 +58,10 @@ class Program:
     working_range: Array | None = None
     region_test: RegionTest | None = None
     memory: Memory | None = None
+
+    @property
+    def guard(self) -> Guard | None:
+        return self.memory.guard if self.memory else None
 
     @property
     def format(self) -> str:
@@ -128,11 +133,16 @@ class Program:
         status = moved * int(Status.OUT_OF_RANGE) + broken.any(axis=1) * int(Status.NOT_FINITE)
         return clamped, status.astype(np.int32)
 
+    def network(self, values: Stored) -> Stored:
+        """The clamped outputs for each row of accepted inputs."""
+        for layer in self.layers:
+            values = layer(values)
+        return values
+
     def evaluate(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
         """The stored inputs and the status for each row of stored states, bit for bit as the C gives them."""
         values, status = self.admit(states)
-        for layer in self.layers:
-            values = layer(values)
+        values = self.network(values)
         if self.projection:
             values = self.projection(values)
         return values.astype(self.dtype), status

@@ -8,10 +8,15 @@ STORED_LAYER = Table(
 )
 PROJECTION = Table({"conditions": STORED_LAYER, "moves": STORED_LAYER, "pull": None})
 REGION_TEST = Table({"layer": STORED_LAYER} | plain_keys("limit factor box"))
+GUARD = Table(
+    dict.fromkeys(("start", "law", "complete", "advance", "rows", "faces"), STORED_LAYER)
+    | plain_keys("alarm repair repair_shift aim band patience fade")
+)
 MEMORY = Table(
     plain_keys("measured measured_scale")
     | dict.fromkeys(("first", "correct", "predict", "gate"), STORED_LAYER)
-    | plain_keys("rate warm_up starts")
+    | plain_keys("rate warm_up starts"),
+    added={"guard": GUARD},
 )
 PROGRAM = Table(
     plain_keys("format state_lower state_upper live_units")

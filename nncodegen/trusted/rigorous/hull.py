@@ -32,7 +32,7 @@ def departures(plant: ClosedLoop, vertices: Array | None) -> Ball:
     return Ball(0 * own[None]) if vertices is None else Ball(vertices) - own
 
 
-def _terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:
+def rank_one_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:
     """middle, left, right, and each vertex's t. Any choice is sound.
 
     The directions are the shortest edges from the first vertex, made orthogonal. Elimination splits each into terms of
@@ -69,7 +69,7 @@ def _useful_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Ar
     unit, parts = spans + SIZE_SHARE * sizes + 1e-300, []
     of_states = np.arange(sizes.shape[1]) < n
     for columns in (of_states | True, of_states, ~of_states):
-        middle, left, right, shares = _terms(changes * columns, sizes)
+        middle, left, right, shares = rank_one_terms(changes * columns, sizes)
         if (np.abs(left) @ np.abs(right) / unit).sum() > WASTE * (spans * columns / unit).sum():
             middle, left, right, shares = (
                 (changes.max(axis=0) - spans) * columns,

@@ -1,6 +1,7 @@
 """A controller with a memory in real units, and the sets of whole states that its proof is about."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,7 @@ class MemoryCode(LoopCode):
         gate: On z with a new reference. That is taken if no row reaches a clamp.
         resting: The past inputs after a reset.
         reference_error: How far a stored reference is from the real one.
+        stages: The layers of any guard, by name.
     """
 
     extension: Extension
@@ -41,6 +43,7 @@ class MemoryCode(LoopCode):
     rate: RateLimit | None
     resting: Array
     reference_error: Array
+    stages: Mapping[str, CodeLayer] = field(default_factory=dict)
 
     @staticmethod
     def parts_of(problem: Problem) -> dict[str, Any]:

@@ -13,6 +13,11 @@ _TRUST = (
     "The verifier is correct, or else the small checker that `nncodegen check` runs on the stored proof. Both "
     "bound their own rounding in IEEE 754 doubles.",
 )
+_GUARDED = (
+    "The limits and the final box are proved for the generated code, which is the network behind its guard. Nothing is "
+    "proved of the network alone. Exponential stability is proved for the guard's linear law in real arithmetic, which "
+    "rules near the equilibrium. A reference that never rests keeps the limits, and no more is proved of it."
+)
 
 
 def signals(problem: Problem) -> list[tuple[str, str]]:
@@ -69,7 +74,7 @@ def _with_region(problem: Problem) -> list[str]:
     ]
 
 
-def _with_memory(problem: Problem) -> list[str]:
+def _with_memory(problem: Problem, is_guarded: bool = False) -> list[str]:
     tracking = problem.extension.tracking
     offset = " plus the effect of a constant offset on u, within its stated size" * bool(tracking.offsets)
     sensed = "The whole state is" if tracking.measures_states else "The sensors' outputs Cx are"
@@ -80,7 +85,9 @@ def _with_memory(problem: Problem) -> list[str]:
         "instant. Until the first input acts, the plant gets the set point's, as the code stores it.",
         "The plant gets every input that the code gives, and nothing else changes the memory. After a status "
         "that reports a lost or clamped measurement or damaged memory, only the limits of the inputs are proved.",
-        "The limits, the wait and the final box are proved for the generated code. Exponential stability is "
+        _GUARDED
+        if is_guarded
+        else "The limits, the wait and the final box are proved for the generated code. Exponential stability is "
         "proved for the loop in real arithmetic, on the final box.",
     ]
 
@@ -105,7 +112,7 @@ def _with_uncertainty(problem: Problem) -> list[str]:
     ]
 
 
-def assumptions(problem: Problem, tolerance: Tolerance | None) -> list[str]:
+def assumptions(problem: Problem, tolerance: Tolerance | None, is_guarded: bool = False) -> list[str]:
     own = _with_memory if problem.tracking else _with_uncertainty if problem.is_uncertain else _with_region
     ends = [within(problem, tolerance.states + tolerance.outputs)] if tolerance else []
     period = f"every {exactly(problem.dt)} s" if problem.dt else "once in each step of the plant"
@@ -113,7 +120,7 @@ def assumptions(problem: Problem, tolerance: Tolerance | None) -> list[str]:
         f"The code runs {period}. The limits are proved at those sampling instants, and not between them."
     )
     return [
-        *own(problem),
+        *(_with_memory(problem, True) if is_guarded else own(problem)),
         sampled,
         *(f"An end with {end} counts as the equilibrium." for end in ends),
         *_TRUST,

@@ -1,5 +1,6 @@
 """What the C templates of a controller with a memory need besides the network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from nncodegen.trusted.program.control import SEED, Control
 from nncodegen.trusted.program.known_answers import self_test_run
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.program.layer import Stored, StoredLayer
+from nncodegen.trusted.sources.c_guard import guard_values
 from nncodegen.trusted.sources.c_layers import CLayer, sum_dtype
 from nncodegen.trusted.sources.c_tables import Table, literals, patterns
 from nncodegen.trusted.sources.memory_layout import Layout
@@ -20,21 +23,37 @@ _STAGES = {
         "MEMORY",
     ),
     "gate": ("The test of a new reference.", ""),
+    "start": ("The first plan after a reset.", ""),
+    "law": ("The inputs with which a plan goes on.", ""),
+    "complete": ("The rest of the wanted plan, which suits the network's inputs.", ""),
+    "advance": ("A plan's terms at the next step.", ""),
+    "faces": ("The faces of the polytope of inputs.", ""),
 }
 """Each stage's comment, and the place of its result."""
 _SECTIONS = {
     "reference": "The references, after the measurements.",
     "past": "The past inputs, the newest first.",
     "target": "The references that have been taken.",
+    "anchor": "What those were when the age last started again.",
+    "terms": "The terms of the plan's transient.",
+    "doubt": "It falls from one after a reset, as the estimate's first error dies away.",
+    "rests": "The plan's equilibrium.",
     "estimate": "The observer's estimate.",
     "input": "The new inputs.",
+    "least": "The least inputs that their limits allow in this step.",
+    "most": "The largest.",
+    "kept": "The plan of the last step, and then the chosen one.",
+    "plain": "The plan that goes straight to the target by the linear law.",
+    "wanted": "The plan that the network asks for.",
 }
+_SELDOM = ("first", "start", "faces")
+"""These stages get no tuned kernel."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     layer: CLayer
-    reads: list[int]
+    reads: Sequence[int | str]
     result: str
 
 
@@ -44,11 +63,13 @@ def memory_values(
     """`clamps` are the tables of the input limits."""
     control = Control(program)
     layout, memory, dtype = Layout(control), control.memory, program.dtype
+    guard, reads = memory.guard, dict[str, Sequence[int | str]](layout.reads)
+    if guard:  # these two stages work on the plan at a given place
+        plan, m = [f"plan + {i}U" for i in range(len(guard.start.bias))], control.extension.plant.inputs
+        reads |= {"law": [*reads["start"], *plan[m:]], "faces": plan[:m]}
     stages = {
-        name: Stage(
-            CLayer(program, name, layer, _STAGES[name][0], edition), layout.reads[name], _STAGES[name][1]
-        )
-        for name, layer in memory.layers.items()
+        name: Stage(CLayer(program, name, layer, _STAGES[name][0], edition), reads[name], _STAGES[name][1])
+        for name, layer in (memory.layers | (guard.layers if guard else {})).items()
     }
     summed = [*layers, *(stage.layer for stage in stages.values())]
     tables = [
@@ -60,20 +81,26 @@ def memory_values(
         *clamps,
         *(table for layer in summed for table in layer.tables),
     ]
-    gate = None if memory.gate is None else np.array([memory.gate.lower, memory.gate.upper]).astype(dtype)
+
+    def clamps_of(layer: StoredLayer | None) -> Stored | None:
+        return None if layer is None else np.array([layer.lower, layer.upper]).astype(dtype)
+
     rate = None if memory.rate is None else memory.rate.astype(sum_dtype(program))
     pairs = {
-        "gate": (gate, "The limits of its rows."),
+        "gate": (clamps_of(memory.gate), "The limits of its rows."),
+        "plan": (clamps_of(guard.start if guard else None), "The range of a plan."),
+        "face": (clamps_of(guard.faces if guard else None), "An input is inside while each face is below its upper end."),
         "change": (rate, "The rate limits, rounded inward."),
         "start": (memory.starts, "The box of starts."),
     }
     for name, (ends, comment) in pairs.items():
         if ends is not None:
             tables += [Table(f"{name}_lower", ends[0], comment), Table(f"{name}_upper", ends[1])]
+    guarding, more = guard_values(control) if guard else (None, [])
     sections = [
         (name.upper(), layout.places[name][0], text)
         for name, text in _SECTIONS.items()
-        if layout.places[name]
+        if layout.places.get(name)
     ]
     return {
         **layout.channels(edition),
@@ -85,11 +112,14 @@ def memory_values(
         "words": layout.size,
         "word_labels": layout.word_labels,
         "reads": layout.reads["network"],
-        "each_step": [stage.layer for name, stage in stages.items() if name != "first"],
-        "gate": stages.pop("gate", None),
-        "observer": list(stages.values()),
+        "each_step": [stage.layer for name, stage in stages.items() if name not in _SELDOM],
+        "gate": stages.get("gate"),
+        "observer": [stage for stage in stages.values() if stage.result],
+        "stages": dict.fromkeys(_STAGES) | stages,
+        "guard": guarding,
+        "oldest": memory.oldest,
         "summed": summed,
-        "tables": tables,
+        "tables": tables + more,
         "seed": f"0x{SEED:X}U",
         "warm_up": memory.warm_up,
         "delay": control.extension.tracking.delay,
@@ -101,5 +131,5 @@ def memory_values(
 
 def _answers(control: Control) -> list[tuple[list[str], int, str]]:
     calls, results, statuses = self_test_run(control)
-    text, given = literals if calls.dtype.kind == "i" else patterns, calls[:, 1 : -control.words.size - 2]
+    text, given = literals if calls.dtype.kind == "i" else patterns, calls[:, 1 : -control.size - 2]
     return list(zip(map(text, given), statuses.tolist(), patterns(results[:, -1]), strict=True))

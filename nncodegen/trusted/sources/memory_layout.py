@@ -13,7 +13,8 @@ from nncodegen.trusted.sources.comments import Channel, comment_text, described
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A step is given the measurements, the references and the memory. Its other words are the estimate and u."""
+    """A step is given the measurements, the references and the memory. Its other words are the estimate, u, and
+    what a guard works on."""
 
     control: Control
 
@@ -27,9 +28,13 @@ class Layout:
             "prediction": prediction,
             "past": past,
             "target": target,
+            **{name: part.stop - part.start for name, part in control.guard_words._asdict().items()},
             "estimate": prediction,
             "input": extension.plant.inputs,
         }
+        if guard := control.memory.guard:
+            sizes |= dict.fromkeys(("least", "most"), sizes["input"])
+            sizes |= dict.fromkeys(("kept", "plain", "wanted"), len(guard.start.bias))
         ends = accumulate(sizes.values())
         return {
             name: list(range(end - size, end)) for (name, size), end in zip(sizes.items(), ends, strict=True)
@@ -37,11 +42,12 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.places["input"][-1] + 1
+        return sum(map(len, self.places.values()))
 
     @property
     def memory(self) -> list[int]:
-        return self.places["prediction"] + self.places["past"] + self.places["target"]
+        names = ("prediction", "past", "target", *self.control.guard_words._fields)
+        return [place for name in names for place in self.places[name]]
 
     def _network_reads(self, target: str) -> list[int]:
         extension, places = self.control.extension, self.places
@@ -54,7 +60,15 @@ class Layout:
         """Of each stage."""
         places, extension = self.places, self.control.extension
         acting = places["past"][-extension.plant.inputs :] if extension.tracking.delay else places["input"]
-        return {
+        guarding, m = dict[str, list[int]](), extension.plant.inputs
+        if guard := self.control.memory.guard:
+            reads, kept = self._network_reads("target"), places["kept"]
+            guarding = {
+                "start": reads[: extension.reads.past.stop],
+                "complete": reads + places["wanted"][:m] + kept[m:],
+                "advance": kept[m : m + guard.terms] + places["doubt"],
+            }
+        return guarding | {
             "first": places["measured"],
             "correct": places["prediction"] + places["measured"],
             "gate": self._network_reads("reference"),
@@ -112,4 +126,7 @@ class Layout:
             f"next step's {name}" for name in problem.network_inputs[: len(self.places["prediction"])]
         ]
         targets = [f"target of {name}" for name in self.control.extension.tracking.reference_names]
-        return [comment_text(label) for label in (*predicted, *problem.past_names, *targets)]
+        planned = [f"{target} when the network was last asked anew" for target in targets[: len(self.places["anchor"])]]
+        for name, label in (("terms", "term {} of the plan"), ("doubt", "doubt in the estimate"), ("rests", "entry {} of the plan's equilibrium")):
+            planned += [label.format(i) for i in range(len(self.places[name]))]
+        return [comment_text(label) for label in (*predicted, *problem.past_names, *targets, *planned)]

@@ -1,0 +1,71 @@
+"""The ranges of guarded code. They follow from the problem alone, and the proof takes each as one more limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.arithmetic.sampled import around
+from nncodegen.model import Array, Problem
+from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.numbers import Numbers
+from nncodegen.trusted.tolerance import travel
+
+LEAST_STRETCH, MOST_STRETCH, TIGHT_BITS = 1.25, 12.0, 16
+"""A range is so many times as wide as a state travels. Up to that length, a word has no bits to spare."""
+PAST_LIMITS = 2.0
+"""It ends at no more than so many times the distance to a limit, for each such stretch. Beyond the limit, it lets the
+code see how far a kick went."""
+OBSERVER_STEPS, OBSERVER_MARGIN = 2000, 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Each has two rows of real values.
+
+    Args:
+        estimates: Of the states and the offsets.
+        targets: What the scale of the targets must hold. A plan may aim beyond the references.
+    """
+
+    measured: Array
+    estimates: Array
+    targets: Array
+
+
+def stretch_of(numbers: Numbers) -> float:
+    spare = numbers.bits - TIGHT_BITS if isinstance(numbers, Integers) else np.inf
+    return float(np.clip(LEAST_STRETCH * 2.0 ** (spare / 2), LEAST_STRETCH, MOST_STRETCH))
+
+
+def _first_errors(problem: Problem) -> Array:
+    """About the most by which the observer misses each state and each offset."""
+    extension = problem.extension
+    tracking, (A, _, C) = extension.tracking, extension.observed
+    if (observer := tracking.observer) is None:
+        return np.zeros(len(A))
+    assert problem.start is not None
+    spreads = np.append(np.ptp(problem.start, axis=0) / 2, tracking.offset[tracking.offset > 0])
+    first = np.hstack([(np.eye(len(A)) - observer.initial @ C) * spreads, observer.initial * tracking.noise])
+    forced = np.hstack([observer.gain * tracking.noise, np.eye(len(A), problem.states) * problem.process_disturbance])
+    largest, summed = np.zeros((2, len(A)))
+    for _ in range(OBSERVER_STEPS):
+        largest, summed = np.maximum(largest, np.abs(first).sum(axis=1)), summed + np.abs(forced).sum(axis=1)
+        first, forced = ((A - observer.gain @ C) @ each for each in (first, forced))
+    return np.asarray(largest + summed)
+
+
+def guard_ranges(problem: Problem, stretch: float) -> Ranges:
+    extension, n = problem.extension, problem.states
+    tracking, center = extension.tracking, problem.loop.x_eq[extension.reads.estimated]
+    assert problem.start is not None
+    limits = np.abs(np.array(problem.state_set.axis_limits()) - center[:n]).max(axis=0)
+    moves = np.maximum(travel(problem).states, 2 * np.abs(problem.start - center[:n]).max(axis=0))
+    reach = np.minimum(stretch * moves, PAST_LIMITS * np.sqrt(stretch / LEAST_STRETCH) * limits)
+    reach = np.append(reach, np.sqrt(stretch) * tracking.offset[tracking.offset > 0])
+    sensed = np.abs(tracking.sensors) @ reach[:n] + tracking.noise
+    measured = around(tracking.sensors @ center[:n], (tracking.sensors @ center[:n] + sensed)[None], 1.0)
+    estimates = around(center, (center + reach + OBSERVER_MARGIN * _first_errors(problem))[None], 1.0)
+    middle = tracking.range.mean(axis=0)
+    starts = (problem.start - center[:n])[:, None] * tracking.tracked[:, :n]
+    aimed = np.maximum(np.abs(starts).max(axis=0).sum(axis=1), np.ptp(tracking.range, axis=0) / 2)
+    return Ranges(measured, estimates, around(middle, (middle + aimed)[None], min(stretch, 3.0)))

@@ -1,0 +1,248 @@
+"""The loop while a plan is followed, in plain doubles, and the limits that it must keep. It guides the construction.
+
+Its state is (z, u, θ, v) with the true state in z, and then what the code cannot see: the error of the observer's
+prediction, the error of each reading, and the rounding of the estimate. All are deviations from the middle equilibrium.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+import numpy as np
+import scipy
+
+from nncodegen.arithmetic.guard import PlanningLayers
+from nncodegen.model import Array, Problem
+from nncodegen.model.polytope import share_rows
+from nncodegen.mpc.guard import Plans
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.lqr import state_units
+from nncodegen.mpc.tracking import TrackingMpc
+from nncodegen.trusted.formats.guard_claim import VertexTerms
+from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.tolerance import travel
+
+COUPLING = 0.9
+"""Each term feeds the one before by this share of what would keep it constant. So θ never leaves a cube."""
+ALLOWANCE = 1.3
+"""On every bound of rounding, so that the replay's own bounds fit inside."""
+SLOWER = 0.75
+"""The doubt decays at this share of the observer's slowest rate."""
+NULL = 1e-9
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The choices that make a family of plans.
+
+    Args:
+        pole, terms: For each input, θ has so many terms, which die away as powers of the pole.
+        effort: The plans' gain is the LQR law's for this many times the MPC's weight on the inputs.
+        stretch: Of the ranges of the words.
+        reach: θ ranges over this many times the range of its input.
+        uncertain: The signals that the vertices act on may go this share of the way from rest to their widest.
+    """
+
+    pole: float
+    terms: int
+    effort: float
+    stretch: float
+    reach: float
+    uncertain: float = 1.0
+
+
+def plan_gain(loop: IdealLoop, effort: float) -> Array:
+    """On z, the target included."""
+    problem, tracking, up = loop.problem, loop.tracking, max(effort, 1.0)
+    if effort != 1:
+        heavier = replace(tracking, change_weight=up * tracking.change_weight)
+        problem = replace(problem, Q=problem.Q * up / effort, R=up * problem.R, tracking=heavier)
+    mpc = TrackingMpc(problem)
+    return np.asarray(mpc.lqr.K @ mpc.ahead)
+
+
+def _equilibria(loop: IdealLoop) -> Array:
+    """Columns (x, u): those of the references, and then one for each further way in which the plant can rest.
+
+    Each further entry of v is a share of the limit, or of the travel, that those equilibria meet soonest.
+    """
+    problem, tracking, (n, m) = loop.problem, loop.tracking, loop.problem.B.shape
+    plant, units = problem.plant, np.append(state_units(problem.plant), loop.high - loop.low)
+    held = tracking.tracked[tracking.steady.any(axis=0)]
+    system = np.vstack([np.hstack([plant.A - np.eye(n), plant.B]), held]) * units
+    lengths = np.linalg.norm(system, axis=1, keepdims=True)
+    free = units[:, None] * scipy.linalg.null_space(system / np.where(lengths > 0, lengths, 1.0), NULL)
+    center = np.append(loop.w_eq[:n], loop.u_eq)
+    rows = np.vstack(
+        [
+            np.pad(share_rows(plant.state_set, center[:n]), ((0, 0), (0, m))),
+            np.pad(share_rows(plant.input_set, center[n:]), ((0, 0), (n, 0))),
+            share_rows(plant.joint_limits, center),
+            np.eye(n, n + m) / travel(problem).states[:, None],
+        ]
+    )
+    if free.size:
+        chosen = scipy.linalg.qr((rows @ free).T, pivoting=True)[2][: free.shape[1]]
+        free = free @ np.linalg.inv(rows[np.sort(chosen)] @ free)
+    return np.hstack([tracking.steady, free * (np.abs(free) > 1e-13 * units[:, None])])
+
+
+def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> Plans:
+    """The range of v is as wide as its words, until the limits narrow it."""
+    extension, tracking, (n, m) = loop.extension, loop.tracking, loop.problem.B.shape
+    reads, steady, decay = extension.reads, _equilibria(loop), 0.0
+    known, gain = reads.past.stop, plan_gain(loop, shape.effort)
+    rests = np.zeros((known + m, steady.shape[1]))
+    rests[:n], rests[reads.past.start :] = steady[:n], np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1))
+    chain = shape.pole * np.eye(shape.terms) + COUPLING * (1 - shape.pole) * np.eye(shape.terms, k=1)
+    law = np.hstack(
+        [gain[:, :known], np.eye(m, m * shape.terms), rests[known:] - gain[:, :known] @ rests[:known]]
+    )
+    if observer := tracking.observer:
+        A, _, C = extension.observed
+        decay = float(np.max(np.abs(np.linalg.eigvals(A - observer.gain @ C)), initial=0.3) ** SLOWER)
+    terms = np.outer([-1.0, 1.0], np.tile(shape.reach * (loop.high - loop.low), shape.terms))
+    further = np.outer([-1.0, 1.0], np.ones(steady.shape[1] - tracking.references))
+    inputs = frame.input_range - loop.u_eq
+    box = np.hstack([inputs, terms, targets - tracking.range.mean(axis=0), further])
+    return Plans(law, np.kron(chain, np.eye(m)), rests, box, tracking.references, decay)
+
+
+class Backup:
+    """η⁺ = step · η + pushes · δ for |δ| ≤ 1. Each limit is ends[0] ≤ row · η ≤ ends[1].
+
+    The code knows `known` · η. `box` has two rows around that, and `true_box` around η itself.
+    """
+
+    def __init__(self, loop: IdealLoop, frame: Program, plans: Plans, uncertainty: VertexTerms | None) -> None:
+        self.loop, self.frame, self.plans, self.uncertainty = loop, frame, plans, uncertainty
+        tracking, reads = loop.tracking, loop.extension.reads
+        predicted = reads.estimated.stop if tracking.observer else 0
+        sizes = plans.known, plans.inputs, len(plans.advance), plans.rests.shape[1]
+        edges = [0, *accumulate([*sizes, predicted, len(tracking.sensors), predicted])]
+        self.z, self.u, self.terms, self.v, self.error, self.noise, self.lost = (
+            slice(*ends) for ends in pairwise(edges)
+        )
+        self.plan, self.hidden = slice(self.u.start, self.v.stop), slice(self.v.stop, edges[-1])
+        self._identity, self._control = np.eye(edges[-1]), Control(frame)
+        self._set_knowledge()
+        self._set_step()
+        self._set_limits()
+
+    def _set_knowledge(self) -> None:
+        identity, extension, frame = self._identity, self.loop.extension, self.frame
+        estimated, C = extension.reads.estimated, extension.observed[2]
+        self.known = identity[: self.v.stop].copy()
+        if observer := extension.tracking.observer:
+            surprise = C @ identity[self.error] + identity[self.noise]
+            self.known[estimated] += observer.correction @ surprise - identity[self.error] + identity[self.lost]
+        else:
+            self.known[estimated] += C.T @ identity[self.noise]
+        accepted = np.array([frame.state_lower, frame.state_upper]) * frame.state_scale
+        self.box = np.hstack([(accepted - self.loop.problem.loop.x_eq)[:, self.z], self.plans.box])
+        memory, is_used = self._control.memory, C.any(axis=1)
+        self._measured = memory.measured * memory.measured_scale * is_used
+        converted = frame.numbers.conversion_error(np.abs(self._measured).max(axis=0)) * memory.measured_scale
+        self._noise = (extension.tracking.noise + ALLOWANCE * converted) * is_used
+
+    def _set_step(self) -> None:
+        loop, identity, plans, n = self.loop, self._identity, self.plans, self.loop.problem.states
+        extension, reads = loop.extension, loop.extension.reads
+        both = np.vstack([identity[self.z], np.zeros((plans.references, len(identity))), identity[self.u]])
+        self.felt = extension.felt(reads) @ both
+        step, moves = np.zeros_like(identity), identity[:, :n].copy()
+        step[self.z], step[self.v] = (extension.transition(reads) @ both)[self.z], identity[self.v]
+        step[self.terms, self.terms] = plans.advance
+        self.layers = PlanningLayers(self.frame, plans)
+        errors = self.layers.errors
+        sizes = np.zeros(len(identity))
+        sizes[self.noise], sizes[self.terms] = self._noise, ALLOWANCE * errors["advance"][: len(plans.advance)]
+        if observer := loop.tracking.observer:
+            A, _, C = extension.observed
+            step[self.error, self.error], step[self.error, self.noise] = A - observer.gain @ C, -observer.gain
+            moves[self.error] = np.eye(len(A), n)
+            sizes[self.error], sizes[self.lost] = ALLOWANCE * errors["predict"], ALLOWANCE * errors["correct"]
+        pushes = [moves * loop.problem.plant.unmodelled_step, np.diag(sizes)]
+        if terms := self.uncertainty:
+            pushes.append(moves @ terms.left * np.abs(terms.shares).max(axis=0) * terms.bounds)
+        self.lift = identity.copy()
+        """Puts the plan's own input in the place of u."""
+        self.lift[self.u] = plans.law @ np.delete(self.known, self.u, axis=0)
+        pushes_with_input = np.hstack([self.lift @ np.hstack(pushes), identity[:, self.u] * ALLOWANCE * errors["law"]])
+        self.step, self.pushes = self.lift @ step, pushes_with_input[:, pushes_with_input.any(axis=0)]
+        self._sizes, self._errors = sizes, errors
+        self.true_box = np.hstack([self.box, np.outer([-1.0, 1.0], sizes[self.hidden])])
+        self.true_box[:, reads.offset] = extension.constant_range[:, : loop.tracking.offsets]
+        self.true_box[:, self.error] = np.outer([-1.0, 1.0], np.ptp(self.box, axis=0)[: len(sizes[self.error])])
+
+    def _set_limits(self) -> None:
+        """Their `kinds` are "state" for the user's own, "input" for those that clamps keep, "face" and "range"."""
+        loop, identity, plant, n = self.loop, self._identity, self.loop.problem.plant, self.loop.problem.states
+        extension, tracking, center = loop.extension, loop.tracking, loop.w_eq[:n]
+        felt_center, found = np.append(center, loop.u_eq), list[tuple[Array, Array, str]]()
+
+        def add(rows: Array, ends: Array, kind: str) -> None:
+            found.extend((row, end, kind) for row, end in zip(rows, ends.T, strict=True) if row.any())
+
+        def add_below(rows: Array, room: Array, kind: str) -> None:
+            add(rows, np.array([np.full(len(room), -np.inf), room]), kind)
+
+        add_below(plant.state_set.F @ identity[:n], plant.state_set.g - plant.state_set.F @ center, "state")
+        joint = plant.joint_limits
+        add_below(joint.F @ self.felt, joint.g - joint.F @ felt_center, "state")
+        if not plant.input_set.is_box:
+            room = (plant.input_set.g - plant.input_set.F @ loop.u_eq) - 3 * self._errors["faces"]
+            add_below(plant.input_set.F @ identity[self.u], room, "face")
+        add(identity[self.u], self.box[:, self.u], "input")
+        if (rate := self._control.memory.rate) is not None:
+            changes = identity[self.u] - identity[extension.reads.past][: plant.inputs]
+            add(changes, rate * self.frame.input_scale, "input")
+        sensed = tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(axis=1)[:, None]
+        add(sensed, self._measured - tracking.sensors @ center, "range")
+        if tracking.observer:
+            estimated = extension.reads.estimated
+            for rows in (identity[:n], self.known[estimated], identity[estimated] - identity[self.error]):
+                add(rows, self.box[:, : len(rows)], "range")
+        if terms := self.uncertainty:
+            add(terms.right @ self.felt, np.outer([-1.0, 1.0], terms.bounds) - terms.right @ felt_center, "range")
+        self.rows, self.ends, self.kinds = _merged(found, np.abs(self.true_box).max(axis=0))
+
+    def first_state(self, problem: Problem, starts: Array) -> tuple[Array, Array]:
+        """η at the first step is center + columns · δ for |δ| ≤ 1, with a plan of zeros."""
+        loop, identity, n = self.loop, self._identity, problem.states
+        extension, numbers = loop.extension, self.frame.numbers
+        center, estimated = np.zeros(len(identity)), extension.reads.estimated
+        center[:n] = starts.mean(axis=0) - loop.w_eq[:n]
+        resting = self.frame.decode(self._control.resting_words[self._control.words.past][: problem.inputs])
+        center[extension.reads.past] = np.resize(resting - loop.u_eq, center[extension.reads.past].shape)
+        rounded = numbers.conversion_error(np.abs(starts).max(axis=0)) * self.frame.state_scale[:n]
+        spreads = np.append(np.ptp(starts, axis=0) / 2 + 4 * rounded, self.true_box[1, extension.reads.offset])
+        columns, sizes = [identity[:, estimated] * spreads], self._sizes.copy()
+        sizes[self.plan] = 0.0
+        if observer := loop.tracking.observer:
+            assert problem.start is not None
+            unseen = np.eye(len(spreads)) - observer.initial @ extension.observed[2]
+            center[self.error] = unseen[:, :n] @ (starts - problem.start).mean(axis=0)
+            columns[0][self.error] = unseen * spreads
+            columns.append(identity[:, self.error] @ observer.initial * self._noise)
+            sizes[self.error] = ALLOWANCE * self._errors["first"]
+        joined = np.hstack([*columns, np.diag(sizes)])
+        return center, joined[:, joined.any(axis=0)]
+
+
+def _merged(found: list[tuple[Array, Array, str]], sizes: Array) -> tuple[Array, Array, Array]:
+    """Parallel rows as one, of unit length on these sizes. Each keeps the kind of the first."""
+    rows, ends, kinds = list[Array](), list[Array](), list[str]()
+    for row, end, kind in found:
+        length = np.linalg.norm(row * sizes)
+        row, end = row / length, end / length
+        for index, other in enumerate(rows):
+            sign = np.sign((row * sizes) @ (other * sizes))
+            if np.abs((sign * row - other) * sizes).max() < NULL:
+                both = np.clip(ends[index], *np.sort(sign * end))
+                if kinds[index] in (kind, "state" if kind == "range" else kind) or (both == ends[index]).all():
+                    ends[index] = both
+                    break
+        else:
+            rows, ends, kinds = [*rows, row], [*ends, end], [*kinds, kind]
+    return np.array(rows), np.array(ends).T, np.array(kinds)

@@ -1,0 +1,60 @@
+"""The map that completes the network's input to a plan. It is fitted so that such plans pass, and only the cost rests
+on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.mpc.guard import RealGuard
+from nncodegen.mpc.modes import spread_of
+
+MARGIN = 0.03
+"""The fit asks for values this far inside their limits."""
+OUTLIER = 0.05
+"""An excess beyond this counts by its size, since no plan may pass for that input."""
+PLAINNESS = 1e-4
+"""The weight on the squares by which the values differ from the plain plan's."""
+NEWTON_STEPS, SETTLED = 25, 1e-3
+
+
+def plain_completion(guard: RealGuard) -> RealGuard:
+    """The guard that completes every input with θ = 0 and v at the target."""
+    rows = guard.plans.plain[guard.plans.inputs :]
+    return replace(guard, complete=np.pad(rows, ((0, 0), (0, guard.plans.box.shape[1] + 1))))
+
+
+def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
+    """For these states and inputs, by Newton's method on a convex loss."""
+    plans, m = guard.plans, guard.plans.inputs
+    read = np.hstack([z, asked, np.ones((len(z), 1))])
+    whitening = np.linalg.inv(spread_of(read))
+    x, on_plan = read @ whitening.T, guard.rows[:, plans.known + m :]
+    to_plan = np.linalg.inv(spread_of(on_plan))
+    rows, plain = on_plan @ to_plan.T, z @ plans.plain[m:].T
+    base = np.hstack([z[:, : plans.known], asked, plain]) @ guard.rows.T + guard.bias
+    pairs, squares = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (rows, x))
+    table, ridge = np.zeros((rows.shape[1], x.shape[1])), PLAINNESS * len(x)
+
+    def judged(table: Array) -> tuple[float, Array]:
+        values = base + x @ (rows @ table).T
+        excess = values - np.clip(values, MARGIN - 1, 1 - MARGIN)
+        beyond = excess[excess != 0]
+        return float(OUTLIER * (np.hypot(beyond, OUTLIER) - OUTLIER).sum() + ridge / 2 * (table**2).sum()), excess
+
+    loss, excess = judged(table)
+    for _ in range(NEWTON_STEPS):
+        stop_if_late()
+        weights = (excess != 0) * OUTLIER / np.sqrt(excess**2 + OUTLIER**2)
+        gradient = rows.T @ ((weights * excess).T @ x) + ridge * table
+        curvature = (pairs.T @ (weights.T @ squares)).reshape(len(table), len(table), x.shape[1], x.shape[1])
+        system = curvature.transpose(0, 2, 1, 3).reshape(table.size, -1) + ridge * np.eye(table.size)
+        step, length = -np.linalg.solve(system, gradient.ravel()).reshape(table.shape), 2.0
+        while (found := judged(table + length * step))[0] > loss and length > 1e-3:
+            length /= 2
+        before, table, (loss, excess) = loss, table + length * step, found
+        if loss > (1 - SETTLED) * before:
+            break
+    added = np.insert(to_plan.T @ table @ whitening, [read.shape[1] - 1] * len(table), 0.0, axis=1)
+    return replace(guard, complete=plain_completion(guard).complete + added)

@@ -1,0 +1,163 @@
+"""The search for a family of plans that covers the starts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nncodegen.arithmetic.guard import missed_by_test
+from nncodegen.arithmetic.guard_ranges import MOST_STRETCH, guard_ranges, stretch_of
+from nncodegen.arithmetic.memory import lower_on_ranges
+from nncodegen.model import Array, Controller, InputError, Layer, Network, Problem
+from nncodegen.mpc.guard import RealGuard
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.prove.guard import failures
+from nncodegen.prove.guard.backup import Backup, Shape, plans_of
+from nncodegen.prove.guard.completion import plain_completion
+from nncodegen.prove.guard.first_plan import FirstPlan, first_plan
+from nncodegen.prove.guard.futures import Futures, NoRestError
+from nncodegen.prove.guard.safe_set import Pull, safe_set
+from nncodegen.prove.guard.uncertainty import terms_of
+from nncodegen.prove.passages.failures import UnprovedError, too_coarse
+from nncodegen.prove.passages.statement import covered_part
+from nncodegen.prove.tracking.failures import lost_start
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.number_formats import number_format
+from nncodegen.trusted.program.program import Program
+from nncodegen.verify.query import Budget
+
+USUAL_PULL, TIGHT_PULL = Pull(0.02, 0.15), Pull(0.005, 0.04)
+USUAL_TERMS = ((0.7, 2), (0.9, 2))
+RICH_TERMS = ((0.8, 4), (0.95, 4), (0.4, 4))
+"""Each is a pole and a number of terms. The rich ones are tried where the others do not cover the starts."""
+EFFORTS = (1.0, 8.0, 0.1, 64.0, 1000.0, 0.005)
+"""A gentler law leaves more of the inputs to the plan and passes on less noise. A stiffer one holds a disturbance back."""
+UNCERTAIN_SHARES = (1.0, 0.5, 0.25, 0.1, 0.04)
+REACH = 3.0
+"""Of θ, in ranges of its input, for each stretch of the ranges."""
+WIDER = 3.0
+HALVINGS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """A family of plans, and its best first plan. `columns` are the generators of the first state."""
+
+    shape: Shape
+    futures: Futures
+    first: FirstPlan
+    columns: Array
+
+    def guard(self, pull: Pull) -> tuple[RealGuard, Array]:
+        """With the plain completion. Also gives how many steps each row looks ahead."""
+        found = safe_set(self.futures, self.columns, pull, missed_by_test(self.futures.backup.layers))
+        guard = RealGuard(self.futures.plans, found.rows, found.bias, found.fade, self.first.map, np.zeros(0))
+        return plain_completion(guard), found.steps
+
+
+class Covering:
+    """For one problem and one number format."""
+
+    def __init__(self, problem: Problem, format: str) -> None:
+        self.problem, self.loop, self.numbers = problem, IdealLoop(problem), number_format(format)
+        self._frames, self._nearest = dict[float, Program](), list[Cover]()
+        self._faults = list[Exception]()
+
+    def lowered(self, network: Network, stretch: float, reads: Array) -> Program:
+        """With no guard yet. `reads` are samples of the deviations that the network reads."""
+        controller, ranges = Controller(self.problem, network), guard_ranges(self.problem, stretch)
+        return lower_on_ranges(controller, self.numbers, ranges, controller.loop.x_eq + reads, 2.0)
+
+    def _frame(self, stretch: float) -> Program:
+        """Around a network that does nothing."""
+        if stretch not in self._frames:
+            n, m = self.problem.loop.B.shape
+            idle = Network((Layer(np.zeros((1, n)), np.ones(1)), Layer(np.zeros((m, 1)), np.zeros(m))))
+            self._frames[stretch] = self.lowered(idle, stretch, np.zeros((1, n)))
+        return self._frames[stretch]
+
+    def _covered(self, shape: Shape, futures: Futures, starts: Array) -> Cover:
+        center, columns = futures.backup.first_state(self.problem, starts)
+        return Cover(shape, futures, first_plan(futures, center, columns), columns)
+
+    def _tried(self, shape: Shape) -> Cover | None:
+        """None if no equilibrium is safe, or the format cannot hold the plans."""
+        assert self.problem.start is not None
+        try:
+            frame = self._frame(shape.stretch)
+            plans = plans_of(self.loop, frame, shape, guard_ranges(self.problem, shape.stretch).targets)
+            backup = Backup(self.loop, frame, plans, terms_of(self.loop, shape.uncertain))
+            cover = self._covered(shape, Futures(backup), self.problem.start)
+        except (NoRestError, FormatError, UnprovedError, InputError, np.linalg.LinAlgError) as fault:
+            self._faults.append(fault)
+            return None
+        self._nearest = [min([*self._nearest, cover], key=lambda each: each.first.excess)]
+        return cover
+
+    def _settled(self, shape: Shape) -> Cover | None:
+        """With the widest bounds on what the vertices act on that cover the starts, or else come nearest to that."""
+        best = None
+        for share in UNCERTAIN_SHARES if self.problem.vertices is not None else (1.0,):
+            cover = self._tried(replace(shape, uncertain=share))
+            if best and (cover is None or best.first.excess < cover.first.excess):
+                break
+            if (best := cover) and cover.first.excess < 0:
+                break
+        return best
+
+    def covers(self, budget: Budget, terms: Sequence[tuple[float, int]] = USUAL_TERMS) -> Iterator[Cover]:
+        """Those that cover the starts, with the MPC's own gain first.
+
+        Raises:
+            UnprovedError: None does.
+        """
+        usual, is_found, is_doubted = stretch_of(self.numbers), False, False
+        for stretch in (usual, WIDER * usual) if usual < MOST_STRETCH else (usual,):
+            for effort in EFFORTS:
+                is_enough = False
+                for pole, count in (*terms, *RICH_TERMS):
+                    budget.report()
+                    if is_enough and (pole, count) in RICH_TERMS:
+                        break
+                    if (cover := self._settled(Shape(pole, count, effort, stretch, REACH * stretch))) is None:
+                        break
+                    if cover.first.excess < 0:
+                        is_found = is_enough = True
+                        yield cover
+                if not (is_found or is_doubted) and self._nearest:
+                    is_doubted = True
+                    if lost := self._lost():
+                        raise lost
+            if is_found:
+                return
+        raise self._failure()
+
+    def _part(self) -> float:
+        """The share of the box of starts that the nearest family covers."""
+        nearest, low, high = self._nearest[0], 0.0, 1.0
+        for _ in range(HALVINGS):
+            middle = (low + high) / 2
+            cover = self._covered(nearest.shape, nearest.futures, covered_part(self.problem, middle))
+            low, high = (middle, high) if cover.first.excess < 0 else (low, middle)
+        return low
+
+    def _lost(self) -> UnprovedError | None:
+        """If no controller keeps the limits from a start that troubles the plans most."""
+        loop, n, worst = self.loop, self.problem.states, self._nearest[0].first.worst
+        assert self.problem.start is not None
+        states = np.where(worst[:, :n] > 0, self.problem.start[1], self.problem.start[0])
+        constants = np.pad(np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.tracking.references)))
+        starts = loop.starting(states, constants * loop.constant_range[1])
+        found = lost_start(loop, starts) or lost_start(loop, loop.worst_corners()[:1])
+        return found and failures.with_part(found, self.problem, self._part())
+
+    def _failure(self) -> UnprovedError:
+        if self._nearest:
+            return self._lost() or failures.uncovered(self.problem, self._part())
+        if rests := [fault for fault in self._faults if isinstance(fault, NoRestError)]:
+            return failures.no_rest(self.problem, self.numbers.name, min(rests, key=lambda fault: fault.usage))
+        if isinstance(first := self._faults[0], UnprovedError):
+            return first
+        if isinstance(first, FormatError):
+            return too_coarse(self.numbers.name, str(first))
+        return UnprovedError("guard", f"its plans could not be computed ({first})", ["Check the units and the weights."])

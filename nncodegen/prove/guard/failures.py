@@ -1,0 +1,47 @@
+"""Why a problem gets no guard, and what to try."""
+
+from dataclasses import replace
+
+from nncodegen.model import Problem
+from nncodegen.prove.guard.futures import NoRestError
+from nncodegen.prove.passages.failures import UnprovedError
+from nncodegen.prove.passages.statement import covered_part
+from nncodegen.readers.missing_limits import ranges_in_words
+
+
+def with_part(fault: UnprovedError, problem: Problem, scale: float) -> UnprovedError:
+    """With the part of the starts that the plans do cover."""
+    if not scale:
+        return fault
+    box = covered_part(problem, scale)
+    ranges = ranges_in_words(problem.state_names, box, box[0] <= box[1])
+    return replace(fault, scale=scale, advice=[f"The guard covers {scale:.0%} of the box: {ranges}.", *fault.advice])
+
+
+def uncovered(problem: Problem, scale: float) -> UnprovedError:
+    reason = (
+        "no first plan of the guard is safe from every start. No start was found that is lost to every controller, so "
+        "the limit may be this guard's alone"
+    )
+    advice = ["Make the box of starts smaller, or state smaller disturbances."]
+    return with_part(UnprovedError("starts", reason, advice, cause="margin"), problem, scale)
+
+
+def no_rest(problem: Problem, format: str, fault: NoRestError) -> UnprovedError:
+    tracking = problem.extension.tracking
+    causes = {
+        "the disturbances": problem.is_disturbed or tracking.noise.any() or tracking.offsets,
+        "the vertices": problem.vertices is not None,
+        "the references": tracking.references,
+        f"the rounding of {format}": True,
+    }
+    named = [cause for cause, applies in causes.items() if applies]
+    listed = f"{', '.join(named[:-1])} and {named[-1]}" if len(named) > 1 else named[0]
+    reason = f"at rest under the guard's law, {listed} may take {fault.usage:.0%} of a limit or of a word's range"
+    advice = ["State smaller disturbances or a smaller range of references, widen the limits, or use a longer word."]
+    return UnprovedError("final box", reason, advice)
+
+
+def unconfirmed(format: str, cause: str) -> UnprovedError:
+    advice = ["Use a longer word, or keep the references further from the limits."]
+    return UnprovedError("guard", f"its {format} code is not confirmed ({cause})", advice)

@@ -1,0 +1,132 @@
+"""Every limit at every later step, as a row on what the code knows. A plan is safe if it keeps them all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.prove.guard.backup import Backup
+from nncodegen.prove.passages.failures import UnprovedError
+
+GAP = 0.03
+"""The equilibrium of a plan keeps this share of each limit free, beyond the tube, unless a reference needs more."""
+LEAST_GAP = 1e-3
+DIED = 0.1
+"""A transient has died once it takes no more than this share of the gap."""
+MOST_ENTRIES, MOST_STEPS = 24_000_000, 1 << 16
+UNSEEN_DIED = 1e-9
+SPARE = 2e-4
+"""This share of each limit is left to the replay, whose rows differ from these by rounding."""
+
+
+class NoRestError(Exception):
+    """The tube leaves no room at an equilibrium. `usage` is the share of the limit that both take."""
+
+    def __init__(self, usage: float) -> None:
+        self.usage = usage
+
+
+def box_bounds(rows: Array, box: Array) -> Array:
+    """Two rows: the least and the largest value of each row (the last axis) on the box."""
+    middle, spread = rows @ box.mean(axis=0), np.abs(rows) @ np.ptp(box, axis=0) / 2
+    return np.array([middle - spread, middle + spread])
+
+
+def _later(rows: Array, step: Array, sizes: Array, enough: Array) -> Array:
+    """By step, the rows times the powers of `step`, until on these sizes they are below `enough`."""
+    found, power = rows[None], step
+    while not (np.abs(found[-1]) @ sizes <= enough).all():
+        stop_if_late()
+        if len(found) >= MOST_STEPS or 2 * found.size > MOST_ENTRIES or not np.isfinite(found[-1]).all():
+            cause = f"a transient of the plans has not died after {len(found):,} steps"
+            raise UnprovedError("guard", cause, ["Give the slowest states more weight, or sample more slowly."])
+        found, power = np.concatenate([found, found @ power]), power @ power
+    return found[: 1 + np.flatnonzero(~(np.abs(found) @ sizes <= enough).all(axis=1)).max(initial=0) + 1]
+
+
+def _widest(rows: Array, room: Array, least: Array, most: Array) -> Array:
+    """A box from `least` on which rows · v ≤ room. All its sides grow together towards `most`, until a row stops them."""
+    uses = np.array([np.maximum(-rows, 0.0), np.maximum(rows, 0.0)])
+    box, signs = least.copy(), np.array([[-1.0], [1.0]])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        left = np.maximum(room - box_bounds(rows, box)[1], 0.0)
+        growth = np.fmin(signs * (most - box), np.where(uses > 1e-12, left[:, None] / uses, np.inf).min(axis=1))
+        for _ in range(box.size):
+            left, rates = np.maximum(room - box_bounds(rows, box)[1], 0.0), np.einsum("sri,si->r", uses, growth)
+            shares = np.where(rates > 1e-12, left / rates, np.inf)
+            share = min(1.0, shares.min(initial=1.0))
+            box, is_full = box + share * signs * growth, shares <= share * (1 + 1e-9)
+            growth = (1 - share) * growth * ~(uses[:, is_full] > 1e-9).any(axis=1)
+    return box
+
+
+class Futures:
+    """`rows[k, j]` · η is limit j after k steps, which disturbances move by up to `tube[k, j]`.
+
+    Making one narrows the range of v, so `plans` and the two boxes replace the backup's. `slack` has two rows: what is
+    left of each limit at the worst equilibrium.
+    """
+
+    def __init__(self, backup: Backup) -> None:
+        self.backup, offsets = backup, backup.loop.extension.reads.offset
+        self.clearance = np.abs(backup.ends)
+        sizes = np.abs(backup.true_box).max(axis=0)
+        sizes[backup.v] = sizes[offsets] = 0.0
+        nearest = self.clearance.min(axis=0)
+        self.rows = _later(backup.rows, backup.step, sizes, DIED * GAP * nearest)
+        self._set_rest()
+        if ((least := self.slack.min(axis=0)) < GAP * nearest / 2).any():
+            self.rows = _later(backup.rows, backup.step, sizes, DIED * np.minimum(least, GAP * nearest))
+            self._set_rest()
+
+    def _set_rest(self) -> None:
+        backup, plans, loop = self.backup, self.backup.plans, self.backup.loop
+        pushed = np.abs(self.rows @ backup.pushes).sum(axis=2)
+        self.tube = np.cumsum(pushed, axis=0) - pushed
+        offsets, frame = loop.extension.reads.offset, backup.frame
+        resting = backup.rows @ np.linalg.matrix_power(backup.step, 1 << 22)
+        taken = self.tube[-1] + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
+        is_limited = np.isfinite(backup.ends).ravel()
+        rows = np.vstack([-resting[:, backup.v], resting[:, backup.v]])[is_limited]
+        clearance, room = self.clearance.ravel()[is_limited], ([[-1], [1]] * backup.ends - taken).ravel()[is_limited]
+        most, least = backup.box[:, backup.v], np.outer([-1e-3, 1e-3], np.ones(rows.shape[1]))
+        targets = np.array([frame.state_lower, frame.state_upper]) * frame.state_scale - loop.problem.loop.x_eq
+        least[:, : plans.references] = targets[:, plans.known :]
+        least[:, : plans.references] += least[:, : plans.references] * 1e-6 + most[:, : plans.references] * 1e-4
+        left = (room - box_bounds(rows, least)[1]) / clearance
+        if not left.min() >= LEAST_GAP:
+            raise NoRestError(1 - float(np.nan_to_num(left, nan=-1e9).min()))
+        box = _widest(rows, room - clearance * np.minimum(GAP, left), least, most)
+        self.box, self.true_box = backup.box.copy(), backup.true_box.copy()
+        self.box[:, backup.v] = self.true_box[:, backup.v] = box
+        self.plans, self.slack = replace(plans, box=self.box[:, backup.plan]), np.full(backup.ends.shape, np.inf)
+        self.slack.ravel()[is_limited] = room - box_bounds(rows, box)[1]
+
+    def horizons(self) -> Array:
+        """For each limit, a step after which the ranges alone keep it."""
+        bounds = box_bounds(self.rows, self.true_box) + np.array([-self.tube, self.tube])
+        spare = np.where(np.isfinite(self.slack), 2 * DIED * self.slack, 0.0)[:, None]
+        ends = self.backup.ends[:, None] - [[[-1]], [[1]]] * spare
+        is_kept = (ends[0] <= bounds[0]) & (bounds[1] <= ends[1])
+        is_kept[0], is_kept[-1] = False, True
+        return np.asarray(is_kept.argmax(axis=0))
+
+    def unseen(self, rows: Array, first: Array) -> tuple[Array, Array]:
+        """What rows on η may differ by from the same rows on what the code knows: a constant, and a factor on the doubt.
+
+        Args:
+            first: The generators of η at the first step.
+        """
+        backup, hidden = self.backup, self.backup.hidden
+        rest = rows[:, hidden] - rows[:, : len(backup.known)] @ backup.known[:, hidden]
+        sizes, step = np.abs(backup.true_box[:, hidden]).max(axis=0), backup.step[hidden, hidden]
+        powers = _later(np.eye(len(step)), step, sizes, UNSEEN_DIED * sizes + 1e-300)
+        pushes, first = (each[hidden][:, each[hidden].any(axis=0)] for each in (backup.pushes, first))
+        steady, fade = np.abs(rest @ powers[-1]) @ sizes, np.zeros(len(rows))
+        for age, power in enumerate(powers[:-1]):
+            stop_if_late()
+            steady += np.abs(rest @ (power @ pushes)).sum(axis=1)
+            if backup.plans.decay:
+                fade = np.maximum(fade, np.abs(rest @ (power @ first)).sum(axis=1) / (backup.plans.decay**age + 1e-6))
+        return steady, fade

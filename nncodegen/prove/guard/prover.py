@@ -1,0 +1,121 @@
+"""Puts a guard behind a network, and proves the code of both."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from nncodegen.arithmetic.guard import with_guard
+from nncodegen.model import Array, Controller, Network
+from nncodegen.model.controller import Law
+from nncodegen.mpc.guard import GuardedLaw, RealGuard
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.switching import Scenario
+from nncodegen.prove.guard import failures
+from nncodegen.prove.guard.claim import Confirmed, confirmed
+from nncodegen.prove.guard.completion import fitted, plain_completion
+from nncodegen.prove.guard.cover import USUAL_PULL, Cover, Covering
+from nncodegen.prove.guard.safe_set import Pull
+from nncodegen.prove.passages.failures import UnprovedError, too_coarse
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.memory import MOST_WARM_UP
+from nncodegen.trusted.rejection import Rejected
+from nncodegen.verify.query import Budget
+
+RUNS, MOST_STEPS, MOST_SAMPLES = 48, 1500, 2500
+LEAST_PATIENCE, PATIENCE = 100, 3
+"""The network is asked for so many times the steps that saturated LQR takes to the plain plan, behind the same guard."""
+FITS, COMPARED, MOST_TRIED = 2, 2, 8
+"""A given network's completion is fitted so many times, for each of so many guards. Failing those, some more are tried."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A guard in real arithmetic. `steps` is how far each of its rows looks ahead."""
+
+    cover: Cover
+    guard: RealGuard
+    steps: Array
+
+    @staticmethod
+    def of(cover: Cover, pull: Pull = USUAL_PULL) -> "Candidate":
+        return Candidate(cover, *cover.guard(pull))
+
+    @property
+    def loop(self) -> IdealLoop:
+        return self.cover.futures.backup.loop
+
+    def lqr_law(self, z: Array) -> Array:
+        return np.asarray(z @ (self.loop.mpc.lqr.K @ self.loop.mpc.ahead).T)
+
+    def runs(self, law: Law, steps: int | None = None) -> tuple[GuardedLaw, float]:
+        """The same single moves for every law, and the mean logarithm of their costs. With no `steps`, they end once
+        each has the plain plan."""
+        loop = self.loop
+        w, guarded = Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first, GuardedLaw(loop, self.guard, law)
+        costs = np.zeros(RUNS)
+        while len(guarded.reads) < (steps or MOST_STEPS) and (steps or not guarded.is_latched.all()):
+            u = loop.inputs(guarded, w)
+            costs, w = costs + loop.costs(np.hstack([w, u])), loop.step(w, u)
+        return guarded, float(np.log(costs + 1e-3 * np.median(costs) + 1e-300).mean())
+
+    def slowest_move(self) -> int:
+        return len(replace(self, guard=plain_completion(self.guard)).runs(self.lqr_law)[0].reads)
+
+
+def _fitted_to(candidate: Candidate, law: Law, steps: int) -> tuple[float, Candidate]:
+    """The completion that costs least behind this law, among some that are fitted to its own runs."""
+    tried, rng = [], np.random.default_rng(0)
+    for fit in range(FITS + 1):
+        guarded, loss = candidate.runs(law, steps)
+        tried.append((loss, candidate))
+        asks = ~np.concatenate([each.is_plain for each in guarded.decisions])
+        if fit == FITS or not asks.any():
+            break
+        z, asked = np.vstack(guarded.reads), np.vstack([each.wanted for each in guarded.decisions])
+        some = rng.permutation(np.flatnonzero(asks))[:MOST_SAMPLES]
+        candidate = replace(candidate, guard=fitted(candidate.guard, z[some], asked[some, : len(candidate.loop.low)]))
+    return min(tried, key=lambda each: each[0])
+
+
+def proved(covering: Covering, candidate: Candidate, network: Network, budget: Budget) -> Confirmed:
+    """Raises `UnprovedError` if the format cannot hold this guard, or its claim is not confirmed."""
+    budget.named("proving the guard")
+    guard, slowest, format = candidate.guard, candidate.slowest_move(), covering.numbers.name
+    law = covering.loop.law_of(Controller(covering.problem, network))
+    reads = np.vstack(candidate.runs(law, slowest + 1)[0].reads)
+    try:
+        bare = covering.lowered(network, candidate.cover.shape.stretch, reads)
+        program = with_guard(bare, guard, int(np.clip(PATIENCE * slowest, LEAST_PATIENCE, MOST_WARM_UP)))
+        terms, gain = candidate.cover.futures.backup.uncertainty, guard.plans.plain[: guard.plans.inputs]
+        return confirmed(program, terms, candidate.steps, gain)
+    except FormatError as error:
+        raise too_coarse(format, str(error)) from None
+    except (Rejected, np.linalg.LinAlgError) as error:
+        raise failures.unconfirmed(format, str(error)) from None
+
+
+def guarded(controller: Controller, format: str, budget: Budget) -> Confirmed:
+    """For a network that is given.
+
+    Raises:
+        UnprovedError: No guard was found.
+    """
+    covering, faults = Covering(controller.problem, format), list[UnprovedError]()
+    law, covers = covering.loop.law_of(controller), islice(covering.covers(budget.named("covering the starts")), MOST_TRIED)
+    while batch := list(islice(covers, COMPARED)):
+        ranked, steps = [], 0
+        for cover in batch:
+            try:
+                budget.named("finding the safe set")
+                candidate = Candidate.of(cover)
+                steps = steps or 2 * candidate.slowest_move() + 10
+                ranked.append(_fitted_to(candidate, law, steps))
+            except (UnprovedError, FormatError) as fault:
+                faults.append(fault if isinstance(fault, UnprovedError) else too_coarse(format, str(fault)))
+        for _, candidate in sorted(ranked, key=lambda each: each[0]):
+            try:
+                return proved(covering, candidate, controller.network, budget)
+            except UnprovedError as fault:
+                faults.append(fault)
+    raise faults[0]

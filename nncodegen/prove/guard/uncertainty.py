@@ -1,0 +1,37 @@
+"""What the vertices add to a step, as a disturbance that is bounded while a few signals keep limits of their own."""
+
+import numpy as np
+
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.prove.guard.futures import box_bounds
+from nncodegen.trusted.formats.guard_claim import VertexTerms
+from nncodegen.trusted.rigorous.hull import rank_one_terms
+from nncodegen.trusted.tolerance import travel
+
+AT_REST, WIDEST = 1.05, 1.001
+"""Margins on those two values, so that neither is on the signal's limit."""
+
+
+def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
+    """Each signal may go this share of the way from its largest value at rest to its widest. None if the plant is exactly A and B."""
+    problem = loop.problem
+    if problem.vertices is None:
+        return None
+    assert problem.start is not None
+    n, tracking, center = problem.states, loop.tracking, np.append(loop.w_eq[: problem.states], loop.u_eq)
+    reach = np.maximum(travel(problem).states, np.abs(problem.start - center[:n]).max(axis=0))
+    states = np.clip(center[:n] + np.outer([-1.0, 1.0], reach), *problem.state_set.axis_limits())
+    felt = np.hstack([states, problem.input_set.bounds + np.outer([-1.0, 1.0], tracking.offset)])
+    sizes = np.abs(felt).max(axis=0)
+    changes = (problem.vertices - np.hstack([problem.plant.A, problem.plant.B])) * sizes / sizes[: problem.states, None]
+    scale = np.full(changes.shape[1:], 1e3 * np.abs(changes).max())
+    middle, left, right, shares = rank_one_terms(changes, scale)
+    if np.abs(middle).max() > 1e-7 * np.abs(changes).max():
+        _, more_left, more_right, more_shares = rank_one_terms(np.array([middle, -middle]), scale)
+        left, right = np.hstack([left, more_left]), np.vstack([right, more_right])
+        shares = np.hstack([shares, np.tile(more_shares[0], (len(shares), 1))])
+    right, ends = right / sizes, loop.constant_range[:, tracking.offsets :]
+    widest = np.abs(box_bounds(right, felt)).max(axis=0)
+    resting = np.abs(right @ center + box_bounds(right @ tracking.steady, ends)).max(axis=0)
+    bounds = AT_REST * resting + share * np.maximum(WIDEST * widest - AT_REST * resting, 0.0)
+    return VertexTerms(left * sizes[:n, None], right, shares, bounds)

@@ -1,0 +1,63 @@
+"""The states at which the guard has a plan that passes, in slices through the middle equilibrium."""
+
+from itertools import combinations, islice
+
+import numpy as np
+import scipy
+
+from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.report import drawing
+from nncodegen.report.wording import labels
+from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.program import Program
+
+MOST_PANELS, DIRECTIONS = 3, 32
+
+
+def safe_slice(program: Program, pair: tuple[int, int]) -> Array:
+    """Corners in these two states, with all else that the code reads at rest. Each is a linear program's."""
+    guard, center = Control(program).guard, program.controller.loop.x_eq
+    rows, known = guard.rows.affine, len(guard.start.source_scale)
+    ends = np.hstack(
+        [
+            (np.array([program.state_lower, program.state_upper]) * program.state_scale)[:, pair],
+            np.array([guard.start.lower, guard.start.upper]) * guard.start.scale,
+        ]
+    )
+    middle, radius, others = ends.mean(axis=0), np.ptp(ends, axis=0) / 2, np.delete(np.arange(known), pair)
+    free = rows.weight.mid[:, [*pair, *range(known, rows.weight.shape[1])]]
+    values = rows.bias.mid + rows.weight.mid[:, others] @ center[others] + free @ middle
+    both, room = np.vstack([free, -free]) * radius, np.append(1 - values, 1 + values)
+
+    def farthest(directions: Array) -> Array:
+        stop_if_late()
+        goals = np.pad(-directions, ((0, 0), (0, len(radius) - 2)))
+        found = [scipy.optimize.linprog(goal, both, room, bounds=(-1, 1)).x for goal in goals]
+        return np.array([point[:2] for point in found if point is not None]).reshape(-1, 2)
+
+    if not len(axes := farthest(np.vstack([np.eye(2), -np.eye(2)]))):
+        return axes
+    angles = np.linspace(0, 2 * np.pi, DIRECTIONS, endpoint=False)
+    corners = farthest(np.column_stack([np.cos(angles), np.sin(angles)]) / (np.ptp(axes, axis=0) + 1e-12))
+    return np.asarray(middle[:2] + corners * radius[:2])
+
+
+def safe_set_figure(program: Program) -> str | None:
+    """Pairs of limited states come first. None for a plant of one state."""
+    problem = program.controller.problem
+    assert problem.start is not None
+    limits, names = np.array(problem.state_set.axis_limits()), labels(problem.state_names, problem.state_units)
+    order = np.argsort(~np.isfinite(limits).any(axis=0), kind="stable").tolist()
+    if not (pairs := list(islice(combinations(order, 2), MOST_PANELS))):
+        return None
+    with drawing.style():
+        figure, grid = drawing.grid(len(pairs), len(pairs), 2.8, drawing.WIDTH if len(pairs) > 1 else 5.0)
+        for axes, (i, j) in zip(grid, pairs, strict=True):
+            axes.fill(*safe_slice(program, (i, j)).T, fc=drawing.REGION, ec=drawing.CODE, label="a plan passes")
+            axes.plot(problem.start[[0, 1, 1, 0, 0], i], problem.start[[0, 0, 1, 1, 0], j], color=drawing.LQR, label="starts")
+            for line, ends in ((axes.axvline, limits[:, i]), (axes.axhline, limits[:, j])):
+                for end in ends[np.isfinite(ends)]:
+                    line(end, color=drawing.LIMIT, ls="--", lw=1, label="limit")
+            axes.set(xlabel=names[i], ylabel=names[j])
+        return drawing.embedded(figure)

@@ -1,0 +1,65 @@
+"""All that a guard's claim shows. The prover and the checker each bring their own reading of the code."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.trusted.formats.guard_claim import GuardHolds
+from nncodegen.trusted.guarding.arrival import arrival_steps, final_errors
+from nncodegen.trusted.guarding.safety import Safety
+from nncodegen.trusted.rejection import require, shaped
+from nncodegen.trusted.rigorous.affine import Affine, between
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.equilibria import LinearLoop
+from nncodegen.trusted.rigorous.loop_code import rounding_on
+from nncodegen.trusted.rigorous.memory_code import MemoryCode
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """Steps count from the last change of the reference.
+
+    Args:
+        nearest: For each limit, a bound on its row.
+        arrival, settling: By then the plan is the plain one, and the state is in its final box.
+        errors: That box, and then the error of each tracked output.
+        rounding: How far the plain plan's input is from that of the claim's gain.
+    """
+
+    nearest: Array
+    arrival: int
+    settling: int
+    errors: Array
+    rounding: Array
+
+
+def plain_law(code: MemoryCode, gain: Array) -> Affine:
+    extension = code.extension
+    gain = shaped(gain, extension.plant.inputs, extension.reads.size)
+    return Affine(Ball(gain), extension.plant.u_eq - Ball(gain) @ extension.origin(extension.reads))
+
+
+def plain_loop(code: MemoryCode, gain: Array) -> LinearLoop | None:
+    """The loop in real arithmetic under the plain plan. None if an equilibrium is on a limit of the inputs."""
+    return LinearLoop.on(code, [plain_law(code, gain)], np.zeros(len(code.extension.errors)))
+
+
+def _rounding(safety: Safety, gain: Array) -> Array:
+    loop, ideal = safety.loop, plain_law(safety.loop.code, gain)
+    law, known, reads = loop.code.stages["law"], loop.z.shape[0], between(*loop.code.accepted)
+    used = np.r_[:known, known + len(loop.theta) : len(loop.theta) + reads.shape[0]]
+    spread = np.eye(law.affine.weight.shape[1])[:, used]
+    stored = Affine(law.affine.weight[:, used], law.affine.bias)
+    return ((stored - ideal)(reads) + rounding_on(law.rounding, spread @ reads)).magnitude
+
+
+def shown(safety: Safety, claim: GuardHolds) -> Shown:
+    """Raises `Rejected` unless the claim holds. Premise: no sum of the code overflows, and its clamps are as stated."""
+    require(safety.loop.code.starts_fit(), "a start breaks a limit, or is out of range")
+    require(len(claim.horizons) == safety.loop.limits.shape[0], "it has not one horizon for each limit")
+    futures = [safety.future(limit, horizon) for limit, horizon in enumerate(claim.horizons)]
+    nearest, arrival = safety.require(futures, claim.bases, claim.sources), arrival_steps(safety, claim.window)
+    errors = final_errors(safety, claim.rest, claim.rounds)
+    require(np.isfinite(errors), "the final box is not bounded")
+    return Shown(nearest, arrival, arrival + claim.rest * claim.rounds + 1, errors, _rounding(safety, claim.gain))

@@ -1,0 +1,202 @@
+"""The plant and the code while a plan is followed, as one linear system in the user's coordinates.
+
+Its state η is taken just before the code decides. It has the constant one, the plant's state x, the offsets, the past
+inputs, the plan (u, θ, v), and what the code cannot see: the error of the observer's prediction, that of each reading,
+and the rounding of the estimate. A step gives
+
+    η⁺ = step · η + pushes · δ,     |δ| ≤ sizes
+
+where δ is the disturbance, the noise, what the vertices add, and each rounding. That holds while no clamp acts, and η
+lies in `box`. So every range is a limit too: a row that must stay at or below zero.
+"""
+
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.trusted.formats.guard_claim import VertexTerms
+from nncodegen.trusted.rejection import require, shaped
+from nncodegen.trusted.rigorous.affine import between
+from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
+from nncodegen.trusted.rigorous.code_loop import CodeLayer, Rounding
+from nncodegen.trusted.rigorous.hull import departures
+from nncodegen.trusted.rigorous.memory_code import MemoryCode
+
+MOST_STEPS, CHUNK = 1 << 17, 128
+NEGLIGIBLE, LARGEST = 1e-160, 1e30
+"""An entry below the first counts as zero. Times any range up to the second, that is less than `inflated` adds."""
+
+
+def _rounded(bound: Rounding, magnitudes: Array) -> Array:
+    return (Ball(bound.relative) @ magnitudes + bound.absolute).upper
+
+
+def _ends(layer: CodeLayer) -> Array:
+    return np.array([layer.low, layer.high])
+
+
+class PlanLoop:
+    """Each part of η, such as `x`, is held as the rows that pick it out. `known` gives ξ = (z, u, θ, v) of the code."""
+
+    def __init__(self, code: MemoryCode, terms: VertexTerms | None) -> None:
+        extension, (n, m), stages = code.extension, code.plant.B.shape, code.stages
+        self.code, self.has_doubt, parts = code, code.correct is not None, extension.parts
+        predicted, fading = parts.prediction.stop - parts.prediction.start, len(stages["advance"].low)
+        count, rests = fading - self.has_doubt, len(stages["start"].low) - m - fading + self.has_doubt
+        sizes = 1, n, extension.tracking.offsets, parts.past.stop - parts.past.start, m, count, rests
+        edges = [0, *accumulate([*sizes, predicted, len(code.sensors), predicted])]
+        self.identity = np.eye(edges[-1])
+        self.one, self.x, self.offset, self.past, self.u, self.theta, self.v, self.error, self.noise, self.lost = (
+            self.identity[slice(*ends)] for ends in pairwise(edges)
+        )
+        self.plan, self.is_hidden = np.vstack([self.u, self.theta, self.v]), np.arange(edges[-1]) >= edges[7]
+        self.estimated, self.readings = np.vstack([self.x, self.offset]), code.sensors @ self.x + self.noise
+        self.prediction = self.estimated[:predicted] - self.error
+        whole = np.vstack([self.estimated, self.prediction, self.past, 0 * self.v[: extension.tracking.references], self.u])
+        self.felt, self.acting = extension.felt(parts) @ whole, extension.acting(parts) @ whole
+        self.estimate = Ball(self.readings[code.sensors.any(axis=1)])
+        if code.correct:
+            self.estimate = self.through(code.correct, self.prediction, self.readings) + self.lost
+        remembered = self.past[: extension.reads.past.stop - extension.reads.past.start]
+        self.z = Ball.join([self.estimate, remembered])
+        self.known, self.actual = Ball.join([self.z, self.plan]), np.vstack([self.estimated, remembered, self.plan])
+        self.known_range = np.hstack([code.accepted[:, : self.z.shape[0]], _ends(stages["start"])])
+        self._set_terms(terms)
+        self._set_step()
+        self._set_box()
+        self._set_limits()
+
+    def through(self, layer: CodeLayer, *sources: Ball | Array) -> Ball:
+        """The rows of a layer's results, before their rounding."""
+        return layer.affine.weight @ Ball.join(sources) + layer.affine.bias[:, None] @ self.one
+
+    def _set_terms(self, terms: VertexTerms | None) -> None:
+        """What the terms leave of each vertex is bounded entry by entry. Both bounds are convex, so they hold on the hull."""
+        changes, (n, size) = departures(self.code.plant, self.code.vertices), (len(self.x), len(self.felt))
+        terms = terms or VertexTerms(np.zeros((n, 0)), np.zeros((0, size)), np.zeros((changes.shape[0], 0)), np.zeros(0))
+        self.bounds = shaped(terms.bounds, -1) if np.size(terms.bounds) else np.zeros(0)
+        count = len(self.bounds)
+        self._left, right = shaped(terms.left, n, count), shaped(terms.right, count, size)
+        shares = shaped(terms.shares, changes.shape[0], count)
+        self._unexplained = (changes - (Ball(self._left) * shares[:, None]) @ right).magnitude.max(axis=0)
+        self._shares, self.uncertain = np.abs(shares).max(axis=0), Ball(right) @ self.felt
+
+    def _set_step(self) -> None:
+        """The new plan's input is the law's, at the new state."""
+        code, plant, m, count = self.code, self.code.plant, len(self.u), len(self.theta)
+        x = np.hstack([plant.A, plant.B]) @ (Ball(self.felt) - plant.set_point[:, None] * self.one)
+        x += plant.x_eq[:, None] * self.one
+        theta = self.through(code.stages["advance"], self.theta, np.zeros((int(self.has_doubt), len(self.identity))))
+        error, moved = Ball(self.error), self.x.T
+        if code.predict:
+            predicted = self.through(code.predict, self.prediction, self.readings, self.acting)
+            error, moved = Ball.join([x, self.offset]) - predicted, self.x.T + self.error.T[:, : len(self.x)]
+        past = np.vstack([self.u, self.past])[:-m]
+        step = Ball.join([self.one, x, self.offset, past, 0 * self.u, theta[:count], self.v, error, 0 * self.noise, 0 * self.lost])
+        law = self.through(code.stages["law"], self.z, self.theta, self.v)
+        lift = self.identity - self.u.T @ self.u + self.u.T @ law
+        pushes = [moved, Ball(moved) @ self._left, self.theta.T, self.error.T, self.noise.T, self.lost.T]
+        self.step, self.pushes = lift @ step, Ball.join([lift @ Ball.join(pushes, axis=1), self.u.T], axis=1)
+
+    def _set_box(self) -> None:
+        """With no observer, x is within the noise of a reading. With one, it has a limit of its own."""
+        code, used = self.code, self.code.sensors.any(axis=1)
+        noise, estimates = code.sensor_error.magnitude * used, code.accepted[:, : len(self.estimated)]
+        self._readings = code.measured * used
+        x = between(*estimates)[: len(self.x)]
+        x = x if self.has_doubt else x + Ball(0 * x.mid, noise[used])
+        true = Ball.join([x, between(*code.extension.constant_range)[: len(self.offset)]])
+        lost = _rounded(code.correct.rounding, np.abs(np.hstack([estimates, self._readings])).max(axis=0)) if code.correct else np.zeros(0)
+        past, plan = between(*np.tile(code.inputs, len(self.past) // len(self.u))), between(*_ends(code.stages["start"]))
+        error = (true - between(*estimates))[: len(self.error)]
+        self.box = Ball.join([np.ones(1), true, past, plan, error, Ball(0 * noise, noise), Ball(0 * lost, lost)])
+        require(self.box.magnitude <= LARGEST, "a range is too large")
+
+    def sizes(self, box: Ball, bounds: Array) -> Array:
+        """Of δ, while η is in this box and the vertices' signals are within these bounds. Every word is clamped."""
+        code, words = self.code, np.abs(self.known_range).max(axis=0)
+        known, at_u = np.fmin((self.known @ box).magnitude, words), self.z.shape[0]
+        readings = np.fmin((self.readings @ box).magnitude, np.abs(self._readings).max(axis=0))
+        fading = np.append(known[at_u + len(self.u) :][: len(self.theta)], np.ones(int(self.has_doubt)))
+        observed = np.append(np.fmin((self.prediction @ box).magnitude, words[: len(self.error)]), readings)
+        inputs = np.abs(code.inputs).max(axis=0)
+        return np.concatenate(
+            [
+                (Ball(self._unexplained) @ (self.felt @ box).magnitude + code.plant.unmodelled_step).upper,
+                (Ball(self._shares) * bounds).upper,
+                _rounded(code.stages["advance"].rounding, fading)[: len(self.theta)],
+                _rounded(code.predict.rounding, np.append(observed, inputs)) if code.predict else [],
+                (Ball(_rounded(code.conversion, readings)) + code.noise).upper * code.sensors.any(axis=1),
+                _rounded(code.correct.rounding, observed) if code.correct else [],
+                _rounded(code.stages["law"].rounding, np.delete(known, slice(at_u, at_u + len(self.u)))),
+            ]
+        )
+
+    def _set_limits(self) -> None:
+        """The user's own come first. `is_chosen` marks those that a new plan's first input could break: the clamps
+        keep the others that it enters."""
+        code, plant, found = self.code, self.code.plant, list[tuple[Ball, bool]]()
+
+        def below(rows: Ball | Array, most: Ball | Array, is_chosen: bool = False) -> None:
+            found.append((Ball.of(rows) - Ball.of(most)[:, None] * self.one, is_chosen))
+
+        def within(rows: Ball | Array, ends: Array, is_chosen: bool = False) -> None:
+            below(rows, ends[1], is_chosen)
+            below(-Ball.of(rows), -ends[0], is_chosen)
+
+        used, is_prompt = code.sensors.any(axis=1), not code.extension.tracking.delay
+        below(plant.state_set.F @ self.x, plant.state_set.g)
+        below(Ball(plant.joint_limits.F) @ self.felt, plant.joint_limits.g, is_prompt)
+        if faces := code.stages.get("faces"):
+            error = _rounded(faces.rounding, np.abs(code.inputs).max(axis=0))
+            below(self.through(faces, self.u), Ball(faces.high) - 1.5 * error, True)
+        within(self.u, code.inputs)
+        if rate := code.rate:
+            ends = Ball(rate.ends) + np.array([rate.error, -rate.error])
+            within(self.u - self.past[: len(self.u)], np.array([ends.upper[0], ends.lower[1]]))
+        within(self.readings[used], code.measured[:, used])
+        within(self.theta, _ends(code.stages["start"])[:, len(self.u) :][:, : len(self.theta)])
+        for rows in (self.x, self.prediction, self.estimate) if self.has_doubt else ():
+            within(rows, code.accepted[:, : rows.shape[0]])
+        within(self.uncertain, np.array([-self.bounds, self.bounds]), is_prompt)
+        self.limits = Ball.join([rows for rows, _ in found])
+        self.is_chosen = np.concatenate([np.full(rows.shape[0], is_chosen) for rows, is_chosen in found])
+
+    def first_states(self) -> Ball:
+        """At the first step η = this · δ, with δ₀ = 1 and |δ| ≤ 1. The reset may have had readings of its own."""
+        code, start, box = self.code, self.code.stages["start"], self.box
+        true = Ball.join([between(*code.starts), self.offset @ box])
+        resting = np.resize(code.resting, len(self.past))
+        columns = [self.estimated.T * true.radius, self.noise.T * (self.noise @ box.magnitude), self.lost.T * (self.lost @ box.magnitude)]
+        first = Ball(np.column_stack([self.one[0] + true.mid @ self.estimated + resting @ self.past, *columns]))
+        if code.first:
+            error = self.estimated - self.through(code.first, code.sensors @ self.x)
+            rounded = _rounded(code.first.rounding, np.abs(self._readings).max(axis=0))
+            own = Ball.join([code.first.affine.weight * (self.noise @ box.magnitude), np.diag(rounded)], axis=1)
+            first = Ball.join([first + self.error.T @ (error @ first), self.error.T @ own], axis=1)
+        rounded = _rounded(start.rounding, np.abs(self.known_range).max(axis=0)[: self.z.shape[0]])
+        return Ball.join([first + self.plan.T @ (self.through(start, self.z) @ first), self.plan.T * rounded], axis=1)
+
+    def later(self, rows: Array, steps: int) -> Iterator[Array]:
+        """r₀ = rows, and rₖ₊₁ = rₖ · step in doubles up to k = steps, in chunks by step. `pushed` allows for the doubles."""
+        require(0 <= steps <= MOST_STEPS, "a number of steps is out of range")
+        for first in range(0, steps + 1, CHUNK):
+            stop_if_late()
+            chunk = np.empty((min(CHUNK, steps + 1 - first), *rows.shape))
+            for each in chunk:
+                each[...] = rows
+                rows = rows @ self.step.mid
+            rows = rows * (np.abs(rows) >= NEGLIGIBLE)
+            yield chunk
+
+    def slop(self, box: Ball, sizes: Array) -> Array:
+        """For each entry of η: what the doubles of `step` and `pushes`, and a row's products with them, may miss."""
+        both, share = Ball.join([self.step, self.pushes], axis=1), rounding(len(self.identity))
+        return (Ball(inflated(both.radius + share * np.abs(both.mid), 2)) @ np.append(box.magnitude, sizes)).upper
+
+    def pushed(self, rows: Array, sizes: Array, slop: Array) -> Array:
+        """Bounds |rₖ · η⁺ − rₖ₊₁ · η|."""
+        return inflated(np.abs(rows @ self.pushes.mid) @ sizes + np.abs(rows) @ slop, len(sizes) + len(slop) + 2)
