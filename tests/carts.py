@@ -14,6 +14,7 @@ GAIN = np.array([-2.7, -2.5])
 def cart(reach=4.4, speed=0.95, **tables):
     return {
         "name": "cart",
+        "guard": "never",
         "plant": {
             "A": [[1, 0.1], [0, 1]],
             "B": [0.005, 0.1],

@@ -15,7 +15,7 @@ def chain_tables(masses, horizon, x_max=2.0, u_min=-0.5, **tables):
     limits = {"x_min": [-x_max] * n, "x_max": [x_max] * n, "u_min": [u_min] * m, "u_max": [0.5] * m}
     plant = {"time": "continuous", "dt": 0.5, "A": A.tolist(), "B": B.tolist()}
     design = {"horizon": horizon, "Q": 1.0, "R": 1.0}
-    return {"name": "chain", "plant": plant, "constraints": limits, "mpc": design} | tables
+    return {"name": "chain", "guard": "never", "plant": plant, "constraints": limits, "mpc": design} | tables
 
 
 def chain(*arguments, **options):

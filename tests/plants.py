@@ -20,7 +20,14 @@ def problem_of(A, B, x_max, u_max, horizon=3, Q=1.0, R=1.0, constraints=None, mp
     design = {"horizon": horizon, "Q": Q, "R": R} | (mpc or {})
     plant = {"A": np.asarray(A, float).tolist(), "B": np.asarray(B, float).tolist()}
     return problem_from_dict(
-        {"name": "plant", "plant": plant, "constraints": limits | (constraints or {}), "mpc": design} | tables
+        {
+            "name": "plant",
+            "guard": "never",
+            "plant": plant,
+            "constraints": limits | (constraints or {}),
+            "mpc": design,
+        }
+        | tables
     )
 
 

@@ -14,6 +14,7 @@ from nncodegen.readers import problem_from_dict
 
 CART = {
     "name": "cart",
+    "guard": "never",
     "plant": {
         "A": [[1, 0.2], [0, 1]],
         "B": [0.02, 0.2],
@@ -65,6 +66,7 @@ def random_problem(seed):
     limits = np.maximum(1.5 * size * reach[:n], 0.6) * np.where(rng.random(n) < 0.6, 1.0, np.inf)
     tables = {
         "name": f"random{seed}",
+        "guard": "never",
         "plant": {"A": A * units[:, None] / units, "B": B * units[:, None], "C": C / units, "dt": 0.1},
         "constraints": {
             "x_min": -limits * units,

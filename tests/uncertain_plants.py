@@ -32,6 +32,7 @@ def with_gains(tables, share):
 
 PENDULUM = {
     "name": "pendulum",
+    "guard": "never",
     "plant": {
         "time": "continuous",
         "dt": 0.05,
@@ -46,6 +47,7 @@ PENDULUM = {
 } | box(0.7, 0.3)
 CART = {
     "name": "cart",
+    "guard": "never",
     "plant": {"A": [[1, 0.1], [0, 0.99]], "B": [0.005, 0.1], "dt": 0.1},
     "constraints": {"x_min": [-5, -1.7], "x_max": [5, 1.7], "u_min": -1, "u_max": 1},
     "mpc": {"horizon": 10, "Q": [1, 1], "R": 0.1},

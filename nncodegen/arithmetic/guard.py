@@ -10,9 +10,9 @@ from nncodegen.model import Array
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.guard import Plans, RealGuard
 from nncodegen.trusted.program.errors import FormatError
+from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.floating import flushed
 from nncodegen.trusted.program.guard import LARGEST_VALUE, VALUE_BITS, WIDE_BITS, Guard
-from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.affine import Affine, between
@@ -24,6 +24,7 @@ AIM = 0.99
 INPUT_WEIGHT, LEAST_LEVERAGE = 10.0, 1e-3
 """A repair counts each input's range as so many rows, and hardly moves for a row that the plan has less hold on."""
 COARSEST_VALUE = 2.0**-14
+
 
 @dataclass(frozen=True, eq=False)
 class Signals:
@@ -37,7 +38,12 @@ class Signals:
         return Signals(self.ends[:, places], self.scale[places], self.origin[places])
 
     def __add__(self, other: "Signals") -> "Signals":
-        return Signals(*(np.concatenate(pair, axis=-1) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Signals(
+            *(
+                np.concatenate(pair, axis=-1)
+                for pair in zip(vars(self).values(), vars(other).values(), strict=True)
+            )
+        )
 
     @property
     def values(self) -> Ball:
@@ -60,7 +66,10 @@ class PlanningLayers:
         if isinstance(numbers, Integers):
             ends = np.clip(ends, 1 - numbers.largest, numbers.largest - 1)
         ends[:, :m] = last.lower, last.upper
-        ends[:, aimed] = np.minimum(ends[0, aimed], targets.ends[0]), np.maximum(ends[1, aimed], targets.ends[1])
+        ends[:, aimed] = (
+            np.minimum(ends[0, aimed], targets.ends[0]),
+            np.maximum(ends[1, aimed], targets.ends[1]),
+        )
         self.plan, self.errors = Signals(ends, scale, origin), dict[str, Array]()
         fading, advance = self.plan[m:at_v], plans.advance
         if plans.decay:
@@ -74,7 +83,9 @@ class PlanningLayers:
         for name, (target, values, _) in observer_maps(frame).items():
             self.errors[name] = frame.memory.layers[name].error(target, values)  # type: ignore[union-attr]
 
-    def layer(self, name: str, weight: Array, sources: Signals, results: Signals, bias: Array | float = 0.0) -> StoredLayer:
+    def layer(
+        self, name: str, weight: Array, sources: Signals, results: Signals, bias: Array | float = 0.0
+    ) -> StoredLayer:
         """For a map between deviations."""
         target = Affine(Ball(weight), results.origin + bias - Ball(weight) @ sources.origin)
         layer = self.frame.numbers.layer(target, sources.scale, sources.values, results.scale)
@@ -83,12 +94,18 @@ class PlanningLayers:
 
     def _faces(self) -> StoredLayer:
         """Each gives a share of its limit, less one. Its upper clamp is below zero by more than its error."""
-        numbers, loop, inputs = self.frame.numbers, self.frame.controller.loop, self.plan[: len(self.law.bias)]
+        numbers, loop, inputs = (
+            self.frame.numbers,
+            self.frame.controller.loop,
+            self.plan[: len(self.law.bias)],
+        )
         center = self.frame.controller.problem.u_eq
         rows = share_rows(loop.input_set, center)
         scale = numbers.scale_for(np.full(len(rows), 1.25))
         ends = np.array([numbers.at_least(-1.25 / scale), numbers.at_most(1.25 / scale)])
-        layer = self.layer("faces", rows, inputs, Signals(ends, scale, np.zeros(len(rows))), rows @ (loop.u_eq - center) - 1)
+        layer = self.layer(
+            "faces", rows, inputs, Signals(ends, scale, np.zeros(len(rows))), rows @ (loop.u_eq - center) - 1
+        )
         ends[1] = numbers.at_most(-(1.05 * self.errors["faces"] + 1e-12) / scale)
         self.errors["faces"] = -ends[1] * scale * (loop.input_set.g - loop.input_set.F @ center)
         return clamped(layer, ends)
@@ -142,14 +159,25 @@ def with_guard(program: Program, guard: RealGuard, patience: int) -> Program:
     lowered = Guard(
         start=layers.layer("start", guard.start[:, :-1], layers.known, plan, guard.start[:, -1]),
         law=layers.law,
-        complete=layers.layer("complete", guard.complete[:, :-1], layers.reads + plan, plan[plans.inputs :], guard.complete[:, -1]),
+        complete=layers.layer(
+            "complete",
+            guard.complete[:, :-1],
+            layers.reads + plan,
+            plan[plans.inputs :],
+            guard.complete[:, -1],
+        ),
         advance=layers.advance,
         rows=rows,
         alarm=stored(np.ones(len(rows.bias)) / unit),
         repair=stored(repair * 2.0**shift),
         repair_shift=shift,
         aim=stored(np.array(AIM / unit)),
-        band=stored(np.maximum(BAND * np.ptp(targets.ends.astype(float), axis=0), 2 * numbers.conversion_error(np.abs(targets.ends).max(axis=0)))),
+        band=stored(
+            np.maximum(
+                BAND * np.ptp(targets.ends.astype(float), axis=0),
+                2 * numbers.conversion_error(np.abs(targets.ends).max(axis=0)),
+            )
+        ),
         patience=patience,
         fade=stored(guard.fade / unit) if plans.decay else None,
         faces=layers.faces,

@@ -46,7 +46,9 @@ def _first_errors(problem: Problem) -> Array:
     assert problem.start is not None
     spreads = np.append(np.ptp(problem.start, axis=0) / 2, tracking.offset[tracking.offset > 0])
     first = np.hstack([(np.eye(len(A)) - observer.initial @ C) * spreads, observer.initial * tracking.noise])
-    forced = np.hstack([observer.gain * tracking.noise, np.eye(len(A), problem.states) * problem.process_disturbance])
+    forced = np.hstack(
+        [observer.gain * tracking.noise, np.eye(len(A), problem.states) * problem.process_disturbance]
+    )
     largest, summed = np.zeros((2, len(A)))
     for _ in range(OBSERVER_STEPS):
         largest, summed = np.maximum(largest, np.abs(first).sum(axis=1)), summed + np.abs(forced).sum(axis=1)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.arithmetic.curves import curved_layers
 from nncodegen.arithmetic.guard_ranges import Ranges
 from nncodegen.arithmetic.sampled import (
     around,
@@ -16,6 +17,7 @@ from nncodegen.arithmetic.sampled import (
 )
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.curve import Curve
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.floating import growth, tiny
@@ -58,7 +60,9 @@ def observer_maps(program: Program) -> dict[str, tuple[Affine, Ball, Array]]:
     kept = (control.word_range[:, places.prediction], control.word_scale[places.prediction], center)
     inputs = (control.word_range[:, places.past][:, :m], program.input_scale, problem.plant.u_eq)
 
-    def stage(weight: Array, result: Array, *sources: tuple[Stored, Array, Array]) -> tuple[Affine, Ball, Array]:
+    def stage(
+        weight: Array, result: Array, *sources: tuple[Stored, Array, Array]
+    ) -> tuple[Affine, Ball, Array]:
         stored, scale, point = (np.concatenate(each, axis=-1) for each in zip(*sources, strict=True))
         return Affine(Ball(weight), result - Ball(weight) @ point), between(*stored * scale), scale
 
@@ -149,8 +153,15 @@ def lower_on_ranges(
     targets = outward(numbers, tracking.range, np.abs(ranges.targets).max(axis=0))
     parts = estimates, (np.tile(inputs, repeats), np.tile(input_scale, repeats)), targets
     accepted, scale = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
-    maps, samples = network_maps(controller, accepted * scale), np.vstack([controller.loop.x_eq, reads])
-    *hidden, last = network_layers(numbers, maps, accepted, (scale, input_scale), samples, stretch)
+    samples, curves = np.vstack([controller.loop.x_eq, reads]), tuple[Curve | None, ...]()
+    if controller.network.smooth_activations:
+        stretched = np.vstack([samples, samples[0] + stretch * (samples - samples[0])])
+        (*hidden, last), curves = curved_layers(
+            numbers, controller, accepted, (scale, input_scale), stretched
+        )
+    else:
+        maps = network_maps(controller, accepted * scale)
+        *hidden, last = network_layers(numbers, maps, accepted, (scale, input_scale), samples, stretch)
     live, memory = (
         tuple(np.arange(width) for width in controller.network.hidden),
         Memory(measured, measured_scale),
@@ -164,6 +175,7 @@ def lower_on_ranges(
         (*hidden, clamped(last, inputs)),
         None,
         memory=memory,
+        curves=curves,
     )
     if tracking.rate is not None:
         memory = replace(memory, rate=_rate(program, tracking.rate))

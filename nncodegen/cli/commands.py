@@ -108,7 +108,15 @@ def train(
     if output is None and samples is None:
         raise nncodegen.InputError("output", "pass -o FILE.onnx, or --samples FILE for the samples alone")
     result: nncodegen.Trained = effort.call(
-        "train", problem, output=output, format=format, norm=norm, guard=guard, samples=samples, seed=seed, **vars(goals)
+        "train",
+        problem,
+        output=output,
+        format=format,
+        norm=norm,
+        guard=guard,
+        samples=samples,
+        seed=seed,
+        **vars(goals),
     )
     if result.certificate:
         print(*summary.of_certificate(result.certificate, result.training), sep="\n")

@@ -84,7 +84,10 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
         yield _row("settled", f"within {tracked.settling_steps:,} steps")
         yield from _of_references(tracked)
         if guard := certificate.guard:
-            yield _row("guard", f"{guard.rows} rows; it asks the network for up to {guard.patience:,} steps of a move")
+            yield _row(
+                "guard",
+                f"{guard.rows} rows; it asks the network for up to {guard.patience:,} steps of a move",
+            )
     elif uncertain := certificate.uncertain:
         yield _row("starts", "all covered")
         yield _row("settled", f"within {uncertain.settling_steps:,} steps")

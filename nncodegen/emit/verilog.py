@@ -61,7 +61,7 @@ def emit_verilog(
         ).tolist(),
         "given": states.shape[1],
         "results": results.shape[1],
-        "status_bits": len(Status) if program.memory else 1,
+        "status_bits": len(Status) - 2 * (not program.guard) if program.memory else 1,
         "run_steps": SELF_TEST_STEPS,
     }
     names = file_names(program.controller.problem.name)
@@ -106,7 +106,10 @@ def _calls(control: Control) -> Stored:
         control.program.dtype
     )
     memory = control.sealed(
-        words[:, -control.size :], rng.choice([0, 1, control.memory.warm_up], BATCH)
+        words[:, -control.size :],
+        rng.choice(
+            [0, 1, control.memory.oldest, *([control.guard.patience] if control.memory.guard else [])], BATCH
+        ),
     )
     memory[::7, -1] ^= 1
     resets = (np.arange(BATCH) % 11 == 0).astype(words.dtype)

@@ -23,6 +23,7 @@ from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.sources.verilog_source import port_bits
 from nncodegen.verify.query import UNLIMITED, Budget
 
+LONG_LATENCY = 500
 SIMULATORS = ("verilator", "iverilog")
 _NEEDS = {"verilator": "Verilator 5 or newer with make and g++", "iverilog": "Icarus Verilog"}
 _PACKAGES = {"verilator": "verilator make g++", "iverilog": "iverilog"}
@@ -80,8 +81,9 @@ class Bench:
             language = ["-g2012", "-DNO_ICE40_DEFAULT_ASSIGNMENTS"] if sources else ["-g2005"]
             run_compiler(["iverilog", *language, "-s", top, "-o", "bench", *files], folder, budget)
             return Bench(["vvp", "-n", str(folder / "bench")], folder / FOLDER)
-        # Compiling takes longer than the run, so the C++ is not optimised.
-        making = ["-MAKEFLAGS", "OPT_FAST=-O0 OPT_GLOBAL=-O0 VM_PARALLEL_BUILDS=0"]
+        # Compiling takes longer than the run, unless each step has very many clocks.
+        level = int(design.latency > LONG_LATENCY)
+        making = ["-MAKEFLAGS", f"OPT_FAST=-O{level} OPT_GLOBAL=-O{level} VM_PARALLEL_BUILDS=0"]
         run_compiler(
             ["verilator", "--binary", "-Wno-fatal", *making, "--top", top, "-o", "bench", *files],
             folder,

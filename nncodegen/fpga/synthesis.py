@@ -62,7 +62,7 @@ def _version(tool: str, job: str) -> str:
 
 def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path, budget: Budget) -> dict[str, int]:
     """Counts the controller's own cells. A shell of shift registers stands in for pins, which are too few."""
-    values = {"design": rtl.design, "problem": program.controller.problem, "part": part}
+    values = {"design": rtl.design, "program": program, "problem": program.controller.problem, "part": part}
     scripts = {name: render(f"verilog/{name}.j2", **values) for name in ("shell.v", "synthesis.ys")}
     write_sources(rtl.files | scripts, folder)
     run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder, budget)

@@ -43,7 +43,11 @@ def _calls(log: Iterable[str], entry: str) -> Iterator[list[int]]:
 
 def traced_cycles(toolchain: Toolchain, image: Image, program: Program, calls: Stored) -> Array | None:
     """The estimated cycles of each call; None if the board has no timings, or this QEMU's log is not understood."""
-    board, tracking, folder = toolchain.board, program.controller.problem.extension.tracking, image.path.parent
+    board, tracking, folder = (
+        toolchain.board,
+        program.controller.problem.extension.tracking,
+        image.path.parent,
+    )
     if board.core is None:
         return None
     sizes = {"measured": len(tracking.sensors), "references": tracking.references} if program.memory else {}

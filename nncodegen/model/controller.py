@@ -32,7 +32,8 @@ def _as_integers(values: Array) -> tuple[NDArray[np.object_], int]:
 class Controller:
     """κ(x) = project(network(x) − shift) onto the input set, with shift = network(x_eq) − u_eq exactly.
 
-    So κ(x_eq) = u_eq. For a box, the projection is a saturation.
+    So κ(x_eq) = u_eq. For a box, the projection is a saturation. A network with smooth units has no exact value,
+    and so no shift.
     """
 
     problem: Problem
@@ -78,6 +79,8 @@ class Controller:
 
     @cached_property
     def exact_shift(self) -> tuple[Fraction, ...]:
+        if self.network.smooth_activations:
+            return (Fraction(0),) * self.network.outputs
         outputs = self.exact_preactivations[-1]
         return tuple(value - Fraction(u) for value, u in zip(outputs, self.loop.u_eq, strict=True))
 

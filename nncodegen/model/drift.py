@@ -1,6 +1,6 @@
 """States that no weight, no limit and no other state depends on. The loop is proved without them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model.arrays import Array, frozen
 from nncodegen.model.errors import InputError
-from nncodegen.model.network import Layer, Network
+from nncodegen.model.network import Network
 from nncodegen.model.system import LinearSystem, require_shape
 
 
@@ -59,7 +59,7 @@ class Drift:
 
     def wide_network(self, network: Network) -> Network:
         first, *rest = network.layers
-        return Network((Layer(self.widened(first.weight), first.bias), *rest))
+        return Network((replace(first, weight=self.widened(first.weight)), *rest))
 
     def narrow_network(self, network: Network) -> Network:
         """A network of the user's states as one of the kept states. It must ignore the others."""
@@ -74,4 +74,4 @@ class Drift:
                 raise InputError(
                     "network", f"{cause}. Set those weights to zero, or give that state a weight in mpc.Q"
                 )
-        return Network((Layer(first.weight[:, self.kept], first.bias), *rest))
+        return Network((replace(first, weight=first.weight[:, self.kept]), *rest))

@@ -89,7 +89,6 @@ PROBLEM = Table(
     | {"state_set": POLYTOPE, "input_set": POLYTOPE, "joint_set": POLYTOPE}
     | {"nonlinear": NONLINEAR, "drift": DRIFT, "tracking": TRACKING}
 )
-LAYER = Table(plain_keys("weight bias"))
-"""With no added key, every layer but the last ends in a ReLU."""
+LAYER = Table(plain_keys("weight bias"), added=plain_keys("activation"))
 NETWORK = Table({"layers": LAYER})
 """The file holds the list of layers alone, so a new key belongs to a layer."""

@@ -82,7 +82,13 @@ class RealGuard:
     complete: Array
 
     def decide(
-        self, z: Array, asked: Array, ends: tuple[Array, Array], last: Array | None, step: int, is_latched: Mask
+        self,
+        z: Array,
+        asked: Array,
+        ends: tuple[Array, Array],
+        last: Array | None,
+        step: int,
+        is_latched: Mask,
     ) -> Decision:
         """`asked` is the network's input, `ends` are the input's limits, and `last` is the plan of the step before.
 
@@ -99,7 +105,9 @@ class RealGuard:
         plain, asked = z @ plans.plain.T, np.clip(asked, *ends)
         plain[:, :m], kept[:, :m] = np.clip(plain[:, :m], *ends), np.clip(kept[:, :m], *ends)
         completed = np.hstack([z, asked, kept[:, m:]]) @ self.complete[:, :-1].T + self.complete[:, -1]
-        wanted = np.where(is_latched[:, None], plain, np.hstack([asked, np.clip(completed, *plans.box[:, m:])]))
+        wanted = np.where(
+            is_latched[:, None], plain, np.hstack([asked, np.clip(completed, *plans.box[:, m:])])
+        )
         base, limit = known @ on_known.T + self.bias, 1 - self.fade * plans.decay**step
         is_plain = (np.abs(base + plain @ on_plan.T) <= limit).all(axis=1)
         old, moves = base + kept @ on_plan.T, (wanted - kept) @ on_plan.T

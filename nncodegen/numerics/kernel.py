@@ -103,16 +103,25 @@ def propose_bases(
     """
     count, n = objectives.shape
     bases, point, done = np.empty((count, n), np.int64), np.zeros(n), np.zeros(1, np.int64)
-    _call(lib.propose_bases, (count, n, len(rows)), rows, *ends, objectives, enough, basis, bases, point, done)
+    _call(
+        lib.propose_bases, (count, n, len(rows)), rows, *ends, objectives, enough, basis, bases, point, done
+    )
     return bases[: done[0]], point
 
 
 def propose_slopes(
-    loop: Mapping[str, Array | float], first: Array, changes: Indices, targets: Array, steps: int, weights: int
+    loop: Mapping[str, Array | float],
+    first: Array,
+    changes: Indices,
+    targets: Array,
+    steps: int,
+    weights: int,
 ) -> tuple[Array, Array]:
     """For each run of a guarded loop, its cost and so many slopes. `loop` has the fields of the kernel's type."""
     fields = {
-        name: ffi.from_buffer("double[]", np.ascontiguousarray(value)) if isinstance(value, np.ndarray) else value
+        name: ffi.from_buffer("double[]", np.ascontiguousarray(value))
+        if isinstance(value, np.ndarray)
+        else value
         for name, value in loop.items()
     }
     costs, slopes = np.zeros(len(first)), np.zeros((len(first), weights))

@@ -10,14 +10,16 @@ from nncodegen.options.arguments import blaming, norm_of, one_of
 from nncodegen.prove import Proof, certify
 from nncodegen.prove.margin.search import with_gain_margin
 from nncodegen.prove.methods import POLICIES, Policy, bare_refusal, default_policy
-from nncodegen.readers.reading import Reading
 from nncodegen.prove.word_length import shortest_word
+from nncodegen.readers.reading import Reading
 from nncodegen.trusted.formats.certificate import GainMargin
 from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.verify.query import Budget
 
 SHORTEST = "shortest"
-NO_MARGIN = "A guard is built for the stated plant, so it has no gain margin. State the range of gains as vertices."
+NO_MARGIN = (
+    "A guard is built for the stated plant, so it has no gain margin. State the range of gains as vertices."
+)
 BEFORE_MARGIN = 0.7
 """Of a time limit, the share that the certificate may take if a gain margin is to follow."""
 
@@ -70,7 +72,9 @@ class ProofOptions:
             raise InputError("format", "the search for the shortest word needs --final-box")
         if format != SHORTEST and final_box is not None:
             raise InputError("final box", "it is the goal of a search, and needs --format shortest")
-        return ProofOptions(format, final_box, norm_of(norm), cross_check, bool(gain_margin), policy_of(guard))
+        return ProofOptions(
+            format, final_box, norm_of(norm), cross_check, bool(gain_margin), policy_of(guard)
+        )
 
     def for_reading(self, reading: Reading) -> "ProofOptions":
         """The option comes before the problem's own key."""
@@ -98,7 +102,15 @@ class ProofOptions:
 
         def in_format(name: str, allowed: Budget) -> Proof:
             with blaming(source):
-                return certify(controller, name, self.norm, allowed, self.cross_check, designed, self.policy(controller.problem, controller.network))
+                return certify(
+                    controller,
+                    name,
+                    self.norm,
+                    allowed,
+                    self.cross_check,
+                    designed,
+                    self.policy(controller.problem, controller.network),
+                )
 
         if self.final_box is None:
             return in_format(self.format, budget)

@@ -66,7 +66,12 @@ def certify(
         progress: Called with the state of the running step.
     """
     options = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
+        format=format,
+        final_box=final_box,
+        norm=norm,
+        cross_check=cross_check,
+        gain_margin=gain_margin,
+        guard=guard,
     )
     budget = budget_of(time_limit, progress)
     reading = load_reading(problem)

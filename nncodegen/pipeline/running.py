@@ -14,6 +14,8 @@ from nncodegen.trusted.sources.widening import user_program
 from nncodegen.verify.query import Budget
 
 HOST_EVALUATIONS, BOARD_EVALUATIONS, RTL_EVALUATIONS = 100_000, 2_000, 2_000
+RTL_CLOCKS = 1_000_000
+"""A guard takes thousands of clocks for a step, so it gets fewer steps."""
 SIMULATION_SHARE = 0.6
 """Of the time for the Verilog, where synthesis follows."""
 
@@ -53,12 +55,16 @@ def run_emulated(
     )
 
 
+def _rtl_evaluations(rtl: Rtl) -> int:
+    return max(1, min(RTL_EVALUATIONS, RTL_CLOCKS // rtl.design.interval))
+
+
 def run_verilog(
     code: CertifiedCode, rig: RtlRig, host: Host, sampling: Sampling, budget: Budget
 ) -> RtlRecord:
     """Beside the C. Premise: the code has Verilog."""
     assert code.rtl is not None
-    c, evaluations = code.compiled(host), sampling.evaluations or RTL_EVALUATIONS
+    c, evaluations = code.compiled(host), sampling.evaluations or _rtl_evaluations(code.rtl)
     running = budget if rig.part == NO_PART else budget.share(SIMULATION_SHARE)
     record = run_on_rtl(
         rig.simulator, code.rtl, c, code.program, code.certificate, evaluations, sampling.seed, running
@@ -78,8 +84,10 @@ def run_everywhere(code: CertifiedCode, runs: Runs, budget: Budget) -> tuple[Hos
         on_target, image = run_emulated(code, runs.toolchain, sampling, budget.share(1 / (runs.places - 1)))
         record = record.model_copy(update={"on_target": on_target})
         images[f"firmware/hil-{runs.toolchain.board.name}.elf"] = image
-    if runs.rig:
-        sampling = replace(runs.sampling, evaluations=min(record.evaluations, RTL_EVALUATIONS) or None)
+    if runs.rig and code.rtl:
+        sampling = replace(
+            runs.sampling, evaluations=min(record.evaluations, _rtl_evaluations(code.rtl)) or None
+        )
         record = record.model_copy(
             update={"on_rtl": run_verilog(code, runs.rig, runs.host, sampling, budget)}
         )

@@ -100,8 +100,12 @@ def _made(order: _Order, reading: Reading, running: Budget, settles: bool) -> Re
             training=None,
         )
     proof = order.proof.with_margin(results.proof, proving)
-    controller = proof.program.controller if proof.program else results.controller  # a guard may have supplied starts
-    results = replace(results, controller=controller, proof=proof, reading=reading, was_cut_short=watch.ran_out)
+    controller = (
+        proof.program.controller if proof.program else results.controller
+    )  # a guard may have supplied starts
+    results = replace(
+        results, controller=controller, proof=proof, reading=reading, was_cut_short=watch.ran_out
+    )
 
     if program := results.proof.program:
         certificate = results.proof.certificate
@@ -200,7 +204,12 @@ def generate(
         format=format, verilog=verilog, multipliers=multipliers, dsp=dsp, hls=hls, prefer=prefer
     )
     proof = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
+        format=format,
+        final_box=final_box,
+        norm=norm,
+        cross_check=cross_check,
+        gain_margin=gain_margin,
+        guard=guard,
     )
     return _ship(_Order(problem, network, Path(output), proof, hardware, runs=None), budget)
 
@@ -289,7 +298,12 @@ def build(
         rig=RtlRig.chosen(hardware.verilog, simulator, fpga),
     )
     proof = ProofOptions.chosen(
-        format=format, final_box=final_box, norm=norm, cross_check=cross_check, gain_margin=gain_margin, guard=guard
+        format=format,
+        final_box=final_box,
+        norm=norm,
+        cross_check=cross_check,
+        gain_margin=gain_margin,
+        guard=guard,
     )
     return _ship(
         _Order(problem, goals if network is None else network, Path(output), proof, hardware, runs), budget

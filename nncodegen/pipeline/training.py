@@ -27,8 +27,8 @@ from nncodegen.options.arguments import (
 )
 from nncodegen.options.goals import Hidden, goals_of
 from nncodegen.options.proof import policy_of
-from nncodegen.prove.methods import default_policy
 from nncodegen.pipeline.verb import verb
+from nncodegen.prove.methods import default_policy
 from nncodegen.training.designed import LATE_SECONDS, unsampled
 from nncodegen.training.record import Training
 from nncodegen.training.search import design

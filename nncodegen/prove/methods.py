@@ -20,13 +20,15 @@ POLICIES: tuple[Policy, ...] = ("auto", "always", "never")
 SMALL_EFFORT = 4e6
 """In the units of `counting`: some ten seconds on one core."""
 FEW_RANGES, FEW_NEURONS, SOME_RANGES = 6, 64, 8
-"""A bare proof grows steeply with the signals that have a range, and with the neurons. Past the first two it is not tried
-beside a guard, and past the last not even where there is no guard."""
+"""A bare proof grows steeply with the signals that have a range, and with the neurons. Past the first two it is not
+tried beside a guard, and past the last not even where there is no guard."""
 BARE_SHARE = 0.4
 """Of a time limit, where a guard is to follow."""
 GOOD_MID_MOVE = 0.1
 """The goal for the mean extra cost where the reference changes in mid-move."""
-QUICKER = "This proof of the bare network may take long. `--guard auto` is quicker, and gives code with a memory."
+QUICKER = (
+    "This proof of the bare network may take long. `--guard auto` is quicker, and gives code with a memory."
+)
 
 Result = TypeVar("Result")
 
@@ -36,7 +38,9 @@ def bare_refusal(problem: Problem, network: Network | None = None) -> InputError
     if network and (kinds := network.smooth_activations):
         return InputError("network", f"its {' and '.join(kinds)} units are certified only behind a guard")
     if problem.start is not None and not problem.input_set.is_box:
-        return InputError("constraints.input", "with starts, a memory or vertices, a polytope of inputs needs a guard")
+        return InputError(
+            "constraints.input", "with starts, a memory or vertices, a polytope of inputs needs a guard"
+        )
     if problem.vertices is not None and problem.tracking and problem.tracking.observer:
         differs = (problem.vertices[..., : problem.states] != problem.A).any(axis=(0, 1))
         for i in np.flatnonzero(differs & np.isinf(problem.state_set.axis_limits()).any(axis=0)):
@@ -49,7 +53,9 @@ def guard_refusal(problem: Problem) -> InputError | None:
     if problem.nonlinear:
         return InputError("guard", "it needs a linear plant. Give the linearisation as plant.A and B")
     if problem.memory or problem.true_A is not None or problem.true_B is not None:
-        return InputError("guard", "it needs a problem as a file gives it, and not a loop that was built by hand")
+        return InputError(
+            "guard", "it needs a problem as a file gives it, and not a loop that was built by hand"
+        )
     return None
 
 
@@ -113,17 +119,25 @@ def _cheaper_first(choice: Choice[Result], is_small: bool, is_bearable: bool, bu
     return bare if bare is not None and choice.is_certified(bare) else guarded
 
 
-def chosen(choice: Choice[Result], policy: Policy, problem: Problem, network: Network | None, budget: Budget) -> Result:
+def chosen(
+    choice: Choice[Result], policy: Policy, problem: Problem, network: Network | None, budget: Budget
+) -> Result:
     """The bare controller or the guarded one. With "auto", a count of the work decides, and never the clock.
 
     Raises:
         InputError: The policy allows no method that applies.
     """
-    unbare, unguarded, ranges = bare_refusal(problem, network), guard_refusal(problem), ranged_signals(problem)
+    unbare, unguarded, ranges = (
+        bare_refusal(problem, network),
+        guard_refusal(problem),
+        ranged_signals(problem),
+    )
     if policy == "always" or (unbare and policy != "never" and not unguarded):
         if unguarded:
             raise unguarded
-        return choice.guarded(budget, "it was asked for" if policy == "always" else unbare.cause if unbare else "")
+        return choice.guarded(
+            budget, "it was asked for" if policy == "always" else unbare.cause if unbare else ""
+        )
     if unbare:
         raise unbare
     if policy == "never" or unguarded:

@@ -24,18 +24,18 @@ from nncodegen.prove.findings import Findings, findings
 from nncodegen.prove.guard.claim import Confirmed
 from nncodegen.prove.guard.prover import guarded
 from nncodegen.prove.guard.statement import guarded_keys
-from nncodegen.prove.methods import Choice, Policy, chosen
-from nncodegen.prove.tracking.mid_move import slow_gate
-from nncodegen.readers.missing_start import with_starts
 from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
+from nncodegen.prove.methods import Choice, Policy, chosen
 from nncodegen.prove.passages.failures import UnprovedError, out_of_time
 from nncodegen.prove.passages.statement import reached_keys, refused_keys
 from nncodegen.prove.statement import refusal
 from nncodegen.prove.strategy import GRACE_SECONDS, Attempts
 from nncodegen.prove.tracking import statement as tracking_statement
+from nncodegen.prove.tracking.mid_move import slow_gate
 from nncodegen.prove.tracking.prover import Proved, Prover
 from nncodegen.prove.uncertain import statement as uncertain_statement
 from nncodegen.prove.uncertain.prover import UncertainProver
+from nncodegen.readers.missing_start import with_starts
 from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Lqr
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.trusted.sources.assumptions import assumptions
@@ -80,7 +80,9 @@ def certify(
         guard: When the code gets a guard.
     """
     if cross_check and (guard == "always" or _bare_method(controller.problem) is not _by_region):
-        cause = "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses"
+        cause = (
+            "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses"
+        )
         raise InputError("cross check", cause)
     order = _Order(controller, format, norm, cross_check, designed)
 
@@ -89,7 +91,9 @@ def certify(
         return certify_guarded(whole, format, norm, allowed, reason, lambda: guarded(whole, format, allowed))
 
     bare = partial(_bare_method(controller.problem), order)
-    choice = Choice(bare, with_guard, lambda proof: proof.certificate, lambda proof: slow_gate(proof.program, budget))
+    choice = Choice(
+        bare, with_guard, lambda proof: proof.certificate, lambda proof: slow_gate(proof.program, budget)
+    )
     return chosen(choice, "never" if cross_check else guard, controller.problem, controller.network, budget)
 
 
@@ -103,7 +107,9 @@ class _Order(NamedTuple):
 
 def _by_passages(kind: type[Prover | UncertainProver], order: _Order, budget: Budget) -> Proof:
     controller, format, norm, _, designed = order
-    return certify_by_passages(controller, format, norm, budget, lambda: kind(controller, format, budget, designed))
+    return certify_by_passages(
+        controller, format, norm, budget, lambda: kind(controller, format, budget, designed)
+    )
 
 
 def _by_region(order: _Order, budget: Budget) -> Proof:
@@ -183,12 +189,21 @@ def certify_by_passages(
             stated = reached_keys(proved, norm) | uncertain_statement.certified_keys(proved)
     program, stated["lqr"] = proved.program if proved else None, lqr
     certificate = _without_region(controller, program, norm, started, stated)
-    return Proof(certificate, program, proved.claims) if proved else Proof(certificate, None, open_starts=unproved.open_starts)
+    return (
+        Proof(certificate, program, proved.claims)
+        if proved
+        else Proof(certificate, None, open_starts=unproved.open_starts)
+    )
 
 
 @one_thread()
 def certify_guarded(
-    controller: Controller, format: str, norm: Norm, budget: Budget, reason: str, prove: Callable[[], Confirmed]
+    controller: Controller,
+    format: str,
+    norm: Norm,
+    budget: Budget,
+    reason: str,
+    prove: Callable[[], Confirmed],
 ) -> Proof:
     """As `certify`, behind a guard. A design passes its own way to `prove`, which may put in another network."""
     started, problem, proved, unproved = time.monotonic(), controller.problem, None, out_of_time()
@@ -200,7 +215,9 @@ def certify_guarded(
     with cut_off_at(math.inf):
         stated = guarded_keys(proved, norm, reason) if proved else refused_keys(problem, format, unproved)
         stated["lqr"], program = tracking_statement.regulator(problem), proved.program if proved else None
-        certificate = _without_region(program.controller if program else controller, program, norm, started, stated)
+        certificate = _without_region(
+            program.controller if program else controller, program, norm, started, stated
+        )
     return Proof(certificate, program, [proved.claim] if proved else [])
 
 
@@ -218,7 +235,9 @@ def _without_region(
         conditions=[],
         assumptions=assumptions(problem, stated.get("tolerance"), "guard" in stated),
         notes=[*problem.notes, *(reading_notes(program) if program else [])],
-        hashes=program.hashes() if program else {"problem": problem.digest(), "network": controller.network.digest()},
+        hashes=program.hashes()
+        if program
+        else {"problem": problem.digest(), "network": controller.network.digest()},
         versions=_versions(),
         seconds=round(time.monotonic() - started, 2),
         **stated,

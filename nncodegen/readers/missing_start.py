@@ -47,7 +47,9 @@ def with_starts(problem: Problem) -> Problem:
     """The problem itself if it has a box of starts. Otherwise one is supplied, and a note gives it."""
     if problem.start is not None:
         return problem
-    start, note = supplied_start(problem, free_run(problem.design, solve_lqr(problem.design).K, problem.states))
+    start, note = supplied_start(
+        problem, free_run(problem.design, solve_lqr(problem.design).K, problem.states)
+    )
     return replace(problem, start=start, notes=(*problem.notes, note))
 
 

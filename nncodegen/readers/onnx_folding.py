@@ -1,4 +1,4 @@
-"""Runs an ONNX graph on a traced input, which folds it into a plain ReLU network."""
+"""Runs an ONNX graph on a traced input, which folds it into a plain chain of layers."""
 
 from dataclasses import replace
 from math import prod
@@ -22,6 +22,13 @@ from nncodegen.readers.tracing import Trace, Traced
 
 _BLIND_TO = {"CastLike": 1, "EyeLike": 0, "SequenceLength": 0, "Shape": 0, "Size": 0}
 """The input of which an operator sees only the shape or the type."""
+_SMOOTH = ("Elu", "Erf", "Gelu", "Sigmoid", "Tanh")
+
+
+def _smooth_kind(call: Call) -> str:
+    if call.attributes.get("alpha", 1.0) != 1:
+        raise InputError("alpha", "an ELU is supported with an alpha of 1 only")
+    return "gelu_tanh" if call.attributes.get("approximate") == b"tanh" else call.operator.lower()
 
 
 class _Folding:
@@ -96,7 +103,13 @@ class _Folding:
         return next(element for name in node.input if (element := self.types.get(name)) is not None)
 
     def _computed(self, call: Call) -> Traced:
-        if call.operator in AFFINE:
+        trace, a, b = self.clamps.trace, call.inputs[0], call.inputs[-1]
+        is_product = call.operator == "Mul" and isinstance(a, Traced) and isinstance(b, Traced)
+        if is_product and (gelu := trace.gelu(a, b) or trace.gelu(b, a)):
+            result = gelu
+        elif call.operator in _SMOOTH:
+            result = trace.units(_smooth_kind(call), a)
+        elif call.operator in AFFINE:
             result = AFFINE[call.operator](call)
         elif call.operator in PIECEWISE:
             result = PIECEWISE[call.operator](call, self.clamps)

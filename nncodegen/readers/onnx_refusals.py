@@ -6,10 +6,10 @@ from nncodegen.model import InputError
 from nncodegen.readers.onnx_call import Call
 from nncodegen.readers.onnx_tensors import type_name
 
-_CURVED = """Acos Acosh Asin Asinh Atan Atanh Celu Cos Cosh Elu Erf Exp Gelu GroupNormalization HardSwish
+_CURVED = """Acos Acosh Asin Asinh Atan Atanh Celu Cos Cosh Exp GroupNormalization HardSwish
 InstanceNormalization LayerNormalization Log LogSoftmax LpNormalization MeanVarianceNormalization Mish
-Normalizer RMSNormalization Reciprocal ReduceL2 ReduceLogSum ReduceLogSumExp ReduceSumSquare Selu Sigmoid Sin Sinh
-Softmax Softplus Softsign Sqrt Swish Tan Tanh"""
+Normalizer RMSNormalization Reciprocal ReduceL2 ReduceLogSum ReduceLogSumExp ReduceSumSquare Selu Sin Sinh
+Softmax Softplus Softsign Sqrt Swish Tan"""
 _DECIDING = (
     "ArgMax ArgMin Equal Greater GreaterOrEqual Hardmax IsInf IsNaN Less LessOrEqual Sign ThresholdedRelu"
 )
@@ -63,9 +63,7 @@ def unsupported(call: Call) -> InputError:
     """For an operator that is read on constants only."""
     operator = call.operator
     if operator in _CURVED.split():
-        advice = (
-            "only piecewise-affine networks can be certified: train with ReLU, and limit outputs with Clip"
-        )
+        advice = "train with ReLU, Tanh, Sigmoid, ELU or GELU units, and limit outputs with Clip"
         return InputError("", f"{operator} is not supported; {advice}")
     if operator in _DECIDING.split():
         cause = "it decides on the state, so the output may jump; write it with Relu, Clip, Max or Min"

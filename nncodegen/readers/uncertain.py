@@ -1,11 +1,8 @@
 """The keys for a plant that is not exactly A and B: its vertices, or equations that are to be proved."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nncodegen.model import Array, InputError, Problem
-from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.readers import schema
 from nncodegen.readers.missing_start import with_starts

@@ -36,7 +36,9 @@ class Channel:
 
 def _channels(problem: Problem, certificate: Certificate) -> tuple[list[Channel], list[Channel]]:
     scales = certificate.implementation
-    state_scale = [] if problem.tracking or certificate.guard else scales.state_scale  # which is that of the measurements
+    state_scale = (
+        [] if problem.tracking or certificate.guard else scales.state_scale
+    )  # which is that of the measurements
     sides = [
         (problem.state_names, problem.state_units, problem.state_set, problem.x_eq, state_scale),
         (problem.input_names, problem.input_units, problem.input_set, problem.u_eq, scales.input_scale),

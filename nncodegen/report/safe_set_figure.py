@@ -47,15 +47,25 @@ def safe_set_figure(program: Program) -> str | None:
     """Pairs of limited states come first. None for a plant of one state."""
     problem = program.controller.problem
     assert problem.start is not None
-    limits, names = np.array(problem.state_set.axis_limits()), labels(problem.state_names, problem.state_units)
+    limits, names = (
+        np.array(problem.state_set.axis_limits()),
+        labels(problem.state_names, problem.state_units),
+    )
     order = np.argsort(~np.isfinite(limits).any(axis=0), kind="stable").tolist()
     if not (pairs := list(islice(combinations(order, 2), MOST_PANELS))):
         return None
     with drawing.style():
         figure, grid = drawing.grid(len(pairs), len(pairs), 2.8, drawing.WIDTH if len(pairs) > 1 else 5.0)
         for axes, (i, j) in zip(grid, pairs, strict=True):
-            axes.fill(*safe_slice(program, (i, j)).T, fc=drawing.REGION, ec=drawing.CODE, label="a plan passes")
-            axes.plot(problem.start[[0, 1, 1, 0, 0], i], problem.start[[0, 0, 1, 1, 0], j], color=drawing.LQR, label="starts")
+            axes.fill(
+                *safe_slice(program, (i, j)).T, fc=drawing.REGION, ec=drawing.CODE, label="a plan passes"
+            )
+            axes.plot(
+                problem.start[[0, 1, 1, 0, 0], i],
+                problem.start[[0, 0, 1, 1, 0], j],
+                color=drawing.LQR,
+                label="starts",
+            )
             for line, ends in ((axes.axvline, limits[:, i]), (axes.axhline, limits[:, j])):
                 for end in ends[np.isfinite(ends)]:
                     line(end, color=drawing.LIMIT, ls="--", lw=1, label="limit")

@@ -130,7 +130,11 @@ def step_figure(controller: Controller, program: Program | None) -> tuple[str, b
         for place, (axes, panel) in enumerate(zip(grid, panels, strict=True)):
             style = "steps-post" if panel.is_held else "default"
             axes.plot(
-                time, ours @ panel.row + panel.offset, color=drawing.CODE, drawstyle=style, label="guarded network" if program and program.guard else "network"
+                time,
+                ours @ panel.row + panel.offset,
+                color=drawing.CODE,
+                drawstyle=style,
+                label="guarded network" if program and program.guard else "network",
             )
             if (acts := np.flatnonzero(np.array(statuses, np.int32) & Status.GUARDED)).size:
                 values = ours[acts] @ panel.row + panel.offset

@@ -12,9 +12,6 @@ from nncodegen.prove.methods import Choice, Policy
 from nncodegen.prove.methods import chosen as chosen_kind
 from nncodegen.prove.tracking.mid_move import too_dear
 from nncodegen.readers.missing_start import with_starts
-from nncodegen.training.tracking.guarded import design_guarded
-from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.rigorous.digits import percent
 from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, blaming_the_cut, unfitted
 from nncodegen.training.judge import Entry, Judge
 from nncodegen.training.provable import easier_to_prove, kink_network, provable_cost
@@ -24,8 +21,11 @@ from nncodegen.training.sizes import Sizes
 from nncodegen.training.starts.search import design_for_starts
 from nncodegen.training.student import Student
 from nncodegen.training.teacher import Teacher
+from nncodegen.training.tracking.guarded import design_guarded
 from nncodegen.training.tracking.search import design_with_memory
 from nncodegen.training.weights import Shape, Weights, shape_of
+from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.rigorous.digits import percent
 from nncodegen.verify.query import Budget
 
 PATIENCE = 4
@@ -254,7 +254,11 @@ def _sizes(problem: Problem, format: str, goals: Goals) -> Sizes:
 def _shortfall(bare: Designed) -> str | None:
     """A guard's goal is that for starts, so a design for a region may miss its own, far smaller one."""
     training, cost = bare.training, bare.training.chosen.degradation
-    goal = DEFAULT_DEGRADATION_FROM_STARTS if training.goals.degradation_is_default else training.goals.max_degradation
+    goal = (
+        DEFAULT_DEGRADATION_FROM_STARTS
+        if training.goals.degradation_is_default
+        else training.goals.max_degradation
+    )
     if training.stop == "interrupted":
         return None
     if cost is not None and goal is not None and cost > goal:
@@ -290,7 +294,9 @@ def design(
         return designer(_sizes(problem, format, goals), norm, seed, allowed, settles)
 
     def guarded(allowed: Budget, reason: str) -> Designed:
-        return design_guarded(_sizes(with_starts(problem), format, goals), norm, seed, allowed, settles, reason)
+        return design_guarded(
+            _sizes(with_starts(problem), format, goals), norm, seed, allowed, settles, reason
+        )
 
     def certificate(found: Designed) -> Certificate | None:
         return found.proof.certificate if found.proof and found.training.stop != "interrupted" else None

@@ -14,6 +14,7 @@ from nncodegen.emit import emit_c
 from nncodegen.harness.compiler import split_words
 from nncodegen.harness.host import build_library
 
+KERNEL_SOURCES = ("kernel.h", "active_set.c", "lagrangian.c", "box.c", "simplex.c", "guarded.c")
 KERNEL = Path(__file__).parents[2] / "kernel"
 MINGW = "x86_64-w64-mingw32"
 
@@ -28,7 +29,7 @@ def test_the_driver_links_with_mingw_and_needs_only_windows_itself(tool, tmp_pat
 
 
 def test_the_kernel_links_with_mingw_and_uses_nothing_that_msvc_lacks(tool, tmp_path):
-    text = "".join((KERNEL / name).read_text() for name in ("active_set.c", "lagrangian.c", "box.c"))
+    text = "#include <stdint.h>\n" + "".join((KERNEL / name).read_text() for name in KERNEL_SOURCES)
     (tmp_path / "kernel.c").write_text(text)
     flags = ["-std=c99", "-Wall", "-Wpedantic", "-Wvla", "-Werror", "-Drestrict=@", "-shared"]
     subprocess.run([tool(f"{MINGW}-gcc"), *flags, "kernel.c", "-o", "kernel.dll"], cwd=tmp_path, check=True)

@@ -63,7 +63,13 @@ class MemoryAudit:
     def tallies(self) -> list[Tally]:
         self._catch_up()
         rates = [self._rates] * (self.control.extension.tracking.rate is not None)
-        return [self.bits, self._status, self._limits, *rates, *([] if self.program.guard else [self._rounding])]
+        return [
+            self.bits,
+            self._status,
+            self._limits,
+            *rates,
+            *([] if self.program.guard else [self._rounding]),
+        ]
 
     def _is_finite(self, values: Stored) -> NDArray[np.bool_]:
         lowest = self.control.encode_measured(np.full(len(self.control.memory.measured_scale), np.nan))[0]
@@ -115,7 +121,9 @@ class MemoryAudit:
         wanted, u = program.controller(z), program.decode(results[:, :m])
         if program.guard:  # nothing rests on the network's own rounding, so it is only measured
             own = program.decode(program.network((z / program.state_scale).astype(program.dtype)))
-            error = np.abs(own - np.clip(program.controller.network(z) - program.controller.shift, *program.input_range))
+            error = np.abs(
+                own - np.clip(program.controller.network(z) - program.controller.shift, *program.input_range)
+            )
             self.largest_rounding_error = float(error.max(initial=self.largest_rounding_error))
             return
         allowed = (self.certificate.implementation.rounding_error or 0.0) + float64_error(

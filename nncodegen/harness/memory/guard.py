@@ -20,16 +20,27 @@ def has_arrived(control: Control, memory: Stored) -> NDArray[np.bool_]:
     places, target = control.guard_words, memory[:, control.words.target]
     plain = np.pad(target, ((0, 0), (0, control.guard.rests - target.shape[1])))
     is_old = np.ascontiguousarray(memory).view(control.unsigned)[:, -2] == control.guard.patience
-    return np.asarray(is_old & ~memory[:, places.terms].any(axis=1) & (memory[:, places.rests] == plain).all(axis=1))
+    return np.asarray(
+        is_old & ~memory[:, places.terms].any(axis=1) & (memory[:, places.rests] == plain).all(axis=1)
+    )
 
 
 def guard_runs(control: Control, step: Step, moves: Scenario, budget: Budget) -> GuardRuns:
     """On these single moves, with no disturbance."""
     parts, first = moves.loop.parts, moves.loop.w_eq + moves.first
-    plant, changed, under_way = Plant(control, step, first[:, parts.state], first[:, parts.offset], None), 0, 0
+    plant, changed, under_way = (
+        Plant(control, step, first[:, parts.state], first[:, parts.offset], None),
+        0,
+        0,
+    )
     is_moving = np.ones(len(first), np.bool_)
     while is_moving.any() and plant.steps < control.guard.patience + BEYOND_PATIENCE and budget.remaining:
         status = plant.step(first[:, parts.target])[1]
-        changed, under_way = changed + np.count_nonzero(status & Status.GUARDED), under_way + int(is_moving.sum())
+        changed, under_way = (
+            changed + np.count_nonzero(status & Status.GUARDED),
+            under_way + int(is_moving.sum()),
+        )
         is_moving = ~has_arrived(control, plant.memory)
-    return GuardRuns(changed_share=changed / max(under_way, 1), slowest_arrival=None if is_moving.any() else plant.steps)
+    return GuardRuns(
+        changed_share=changed / max(under_way, 1), slowest_arrival=None if is_moving.any() else plant.steps
+    )

@@ -127,7 +127,9 @@ class _Runs:
             np.abs(errors) - RESOLUTION * np.hstack([sizes[:, :n], sizes @ np.abs(tracking.tracked).T])
         )
 
-    def _observe(self, plant: Plant, waited: NDArray[np.int64], held: Array, is_due: NDArray[np.bool_]) -> None:
+    def _observe(
+        self, plant: Plant, waited: NDArray[np.int64], held: Array, is_due: NDArray[np.bool_]
+    ) -> None:
         where = plant.plant.x_eq + plant.felt[:, : plant.plant.states]
         self.safe.add(
             plant.usage <= 1 + SLACK, lambda i: f"at x = {shown(where[i])}, in step {plant.steps - 1}"
@@ -137,7 +139,11 @@ class _Runs:
         )
         self.longest_wait = max(self.longest_wait, int(waited.max()))
         if is_due.any():
-            is_near, where, held = (self._errors(plant, held) <= self.box).all(axis=1)[is_due], where[is_due], held[is_due]
+            is_near, where, held = (
+                (self._errors(plant, held) <= self.box).all(axis=1)[is_due],
+                where[is_due],
+                held[is_due],
+            )
             self.settled.add(
                 is_near, lambda i: f"at x = {shown(where[i])}, under the reference {shown(held[i])}"
             )
@@ -151,8 +157,14 @@ class _Runs:
             waited = np.where(
                 status & Status.WAITING, waited + 1, waited * (status & Status.REFERENCE_IGNORED > 0)
             )
-            if self.guard and step >= changing:  # the bound on the arrival is loose, and the memory shows when it was
-                due = np.where(has_arrived(self.control, plant.memory), np.minimum(due, step + self.guard.final_steps), due)
+            if (
+                self.guard and step >= changing
+            ):  # the bound on the arrival is loose, and the memory shows when it was
+                due = np.where(
+                    has_arrived(self.control, plant.memory),
+                    np.minimum(due, step + self.guard.final_steps),
+                    due,
+                )
             self._observe(plant, waited, adversary.held, step >= due)
             if not budget.proceed(self.audit.evaluations) or step >= due.max() + DWELL_STEPS:
                 break
@@ -180,7 +192,9 @@ def run_memory_trial(
     audit = MemoryAudit(device, control, certificate)
     runs = _Runs(audit, certificate, rng)
     guard, references = certificate.guard, runs.loop.tracking.references
-    changing = int(np.clip(guard.patience if guard else 3 * runs.proved.most_wait, LEAST_CHANGING, MOST_CHANGING))
+    changing = int(
+        np.clip(guard.patience if guard else 3 * runs.proved.most_wait, LEAST_CHANGING, MOST_CHANGING)
+    )
     changing = changing if references else 0
     holding = DWELL_STEPS + (2 * guard.patience + guard.final_steps if guard else runs.proved.settling_steps)
     with np.errstate(all="ignore"):  # a faulty controller may drive the plant to infinity

@@ -93,7 +93,10 @@ def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> P
     reads, steady, decay = extension.reads, _equilibria(loop), 0.0
     known, gain = reads.past.stop, plan_gain(loop, shape.effort)
     rests = np.zeros((known + m, steady.shape[1]))
-    rests[:n], rests[reads.past.start :] = steady[:n], np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1))
+    rests[:n], rests[reads.past.start :] = (
+        steady[:n],
+        np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1)),
+    )
     chain = shape.pole * np.eye(shape.terms) + COUPLING * (1 - shape.pole) * np.eye(shape.terms, k=1)
     law = np.hstack(
         [gain[:, :known], np.eye(m, m * shape.terms), rests[known:] - gain[:, :known] @ rests[:known]]
@@ -114,7 +117,9 @@ class Backup:
     The code knows `known` · η. `box` has two rows around that, and `true_box` around η itself.
     """
 
-    def __init__(self, loop: IdealLoop, frame: Program, plans: Plans, uncertainty: VertexTerms | None) -> None:
+    def __init__(
+        self, loop: IdealLoop, frame: Program, plans: Plans, uncertainty: VertexTerms | None
+    ) -> None:
         self.loop, self.frame, self.plans, self.uncertainty = loop, frame, plans, uncertainty
         tracking, reads = loop.tracking, loop.extension.reads
         predicted = reads.estimated.stop if tracking.observer else 0
@@ -135,7 +140,9 @@ class Backup:
         self.known = identity[: self.v.stop].copy()
         if observer := extension.tracking.observer:
             surprise = C @ identity[self.error] + identity[self.noise]
-            self.known[estimated] += observer.correction @ surprise - identity[self.error] + identity[self.lost]
+            self.known[estimated] += (
+                observer.correction @ surprise - identity[self.error] + identity[self.lost]
+            )
         else:
             self.known[estimated] += C.T @ identity[self.noise]
         accepted = np.array([frame.state_lower, frame.state_upper]) * frame.state_scale
@@ -156,7 +163,10 @@ class Backup:
         self.layers = PlanningLayers(self.frame, plans)
         errors = self.layers.errors
         sizes = np.zeros(len(identity))
-        sizes[self.noise], sizes[self.terms] = self._noise, ALLOWANCE * errors["advance"][: len(plans.advance)]
+        sizes[self.noise], sizes[self.terms] = (
+            self._noise,
+            ALLOWANCE * errors["advance"][: len(plans.advance)],
+        )
         if observer := loop.tracking.observer:
             A, _, C = extension.observed
             step[self.error, self.error], step[self.error, self.noise] = A - observer.gain @ C, -observer.gain
@@ -168,16 +178,25 @@ class Backup:
         self.lift = identity.copy()
         """Puts the plan's own input in the place of u."""
         self.lift[self.u] = plans.law @ np.delete(self.known, self.u, axis=0)
-        pushes_with_input = np.hstack([self.lift @ np.hstack(pushes), identity[:, self.u] * ALLOWANCE * errors["law"]])
+        pushes_with_input = np.hstack(
+            [self.lift @ np.hstack(pushes), identity[:, self.u] * ALLOWANCE * errors["law"]]
+        )
         self.step, self.pushes = self.lift @ step, pushes_with_input[:, pushes_with_input.any(axis=0)]
         self._sizes, self._errors = sizes, errors
         self.true_box = np.hstack([self.box, np.outer([-1.0, 1.0], sizes[self.hidden])])
         self.true_box[:, reads.offset] = extension.constant_range[:, : loop.tracking.offsets]
-        self.true_box[:, self.error] = np.outer([-1.0, 1.0], np.ptp(self.box, axis=0)[: len(sizes[self.error])])
+        self.true_box[:, self.error] = np.outer(
+            [-1.0, 1.0], np.ptp(self.box, axis=0)[: len(sizes[self.error])]
+        )
 
     def _set_limits(self) -> None:
         """Their `kinds` are "state" for the user's own, "input" for those that clamps keep, "face" and "range"."""
-        loop, identity, plant, n = self.loop, self._identity, self.loop.problem.plant, self.loop.problem.states
+        loop, identity, plant, n = (
+            self.loop,
+            self._identity,
+            self.loop.problem.plant,
+            self.loop.problem.states,
+        )
         extension, tracking, center = loop.extension, loop.tracking, loop.w_eq[:n]
         felt_center, found = np.append(center, loop.u_eq), list[tuple[Array, Array, str]]()
 
@@ -197,14 +216,20 @@ class Backup:
         if (rate := self._control.memory.rate) is not None:
             changes = identity[self.u] - identity[extension.reads.past][: plant.inputs]
             add(changes, rate * self.frame.input_scale, "input")
-        sensed = tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(axis=1)[:, None]
+        sensed = (
+            tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(axis=1)[:, None]
+        )
         add(sensed, self._measured - tracking.sensors @ center, "range")
         if tracking.observer:
             estimated = extension.reads.estimated
             for rows in (identity[:n], self.known[estimated], identity[estimated] - identity[self.error]):
                 add(rows, self.box[:, : len(rows)], "range")
         if terms := self.uncertainty:
-            add(terms.right @ self.felt, np.outer([-1.0, 1.0], terms.bounds) - terms.right @ felt_center, "range")
+            add(
+                terms.right @ self.felt,
+                np.outer([-1.0, 1.0], terms.bounds) - terms.right @ felt_center,
+                "range",
+            )
         self.rows, self.ends, self.kinds = _merged(found, np.abs(self.true_box).max(axis=0))
 
     def first_state(self, problem: Problem, starts: Array) -> tuple[Array, Array]:
@@ -216,7 +241,9 @@ class Backup:
         resting = self.frame.decode(self._control.resting_words[self._control.words.past][: problem.inputs])
         center[extension.reads.past] = np.resize(resting - loop.u_eq, center[extension.reads.past].shape)
         rounded = numbers.conversion_error(np.abs(starts).max(axis=0)) * self.frame.state_scale[:n]
-        spreads = np.append(np.ptp(starts, axis=0) / 2 + 4 * rounded, self.true_box[1, extension.reads.offset])
+        spreads = np.append(
+            np.ptp(starts, axis=0) / 2 + 4 * rounded, self.true_box[1, extension.reads.offset]
+        )
         columns, sizes = [identity[:, estimated] * spreads], self._sizes.copy()
         sizes[self.plan] = 0.0
         if observer := loop.tracking.observer:
@@ -240,7 +267,10 @@ def _merged(found: list[tuple[Array, Array, str]], sizes: Array) -> tuple[Array,
             sign = np.sign((row * sizes) @ (other * sizes))
             if np.abs((sign * row - other) * sizes).max() < NULL:
                 both = np.clip(ends[index], *np.sort(sign * end))
-                if kinds[index] in (kind, "state" if kind == "range" else kind) or (both == ends[index]).all():
+                if (
+                    kinds[index] in (kind, "state" if kind == "range" else kind)
+                    or (both == ends[index]).all()
+                ):
                     ends[index] = both
                     break
         else:

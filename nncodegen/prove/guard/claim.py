@@ -52,7 +52,11 @@ def _steps_to_die(step: Array, sizes: Array, share: float, most: int) -> int:
 
 def _died(loop: PlanLoop, which: Array, share: float, most: int) -> int:
     which = which & (loop.box.radius > 1e-100)
-    return _steps_to_die(loop.step.mid[np.ix_(which, which)], loop.box.radius[which], share, most) if which.any() else 1
+    return (
+        _steps_to_die(loop.step.mid[np.ix_(which, which)], loop.box.radius[which], share, most)
+        if which.any()
+        else 1
+    )
 
 
 def _horizon(safety: Safety, limit: int) -> int:
@@ -85,12 +89,16 @@ def _bases(safety: Safety, futures: list[Future]) -> list[list[list[int]]]:
 def _sources(safety: Safety, futures: list[Future], steps: Array) -> list[tuple[int, int]]:
     """Of the limits that are parallel to a row at its step, the tightest."""
     sizes, found = safety.box.radius[: safety.test.rows.shape[1]], []
-    for row, step in zip(np.vstack([safety.test.rows.mid, -safety.test.rows.mid]), np.tile(steps, 2), strict=True):
+    for row, step in zip(
+        np.vstack([safety.test.rows.mid, -safety.test.rows.mid]), np.tile(steps, 2), strict=True
+    ):
         best = (np.inf, -1)
         for limit, future in enumerate(futures):
-            if step < len(future.rows) and (length := np.linalg.norm(own := future.rows[step] * sizes)):
-                if own @ (row * sizes) > PARALLEL * length * np.linalg.norm(row * sizes):
-                    best = min(best, (float(future.spread[step] - future.middle.mid[step]) / length, limit))
+            own = future.rows[step] * sizes if step < len(future.rows) else 0 * sizes
+            if own @ (row * sizes) > PARALLEL * (length := float(np.linalg.norm(own))) * np.linalg.norm(
+                row * sizes
+            ):
+                best = min(best, (float(future.spread[step] - future.middle.mid[step]) / length, limit))
         found.append((best[1], int(step)))
     return found
 
@@ -115,7 +123,9 @@ def _rounds(safety: Safety, steps: int) -> int:
     return rounds
 
 
-def _stable(program: Program, code: MemoryCode, gain: Array) -> tuple[EquilibriaStable | None, Tolerance | None]:
+def _stable(
+    program: Program, code: MemoryCode, gain: Array
+) -> tuple[EquilibriaStable | None, Tolerance | None]:
     control, extension = Control(program), code.extension
     if (linear := plain_loop(code, gain)) is None:
         return None, None
@@ -147,7 +157,10 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Array, gain: A
     sources = _sources(safety, futures, steps)
     alarm = ALARM_MARGIN * np.maximum(safety.highest(futures, sources), 1.0) / guard.rows.scale
     guard = replace(guard, alarm=stored_values(guard.rows, alarm))
-    program, safety = replace(program, memory=replace(memory, guard=guard)), Safety(loop, guard, numbers, unseen)
+    program, safety = (
+        replace(program, memory=replace(memory, guard=guard)),
+        Safety(loop, guard, numbers, unseen),
+    )
     is_moving = ~np.vstack([loop.one, loop.offset, loop.v]).any(axis=0)
     finest = float((numbers.conversion_error(np.ones(1)) * numbers.scale_for(np.ones(1)))[0])
     rest, (stable, tolerance) = _died(loop, is_moving, finest / 10, MOST_STEPS), _stable(program, code, gain)

@@ -41,7 +41,9 @@ def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
         values = base + x @ (rows @ table).T
         excess = values - np.clip(values, MARGIN - 1, 1 - MARGIN)
         beyond = excess[excess != 0]
-        return float(OUTLIER * (np.hypot(beyond, OUTLIER) - OUTLIER).sum() + ridge / 2 * (table**2).sum()), excess
+        return float(
+            OUTLIER * (np.hypot(beyond, OUTLIER) - OUTLIER).sum() + ridge / 2 * (table**2).sum()
+        ), excess
 
     loss, excess = judged(table)
     for _ in range(NEWTON_STEPS):

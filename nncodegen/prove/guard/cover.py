@@ -31,7 +31,8 @@ USUAL_TERMS = ((0.7, 2), (0.9, 2))
 RICH_TERMS = ((0.8, 4), (0.95, 4), (0.4, 4))
 """Each is a pole and a number of terms. The rich ones are tried where the others do not cover the starts."""
 EFFORTS = (1.0, 8.0, 0.1, 64.0, 1000.0, 0.005)
-"""A gentler law leaves more of the inputs to the plan and passes on less noise. A stiffer one holds a disturbance back."""
+"""A gentler law leaves more of the inputs to the plan and passes on less noise. A stiffer one holds a disturbance
+back."""
 UNCERTAIN_SHARES = (1.0, 0.5, 0.25, 0.1, 0.04)
 REACH = 3.0
 """Of θ, in ranges of its input, for each stretch of the ranges."""
@@ -146,7 +147,9 @@ class Covering:
         loop, n, worst = self.loop, self.problem.states, self._nearest[0].first.worst
         assert self.problem.start is not None
         states = np.where(worst[:, :n] > 0, self.problem.start[1], self.problem.start[0])
-        constants = np.pad(np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.tracking.references)))
+        constants = np.pad(
+            np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.tracking.references))
+        )
         starts = loop.starting(states, constants * loop.constant_range[1])
         found = lost_start(loop, starts) or lost_start(loop, loop.worst_corners()[:1])
         return found and failures.with_part(found, self.problem, self._part())
@@ -155,9 +158,13 @@ class Covering:
         if self._nearest:
             return self._lost() or failures.uncovered(self.problem, self._part())
         if rests := [fault for fault in self._faults if isinstance(fault, NoRestError)]:
-            return failures.no_rest(self.problem, self.numbers.name, min(rests, key=lambda fault: fault.usage))
+            return failures.no_rest(
+                self.problem, self.numbers.name, min(rests, key=lambda fault: fault.usage)
+            )
         if isinstance(first := self._faults[0], UnprovedError):
             return first
         if isinstance(first, FormatError):
             return too_coarse(self.numbers.name, str(first))
-        return UnprovedError("guard", f"its plans could not be computed ({first})", ["Check the units and the weights."])
+        return UnprovedError(
+            "guard", f"its plans could not be computed ({first})", ["Check the units and the weights."]
+        )

@@ -15,7 +15,9 @@ def with_part(fault: UnprovedError, problem: Problem, scale: float) -> UnprovedE
         return fault
     box = covered_part(problem, scale)
     ranges = ranges_in_words(problem.state_names, box, box[0] <= box[1])
-    return replace(fault, scale=scale, advice=[f"The guard covers {scale:.0%} of the box: {ranges}.", *fault.advice])
+    return replace(
+        fault, scale=scale, advice=[f"The guard covers {scale:.0%} of the box: {ranges}.", *fault.advice]
+    )
 
 
 def uncovered(problem: Problem, scale: float) -> UnprovedError:
@@ -37,8 +39,12 @@ def no_rest(problem: Problem, format: str, fault: NoRestError) -> UnprovedError:
     }
     named = [cause for cause, applies in causes.items() if applies]
     listed = f"{', '.join(named[:-1])} and {named[-1]}" if len(named) > 1 else named[0]
-    reason = f"at rest under the guard's law, {listed} may take {fault.usage:.0%} of a limit or of a word's range"
-    advice = ["State smaller disturbances or a smaller range of references, widen the limits, or use a longer word."]
+    reason = (
+        f"at rest under the guard's law, {listed} may take {fault.usage:.0%} of a limit or of a word's range"
+    )
+    advice = [
+        "State smaller disturbances or a smaller range of references, widen the limits, or use a longer word."
+    ]
     return UnprovedError("final box", reason, advice)
 
 

@@ -41,10 +41,14 @@ class _Conditions:
         own = np.eye(len(center))[backup.terms.start : backup.v.stop]
         rows = np.vstack([futures.rows[step, limit], own])
         ends = np.hstack([backup.ends[:, limit], futures.box[:, backup.terms.start :]])
-        moved = np.append(futures.tube[step, limit], np.zeros(len(own))) + np.abs(rows[:, backup.plan]) @ errors
+        moved = (
+            np.append(futures.tube[step, limit], np.zeros(len(own))) + np.abs(rows[:, backup.plan]) @ errors
+        )
         is_asked = np.append(step > 0, np.ones(len(own), np.bool_)) | rows[:, backup.plan].any(axis=1)
         side, index = np.nonzero(np.isfinite(ends) & is_asked)
-        units = np.hstack([np.abs(ends[:, : len(step)]), np.tile(np.ptp(ends[:, len(step) :], axis=0), (2, 1))])
+        units = np.hstack(
+            [np.abs(ends[:, : len(step)]), np.tile(np.ptp(ends[:, len(step) :], axis=0), (2, 1))]
+        )
         signs, units = 2.0 * side - 1, units[side, index]
         rows = rows[index] * (signs / units)[:, None]
         a = rows @ center + (moved[index] - signs * ends[side, index]) / units
@@ -56,7 +60,9 @@ class _Conditions:
         self.scale = np.ptp(futures.plans.box, axis=0)
         self.a, self.b, self.c = a[is_free] + SPARE, b[is_free] * self.scale, c[is_free]
         reads = backup.known[backup.z] @ columns
-        sizes = np.maximum(np.abs(reads).max(axis=1, keepdims=True), 1e-6 * np.ptp(futures.box[:, backup.z], axis=0)[:, None])
+        sizes = np.maximum(
+            np.abs(reads).max(axis=1, keepdims=True), 1e-6 * np.ptp(futures.box[:, backup.z], axis=0)[:, None]
+        )
         left, values, right = np.linalg.svd(reads / sizes, full_matrices=False)
         rank = np.count_nonzero(values > 1e-2)
         self.generators, self.to_reads = right[:rank], (left[:, :rank] / values[:rank] / sizes).T
@@ -115,7 +121,9 @@ def first_plan(futures: Futures, center: Array, columns: Array) -> FirstPlan:
         for _ in range(NEWTON_STEPS):
             stop_if_late()
             (step, promised), length = conditions.newton(table, smoothing), 1.0
-            while (lower := conditions.worst(table + length * step, smoothing)) > value - 1e-2 * length * promised:
+            while (
+                lower := conditions.worst(table + length * step, smoothing)
+            ) > value - 1e-2 * length * promised:
                 if (length := length / 3) < 1e-6:
                     break
             else:
@@ -126,5 +134,7 @@ def first_plan(futures: Futures, center: Array, columns: Array) -> FirstPlan:
                 break
         smoothing *= SHARPER
     return FirstPlan(
-        conditions.in_full(table), max(conditions.worst(table, 0.0), conditions.fixed), conditions.worst_starts(table)
+        conditions.in_full(table),
+        max(conditions.worst(table, 0.0), conditions.fixed),
+        conditions.worst_starts(table),
     )

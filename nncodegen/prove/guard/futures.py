@@ -40,20 +40,28 @@ def _later(rows: Array, step: Array, sizes: Array, enough: Array) -> Array:
         stop_if_late()
         if len(found) >= MOST_STEPS or 2 * found.size > MOST_ENTRIES or not np.isfinite(found[-1]).all():
             cause = f"a transient of the plans has not died after {len(found):,} steps"
-            raise UnprovedError("guard", cause, ["Give the slowest states more weight, or sample more slowly."])
+            raise UnprovedError(
+                "guard", cause, ["Give the slowest states more weight, or sample more slowly."]
+            )
         found, power = np.concatenate([found, found @ power]), power @ power
     return found[: 1 + np.flatnonzero(~(np.abs(found) @ sizes <= enough).all(axis=1)).max(initial=0) + 1]
 
 
 def _widest(rows: Array, room: Array, least: Array, most: Array) -> Array:
-    """A box from `least` on which rows · v ≤ room. All its sides grow together towards `most`, until a row stops them."""
+    """A box from `least` on which rows · v ≤ room. All its sides grow together towards `most`, until a row stops
+    them."""
     uses = np.array([np.maximum(-rows, 0.0), np.maximum(rows, 0.0)])
     box, signs = least.copy(), np.array([[-1.0], [1.0]])
     with np.errstate(divide="ignore", invalid="ignore"):
         left = np.maximum(room - box_bounds(rows, box)[1], 0.0)
-        growth = np.fmin(signs * (most - box), np.where(uses > 1e-12, left[:, None] / uses, np.inf).min(axis=1))
+        growth = np.fmin(
+            signs * (most - box), np.where(uses > 1e-12, left[:, None] / uses, np.inf).min(axis=1)
+        )
         for _ in range(box.size):
-            left, rates = np.maximum(room - box_bounds(rows, box)[1], 0.0), np.einsum("sri,si->r", uses, growth)
+            left, rates = (
+                np.maximum(room - box_bounds(rows, box)[1], 0.0),
+                np.einsum("sri,si->r", uses, growth),
+            )
             shares = np.where(rates > 1e-12, left / rates, np.inf)
             share = min(1.0, shares.min(initial=1.0))
             box, is_full = box + share * signs * growth, shares <= share * (1 + 1e-9)
@@ -89,18 +97,28 @@ class Futures:
         taken = self.tube[-1] + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
         is_limited = np.isfinite(backup.ends).ravel()
         rows = np.vstack([-resting[:, backup.v], resting[:, backup.v]])[is_limited]
-        clearance, room = self.clearance.ravel()[is_limited], ([[-1], [1]] * backup.ends - taken).ravel()[is_limited]
+        clearance, room = (
+            self.clearance.ravel()[is_limited],
+            ([[-1], [1]] * backup.ends - taken).ravel()[is_limited],
+        )
         most, least = backup.box[:, backup.v], np.outer([-1e-3, 1e-3], np.ones(rows.shape[1]))
-        targets = np.array([frame.state_lower, frame.state_upper]) * frame.state_scale - loop.problem.loop.x_eq
+        targets = (
+            np.array([frame.state_lower, frame.state_upper]) * frame.state_scale - loop.problem.loop.x_eq
+        )
         least[:, : plans.references] = targets[:, plans.known :]
-        least[:, : plans.references] += least[:, : plans.references] * 1e-6 + most[:, : plans.references] * 1e-4
+        least[:, : plans.references] += (
+            least[:, : plans.references] * 1e-6 + most[:, : plans.references] * 1e-4
+        )
         left = (room - box_bounds(rows, least)[1]) / clearance
         if not left.min() >= LEAST_GAP:
             raise NoRestError(1 - float(np.nan_to_num(left, nan=-1e9).min()))
         box = _widest(rows, room - clearance * np.minimum(GAP, left), least, most)
         self.box, self.true_box = backup.box.copy(), backup.true_box.copy()
         self.box[:, backup.v] = self.true_box[:, backup.v] = box
-        self.plans, self.slack = replace(plans, box=self.box[:, backup.plan]), np.full(backup.ends.shape, np.inf)
+        self.plans, self.slack = (
+            replace(plans, box=self.box[:, backup.plan]),
+            np.full(backup.ends.shape, np.inf),
+        )
         self.slack.ravel()[is_limited] = room - box_bounds(rows, box)[1]
 
     def horizons(self) -> Array:
@@ -113,7 +131,8 @@ class Futures:
         return np.asarray(is_kept.argmax(axis=0))
 
     def unseen(self, rows: Array, first: Array) -> tuple[Array, Array]:
-        """What rows on η may differ by from the same rows on what the code knows: a constant, and a factor on the doubt.
+        """What rows on η may differ by from the same rows on what the code knows: a constant, and a factor on the
+        doubt.
 
         Args:
             first: The generators of η at the first step.
@@ -128,5 +147,7 @@ class Futures:
             stop_if_late()
             steady += np.abs(rest @ (power @ pushes)).sum(axis=1)
             if backup.plans.decay:
-                fade = np.maximum(fade, np.abs(rest @ (power @ first)).sum(axis=1) / (backup.plans.decay**age + 1e-6))
+                fade = np.maximum(
+                    fade, np.abs(rest @ (power @ first)).sum(axis=1) / (backup.plans.decay**age + 1e-6)
+                )
         return steady, fade

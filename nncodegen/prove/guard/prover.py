@@ -24,9 +24,11 @@ from nncodegen.verify.query import Budget
 
 RUNS, MOST_STEPS, MOST_SAMPLES = 48, 1500, 2500
 LEAST_PATIENCE, PATIENCE = 100, 3
-"""The network is asked for so many times the steps that saturated LQR takes to the plain plan, behind the same guard."""
+"""The network is asked for so many times the steps that saturated LQR takes to the plain plan, behind the same
+guard."""
 FITS, COMPARED, MOST_TRIED = 2, 2, 8
-"""A given network's completion is fitted so many times, for each of so many guards. Failing those, some more are tried."""
+"""A given network's completion is fitted so many times, for each of so many guards. Failing those, some more are
+tried."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,10 @@ class Candidate:
         """The same single moves for every law, and the mean logarithm of their costs. With no `steps`, they end once
         each has the plain plan."""
         loop = self.loop
-        w, guarded = Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first, GuardedLaw(loop, self.guard, law)
+        w, guarded = (
+            Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first,
+            GuardedLaw(loop, self.guard, law),
+        )
         costs = np.zeros(RUNS)
         while len(guarded.reads) < (steps or MOST_STEPS) and (steps or not guarded.is_latched.all()):
             u = loop.inputs(guarded, w)
@@ -74,7 +79,9 @@ def _fitted_to(candidate: Candidate, law: Law, steps: int) -> tuple[float, Candi
             break
         z, asked = np.vstack(guarded.reads), np.vstack([each.wanted for each in guarded.decisions])
         some = rng.permutation(np.flatnonzero(asks))[:MOST_SAMPLES]
-        candidate = replace(candidate, guard=fitted(candidate.guard, z[some], asked[some, : len(candidate.loop.low)]))
+        candidate = replace(
+            candidate, guard=fitted(candidate.guard, z[some], asked[some, : len(candidate.loop.low)])
+        )
     return min(tried, key=lambda each: each[0])
 
 
@@ -102,7 +109,10 @@ def guarded(controller: Controller, format: str, budget: Budget) -> Confirmed:
         UnprovedError: No guard was found.
     """
     covering, faults = Covering(controller.problem, format), list[UnprovedError]()
-    law, covers = covering.loop.law_of(controller), islice(covering.covers(budget.named("covering the starts")), MOST_TRIED)
+    law, covers = (
+        covering.loop.law_of(controller),
+        islice(covering.covers(budget.named("covering the starts")), MOST_TRIED),
+    )
     while batch := list(islice(covers, COMPARED)):
         ranked, steps = [], 0
         for cover in batch:

@@ -59,8 +59,12 @@ class _Builder:
         clearance = np.where(np.isfinite(futures.clearance), futures.clearance, futures.clearance.min(axis=0))
         self.units = clearance[:, self.limits]
         spare = np.minimum(SPARE * clearance, futures.slack / 10)[:, self.limits]
-        self.room = signs * backup.ends[:, self.limits] - futures.tube[self.steps, self.limits] - steady - spare
-        pulls = np.minimum(np.where(kinds == "state", pull.states, pull.others) * clearance, OF_SLACK * futures.slack)
+        self.room = (
+            signs * backup.ends[:, self.limits] - futures.tube[self.steps, self.limits] - steady - spare
+        )
+        pulls = np.minimum(
+            np.where(kinds == "state", pull.states, pull.others) * clearance, OF_SLACK * futures.slack
+        )
         self.is_present = (self.steps == 0) & ~self.rows[:, backup.plan].any(axis=1)
         self.kept = self.room - np.where(self.steps > 0, pulls[:, self.limits], spare)
         self.errors = errors
@@ -73,7 +77,8 @@ class _Builder:
         self.box = np.hstack([futures.box, np.array([[0.0], [1.0]])[:, : self.has_doubt]])
         self.bounding, self.chosen = Bounding(self.box), dict[int, list[int]]()
         self.bounding.add(
-            np.pad(self.rows[is_clamped], ((0, 0), (0, int(self.has_doubt)))), backup.ends[:, self.limits[is_clamped]]
+            np.pad(self.rows[is_clamped], ((0, 0), (0, int(self.has_doubt)))),
+            backup.ends[:, self.limits[is_clamped]],
         )
         for index in np.flatnonzero(is_open.any(axis=0) & self.is_present & (kinds[self.limits] == "state")):
             self._choose(int(index))
@@ -102,7 +107,9 @@ class _Builder:
                 excess = (self.goals[done:] @ point - self.most[done:]) / self.goal_units[done:]
                 worst = int(self.index[done + excess.argmax()])
                 if worst in self.chosen or len(self.chosen) >= MOST_ROWS:
-                    cause = f"its safe set needs more than {len(self.chosen)} rows, or is too thin to be found"
+                    cause = (
+                        f"its safe set needs more than {len(self.chosen)} rows, or is too thin to be found"
+                    )
                     raise UnprovedError("guard", cause, ["Give the MPC a larger weight on the inputs."])
                 self._choose(worst)
 
@@ -138,7 +145,11 @@ class _Builder:
         chosen = self._ordered()
         reach = np.abs(box_bounds(self.rows[chosen], self.futures.box)) + self.fade[chosen]
         below, above = np.where(np.isfinite(self.kept[:, chosen]), self.kept[:, chosen], 1.01 * reach)
-        missed = np.abs(self.rows[chosen]) @ self.errors + (above + below) * slop * (len(chosen) + 8) + (above + below) * LEAST_SLOP
+        missed = (
+            np.abs(self.rows[chosen]) @ self.errors
+            + (above + below) * slop * (len(chosen) + 8)
+            + (above + below) * LEAST_SLOP
+        )
         below, above = below - missed, above - missed
         radius = (above + below) / 2
         if not (radius > 0).all():
@@ -158,4 +169,6 @@ def safe_set(futures: Futures, first: Array, pull: Pull, errors: Array) -> SafeS
     builder.grow()
     builder.thin()
     numbers = futures.backup.frame.numbers
-    return builder.result(0.0 if isinstance(numbers, Integers) else 10 * float(numbers.conversion_error(np.ones(1))[0]))
+    return builder.result(
+        0.0 if isinstance(numbers, Integers) else 10 * float(numbers.conversion_error(np.ones(1))[0])
+    )

@@ -51,7 +51,9 @@ def guarded_keys(proved: Confirmed, norm: Norm, reason: str) -> dict[str, Any]:
         ),
         "implementation": Implementation(
             format=program.format,
-            rounding_error=float(padded(Ball(found.rounding).sum().upper if norm == "1" else found.rounding.max())),
+            rounding_error=float(
+                padded(Ball(found.rounding).sum().upper if norm == "1" else found.rounding.max())
+            ),
             ultimate_box=box.tolist(),
             state_scale=control.memory.measured_scale.tolist(),
             input_scale=program.input_scale.tolist(),

@@ -13,7 +13,8 @@ AT_REST, WIDEST = 1.05, 1.001
 
 
 def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
-    """Each signal may go this share of the way from its largest value at rest to its widest. None if the plant is exactly A and B."""
+    """Each signal may go this share of the way from its largest value at rest to its widest. None if the plant is
+    exactly A and B."""
     problem = loop.problem
     if problem.vertices is None:
         return None
@@ -23,7 +24,11 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
     states = np.clip(center[:n] + np.outer([-1.0, 1.0], reach), *problem.state_set.axis_limits())
     felt = np.hstack([states, problem.input_set.bounds + np.outer([-1.0, 1.0], tracking.offset)])
     sizes = np.abs(felt).max(axis=0)
-    changes = (problem.vertices - np.hstack([problem.plant.A, problem.plant.B])) * sizes / sizes[: problem.states, None]
+    changes = (
+        (problem.vertices - np.hstack([problem.plant.A, problem.plant.B]))
+        * sizes
+        / sizes[: problem.states, None]
+    )
     scale = np.full(changes.shape[1:], 1e3 * np.abs(changes).max())
     middle, left, right, shares = rank_one_terms(changes, scale)
     if np.abs(middle).max() > 1e-7 * np.abs(changes).max():

@@ -50,7 +50,9 @@ def memory_code(program: Program) -> MemoryCode:
         resting=program.decode(control.resting_words[control.words.past][: extension.plant.inputs]),
         starts=real_starts(extension.plant.start, extension.tracking.sensors, tested, converting),
         reference_error=rounding_on(conversion(program, control.reference_scale), references).magnitude,
-        stages={name: _real(layer) for name, layer in (guard.layers | {"rows": guard.rows}).items()} if guard else {},
+        stages={name: _real(layer) for name, layer in (guard.layers | {"rows": guard.rows}).items()}
+        if guard
+        else {},
     )
 
 

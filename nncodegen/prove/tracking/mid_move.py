@@ -28,7 +28,9 @@ def slow_gate(program: Program | None, budget: Budget) -> str | None:
         return None
     loop, rng = IdealLoop(program.controller.problem), np.random.default_rng(0)
     mpc, steps = mpc_law(loop, ReferenceMpc(loop.mpc.design())), Scenario.single_steps(loop, RUNS, rng)
-    changing = Comparison(steps.with_changes(Comparison(steps, mpc, budget.proceed).move_steps, rng), mpc, budget.proceed)
+    changing = Comparison(
+        steps.with_changes(Comparison(steps, mpc, budget.proceed).move_steps, rng), mpc, budget.proceed
+    )
     if not (changing.is_complete and changing.kept.any()):
         return None
     runs = changing.scenario.run(loop.law_of(program.controller), changing.steps, opening_of(program))

@@ -36,7 +36,9 @@ def summary(program: Program, tracked: Tracked, box: Array) -> str:
     if tracked.contraction is None and equilibrium_moves(problem):
         sentences.append("The equilibria move with the plant, so no convergence is proved beyond that.")
     elif tracked.contraction is None and program.guard:
-        sentences.append("No norm was found in which the loop contracts, so no convergence is proved beyond that.")
+        sentences.append(
+            "No norm was found in which the loop contracts, so no convergence is proved beyond that."
+        )
     elif tracked.contraction is None:
         sentences.append(
             "The law is not shown to be linear and exact at the equilibria, so no convergence is proved beyond that."

@@ -57,7 +57,12 @@ class _Attempt:
         """About the multiplications of one step."""
         guard, (n, m) = self.law.guard, self.law.course.B.shape
         on_plan = guard.rows[:, guard.plans.known :]
-        return int(np.count_nonzero(guard.rows) + 2 * np.count_nonzero(on_plan) + 6 * len(on_plan) + self.law.bends.neurons * (n + m))
+        return int(
+            np.count_nonzero(guard.rows)
+            + 2 * np.count_nonzero(on_plan)
+            + 6 * len(on_plan)
+            + self.law.bends.neurons * (n + m)
+        )
 
     @property
     def rank(self) -> tuple[float, int]:
@@ -65,7 +70,9 @@ class _Attempt:
 
 
 class _Search:
-    def __init__(self, covering: Covering, first: Cover, sizes: Sizes, rng: np.random.Generator, budget: Budget) -> None:
+    def __init__(
+        self, covering: Covering, first: Cover, sizes: Sizes, rng: np.random.Generator, budget: Budget
+    ) -> None:
         self.covering, self.sizes, self.budget, loop = covering, sizes, budget, covering.loop
         problem, self.attempts, self.fault = covering.problem, list[_Attempt](), out_of_time()
         planned = (problem.control_horizon or problem.horizon) * problem.inputs
@@ -75,7 +82,9 @@ class _Search:
         moves = self.comparisons[0].move_steps
         if loop.tracking.references:
             self.comparisons.append(Comparison(steps.with_changes(moves, rng), mpc, budget.proceed))
-        runs = np.vstack([np.vstack(each.runs[: len(each.scenario.references) + 2 * moves]) for each in self.comparisons])
+        runs = np.vstack(
+            [np.vstack(each.runs[: len(each.scenario.references) + 2 * moves]) for each in self.comparisons]
+        )
         runs = rng.permutation(runs[np.isfinite(runs).all(axis=1)])[:MOST_SAMPLES]
         z, u = runs[:, : loop.parts.size] @ loop.reads.T, runs[:, loop.parts.size :]
         if 2 * np.count_nonzero(self.comparisons[0].kept) < count:  # the MPC fails too often to show the way
@@ -97,9 +106,13 @@ class _Search:
         return found
 
     def _tuned(self, candidate: Candidate, law: Guarded, tuning: GuardedTuning, steps: int) -> _Attempt:
-        law = tuning.tuned(law, steps, self.budget.named(f"tuning {law.bends.neurons} behind {len(law.guard.rows)} rows"))
+        law = tuning.tuned(
+            law, steps, self.budget.named(f"tuning {law.bends.neurons} behind {len(law.guard.rows)} rows")
+        )
         costs, goals = self.costs(law.guard, law.law), (self.sizes.goals.max_degradation, GOOD_MID_MOVE)
-        miss = max((sum(cost) / goal for cost, goal in zip(costs, goals, strict=True) if cost and goal), default=0.0)
+        miss = max(
+            (sum(cost) / goal for cost, goal in zip(costs, goals, strict=True) if cost and goal), default=0.0
+        )
         self.attempts.append(_Attempt(replace(candidate, guard=law.guard), law, tuning, costs, miss))
         return self.attempts[-1]
 
@@ -116,20 +129,28 @@ class _Search:
                 if self._begun(Candidate.of(cover)).miss <= 1 or not self.budget.remaining:
                     return
             except (UnprovedError, FormatError) as fault:
-                self.fault = fault if isinstance(fault, UnprovedError) else too_coarse(self.sizes.format, str(fault))
+                self.fault = (
+                    fault if isinstance(fault, UnprovedError) else too_coarse(self.sizes.format, str(fault))
+                )
 
     def _allowed(self, bends: Bends, more: int) -> int:
         goals, each = self.sizes.goals, 1 + self.course.is_mirrored
         most = goals.hidden[0] if goals.hidden else goals.max_neurons or USUAL_NEURONS
         sizes = ((count, bends.neurons + count * each) for count in range(more, 0, -1))
-        return next((count for count, size in sizes if size <= most and (goals.hidden or self.sizes.allows((size,)))), 0)
+        return next(
+            (count for count, size in sizes if size <= most and (goals.hidden or self.sizes.allows((size,)))),
+            0,
+        )
 
     def _grow(self, attempt: _Attempt) -> record.Stop:
         idle = 0
         while attempt.miss > 1 and idle < PATIENCE and self.budget.remaining:
             if not (more := self._allowed(attempt.law.bends, max(2, len(attempt.law.bends)))):
                 return "size_limit"
-            before, attempt = attempt, self._tuned(attempt.candidate, attempt.law.grown(more), attempt.tuning, GROWING_STEPS)
+            before, attempt = (
+                attempt,
+                self._tuned(attempt.candidate, attempt.law.grown(more), attempt.tuning, GROWING_STEPS),
+            )
             idle = 0 if attempt.miss < PROGRESS * before.miss else idle + 1
         return "done" if attempt.miss <= 1 else "stalled"
 
@@ -142,7 +163,9 @@ class _Search:
 
     def run(self) -> record.Stop:
         poles = [float(np.clip(np.exp(-span / self.course.move_steps), 0.2, 0.99)) for span in POLE_SPANS]
-        covers = self.covering.covers(self.budget, [(pole, terms) for terms in (1, 2) for pole in dict.fromkeys(poles)])
+        covers = self.covering.covers(
+            self.budget, [(pole, terms) for terms in (1, 2) for pole in dict.fromkeys(poles)]
+        )
         self._begin(covers, GUARDS)
         if not self.attempts:
             raise self.fault
@@ -159,7 +182,9 @@ class _Search:
             tried = len(self.attempts)
             self._begin(covers, FURTHER_GUARDS)
             further = min(self.attempts[tried:], key=lambda each: each.miss, default=None)
-            if further and further.miss <= min(each.miss for each in self.attempts if not len(each.law.bends)):
+            if further and further.miss <= min(
+                each.miss for each in self.attempts if not len(each.law.bends)
+            ):
                 stop = self._grow(further)
         return "done" if self.best.miss <= 1 else stop if self.budget.remaining else "time_limit"
 
@@ -176,9 +201,15 @@ class _Search:
         )
 
 
-def design_guarded(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles: bool, reason: str) -> Designed:
+def design_guarded(
+    sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles: bool, reason: str
+) -> Designed:
     """As `training.search.design`. A problem that no guard covers is refused before the MPC is ever solved."""
-    started, fitting, covering = time.monotonic(), budget.share(FITTING_SHARE), Covering(sizes.problem, sizes.format)
+    started, fitting, covering = (
+        time.monotonic(),
+        budget.share(FITTING_SHARE),
+        Covering(sizes.problem, sizes.format),
+    )
     search, first, fault, chosen = None, None, out_of_time(), None
     stop: record.Stop = "time_limit"
     try:
@@ -195,7 +226,10 @@ def design_guarded(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles:
         if not (settles and search and search.attempts):
             raise
         stop, budget = "interrupted", Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener)
-    attempts, linear = sorted(search.attempts if search else [], key=lambda each: each.rank), linear_network(covering.loop)
+    attempts, linear = (
+        sorted(search.attempts if search else [], key=lambda each: each.rank),
+        linear_network(covering.loop),
+    )
 
     def prove() -> Confirmed:
         """The best attempt whose guard is confirmed. With none, the linear law behind the first guard."""
@@ -211,7 +245,12 @@ def design_guarded(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles:
 
     proof = certify_guarded(Controller(sizes.problem, linear), sizes.format, norm, budget, reason, prove)
     hidden, missed = linear.hidden, list[record.Goal]([] if proof.program else ["starts"])
-    found, others = record.Candidate(hidden=hidden, flash_bytes=sizes.flash(hidden), sampled_error=None, degradation=None), []
+    found, others = (
+        record.Candidate(
+            hidden=hidden, flash_bytes=sizes.flash(hidden), sampled_error=None, degradation=None
+        ),
+        [],
+    )
     if search and chosen:
         lqr, (single, changing) = search.costs(chosen.law.guard, chosen.candidate.lqr_law)[0], chosen.costs
         found = search.recorded(chosen).model_copy(update={"lqr_degradation": lqr and lqr[0]})
@@ -232,4 +271,6 @@ def design_guarded(sizes: Sizes, norm: Norm, seed: int, budget: Budget, settles:
         candidates=[by_size[hidden] for hidden in sorted(by_size)],
         seconds=round(time.monotonic() - started, 1),
     )
-    return Designed(proof.program.controller if proof.program else Controller(sizes.problem, linear), proof, training)
+    return Designed(
+        proof.program.controller if proof.program else Controller(sizes.problem, linear), proof, training
+    )

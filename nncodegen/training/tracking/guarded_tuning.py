@@ -24,9 +24,11 @@ STEPS_PER_TEST = 25
 RATE, MOMENTUM, MEMORY = 0.02, 0.9, 0.99
 """Adam's. One step changes an input by about that share of its limit, and a row's value by about as much."""
 COMPLETION_RATE, SETBACK = 0.5, 0.03
-"""The completion moves at that share of the rate. A loss that has risen by this undoes the steps, and halves the rate."""
+"""The completion moves at that share of the rate. A loss that has risen by this undoes the steps, and halves the
+rate."""
 KEPT_NOISE, ROUNDNESS = 0.1, 0.15
-"""The shares of noise on samples before they are whitened, so that no direction in which they are thin gets long steps."""
+"""The shares of noise on samples before they are whitened, so that no direction in which they are thin gets long
+steps."""
 PRICE = 0.003
 """On what a wanted plan exceeds. Where the guard takes none of that plan, the cost alone has no slope."""
 USUAL_PULL = 70
@@ -39,13 +41,19 @@ LONGEST = 6
 
 def _shape_of(samples: Array) -> Array:
     sizes = np.sqrt((samples**2).sum(axis=0))
-    return spread_of(np.vstack([samples, np.diag(ROUNDNESS * np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0))]))
+    return spread_of(
+        np.vstack(
+            [samples, np.diag(ROUNDNESS * np.where(sizes > 1e-9 * sizes.max(), sizes, sizes.max() or 1.0))]
+        )
+    )
 
 
 class GuardedCourse(Course):
     """y is what the network reads, whitened over these samples of z and u. The guard is its teacher."""
 
-    def __init__(self, loop: IdealLoop, z: Array, u: Array, move_steps: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, loop: IdealLoop, z: Array, u: Array, move_steps: int, rng: np.random.Generator
+    ) -> None:
         self.problem, self.loop, self.rng, self.move_steps = loop.problem, loop, rng, move_steps
         self.samples_of_z, self.samples_of_u, self.scale = z, u, np.maximum(-loop.low, loop.high)
         self.shape = _shape_of(z)
@@ -53,7 +61,11 @@ class GuardedCourse(Course):
         self.A = self.unshape @ loop.problem.loop.A @ self.shape
         self.B = self.unshape @ loop.problem.loop.B * self.scale
         self.gain = loop.mpc.lqr.K @ loop.mpc.ahead @ self.shape / self.scale[:, None]
-        self.seen, self.quiet, self.is_mirrored = np.ones(len(self.A)), np.zeros((len(self.A), 0)), loop.is_symmetric()
+        self.seen, self.quiet, self.is_mirrored = (
+            np.ones(len(self.A)),
+            np.zeros((len(self.A), 0)),
+            loop.is_symmetric(),
+        )
 
     def stored(self, values: Array) -> Array:
         return values
@@ -81,7 +93,10 @@ class Guarded:
         """With so many more bends of no effect yet. Each lies across a row of the guard, or across the law."""
         course, rng, known = self.course, self.course.rng, self.guard.plans.known
         y, plain = course.samples_of_z @ course.unshape.T, self.guard.plans.plain
-        rows = np.pad(self.guard.rows[:, :known], ((0, 0), (0, len(course.A) - known))) + self.guard.rows[:, known:] @ plain
+        rows = (
+            np.pad(self.guard.rows[:, :known], ((0, 0), (0, len(course.A) - known)))
+            + self.guard.rows[:, known:] @ plain
+        )
         normals = np.vstack([rows @ course.shape, course.gain])
         normals = normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
         normals = rng.choice(normals, count) * rng.choice([-1, 1], (count, 1))
@@ -104,7 +119,12 @@ class GuardedTuning:
         self._loop: dict[str, Array | float] = {
             **{"states": loop.parts.size, "inputs": m, "reads": len(course.A), "known": known, "plan": size},
             **{"count": len(guard.rows), "past": loop.parts.past.start, "decay": plans.decay, "price": PRICE},
-            **{"step": np.hstack([loop.A, loop.B]), "to_reads": loop.reads, "stage": loop.stage, "box": plans.box},
+            **{
+                "step": np.hstack([loop.A, loop.B]),
+                "to_reads": loop.reads,
+                "stage": loop.stage,
+                "box": plans.box,
+            },
             **{"plain": plans.plain, "resume": resume, "carry": carry, "to_go": self._to_go(guard)},
             **{"rows": guard.rows, "bias": guard.bias, "fade": guard.fade, "level": 0.0},
             "rate": np.outer([-np.inf, np.inf], np.ones(m)) if rate is None else rate,
@@ -112,7 +132,10 @@ class GuardedTuning:
         }
         z, on_plan = course.samples_of_z, guard.rows[:, known + m :]
         self._to_plan = np.linalg.inv(spread_of(on_plan)).T
-        kept = np.hstack([z, course.samples_of_u, 0 * z @ plans.plain[m:].T, np.ones((len(z), 1))]) @ guard.complete.T
+        kept = (
+            np.hstack([z, course.samples_of_u, 0 * z @ plans.plain[m:].T, np.ones((len(z), 1))])
+            @ guard.complete.T
+        )
         kept += course.rng.normal(size=kept.shape) @ self._to_plan.T * KEPT_NOISE
         self._from_given = np.linalg.inv(_shape_of(with_ones(np.hstack([z, course.samples_of_u, kept]))))
         self._tests = self._runs(JUDGING_RUNS, np.random.default_rng(0))
@@ -120,8 +143,13 @@ class GuardedTuning:
     def _to_go(self, guard: RealGuard) -> Array:
         """The cost of the plain plan."""
         loop, errors = self.course.loop, self.course.problem.extension.errors
-        gain, moving = guard.plans.plain[: guard.plans.inputs] @ loop.reads, np.eye(loop.parts.size)[:, ~loop.constants.any(axis=0)]
-        closed, (units, _) = scipy.linalg.matrix_balance(errors @ (loop.A + loop.B @ gain) @ moving, permute=False, separate=True)
+        gain, moving = (
+            guard.plans.plain[: guard.plans.inputs] @ loop.reads,
+            np.eye(loop.parts.size)[:, ~loop.constants.any(axis=0)],
+        )
+        closed, (units, _) = scipy.linalg.matrix_balance(
+            errors @ (loop.A + loop.B @ gain) @ moving, permute=False, separate=True
+        )
         both = np.vstack([moving, gain @ moving]) * units
         found = both.T @ loop.stage @ both
         for _ in range(20):
@@ -136,11 +164,14 @@ class GuardedTuning:
         ends = loop.constant_range[:, loop.tracking.offsets :]
         return first, changes, rng.uniform(*ends, (count, ends.shape[1]))
 
-    def _followed(self, law: Guarded, runs: tuple[Array, Array, Array], with_slopes: bool) -> tuple[Array, Array]:
+    def _followed(
+        self, law: Guarded, runs: tuple[Array, Array, Array], with_slopes: bool
+    ) -> tuple[Array, Array]:
         course, (weights, biases, effects) = law.course, law.bends.units()
         tables = {
             "planes": np.column_stack([weights @ course.unshape, biases]),
-            "effects": np.hstack([course.gain @ course.unshape, 0 * course.gain[:, :1], effects.T]) * course.scale[:, None],
+            "effects": np.hstack([course.gain @ course.unshape, 0 * course.gain[:, :1], effects.T])
+            * course.scale[:, None],
             "complete": law.guard.complete,
         }
         count = sum(table.size for table in tables.values()) * with_slopes
@@ -155,9 +186,14 @@ class GuardedTuning:
 
     def _slopes(self, law: Guarded) -> list[Array]:
         course, (n, m), units = law.course, law.course.B.shape, len(law.bends.units()[1])
-        found = np.nan_to_num(self._followed(law, self._runs(RUNS, course.rng), with_slopes=True)[1], False, 0, 0, 0)
+        found = np.nan_to_num(
+            self._followed(law, self._runs(RUNS, course.rng), with_slopes=True)[1], False, 0, 0, 0
+        )
         planes, effects, complete = np.hsplit(found, np.cumsum([units * (n + 1), m * (n + 1 + units)]))
-        planes, effects = planes.reshape(RUNS, units, n + 1), effects.reshape(RUNS, m, -1) * course.scale[:, None]
+        planes, effects = (
+            planes.reshape(RUNS, units, n + 1),
+            effects.reshape(RUNS, m, -1) * course.scale[:, None],
+        )
         by_unit = [planes[..., :n] @ course.unshape.T, planes[..., n:], effects[..., n + 1 :].swapaxes(1, 2)]
         slopes = [
             effects[..., :n] @ course.unshape.T,
@@ -171,7 +207,10 @@ class GuardedTuning:
     def _moved(self, law: Guarded, steps: list[Array]) -> Guarded:
         course, (gain, table, complete) = copy(law.course), steps
         course.gain = course.gain + gain
-        guard = replace(law.guard, complete=law.guard.complete + self._to_plan @ complete @ self._from_given * COMPLETION_RATE)
+        guard = replace(
+            law.guard,
+            complete=law.guard.complete + self._to_plan @ complete @ self._from_given * COMPLETION_RATE,
+        )
         return Guarded(replace(law.bends, course=course).moved(table), guard)
 
     @np.errstate(all="ignore")
@@ -186,7 +225,9 @@ class GuardedTuning:
                 mean += (1 - MOMENTUM) * (slope - mean)
                 square += (1 - MEMORY) * (slope**2 - square)
             rate = first_rate * (1 - step / steps) * np.sqrt(1 - MEMORY ** (step + 1))
-            law = self._moved(law, [-rate * a / np.sqrt(b + 1e-300) for a, b in zip(means, squares, strict=True)])
+            law = self._moved(
+                law, [-rate * a / np.sqrt(b + 1e-300) for a, b in zip(means, squares, strict=True)]
+            )
             if (step + 1) % STEPS_PER_TEST:
                 continue
             if (loss := self.loss(law)) < least:

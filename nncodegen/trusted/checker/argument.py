@@ -35,7 +35,6 @@ from nncodegen.trusted.checker.settling import replay_equilibria_stable, replay_
 from nncodegen.trusted.checker.starts import replay_starts_arrive
 from nncodegen.trusted.checker.step_code import replay_set_point_stable, replay_step_code
 from nncodegen.trusted.checker.verdict import method_of
-from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.formats.claims import (
     Claim,
     CodeError,
@@ -55,25 +54,23 @@ from nncodegen.trusted.formats.claims import (
     LyapunovFunction,
     MpcCost,
     MpcDecrease,
-    RegionClaim,
     StartsArrive,
     ToleratedDisturbance,
     WithinLimits,
 )
+from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.formats.memory_claims import (
     BallInvariant,
     BasinReaches,
     ControlCode,
     EquilibriaStable,
     EstimateBounded,
-    MemoryClaim,
     SetPointStable,
     Settling,
     StartsReach,
     StepCode,
     SwitchesReach,
     TerminalSetReturns,
-    UncertainClaim,
 )
 from nncodegen.trusted.rejection import at, require
 

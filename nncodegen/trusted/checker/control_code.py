@@ -170,5 +170,7 @@ def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
     read, plant = read_control(facts.program), facts.controller.problem.plant
     maps, limits = network_maps(facts.controller, read.reads.real), np.array(plant.input_set.axis_limits())
     rounding = shaped(claim.rounding, plant.inputs)
-    at_most(code_error(read.code.layers, maps, read.reads.real, limits), rounding, "its distance from the network")
+    at_most(
+        code_error(read.code.layers, maps, read.reads.real, limits), rounding, "its distance from the network"
+    )
     return ControlChecked(read.code, read.control, maps, rounding)

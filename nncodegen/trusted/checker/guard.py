@@ -8,7 +8,13 @@ from nncodegen.trusted.checker.control_code import ReadControl, read_control
 from nncodegen.trusted.checker.facts import CodeKnown, Facts, Nearest, require_same
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.resting import Stable
-from nncodegen.trusted.checker.words import Words, checked_words, require_implementation, require_tested_starts, results_of
+from nncodegen.trusted.checker.words import (
+    Words,
+    checked_words,
+    require_implementation,
+    require_tested_starts,
+    results_of,
+)
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.guarding.claim import Shown, plain_loop, shown
@@ -35,7 +41,8 @@ class Guarded(CodeKnown):
     @property
     def sentence(self) -> str:
         return (
-            f"The {self.control.program.format} code cannot overflow. Its guard of {len(self.control.guard.alarm)} rows "
+            f"The {self.control.program.format} code cannot overflow. "
+            f"Its guard of {len(self.control.guard.alarm)} rows "
             "keeps every limit from every start, whatever the network gives. Under a constant reference it ends within "
             f"{upward(self.shown.errors.max())} of the equilibrium, in {self.shown.settling:,} steps."
         ) + (f" {self.stable.sentence}" if self.stable else "")
@@ -48,8 +55,15 @@ class Guarded(CodeKnown):
         require_implementation(certificate, control.program, control.memory.measured_scale, found.rounding)
         require_tested_starts(control.program)
         require_same([start.x_min, start.x_max], control.extension.plant.start, "the box of starts")
-        require((start.steps, start.cells, start.tube, start.shortfall) == (None,) * 4, "it states a way from the starts")
-        at_most(found.errors[:n], shaped(certificate.implementation.ultimate_box, n), "implementation.ultimate_box")
+        require(
+            (start.steps, start.cells, start.tube, start.shortfall) == (None,) * 4,
+            "it states a way from the starts",
+        )
+        at_most(
+            found.errors[:n],
+            shaped(certificate.implementation.ultimate_box, n),
+            "implementation.ultimate_box",
+        )
         at_most(found.errors[n:], shaped(tracked.error, len(found.errors) - n), "tracking.error")
         at_most(found.settling, tracked.settling_steps, "tracking.settling_steps")
         at_most(found.arrival, figures.arrival_steps, "guard.arrival_steps")
@@ -66,7 +80,9 @@ class Guarded(CodeKnown):
 def _require_rows(guard: Guard, rows: CheckedLayer, sources: Words, format: CheckedLayer) -> None:
     """No product of the ratio test or of a repair overflows, or is subnormal."""
     require_same(rows.source_scale, sources.scale, "the scale of what it reads")
-    constants = np.abs(np.concatenate([guard.alarm, guard.repair.ravel(), guard.aim.ravel(), guard.band]).astype(float))
+    constants = np.abs(
+        np.concatenate([guard.alarm, guard.repair.ravel(), guard.aim.ravel(), guard.band]).astype(float)
+    )
     fade = np.zeros(1) if guard.fade is None else guard.fade.astype(float)
     most = 2.0 ** (VALUE_BITS - 1) if format.bits else LARGEST_VALUE
     require(np.abs(rows.outputs(sources.ends)) < most, "a value may be too large")
@@ -76,7 +92,10 @@ def _require_rows(guard: Guard, rows: CheckedLayer, sources: Words, format: Chec
     require((fade >= 0) & (fade < most), "a factor on the doubt is out of range")
     require((guard.alarm >= guard.one) & (guard.alarm < most), "an alarm is out of range")
     require(constants < (2.0 ** (WIDE_BITS - 1) if format.bits else LARGEST_VALUE), "a constant is too large")
-    require(type(guard.repair_shift) is int and 0 < guard.repair_shift + (not format.bits) < 2 * WIDE_BITS - 1, "a shift is out of range")
+    require(
+        type(guard.repair_shift) is int and 0 < guard.repair_shift + (not format.bits) < 2 * WIDE_BITS - 1,
+        "a shift is out of range",
+    )
     if not format.bits:
         sizes = np.append(constants, fade)
         require((sizes == 0) | (sizes >= format.tiny), "a constant could give a subnormal number")
@@ -88,7 +107,11 @@ def _require_faces(faces: CheckedLayer, inputs: Words, control: Control) -> None
     plant, values = control.extension.plant, between(*inputs.real)
     room = clearance(plant.input_set, plant.u_eq)
     shares = Affine(Ball(plant.input_set.F) / room[:, None], -(plant.input_set.g / room))
-    at_most((Ball(faces.real_clamps()[1]) + faces.error(shares, values)).upper, 0.0, "an input's share of a limit, less one")
+    at_most(
+        (Ball(faces.real_clamps()[1]) + faces.error(shares, values)).upper,
+        0.0,
+        "an input's share of a limit, less one",
+    )
     resting = control.resting_words[control.words.past][None, : plant.inputs]
     require(control.guard.is_inside(resting), "the set point's input is outside")
 
@@ -107,7 +130,9 @@ def _stages(read: ReadControl) -> dict[str, CodeLayer]:
     fading[: guard.terms].require_same(plan[m : m + guard.terms], "the terms")
     aimed = plan[m + guard.terms :][: len(targets.scale)]
     require_same(aimed.scale, targets.scale, "the scale of v")
-    plain = np.hstack([np.zeros((2, guard.terms)), targets.ends, np.zeros((2, guard.rests - len(targets.scale)))])
+    plain = np.hstack(
+        [np.zeros((2, guard.terms)), targets.ends, np.zeros((2, guard.rests - len(targets.scale)))]
+    )
     require((plan.ends[0, m:] <= plain[0]) & (plain[1] <= plan.ends[1, m:]), "the plain plan is out of range")
     for name, sources, results in (
         ("law", z + plan[m:], inputs),
@@ -129,12 +154,17 @@ def _stages(read: ReadControl) -> dict[str, CodeLayer]:
 def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
     read, stable = read_control(facts.program), None
     code, plant = replace(read.code, stages=_stages(read)), read.code.plant
-    found = shown(Safety(PlanLoop(code, claim.terms), read.control.guard, facts.program.numbers, claim.unseen), claim)
+    found = shown(
+        Safety(PlanLoop(code, claim.terms), read.control.guard, facts.program.numbers, claim.unseen), claim
+    )
     if claim.stable:
         if (linear := plain_loop(code, claim.gain)) is None:
             raise Rejected("an equilibrium is on a limit of the inputs")
         rate, end = linear.end(shaped(claim.stable.factor, *linear.closed.shape[1:]))
-        require(rate <= claim.stable.rate < 1 and np.isfinite(end).all(), "the loop is not shown to contract at that rate")
+        require(
+            rate <= claim.stable.rate < 1 and np.isfinite(end).all(),
+            "the loop is not shown to contract at that rate",
+        )
         stable = Stable(facts.controller.problem, Distances(*distances(code, end)), None, claim.stable.rate)
     states, joint = len(plant.state_set.g), len(plant.joint_limits.g)
     nearest = Nearest(

@@ -100,11 +100,12 @@ _LAYERS = "layers projection.conditions projection.moves region_test.layer memor
 _MODEL = {
     **_when(
         _always,
-        top="format_version network.weight network.bias",
+        top="format_version",
         problem="name true_A true_B vertices x_eq u_eq start memory process_disturbance set_point_residual "
         f"{_each('state_set input_set joint_set', 'F g')} {_each('drift', 'places A B x_eq')} "
         + _each("tracking", "tracked range steady rate delay offset sensors noise"),
         program="format state_lower state_upper live_units projection.pull "
+        f"{_each('curves', 'table fraction scale largest')} "
         f"{_each('region_test', 'limit box')} {_each('memory', 'measured measured_scale rate warm_up starts')} "
         + f"{_each('memory.guard', 'alarm repair repair_shift aim band patience fade')} "
         + _each(
@@ -112,6 +113,7 @@ _MODEL = {
             "weight bias lower upper source_scale scale shift accumulator_lower accumulator_upper",
         ),
     ),
+    **_when(lambda passed: not passed.certificate.guard, network="weight bias activation"),
     **_when(lambda passed: not passed.problem.equations and passed.problem.true_A is None, problem="A B"),
     **_when(lambda passed: passed.certificate.region.inner_ellipsoid, program="region_test.factor"),
     **_when(lambda passed: not passed.problem.tracking, problem="measurement_noise"),

@@ -106,7 +106,9 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
     )
     is_stable = certificate.verdict == "exponentially_stable"
     require(is_stable or certificate.tolerance is None, "it states a tolerance, and no convergence")
-    require((certificate.guard is None) == (facts.program.guard is None), "it and the code disagree on a guard")
+    require(
+        (certificate.guard is None) == (facts.program.guard is None), "it and the code disagree on a guard"
+    )
     method_of(facts.program).require_verdict(facts, certificate)
 
 

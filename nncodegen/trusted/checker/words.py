@@ -1,7 +1,7 @@
 """The ranges of the stored numbers that the code reads and writes, whatever bits it is given."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from nncodegen.model import Array
 from nncodegen.trusted.checker.facts import require_same
 from nncodegen.trusted.checker.layer import CheckedLayer, Range
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.program.curve import Curve
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
@@ -84,15 +85,37 @@ def results_of(layer: CheckedLayer, reads: Words) -> Words:
     return Words(layer.clamps, layer.scale)
 
 
+def _curved(format: CheckedLayer, curve: Curve, places: Range) -> Range:
+    """The range of a curve's results, once none of its products can overflow. Places are not negative."""
+    table = curve.table.astype(format.bias.dtype)
+    sizes = np.abs(table)
+    most = (sizes.max() + 1 + places[1] * abs(table[-1] - table[-2]) / 2**curve.fraction).astype(
+        float
+    ) * 1.001
+    if not format.bits:
+        require((sizes == 0) | (sizes >= format.tiny), "a constant could give a subnormal number")
+        require(curve.fraction == 0 and (8 * most < float(format.info.max)).all(), "a curve may overflow")
+        return np.array([-most, most])
+    require(
+        curve.largest == 2 ** (format.bits - 1) - 1 and 0 <= curve.fraction < format.bits,
+        "a curve is of another format",
+    )
+    require(
+        (np.abs(np.diff(table)) <= curve.largest // 2) & (sizes.max() <= curve.largest),
+        "a curve may overflow",
+    )
+    return np.outer([-1, 1], [min(int(each) + 1, curve.largest) for each in most]).astype(object)
+
+
 def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> Words:
     """The range of the inputs."""
     values = reads.ends
-    for index, layer in enumerate(layers, 1):
+    for index, (layer, curve) in enumerate(zip_longest(layers, program.curves), 1):
         with at(f"layer {index}"):
-            values = layer.outputs(values)
-    for before, after in pairwise(layers):
+            values = _curved(layer, curve, layer.outputs(values)) if curve else layer.outputs(values)
+    for (before, after), curve in zip_longest(pairwise(layers), program.curves):
         before.require_relu_clamps()
-        require(before.scale == after.source_scale, "a hidden unit is read at another scale")
+        require((curve or before).scale == after.source_scale, "a hidden unit is read at another scale")
     inputs, (low, high) = (
         Words(layers[-1].clamps, layers[-1].scale),
         program.controller.problem.plant.input_set.axis_limits(),

@@ -9,7 +9,8 @@ from nncodegen.trusted.formats.witnesses import StoredArray, Strict
 
 @dataclass(frozen=True, eq=False)
 class VertexTerms(Strict):
-    """Vertex i adds about Σₗ shares[i, l] · left[:, l] · (right[l] · f) to a step, for the state and the acting input f.
+    """Vertex i adds about Σₗ shares[i, l] · left[:, l] · (right[l] · f) to a step, for the state and the acting input
+    f.
 
     |right · f| ≤ bounds is proved as one more limit.
     """

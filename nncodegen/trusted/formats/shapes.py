@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from nncodegen.model import InputError, Problem
+from nncodegen.model.activations import RELU
 from nncodegen.trusted.program.fixed import IntegerLayer
 from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import StoredLayer
@@ -33,6 +34,20 @@ def _require_layer(layer: StoredLayer, outputs: int, inputs: int) -> None:
     )
 
 
+def _require_curves(program: Program) -> None:
+    """No proof of a bare network knows another activation than the ReLU."""
+    *hidden, last = (layer.activation != RELU for layer in program.controller.network.layers)
+    found = [curve is not None for curve in program.curves]
+    require(found == (hidden if any(hidden) else []) and not last, "they are not the network's")
+    require(bool(program.guard) or not found, "smooth units need a guard")
+    for curve in filter(None, program.curves):
+        require(1 < len(shaped(curve.table, -1)) < 1 << 15, "a table is too short or too long")
+        require(
+            type(curve.fraction) is type(curve.largest) is int and curve.scale > 0,
+            "a number is of the wrong kind",
+        )
+
+
 def _require_program(program: Program) -> None:
     loop, network = program.controller.loop, program.controller.network
     n, m = loop.states, loop.inputs
@@ -46,6 +61,8 @@ def _require_program(program: Program) -> None:
     for index, (inputs, outputs) in enumerate(pairwise([n, *live, m])):
         with at(f"layer {index + 1}"):
             _require_layer(program.layers[index], outputs, inputs)
+    with at("curves"):
+        _require_curves(program)
     if projection := program.projection:
         with at("projection"):
             faces = faces_of(loop.input_set, loop.u_eq)
@@ -64,8 +81,14 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
     problem = program.controller.problem
     extension, m, rows = problem.extension, problem.inputs, len(guard.rows.bias)
     is_linear = problem.nonlinear is None and problem.true_A is None and problem.true_B is None
-    require(is_linear and problem.start is not None and not problem.memory, "it needs a linear plant and starts")
-    known, references, fading = extension.reads.past.stop, extension.tracking.references, len(guard.advance.bias)
+    require(
+        is_linear and problem.start is not None and not problem.memory, "it needs a linear plant and starts"
+    )
+    known, references, fading = (
+        extension.reads.past.stop,
+        extension.tracking.references,
+        len(guard.advance.bias),
+    )
     require(guard.terms > 0 and guard.rests >= references and rows > 0, "a part of it is empty")
     require((guard.fade is None) == (memory.correct is None), "it and the observer disagree on a doubt")
     require((guard.faces is None) == problem.input_set.is_box, "it and the problem disagree on a polytope")
@@ -186,7 +209,10 @@ def require_shapes(program: Program) -> None:
             _require_arrays(layer, weight=(outputs, inputs), bias=(outputs,))
     with at("program"):
         _require_program(program)
-        require(bool(program.memory) == bool(problem.tracking or program.guard), "it and the problem disagree on a memory")
+        require(
+            bool(program.memory) == bool(problem.tracking or program.guard),
+            "it and the problem disagree on a memory",
+        )
         if program.memory:
             with at("memory"):
                 _require_memory(program, program.memory)

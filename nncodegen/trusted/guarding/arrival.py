@@ -41,7 +41,10 @@ class Followed:
         require(steps > 0, "a number of steps is zero")
         pushed, summed = np.zeros((rows.shape[0], loop.pushes.shape[1])), np.zeros(rows.shape)
         for chunk in loop.later(rows.mid, steps):  # step T is summed too, which only adds
-            pushed, summed = pushed + np.abs(chunk @ loop.pushes.mid).sum(axis=0), summed + np.abs(chunk).sum(axis=0)
+            pushed, summed = (
+                pushed + np.abs(chunk @ loop.pushes.mid).sum(axis=0),
+                summed + np.abs(chunk).sum(axis=0),
+            )
         return Followed(rows, chunk[-1], inflated(pushed, steps + 2), inflated(summed, steps + 2))
 
     def values(self, loop: PlanLoop, box: Ball, sizes: Array) -> Ball:
@@ -86,12 +89,16 @@ def progress(safety: Safety, window: int) -> float:
     on_terms, on_rests = np.hsplit(law.affine.weight.magnitude[:, loop.z.shape[0] :], [count])
     ranges, mixing = between(*loop.known_range), test.mixing[m + count :]
     spans = np.maximum((loop.v @ loop.box - _targets(loop)).magnitude, LEAST_SPAN * mixing)
-    rounded = rounding_on(law.rounding, Ball.join([ranges[: loop.z.shape[0]], ranges[loop.z.shape[0] + m :]])).magnitude
+    rounded = rounding_on(
+        law.rounding, Ball.join([ranges[: loop.z.shape[0]], ranges[loop.z.shape[0] + m :]])
+    ).magnitude
     idle = Ball(on_terms) @ terms + Ball(on_rests) @ mixing + 2 * Ball(rounded) + test.mixing[:m]
     changes = followed.summed @ loop.plan.T @ Ball(np.concatenate([idle.upper, terms, 0 * mixing]))
     base = changes + followed.values(loop, loop.box, safety.sizes).magnitude
     moves = np.vstack([on_rests, np.zeros((count, len(spans))), np.eye(len(spans))])
-    steepest = np.max([(np.abs(each @ loop.plan.T) @ moves).max(axis=0) for each in loop.later(rows.mid, window)], axis=0)
+    steepest = np.max(
+        [(np.abs(each @ loop.plan.T) @ moves).max(axis=0) for each in loop.later(rows.mid, window)], axis=0
+    )
     gain = Ball(inflated(steepest, len(moves))) @ spans
     doubt = doubts(safety.guard, min(window, MOST_UNSEEN_STEPS))[-1]
     room = (1 - base - Ball(test.fade) * doubt - test.rounding - test.slop).lower
@@ -126,13 +133,16 @@ class Resting:
         self.box, self.bounds = Ball(mid, radius), loop.bounds
 
     def round(self) -> Array:
-        """Bounds each state's distance from its equilibrium, and then each tracked output's from its reference, from one
+        """Bounds each state's distance from its equilibrium, and then each tracked output's from its reference, from
+        one
         more span of steps on. The box and the vertices' signals get narrower too, and with them the disturbances."""
         loop, size, count = self.loop, len(self.loop.identity), len(self.bounds)
         sizes = loop.sizes(self.box, self.bounds)
         sizes[len(loop.x) + count :][: len(loop.theta)] = 0.0
         values = self._followed.values(loop, self.box, sizes)
-        self.box = between(np.fmax(self.box.lower, values.lower[:size]), np.fmin(self.box.upper, values.upper[:size]))
+        self.box = between(
+            np.fmax(self.box.lower, values.lower[:size]), np.fmin(self.box.upper, values.upper[:size])
+        )
         self.bounds = np.fmin(self.bounds, values.magnitude[size:][:count])
         return (Ball(self._by_reference) @ loop.code.reference_error + values.magnitude[size + count :]).upper
 

@@ -49,20 +49,34 @@ class PlanLoop:
         sizes = 1, n, extension.tracking.offsets, parts.past.stop - parts.past.start, m, count, rests
         edges = [0, *accumulate([*sizes, predicted, len(code.sensors), predicted])]
         self.identity = np.eye(edges[-1])
-        self.one, self.x, self.offset, self.past, self.u, self.theta, self.v, self.error, self.noise, self.lost = (
-            self.identity[slice(*ends)] for ends in pairwise(edges)
-        )
+        (
+            self.one,
+            self.x,
+            self.offset,
+            self.past,
+            self.u,
+            self.theta,
+            self.v,
+            self.error,
+            self.noise,
+            self.lost,
+        ) = (self.identity[slice(*ends)] for ends in pairwise(edges))
         self.plan, self.is_hidden = np.vstack([self.u, self.theta, self.v]), np.arange(edges[-1]) >= edges[7]
         self.estimated, self.readings = np.vstack([self.x, self.offset]), code.sensors @ self.x + self.noise
         self.prediction = self.estimated[:predicted] - self.error
-        whole = np.vstack([self.estimated, self.prediction, self.past, 0 * self.v[: extension.tracking.references], self.u])
+        whole = np.vstack(
+            [self.estimated, self.prediction, self.past, 0 * self.v[: extension.tracking.references], self.u]
+        )
         self.felt, self.acting = extension.felt(parts) @ whole, extension.acting(parts) @ whole
         self.estimate = Ball(self.readings[code.sensors.any(axis=1)])
         if code.correct:
             self.estimate = self.through(code.correct, self.prediction, self.readings) + self.lost
         remembered = self.past[: extension.reads.past.stop - extension.reads.past.start]
         self.z = Ball.join([self.estimate, remembered])
-        self.known, self.actual = Ball.join([self.z, self.plan]), np.vstack([self.estimated, remembered, self.plan])
+        self.known, self.actual = (
+            Ball.join([self.z, self.plan]),
+            np.vstack([self.estimated, remembered, self.plan]),
+        )
         self.known_range = np.hstack([code.accepted[:, : self.z.shape[0]], _ends(stages["start"])])
         self._set_terms(terms)
         self._set_step()
@@ -74,9 +88,12 @@ class PlanLoop:
         return layer.affine.weight @ Ball.join(sources) + layer.affine.bias[:, None] @ self.one
 
     def _set_terms(self, terms: VertexTerms | None) -> None:
-        """What the terms leave of each vertex is bounded entry by entry. Both bounds are convex, so they hold on the hull."""
+        """What the terms leave of each vertex is bounded entry by entry. Both bounds are convex, so they hold on the
+        hull."""
         changes, (n, size) = departures(self.code.plant, self.code.vertices), (len(self.x), len(self.felt))
-        terms = terms or VertexTerms(np.zeros((n, 0)), np.zeros((0, size)), np.zeros((changes.shape[0], 0)), np.zeros(0))
+        terms = terms or VertexTerms(
+            np.zeros((n, 0)), np.zeros((0, size)), np.zeros((changes.shape[0], 0)), np.zeros(0)
+        )
         self.bounds = shaped(terms.bounds, -1) if np.size(terms.bounds) else np.zeros(0)
         count = len(self.bounds)
         self._left, right = shaped(terms.left, n, count), shaped(terms.right, count, size)
@@ -89,13 +106,28 @@ class PlanLoop:
         code, plant, m, count = self.code, self.code.plant, len(self.u), len(self.theta)
         x = np.hstack([plant.A, plant.B]) @ (Ball(self.felt) - plant.set_point[:, None] * self.one)
         x += plant.x_eq[:, None] * self.one
-        theta = self.through(code.stages["advance"], self.theta, np.zeros((int(self.has_doubt), len(self.identity))))
+        theta = self.through(
+            code.stages["advance"], self.theta, np.zeros((int(self.has_doubt), len(self.identity)))
+        )
         error, moved = Ball(self.error), self.x.T
         if code.predict:
             predicted = self.through(code.predict, self.prediction, self.readings, self.acting)
             error, moved = Ball.join([x, self.offset]) - predicted, self.x.T + self.error.T[:, : len(self.x)]
         past = np.vstack([self.u, self.past])[:-m]
-        step = Ball.join([self.one, x, self.offset, past, 0 * self.u, theta[:count], self.v, error, 0 * self.noise, 0 * self.lost])
+        step = Ball.join(
+            [
+                self.one,
+                x,
+                self.offset,
+                past,
+                0 * self.u,
+                theta[:count],
+                self.v,
+                error,
+                0 * self.noise,
+                0 * self.lost,
+            ]
+        )
         law = self.through(code.stages["law"], self.z, self.theta, self.v)
         lift = self.identity - self.u.T @ self.u + self.u.T @ law
         pushes = [moved, Ball(moved) @ self._left, self.theta.T, self.error.T, self.noise.T, self.lost.T]
@@ -109,10 +141,19 @@ class PlanLoop:
         x = between(*estimates)[: len(self.x)]
         x = x if self.has_doubt else x + Ball(0 * x.mid, noise[used])
         true = Ball.join([x, between(*code.extension.constant_range)[: len(self.offset)]])
-        lost = _rounded(code.correct.rounding, np.abs(np.hstack([estimates, self._readings])).max(axis=0)) if code.correct else np.zeros(0)
-        past, plan = between(*np.tile(code.inputs, len(self.past) // len(self.u))), between(*_ends(code.stages["start"]))
+        lost = (
+            _rounded(code.correct.rounding, np.abs(np.hstack([estimates, self._readings])).max(axis=0))
+            if code.correct
+            else np.zeros(0)
+        )
+        past, plan = (
+            between(*np.tile(code.inputs, len(self.past) // len(self.u))),
+            between(*_ends(code.stages["start"])),
+        )
         error = (true - between(*estimates))[: len(self.error)]
-        self.box = Ball.join([np.ones(1), true, past, plan, error, Ball(0 * noise, noise), Ball(0 * lost, lost)])
+        self.box = Ball.join(
+            [np.ones(1), true, past, plan, error, Ball(0 * noise, noise), Ball(0 * lost, lost)]
+        )
         require(self.box.magnitude <= LARGEST, "a range is too large")
 
     def sizes(self, box: Ball, bounds: Array) -> Array:
@@ -170,18 +211,29 @@ class PlanLoop:
         code, start, box = self.code, self.code.stages["start"], self.box
         true = Ball.join([between(*code.starts), self.offset @ box])
         resting = np.resize(code.resting, len(self.past))
-        columns = [self.estimated.T * true.radius, self.noise.T * (self.noise @ box.magnitude), self.lost.T * (self.lost @ box.magnitude)]
-        first = Ball(np.column_stack([self.one[0] + true.mid @ self.estimated + resting @ self.past, *columns]))
+        columns = [
+            self.estimated.T * true.radius,
+            self.noise.T * (self.noise @ box.magnitude),
+            self.lost.T * (self.lost @ box.magnitude),
+        ]
+        first = Ball(
+            np.column_stack([self.one[0] + true.mid @ self.estimated + resting @ self.past, *columns])
+        )
         if code.first:
             error = self.estimated - self.through(code.first, code.sensors @ self.x)
             rounded = _rounded(code.first.rounding, np.abs(self._readings).max(axis=0))
-            own = Ball.join([code.first.affine.weight * (self.noise @ box.magnitude), np.diag(rounded)], axis=1)
+            own = Ball.join(
+                [code.first.affine.weight * (self.noise @ box.magnitude), np.diag(rounded)], axis=1
+            )
             first = Ball.join([first + self.error.T @ (error @ first), self.error.T @ own], axis=1)
         rounded = _rounded(start.rounding, np.abs(self.known_range).max(axis=0)[: self.z.shape[0]])
-        return Ball.join([first + self.plan.T @ (self.through(start, self.z) @ first), self.plan.T * rounded], axis=1)
+        return Ball.join(
+            [first + self.plan.T @ (self.through(start, self.z) @ first), self.plan.T * rounded], axis=1
+        )
 
     def later(self, rows: Array, steps: int) -> Iterator[Array]:
-        """r₀ = rows, and rₖ₊₁ = rₖ · step in doubles up to k = steps, in chunks by step. `pushed` allows for the doubles."""
+        """r₀ = rows, and rₖ₊₁ = rₖ · step in doubles up to k = steps, in chunks by step. `pushed` allows for the
+        doubles."""
         require(0 <= steps <= MOST_STEPS, "a number of steps is out of range")
         for first in range(0, steps + 1, CHUNK):
             stop_if_late()
@@ -195,8 +247,12 @@ class PlanLoop:
     def slop(self, box: Ball, sizes: Array) -> Array:
         """For each entry of η: what the doubles of `step` and `pushes`, and a row's products with them, may miss."""
         both, share = Ball.join([self.step, self.pushes], axis=1), rounding(len(self.identity))
-        return (Ball(inflated(both.radius + share * np.abs(both.mid), 2)) @ np.append(box.magnitude, sizes)).upper
+        return (
+            Ball(inflated(both.radius + share * np.abs(both.mid), 2)) @ np.append(box.magnitude, sizes)
+        ).upper
 
     def pushed(self, rows: Array, sizes: Array, slop: Array) -> Array:
         """Bounds |rₖ · η⁺ − rₖ₊₁ · η|."""
-        return inflated(np.abs(rows @ self.pushes.mid) @ sizes + np.abs(rows) @ slop, len(sizes) + len(slop) + 2)
+        return inflated(
+            np.abs(rows @ self.pushes.mid) @ sizes + np.abs(rows) @ slop, len(sizes) + len(slop) + 2
+        )

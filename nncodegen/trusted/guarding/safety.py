@@ -1,6 +1,7 @@
 """Guarded code keeps every limit for all time, and never raises its alarm.
 
-Take a limit r₀ · η ≤ 0. Let rₖ be that row k steps ahead, and τₖ its *tube*: the exact sum of what may push r₀ … rₖ₋₁. Then
+Take a limit r₀ · η ≤ 0. Let rₖ be that row k steps ahead, and τₖ its *tube*: the exact sum of what may push r₀ …
+rₖ₋₁. Then
 
     rₖ · η⁺ + τₖ  ≤  rₖ₊₁ · η + τₖ₊₁
 
@@ -37,10 +38,11 @@ LEAST_DOUBT = 1e-6
 class Test:
     """What passing the guard's rows means in real arithmetic.
 
-    The code computes each row's value within `rounding`, for the kept plan and for the wanted one. It then finds a share
+    The code computes each row's value within `rounding`, for the kept plan and for the wanted one. It then finds a
+    share
     at which their mean is within the limit. Each of its comparisons of fractions is off by two roundings at most, on a
-    distance that the alarm bounds: that is in `slop`, with the rounding of the limit. The plan is the same mean of the two
-    plans, to within `mixing`.
+    distance that the alarm bounds: that is in `slop`, with the rounding of the limit. The plan is the same mean of
+    the two plans, to within `mixing`.
     """
 
     def __init__(self, loop: PlanLoop, guard: Guard, numbers: Numbers) -> None:
@@ -51,7 +53,9 @@ class Test:
         self.rounding = rounding_on(layer.rounding, ranges).magnitude
         plan = ranges.magnitude[-len(loop.plan) :]
         self.mixing = numbers.conversion_error(6 * plan) * guard.start.scale
-        self.share = 0.0 if guard.is_fixed else float(numbers.conversion_error(np.array([2.0 * count + 12]))[0])
+        self.share = (
+            0.0 if guard.is_fixed else float(numbers.conversion_error(np.array([2.0 * count + 12]))[0])
+        )
         self.slop = inflated(2 * self.share * (1 + self.alarm + 3 * self.fade) + 2 * unit * guard.is_fixed, 6)
         moved = Ball(self.rows.magnitude[:, -len(loop.plan) :]) @ self.mixing
         self.most = (1 + moved + self.rounding + self.slop + self.rows.radius @ Ball(ranges.magnitude)).upper
@@ -62,11 +66,16 @@ def doubts(guard: Guard, steps: int) -> Array:
     """The doubt at each step from a reset on, as the code computes it. It never rises."""
     advance, found = guard.advance, np.zeros(steps + 1)
     if guard.fade is not None:
-        require(not (advance.weight[-1, :-1].any() or advance.weight[:-1, -1].any()), "the doubt and θ are coupled")
+        require(
+            not (advance.weight[-1, :-1].any() or advance.weight[:-1, -1].any()),
+            "the doubt and θ are coupled",
+        )
         words = np.append(0 * advance.upper[:-1], advance.upper[-1])[None]
         for step in range(steps + 1):
             found[step], words = words[0, -1] * advance.scale[-1], advance(words)
-        require(found[0] == 1 and advance.lower[-1] == 0 and (np.diff(found) <= 0).all(), "the doubt may rise")
+        require(
+            found[0] == 1 and advance.lower[-1] == 0 and (np.diff(found) <= 0).all(), "the doubt may rise"
+        )
     return found
 
 
@@ -99,8 +108,8 @@ class Safety:
         """The hidden entries of η are some sum of these columns, each times a number in [−1, 1], and a box; and up to
         step T, of one block of the columns by step, which carries the first state, times the doubt.
 
-        Their rows are followed for T steps, less all that a change of plan could move. At a later step, what they were T
-        steps before lies in the box.
+        Their rows are followed for T steps, less all that a change of plan could move. At a later step, what they
+        were T steps before lies in the box.
         """
         loop, is_own = self.loop, self.loop.is_hidden | self.loop.one[0].astype(bool)
         require(0 < self._unseen <= MOST_UNSEEN_STEPS, "the observer's steps are out of range")
@@ -125,24 +134,37 @@ class Safety:
 
         def summed(columns: Array) -> Array:
             missed = rounding(len(box)) * (np.abs(rows.mid) @ np.abs(columns).sum(axis=-1).T).T
-            return inflated(np.abs(rows.mid @ columns).sum(axis=-1) + missed, columns.shape[-1] + 2 * len(box) + 4)
+            return inflated(
+                np.abs(rows.mid @ columns).sum(axis=-1) + missed, columns.shape[-1] + 2 * len(box) + 4
+            )
 
-        fade = np.max([summed(block).max(axis=0) for block in np.array_split(first, 1 + len(first) // 64)], axis=0)
-        steady = Ball(np.array([summed(block) for block in np.array_split(pushed, 1 + pushed.shape[1] // 1024, axis=1)])).sum(0)
-        return (steady + np.abs(rows.mid) @ Ball(rest) + rows.radius @ Ball(box) + Ball(fade) * 1.01 * LEAST_DOUBT).upper, fade
+        fade = np.max(
+            [summed(block).max(axis=0) for block in np.array_split(first, 1 + len(first) // 64)], axis=0
+        )
+        steady = Ball(
+            np.array([summed(block) for block in np.array_split(pushed, 1 + pushed.shape[1] // 1024, axis=1)])
+        ).sum(0)
+        return (
+            steady + np.abs(rows.mid) @ Ball(rest) + rows.radius @ Ball(box) + Ball(fade) * 1.01 * LEAST_DOUBT
+        ).upper, fade
 
     def ahead(self, limit: int, steps: int) -> tuple[Array, Ball]:
         """By step, the rows r and the tube."""
         loop, row = self.loop, self.loop.limits[limit]
         rows = np.concatenate(list(loop.later(row.mid, steps)))
-        added = np.append((row.radius @ Ball(loop.box.magnitude)).upper, loop.pushed(rows[:-1], self.sizes, self.slop))
+        added = np.append(
+            (row.radius @ Ball(loop.box.magnitude)).upper, loop.pushed(rows[:-1], self.sizes, self.slop)
+        )
         return rows, Ball(np.cumsum(added), inflated(rounding(steps + 1) * np.cumsum(added), 2))
 
     def future(self, limit: int, horizon: int) -> Future:
         loop, (rows, tube) = self.loop, self.ahead(limit, horizon)
         known = rows @ loop.actual.T
         rest = rows - known @ loop.known
-        seen, (spread, fade) = rest[:, ~loop.is_hidden] @ loop.box[~loop.is_hidden], self._unseen_part(rest[:, loop.is_hidden])
+        seen, (spread, fade) = (
+            rest[:, ~loop.is_hidden] @ loop.box[~loop.is_hidden],
+            self._unseen_part(rest[:, loop.is_hidden]),
+        )
         ranged, started = (rows @ loop.box + tube).upper, ((rows @ self.first) @ self._on_starts + tube).upper
         return Future(known, seen + tube, spread, fade, ranged, started)
 
@@ -185,7 +207,8 @@ class Safety:
     def highest(self, futures: list[Future], sources: list[tuple[int, int]]) -> Array:
         """For each row of the guard, the most that the size of its value can be for a safe η, less fade · doubt.
 
-        A safe η has rowsₖ · ξ ≤ spreadₖ − middleₖ + fadeₖ · doubt, and the guard's row is nearly a multiple of that one.
+        A safe η has rowsₖ · ξ ≤ spreadₖ − middleₖ + fadeₖ · doubt, and the guard's row is nearly a multiple of that
+        one.
         """
         test, box, count = self.test, between(*self.loop.known_range), len(self.test.alarm)
         require(len(sources) == 2 * count, "a row has no source")
@@ -198,18 +221,28 @@ class Safety:
                 factor = max(0.0, float(rows.mid[i] @ scaled / (own @ scaled)))
                 most = future.spread[step] - future.middle[step] + np.maximum(future.started[step], 0.0)
                 faded = max(0.0, float((Ball(factor) * future.fade[step] - test.fade[i % count]).upper))
-                found[i] = np.fmin(found[i], (most * factor + (rows[i] - Ball(own) * factor) @ box + bias[i] + faded).upper)
+                found[i] = np.fmin(
+                    found[i], (most * factor + (rows[i] - Ball(own) * factor) @ box + bias[i] + faded).upper
+                )
         return (Ball(found.reshape(2, count).max(axis=0)) + test.rounding + test.slop).upper
 
-    def require(self, futures: list[Future], bases: list[list[list[int]]], sources: list[tuple[int, int]]) -> Array:
+    def require(
+        self, futures: list[Future], bases: list[list[list[int]]], sources: list[tuple[int, int]]
+    ) -> Array:
         """Gives, for each limit, a bound on its row at every step but the first of any run."""
         loop, nearest = self.loop, list[float]()
         require(len(futures) == len(bases) == loop.limits.shape[0], "it has not one horizon for each limit")
-        rests, ranges = loop.v @ self.first @ self._on_starts, loop.known_range[:, loop.known.shape[0] - len(loop.v) :]
+        rests, ranges = (
+            loop.v @ self.first @ self._on_starts,
+            loop.known_range[:, loop.known.shape[0] - len(loop.v) :],
+        )
         require((ranges[0] <= rests.lower) & (rests.upper <= ranges[1]), "the first plan's v may be clamped")
         for limit, (future, own) in enumerate(zip(futures, bases, strict=True)):
             require(len(future.rows) > 1, "a horizon is zero")
-            started, passing = future.started[int(limit < len(loop.code.plant.state_set.g)) :], self.passing(limit, future, own)
+            started, passing = (
+                future.started[int(limit < len(loop.code.plant.state_set.g)) :],
+                self.passing(limit, future, own),
+            )
             at_most(future.ranged[-1], 0.0, f"limit {limit} at its horizon")
             at_most(started, 0.0, f"limit {limit} under the first plan")
             at_most(passing, 0.0, f"limit {limit} under a plan that passes")

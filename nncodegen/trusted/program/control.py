@@ -79,7 +79,12 @@ class Control:
         """The places that follow those. They are empty with no guard."""
         sizes = [0] * 4
         if guard := self.memory.guard:
-            sizes = [self.extension.tracking.references, guard.terms, int(guard.fade is not None), guard.rests]
+            sizes = [
+                self.extension.tracking.references,
+                guard.terms,
+                int(guard.fade is not None),
+                guard.rests,
+            ]
         return GuardWords(*(slice(*ends) for ends in pairwise(accumulate([self.words.size, *sizes]))))
 
     @property
@@ -91,7 +96,9 @@ class Control:
     def unsigned(self) -> np.dtype[Any]:
         return np.dtype(f"u{self.program.dtype.itemsize}")
 
-    def _by_word(self, of_reads: NDArray[Any], of_results: Callable[[StoredLayer], NDArray[Any]]) -> NDArray[Any]:
+    def _by_word(
+        self, of_reads: NDArray[Any], of_results: Callable[[StoredLayer], NDArray[Any]]
+    ) -> NDArray[Any]:
         """A value for each word (the last axis), from those of the network's inputs and of a layer's results."""
         of_inputs = of_results(self.program.layers[-1])
         reads, words = self.extension.reads, self.words
@@ -235,7 +242,11 @@ class Control:
         """The first input of the plan that the guard chooses. Every reference becomes the target at once."""
         guard, places, m, words = self.guard, self.guard_words, self.extension.plant.inputs, words.copy()
         is_first, was_outside, dtype = age == 0, age > guard.patience, self.program.dtype
-        restarts = is_first | was_outside | (np.abs(asked.astype(guard.band.dtype) - words[:, places.anchor]) > guard.band).any(axis=1)
+        restarts = (
+            is_first
+            | was_outside
+            | (np.abs(asked.astype(guard.band.dtype) - words[:, places.anchor]) > guard.band).any(axis=1)
+        )
         words[:, self.words.target], words[restarts, places.anchor] = asked, asked[restarts]
         words[is_first, places.doubt], age = self.word_range[1, places.doubt], np.where(restarts, 1, age)
         reads, previous = self.reads(words, y), words[:, self.words.past][:, :m]
@@ -267,7 +278,9 @@ class Control:
         words[:, places.terms], words[:, places.rests] = np.hsplit(plan[:, m:], [guard.terms])
         words[:, fading] = guard.advance(words[:, fading])
         age = np.where(is_plain | outside, guard.patience + outside, np.minimum(age + 1, guard.patience))
-        return Stepped(u, words, age, np.where(outside, int(Status.OUTSIDE), int(Status.GUARDED) * is_changed))
+        return Stepped(
+            u, words, age, np.where(outside, int(Status.OUTSIDE), int(Status.GUARDED) * is_changed)
+        )
 
     def control(
         self, memory: Stored, measured: Stored, reference: Stored

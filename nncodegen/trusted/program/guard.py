@@ -1,6 +1,7 @@
 """The guard's constants, and its choice of a plan, bit for bit.
 
-z is what the network reads, less the references. A *plan* is (u, θ, v): the input of this step, the terms of a transient,
+z is what the network reads, less the references. A *plan* is (u, θ, v): the input of this step, the terms of a
+transient,
 and the equilibrium that it ends at. The first entries of v are references, and the *plain* plan has θ = 0 and v at the
 target. With an observer, the *doubt* falls from one after a reset, as the estimate's first error dies away.
 """

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.model import Controller, InputError
+from nncodegen.trusted.program.curve import Curve
 from nncodegen.trusted.program.fixed import IntegerLayer, Integers
 from nncodegen.trusted.program.floating import FloatLayer, Floats
 from nncodegen.trusted.program.guard import Guard
@@ -98,4 +99,8 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         np.array(stored["working_range"], np.float64) if "working_range" in stored else None,
         region_test(test) if test else None,
         memory(stored["memory"]) if "memory" in stored else None,
+        tuple(
+            each and Curve(**each | {"table": np.array(each["table"], dtype)})
+            for each in stored.get("curves", ())
+        ),
     )

@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model import Array, Controller
 from nncodegen.model.schema import PROBLEM, stored
+from nncodegen.trusted.program.curve import Curve
 from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
@@ -46,6 +48,7 @@ class Program:
         region_test: The test of `<name>_in_region`. None until the region is proved.
         memory: What surrounds the network if the code keeps a memory. `Control` then evaluates the whole.
             The states here are the network's inputs, and there is no region test.
+        curves: With smooth units, what follows each hidden layer. Only guarded code has them.
     """
 
     controller: Controller
@@ -58,6 +61,7 @@ class Program:
     working_range: Array | None = None
     region_test: RegionTest | None = None
     memory: Memory | None = None
+    curves: tuple[Curve | None, ...] = ()
 
     @property
     def guard(self) -> Guard | None:
@@ -135,8 +139,8 @@ class Program:
 
     def network(self, values: Stored) -> Stored:
         """The clamped outputs for each row of accepted inputs."""
-        for layer in self.layers:
-            values = layer(values)
+        for layer, curve in zip_longest(self.layers, self.curves):
+            values = curve(layer(values)) if curve else layer(values)
         return values
 
     def evaluate(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:

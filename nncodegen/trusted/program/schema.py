@@ -18,9 +18,10 @@ MEMORY = Table(
     | plain_keys("rate warm_up starts"),
     added={"guard": GUARD},
 )
+CURVE = Table(plain_keys("table fraction scale largest"))
 PROGRAM = Table(
     plain_keys("format state_lower state_upper live_units")
     | {"layers": STORED_LAYER, "projection": PROJECTION},
-    added={"working_range": None, "region_test": REGION_TEST, "memory": MEMORY},
+    added={"working_range": None, "region_test": REGION_TEST, "memory": MEMORY, "curves": CURVE},
     elsewhere=("controller", "numbers", "certified"),
 )

@@ -54,7 +54,12 @@ def guard_values(control: Control) -> tuple[dict[str, Any], list[Table]]:
         lines += list(block.astype(dtype))
     meaning = "The guard's rows. Each line has " + ("" if guard.is_fixed else "a row's bias, and then ")
     tables = [
-        Table("rows", np.concatenate(lines), f"{meaning}the weights that its loop reads.", tuple(map(len, lines))),
+        Table(
+            "rows",
+            np.concatenate(lines),
+            f"{meaning}the weights that its loop reads.",
+            tuple(map(len, lines)),
+        ),
         *([Table("row_biases", rows.bias)] if guard.is_fixed else []),
         Table("alarm", guard.alarm.astype(dtype), "The size that no safe plan's value passes."),
         Table(
@@ -67,7 +72,9 @@ def guard_values(control: Control) -> tuple[dict[str, Any], list[Table]]:
     if guard.fade is not None:
         tables.append(Table("fade", guard.fade.astype(dtype), "What the doubt takes off each row's limit."))
     if len(guard.band):
-        tables.append(Table("band", guard.band.astype(dtype), "A target that moves further asks the network again."))
+        tables.append(
+            Table("band", guard.band.astype(dtype), "A target that moves further asks the network again.")
+        )
 
     def literal(value: float) -> str:
         return literals(np.array([value]).astype(dtype))[0]

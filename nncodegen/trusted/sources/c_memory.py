@@ -8,8 +8,8 @@ import numpy as np
 
 from nncodegen.trusted.program.control import SEED, Control
 from nncodegen.trusted.program.known_answers import self_test_run
-from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.layer import Stored, StoredLayer
+from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.c_guard import guard_values
 from nncodegen.trusted.sources.c_layers import CLayer, sum_dtype
 from nncodegen.trusted.sources.c_tables import Table, literals, patterns
@@ -89,7 +89,10 @@ def memory_values(
     pairs = {
         "gate": (clamps_of(memory.gate), "The limits of its rows."),
         "plan": (clamps_of(guard.start if guard else None), "The range of a plan."),
-        "face": (clamps_of(guard.faces if guard else None), "An input is inside while each face is below its upper end."),
+        "face": (
+            clamps_of(guard.faces if guard else None),
+            "An input is inside while each face is below its upper end.",
+        ),
         "change": (rate, "The rate limits, rounded inward."),
         "start": (memory.starts, "The box of starts."),
     }

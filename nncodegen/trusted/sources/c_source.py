@@ -77,7 +77,7 @@ def _kernels(
     layers = [*network, *stages]
     is_compact = prefer == "flash" and sum(layer.stored.weight.size for layer in layers) > FEW_WEIGHTS
     chains = [
-        Chain("network", network, is_compact),
+        Chain("network", network, is_compact or bool(program.curves)),
         *(Chain(each.name, [each], is_compact) for each in stages),
     ]
     writes_out = not hls and program.dtype != np.int32
@@ -138,10 +138,21 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         if program.memory
         else _step_values(program, layers, clamps, edition)
     )
+    curves, shared = {}, dict[bytes, Table]()
+    for layer, curve in zip(layers, program.curves, strict=False):
+        if curve:
+            own = Table(
+                f"{layer.name}_curve",
+                curve.table.astype(program.dtype),
+                "A smooth activation, at even steps.",
+            )
+            curves[layer.name] = shared.setdefault(own.values.tobytes(), own), curve
+    values["tables"] += shared.values()
     # Hidden layers write to two buffers in turn. Fixed point reads those in whole pairs.
     turns = [layers[:-1][turn::2] for turn in (0, 1)]
     return values | {
         "layers": layers,
+        "curves": curves,
         "buffers": [
             max(layer.padded + layer.padded % (1 if layer.shift is None else 2) for layer in turn)
             for turn in turns

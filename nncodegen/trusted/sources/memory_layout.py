@@ -126,7 +126,14 @@ class Layout:
             f"next step's {name}" for name in problem.network_inputs[: len(self.places["prediction"])]
         ]
         targets = [f"target of {name}" for name in self.control.extension.tracking.reference_names]
-        planned = [f"{target} when the network was last asked anew" for target in targets[: len(self.places["anchor"])]]
-        for name, label in (("terms", "term {} of the plan"), ("doubt", "doubt in the estimate"), ("rests", "entry {} of the plan's equilibrium")):
+        planned = [
+            f"{target} when the network was last asked anew"
+            for target in targets[: len(self.places["anchor"])]
+        ]
+        for name, label in (
+            ("terms", "term {} of the plan"),
+            ("doubt", "doubt in the estimate"),
+            ("rests", "entry {} of the plan's equilibrium"),
+        ):
             planned += [label.format(i) for i in range(len(self.places[name]))]
         return [comment_text(label) for label in (*predicted, *problem.past_names, *targets, *planned)]

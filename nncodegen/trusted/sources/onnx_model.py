@@ -30,7 +30,26 @@ class _Graph:
         for index, layer in enumerate(network.layers, 1):
             self.result = self.affine(f"layer{index}", self.result, layer.weight, layer.bias)
             if index < len(network.layers):
-                self.result = self.node("Relu", f"relu{index}", self.result)
+                self.result = self.activated(layer.activation, f"{layer.activation}{index}", self.result)
+
+    def activated(self, kind: str, name: str, x: str) -> str:
+        """This opset has no GELU, so that is written out."""
+        if not kind.startswith("gelu"):
+            return self.node(kind.capitalize(), name, x)
+
+        def times(label: str, source: str, factor: float) -> str:
+            return self.node(
+                "Mul", f"{name}_{label}", source, self.constant(f"{name}_{label}_factor", factor)
+            )
+
+        if kind == "gelu":
+            curve = self.node("Erf", f"{name}_curve", times("scaled", x, 0.5**0.5))
+        else:
+            cube = self.node("Mul", f"{name}_cube", x, self.node("Mul", f"{name}_square", x, x))
+            inner = self.node("Add", f"{name}_inner", x, times("bent", cube, 0.044715))
+            curve = self.node("Tanh", f"{name}_curve", times("scaled", inner, (2 / np.pi) ** 0.5))
+        raised = self.node("Add", f"{name}_raised", curve, self.constant(f"{name}_one", 1.0))
+        return self.node("Mul", name, times("half", x, 0.5), raised)
 
     def constant(self, name: str, values: ArrayLike, dtype: Any = None) -> str:
         self.constants.append(numpy_helper.from_array(np.asarray(values, dtype or self.numbers.dtype), name))
