@@ -10,8 +10,10 @@ from pathlib import Path
 import nncodegen
 
 ROOT = Path(__file__).parent.parent
-PAGES = ("starts.md", "tracking.md", "uncertain.md")
+PAGES = {"starts.md": "never", "tracking.md": "never", "uncertain.md": "never", "guard.md": "auto"}
+"""With the `--guard` of each page's results."""
 VERDICT = "exponentially_stable"
+"""Unless a row names another."""
 COSTS = {
     "Extra cost": "cost_degradation",
     "Single steps": "cost_degradation",
@@ -23,16 +25,17 @@ COST_POINTS, COST_SHARE = 0.005, 0.1
 
 
 def stated_rows() -> dict[str, dict[str, str]]:
-    """For each case, its first row in the results of those pages, by column."""
+    """For each case, its first row in the results of those pages, by column. One with a guard has "guarded_" before it."""
     found: dict[str, dict[str, str]] = {}
-    for page in PAGES:
+    for page, guard in PAGES.items():
         results, columns = (ROOT / "docs" / page).read_text(encoding="utf-8").partition("## Results")[2], []
         for line in results.partition("\n## ")[0].splitlines():
             cells = [cell.strip() for cell in line.strip("|").split("|")]
             if cells[0] == "Case":
                 columns = cells
             elif line.startswith("| "):
-                found.setdefault(cells[0], dict(zip(columns, cells, strict=True)))
+                row = dict(zip(columns, cells, strict=True)) | {"--guard": guard}
+                found.setdefault(cells[0] if guard == "never" else f"guarded_{cells[0]}", row)
     return found
 
 
@@ -42,13 +45,14 @@ def worst(cell: str) -> float:
 
 
 def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
-    if not (output.ok and output.training and output.harness and output.certificate.verdict == VERDICT):
+    verdicts = (VERDICT, "ultimately_bounded" if stated.get("Stable") == "no" else VERDICT)
+    if not (output.ok and output.training and output.harness and output.certificate.verdict in verdicts):
         return [f"it is {output.certificate.verdict}{'' if output.ok else ', and no code was written'}"]
     neurons = sum(output.training.chosen.hidden)
     found = [f"{neurons} neurons, and the manual has {stated['Neurons']}"] * (
         neurons > worst(stated["Neurons"])
     )
-    for column in COSTS.keys() & stated.keys():
+    for column in (column for column in COSTS if stated.get(column, "–") != "–"):
         cost, allowed = getattr(output.harness, COSTS[column]).mean, worst(stated[column]) / 100
         if cost is None or cost > allowed + max(COST_POINTS, COST_SHARE * allowed):
             shown = "unknown" if cost is None else f"{cost:.1%}"
@@ -56,11 +60,11 @@ def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
     return found
 
 
-def measured(case: str, stated: dict[str, str]) -> tuple[str, list[str]]:
+def measured(stated: dict[str, str]) -> tuple[str, list[str]]:
     """The figures of one build in words, and where they or its check fall short."""
-    problem = ROOT / "examples" / f"{case}.toml"
+    problem = ROOT / "examples" / f"{stated['Case']}.toml"
     with tempfile.TemporaryDirectory() as folder:
-        output = nncodegen.build(problem, output=folder)
+        output = nncodegen.build(problem, output=folder, guard=stated["--guard"])
         if not output.ok:
             return output.certificate.summary, shortfalls(stated, output)
         checked = nncodegen.check(folder, problem, Path(folder, "trained-network.onnx"))
@@ -73,7 +77,7 @@ def measured(case: str, stated: dict[str, str]) -> tuple[str, list[str]]:
 if __name__ == "__main__":
     rows, worse = stated_rows(), []
     for name in sys.argv[1:] or rows:
-        words, faults = measured(name, rows[name])
+        words, faults = measured(rows[name])
         print(f"{name}: {'WORSE: ' + '; '.join(faults) + '. ' if faults else ''}{words}", flush=True)
         worse += [name] * bool(faults)
     sys.exit(f"worse than the manual: {', '.join(worse)}" if worse else 0)

@@ -29,7 +29,9 @@ COLUMNS = [
 
 def row(case: str, format: str) -> list[str]:
     with tempfile.TemporaryDirectory() as out:
-        status, build, megabytes = measured("build", EXAMPLES / f"{case}.toml", "-o", out, "--format", format)
+        status, build, megabytes = measured(
+            "build", EXAMPLES / f"{case}.toml", "-o", out, "--format", format, "--guard", "never"
+        )
         if status:
             return [case, f"exit status {status}"]
         certificate, training, harness = (

@@ -28,7 +28,7 @@ COLUMNS = [
 
 def row(case: str, format: str) -> list[str]:
     with tempfile.TemporaryDirectory() as out:
-        command = "build", EXAMPLES / f"{case}.toml", "-o", out, "--format", format
+        command = "build", EXAMPLES / f"{case}.toml", "-o", out, "--format", format, "--guard", "never"
         status, build, megabytes = measured(*command)
         if status:
             return [case, f"exit status {status}"]

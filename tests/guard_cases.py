@@ -1,14 +1,18 @@
 """Small problems that between them have every key that a guard combines with, and networks that are no good."""
 
+import tempfile
 from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 import nncodegen
-from nncodegen.model import Controller, Layer, Network
-from nncodegen.prove import certify
+from nncodegen.model import Layer, Network
 from nncodegen.readers import problem_from_dict
+from nncodegen.trusted.formats.model_file import read_certificate, read_program
 
 HEXAGON = {
     "F": [[0.866, 0.5], [0, 1], [-0.866, 0.5], [-0.866, -0.5], [0, -1], [0.866, -0.5]],
@@ -86,15 +90,28 @@ def bad_network(problem, kind, widths=(6,), seed=0):
             rng.normal(size=b) / 2,
             kind if i < len(widths) else "relu",
         )
-        for i, (a, b) in enumerate(zip(sizes, sizes[1:], strict=False))
+        for i, (a, b) in enumerate(pairwise(sizes))
     ]
     return Network(tuple(layers))
 
 
+_SCRATCH = tempfile.TemporaryDirectory(prefix="nncodegen-tests-")
+
+
 @cache
-def proof_of(case, kind="relu", format="float32"):
-    problem = problem_from_dict(CASES[case])
-    return certify(Controller(problem, bad_network(problem, kind)), format, guard="always")
+def generated(case, kind="relu", format="float32"):
+    """A folder that all tests share."""
+    folder = Path(_SCRATCH.name, f"{case} {kind} {format}")
+    with mock.patch("nncodegen.report.page._draw"):
+        output = built(case, folder, kind, format=format)
+    assert output.ok, output.certificate.summary
+    return folder
+
+
+def subject(*recipe):
+    """The Program and the certificate."""
+    certificate = read_certificate(generated(*recipe))
+    return read_program(generated(*recipe), certificate), certificate
 
 
 def built(case, folder, kind="relu", verb=nncodegen.generate, **options):

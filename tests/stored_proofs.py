@@ -98,7 +98,7 @@ def forge(folder, shift=True):
         certificate["hashes"] = program.hashes()
         if shift:
             certificate["shift"] = controller.shift.tolist()
-        certificate["assumptions"] = assumptions(controller.problem, stated.tolerance)
+        certificate["assumptions"] = assumptions(controller.problem, stated.tolerance, bool(program.guard))
     for name, text in (
         emit_c(program, read_certificate(folder)) | emit_binding(program, identity(program))
     ).items():

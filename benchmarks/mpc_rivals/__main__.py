@@ -1,7 +1,8 @@
 """The designed controllers against DAQP and an explicit MPC, on an emulated Cortex-M4F.
 
-Run: python benchmarks/mpc_rivals [--keep DIR] [EXAMPLE ...]
+Run: python benchmarks/mpc_rivals [--keep DIR] [--guarded] [EXAMPLE ...]
 DIR keeps the designs and DAQP's sources, which pip downloads, for the next run.
+With --guarded, it measures guarded code on the examples of benchmarks/guard.py, beside DAQP alone.
 """
 
 import argparse
@@ -33,15 +34,20 @@ CASES = [
     *("cart", "ball_and_plate", "cart_pole", "cessna", "crazyflie", "quadcopter"),
     *("point_mass", "delayed_cart", "cessna_tracking", "dc_servo", "four_tanks", "afti16"),
 ]
+GUARDED_CASES = [
+    *("hoist", "pushed_hoist", "servo_gain", "smoother", "motor_currents"),
+    *("quadcopter_wide", "crazyflie_wide", "afti16"),
+]
 CALLS = 300
 
 
-def our_cost(program: Program, certificate: Certificate, folder: Path) -> Cost:
-    """The worst step is over faulty inputs too, and over steps that test a new reference."""
+def our_cost(program: Program, certificate: Certificate, folder: Path, faults: bool = True) -> Cost:
+    """The worst step is over steps that test a new reference too, and with `faults` over faulty inputs."""
     rng, entry = np.random.default_rng(0), entry_of(program)
     sources = [folder / name for name in write_sources(emit_c(program, certificate), folder)]
     board = Emulator(build_image(sources, "m4f", "gcc", ["-O2"], folder / "image", [entry]), "m4f")
     calls = np.vstack([ordinary_calls(program, certificate, CALLS, rng), faulty_calls(program, CALLS, rng)])
+    calls = calls if faults else calls[:-CALLS]
     if not program.memory:
         if (
             board.apply(entry, user_states(program, calls), program.controller.loop.inputs)[0].tobytes()
@@ -67,7 +73,7 @@ def our_cost(program: Program, certificate: Certificate, folder: Path) -> Cost:
 def rows(case: str, kept: Path, scratch: Path) -> tuple[list[str], list[str]]:
     """Of the table of cycles, and of that of bytes."""
     if not (kept / case).is_dir():
-        nncodegen.build(ROOT / "examples" / f"{case}.toml", output=kept / case)
+        nncodegen.build(ROOT / "examples" / f"{case}.toml", output=kept / case, guard="never")
     certificate = read_certificate(kept / case)
     program = read_program(kept / case, certificate)
     qp, ours = Parametric.of(program.controller.problem), our_cost(program, certificate, scratch)
@@ -88,20 +94,48 @@ def rows(case: str, kept: Path, scratch: Path) -> tuple[list[str], list[str]]:
     return [case, f"{ours.cycles:,}", cycles(cold), cycles(warm), *explicit[0]], [case, *sizes, *explicit[1]]
 
 
+def guarded_row(case: str, kept: Path, scratch: Path) -> list[str]:
+    """Certified steps are taken from the runs that the harness makes. All others count as faulty."""
+    if not (kept / case).is_dir():
+        nncodegen.build(ROOT / "examples" / f"{case}.toml", output=kept / case, guard="auto")
+    certificate = read_certificate(kept / case)
+    program = read_program(kept / case, certificate)
+    ours, faulty = (our_cost(program, certificate, scratch, faults) for faults in (False, True))
+    warm = daqp_costs(Parametric.of(program.controller.problem), daqp_sources(kept), scratch)[1]
+    lead = f"{warm.cycles:,} ({warm.cycles / ours.cycles:,.0f}×)" + f", {warm.failed} failed" * bool(
+        warm.failed
+    )
+    return [
+        case,
+        f"{ours.cycles:,}",
+        lead,
+        *(f"{each:,}" for each in (faulty.cycles, ours.flash, warm.flash)),
+    ]
+
+
 def print_row(cells: list[str], is_heading: bool = False) -> None:
     print(f"| {' | '.join(cells)} |" + f"\n|---{'|---:' * (len(cells) - 1)}|" * is_heading, flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("cases", nargs="*")
+    parser.add_argument("--guarded", action="store_true")
     parser.add_argument("--keep", type=Path)
     given, byte_rows = parser.parse_args(), []
+    if given.guarded:
+        print_row(
+            ["Case", "Guarded", "DAQP, warm", "With faults", "Our flash", "DAQP flash"], is_heading=True
+        )
+        with tempfile.TemporaryDirectory() as name:
+            for case in given.cases or GUARDED_CASES:
+                print_row(guarded_row(case, given.keep or Path(name), Path(tempfile.mkdtemp(dir=name))))
+        sys.exit()
     print_row(
         ["Case", "nncodegen", "DAQP, cold", "DAQP, warm", "Explicit MPC", "Its regions"], is_heading=True
     )
     with tempfile.TemporaryDirectory() as name:
-        for case in given.cases:
+        for case in given.cases or CASES:
             cycle_row, byte_row = rows(case, given.keep or Path(name), Path(tempfile.mkdtemp(dir=name)))
             print_row(cycle_row)
             byte_rows.append(byte_row)

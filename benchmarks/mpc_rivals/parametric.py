@@ -56,7 +56,7 @@ class Parametric:
 
     def agrees(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
         design = self.mpc.design
-        span = np.ptp(design.input_set.axis_limits(), axis=0)
+        span = np.ptp(design.input_set.bounds, axis=0)
         return (np.abs(self.mpc(theta + design.x_eq) - design.u_eq - u) <= AGREEMENT * span).all(axis=-1)
 
 

@@ -109,7 +109,7 @@ class RealGuard:
             is_latched[:, None], plain, np.hstack([asked, np.clip(completed, *plans.box[:, m:])])
         )
         base, limit = known @ on_known.T + self.bias, 1 - self.fade * plans.decay**step
-        is_plain = (np.abs(base + plain @ on_plan.T) <= limit).all(axis=1)
+        is_plain = np.asarray((np.abs(base + plain @ on_plan.T) <= limit).all(axis=1))
         old, moves = base + kept @ on_plan.T, (wanted - kept) @ on_plan.T
         old, moves = old * np.where(moves < 0, -1.0, 1.0), np.maximum(np.abs(moves), 1e-200)
         most, least = (limit - old) / moves, ((-limit - old) / moves).max(axis=1, initial=0.0)

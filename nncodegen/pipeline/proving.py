@@ -124,6 +124,10 @@ def bound(
                 "`bound` is for a controller with no memory: no reference, rate limit, Rdu, delay or sensors"
             )
             raise InputError("", cause)
+        if law and (kinds := law.smooth_activations):
+            raise InputError(
+                "network", f"`bound` is for ReLU networks, and this has {' and '.join(kinds)} units"
+            )
         states = state_set(plant, which)
         query = Query(what, plant, law, states, chosen_norm, raw, gap, budget.named(f"{what} over {which}"))
         solve: Callable[[Query], Bracket] = import_module(module).bound

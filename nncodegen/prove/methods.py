@@ -11,6 +11,7 @@ from nncodegen.model import InputError, Network, Problem
 from nncodegen.model.cutoff import EffortSpent, counting
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
+from nncodegen.verify.search import computing
 
 Policy = Literal["auto", "always", "never", "last"]
 """When code gets a guard. The last means: once the bare network's full attempt has failed."""
@@ -101,7 +102,11 @@ def _bare_first(choice: Choice[Result], is_small: bool, budget: Budget) -> Resul
 def _cheaper_first(choice: Choice[Result], is_small: bool, is_bearable: bool, budget: Budget) -> Result:
     bare, reason = None, "a proof of the bare network would take long"
     if is_small:
-        with suppress(EffortSpent), counting(SMALL_EFFORT):
+        with (
+            suppress(EffortSpent),
+            computing(jobs=1),
+            counting(SMALL_EFFORT),
+        ):  # a worker's work is not counted
             bare = choice.bare(budget.share(BARE_SHARE) if math.isfinite(budget.deadline) else budget)
     if bare is not None:
         if not choice.is_certified(bare):

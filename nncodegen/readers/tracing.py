@@ -81,9 +81,8 @@ class Trace:
         is_gate = (gates[:, 0] == gates[np.arange(len(units)), units]).all()
         if not (is_gate and np.allclose(signals, factors[:, None] * z, rtol=1e-9, atol=0)):
             return None
-        return (self.units("gelu", Traced(z * np.sqrt(2))) * (gates[:, 0] * factors * np.sqrt(2))).reshaped(
-            *a.shape
-        )
+        found: Traced = self.units("gelu", Traced(z * np.sqrt(2))) * (gates[:, 0] * factors * np.sqrt(2))
+        return found.reshaped(*a.shape)
 
     def units(self, kind: str, z: Traced) -> Traced:
         columns, depths = [], np.array(self.depths)

@@ -37,7 +37,7 @@ def guard_runs(control: Control, step: Step, moves: Scenario, budget: Budget) ->
     while is_moving.any() and plant.steps < control.guard.patience + BEYOND_PATIENCE and budget.remaining:
         status = plant.step(first[:, parts.target])[1]
         changed, under_way = (
-            changed + np.count_nonzero(status & Status.GUARDED),
+            changed + int(np.count_nonzero(status & Status.GUARDED)),
             under_way + int(is_moving.sum()),
         )
         is_moving = ~has_arrived(control, plant.memory)

@@ -140,7 +140,7 @@ class _Runs:
         self.longest_wait = max(self.longest_wait, int(waited.max()))
         if is_due.any():
             is_near, where, held = (
-                (self._errors(plant, held) <= self.box).all(axis=1)[is_due],
+                (self._errors(plant, held)[is_due] <= self.box).all(axis=1),
                 where[is_due],
                 held[is_due],
             )

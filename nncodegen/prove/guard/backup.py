@@ -108,7 +108,7 @@ def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> P
     further = np.outer([-1.0, 1.0], np.ones(steady.shape[1] - tracking.references))
     inputs = frame.input_range - loop.u_eq
     box = np.hstack([inputs, terms, targets - tracking.range.mean(axis=0), further])
-    return Plans(law, np.kron(chain, np.eye(m)), rests, box, tracking.references, decay)
+    return Plans(law, np.kron(chain, np.eye(m)).astype(float), rests, box, tracking.references, decay)
 
 
 class Backup:
@@ -147,7 +147,7 @@ class Backup:
             self.known[estimated] += C.T @ identity[self.noise]
         accepted = np.array([frame.state_lower, frame.state_upper]) * frame.state_scale
         self.box = np.hstack([(accepted - self.loop.problem.loop.x_eq)[:, self.z], self.plans.box])
-        memory, is_used = self._control.memory, C.any(axis=1)
+        memory, is_used = self._control.memory, np.asarray(C.any(axis=1))
         self._measured = memory.measured * memory.measured_scale * is_used
         converted = frame.numbers.conversion_error(np.abs(self._measured).max(axis=0)) * memory.measured_scale
         self._noise = (extension.tracking.noise + ALLOWANCE * converted) * is_used
@@ -216,8 +216,8 @@ class Backup:
         if (rate := self._control.memory.rate) is not None:
             changes = identity[self.u] - identity[extension.reads.past][: plant.inputs]
             add(changes, rate * self.frame.input_scale, "input")
-        sensed = (
-            tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(axis=1)[:, None]
+        sensed = tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(
+            axis=1, keepdims=True
         )
         add(sensed, self._measured - tracking.sensors @ center, "range")
         if tracking.observer:

@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.arithmetic.guard import stored_values
 from nncodegen.model import Array
 from nncodegen.mpc.modes import Modes
+from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.passages.code import memory_code
 from nncodegen.prove.tracking.stability import equilibria_stable
@@ -50,7 +51,7 @@ def _steps_to_die(step: Array, sizes: Array, share: float, most: int) -> int:
     return min(count + 1, most)
 
 
-def _died(loop: PlanLoop, which: Array, share: float, most: int) -> int:
+def _died(loop: PlanLoop, which: Mask, share: float, most: int) -> int:
     which = which & (loop.box.radius > 1e-100)
     return (
         _steps_to_die(loop.step.mid[np.ix_(which, which)], loop.box.radius[which], share, most)
@@ -86,7 +87,7 @@ def _bases(safety: Safety, futures: list[Future]) -> list[list[list[int]]]:
     return found
 
 
-def _sources(safety: Safety, futures: list[Future], steps: Array) -> list[tuple[int, int]]:
+def _sources(safety: Safety, futures: list[Future], steps: Indices) -> list[tuple[int, int]]:
     """Of the limits that are parallel to a row at its step, the tightest."""
     sizes, found = safety.box.radius[: safety.test.rows.shape[1]], []
     for row, step in zip(
@@ -140,7 +141,7 @@ def _stable(
         return None, None
 
 
-def confirmed(program: Program, terms: VertexTerms | None, steps: Array, gain: Array) -> Confirmed:
+def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain: Array) -> Confirmed:
     """The program with its alarm set, and what is proved of it.
 
     Args:
@@ -161,7 +162,7 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Array, gain: A
         replace(program, memory=replace(memory, guard=guard)),
         Safety(loop, guard, numbers, unseen),
     )
-    is_moving = ~np.vstack([loop.one, loop.offset, loop.v]).any(axis=0)
+    is_moving = np.vstack([loop.one, loop.offset, loop.v]).sum(axis=0) == 0
     finest = float((numbers.conversion_error(np.ones(1)) * numbers.scale_for(np.ones(1)))[0])
     rest, (stable, tolerance) = _died(loop, is_moving, finest / 10, MOST_STEPS), _stable(program, code, gain)
     claim = GuardHolds(

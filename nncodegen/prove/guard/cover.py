@@ -11,6 +11,7 @@ from nncodegen.arithmetic.memory import lower_on_ranges
 from nncodegen.model import Array, Controller, InputError, Layer, Network, Problem
 from nncodegen.mpc.guard import RealGuard
 from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.guard import failures
 from nncodegen.prove.guard.backup import Backup, Shape, plans_of
 from nncodegen.prove.guard.completion import plain_completion
@@ -49,7 +50,7 @@ class Cover:
     first: FirstPlan
     columns: Array
 
-    def guard(self, pull: Pull) -> tuple[RealGuard, Array]:
+    def guard(self, pull: Pull) -> tuple[RealGuard, Indices]:
         """With the plain completion. Also gives how many steps each row looks ahead."""
         found = safe_set(self.futures, self.columns, pull, missed_by_test(self.futures.backup.layers))
         guard = RealGuard(self.futures.plans, found.rows, found.bias, found.fade, self.first.map, np.zeros(0))

@@ -3,18 +3,22 @@
 Each future gives a convex condition on that map. Newton's method lowers a smooth bound on the worst of them.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
+from nncodegen.numerics.kernel import Mask
 from nncodegen.prove.guard.futures import SPARE, Futures
 
 FINEST, SHARPER = 4e-4, 0.35
 """The smoothing falls by the second factor, down to the first share of a limit."""
 NEWTON_STEPS, SETTLED = 25, 0.02
 WEIGHTLESS = 1e-7
+WORKING = 600
+"""The steps look at so many of the worst conditions, and at as many more whenever another becomes the worst."""
 MAP_ROUNDINGS, SUSPECTS = 8, 2
 AMPLE = 0.04
 """A margin that is not worth improving."""
@@ -68,10 +72,15 @@ class _Conditions:
         self.generators, self.to_reads = right[:rank], (left[:, :rank] / values[:rank] / sizes).T
         self.origin = backup.known[backup.z] @ center
 
+    def part(self, which: Mask) -> "_Conditions":
+        part = copy(self)
+        part.a, part.b, part.c = self.a[which], self.b[which], self.c[which]
+        return part
+
     def values(self, table: Array, smoothing: float) -> tuple[Array, Array, Array]:
         """Of each condition; and its terms, plain and smoothed. `table` is (P, p₀)."""
         terms = self.c + self.b @ (table[:, :-1] @ self.generators)
-        smooth = np.hypot(terms, smoothing)
+        smooth = np.sqrt(terms * terms + smoothing**2)
         return self.a + self.b @ table[:, -1] + (smooth - smoothing).sum(axis=1), terms, smooth
 
     def worst(self, table: Array, smoothing: float) -> float:
@@ -111,28 +120,36 @@ class _Conditions:
         return np.column_stack([weight, self.scale * table[:, -1] - weight @ self.origin])
 
 
+def _lowered(conditions: _Conditions, table: Array, smoothing: float) -> tuple[Array, float]:
+    """The best table, and a bound from below on the worst condition, if the steps have settled."""
+    value = conditions.worst(table, smoothing)
+    for _ in range(NEWTON_STEPS):
+        stop_if_late()
+        (step, promised), length = conditions.newton(table, smoothing), 1.0
+        while (lower := conditions.worst(table + length * step, smoothing)) > value - 1e-2 * length * promised:
+            if (length := length / 3) < 1e-6:
+                break
+        else:
+            table, value = table + length * step, lower
+        if promised < SETTLED * smoothing or length < 1e-6:
+            return table, value - smoothing * float(np.log(len(conditions.a)))
+    return table, -np.inf
+
+
 def first_plan(futures: Futures, center: Array, columns: Array) -> FirstPlan:
     """For the first states center + columns · δ."""
     conditions = _Conditions(futures, center, columns)
     table = np.zeros((len(conditions.scale), len(conditions.generators) + 1))
-    smoothing = max(conditions.worst(table, 0.0) / 10, 0.02)
-    while smoothing > FINEST and (excess := conditions.worst(table, 0.0)) > -AMPLE:
-        value = conditions.worst(table, smoothing)
-        for _ in range(NEWTON_STEPS):
-            stop_if_late()
-            (step, promised), length = conditions.newton(table, smoothing), 1.0
-            while (
-                lower := conditions.worst(table + length * step, smoothing)
-            ) > value - 1e-2 * length * promised:
-                if (length := length / 3) < 1e-6:
-                    break
-            else:
-                table, value = table + length * step, lower
-            if promised < SETTLED * smoothing or length < 1e-6:
-                if value - smoothing * np.log(len(conditions.a)) > max(0.0, excess / 2):
-                    smoothing = 0.0  # even the bound from below is over a limit
+    values, is_working = conditions.values(table, 0.0)[0], np.zeros(len(conditions.a), np.bool_)
+    smoothing = max(values.max() / 10, 0.02)
+    while smoothing > FINEST and (excess := values.max()) > -AMPLE:
+        is_working[np.argsort(np.where(is_working, np.inf, -values))[:WORKING]] = True
+        table, least = _lowered(conditions.part(is_working), table, smoothing)
+        values = conditions.values(table, 0.0)[0]
+        if values.max() <= values[is_working].max() + smoothing:
+            if least > max(0.0, excess / 2):
                 break
-        smoothing *= SHARPER
+            smoothing *= SHARPER
     return FirstPlan(
         conditions.in_full(table),
         max(conditions.worst(table, 0.0), conditions.fixed),

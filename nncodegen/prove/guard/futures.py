@@ -6,6 +6,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
+from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.guard.backup import Backup
 from nncodegen.prove.passages.failures import UnprovedError
 
@@ -15,7 +16,7 @@ LEAST_GAP = 1e-3
 DIED = 0.1
 """A transient has died once it takes no more than this share of the gap."""
 MOST_ENTRIES, MOST_STEPS = 24_000_000, 1 << 16
-UNSEEN_DIED = 1e-9
+UNSEEN_DIED, EARLY_STEPS = 1e-9, 32
 SPARE = 2e-4
 """This share of each limit is left to the replay, whose rows differ from these by rounding."""
 
@@ -94,12 +95,15 @@ class Futures:
         self.tube = np.cumsum(pushed, axis=0) - pushed
         offsets, frame = loop.extension.reads.offset, backup.frame
         resting = backup.rows @ np.linalg.matrix_power(backup.step, 1 << 22)
-        taken = self.tube[-1] + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
+        # A row is tightened by what the code cannot see, and its value at rest is off by as much again.
+        early = self.rows[:EARLY_STEPS]
+        unseen = self.unseen(early.reshape(-1, early.shape[2]))[0].reshape(early.shape[:2]).max(axis=0)
+        taken = self.tube[-1] + 2 * unseen + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
         is_limited = np.isfinite(backup.ends).ravel()
         rows = np.vstack([-resting[:, backup.v], resting[:, backup.v]])[is_limited]
         clearance, room = (
             self.clearance.ravel()[is_limited],
-            ([[-1], [1]] * backup.ends - taken).ravel()[is_limited],
+            (np.array([[-1], [1]]) * backup.ends - taken).ravel()[is_limited],
         )
         most, least = backup.box[:, backup.v], np.outer([-1e-3, 1e-3], np.ones(rows.shape[1]))
         targets = (
@@ -121,16 +125,16 @@ class Futures:
         )
         self.slack.ravel()[is_limited] = room - box_bounds(rows, box)[1]
 
-    def horizons(self) -> Array:
+    def horizons(self) -> Indices:
         """For each limit, a step after which the ranges alone keep it."""
         bounds = box_bounds(self.rows, self.true_box) + np.array([-self.tube, self.tube])
         spare = np.where(np.isfinite(self.slack), 2 * DIED * self.slack, 0.0)[:, None]
-        ends = self.backup.ends[:, None] - [[[-1]], [[1]]] * spare
+        ends = self.backup.ends[:, None] - np.array([[[-1]], [[1]]]) * spare
         is_kept = (ends[0] <= bounds[0]) & (bounds[1] <= ends[1])
         is_kept[0], is_kept[-1] = False, True
         return np.asarray(is_kept.argmax(axis=0))
 
-    def unseen(self, rows: Array, first: Array) -> tuple[Array, Array]:
+    def unseen(self, rows: Array, first: Array | None = None) -> tuple[Array, Array]:
         """What rows on η may differ by from the same rows on what the code knows: a constant, and a factor on the
         doubt.
 
@@ -141,13 +145,14 @@ class Futures:
         rest = rows[:, hidden] - rows[:, : len(backup.known)] @ backup.known[:, hidden]
         sizes, step = np.abs(backup.true_box[:, hidden]).max(axis=0), backup.step[hidden, hidden]
         powers = _later(np.eye(len(step)), step, sizes, UNSEEN_DIED * sizes + 1e-300)
-        pushes, first = (each[hidden][:, each[hidden].any(axis=0)] for each in (backup.pushes, first))
+        pushes = backup.pushes[hidden][:, backup.pushes[hidden].any(axis=0)]
         steady, fade = np.abs(rest @ powers[-1]) @ sizes, np.zeros(len(rows))
         for age, power in enumerate(powers[:-1]):
             stop_if_late()
             steady += np.abs(rest @ (power @ pushes)).sum(axis=1)
-            if backup.plans.decay:
+            if backup.plans.decay and first is not None:
                 fade = np.maximum(
-                    fade, np.abs(rest @ (power @ first)).sum(axis=1) / (backup.plans.decay**age + 1e-6)
+                    fade,
+                    np.abs(rest @ (power @ first[hidden])).sum(axis=1) / (backup.plans.decay**age + 1e-6),
                 )
         return steady, fade

@@ -11,6 +11,7 @@ from nncodegen.model.controller import Law
 from nncodegen.mpc.guard import GuardedLaw, RealGuard
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.switching import Scenario
+from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.guard import failures
 from nncodegen.prove.guard.claim import Confirmed, confirmed
 from nncodegen.prove.guard.completion import fitted, plain_completion
@@ -37,7 +38,7 @@ class Candidate:
 
     cover: Cover
     guard: RealGuard
-    steps: Array
+    steps: Indices
 
     @staticmethod
     def of(cover: Cover, pull: Pull = USUAL_PULL) -> "Candidate":

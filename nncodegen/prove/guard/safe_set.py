@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from nncodegen.model import Array
+from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.guard.futures import SPARE, Futures, box_bounds
 from nncodegen.prove.passages.failures import UnprovedError
@@ -34,13 +35,12 @@ class Pull:
 
 @dataclass(frozen=True, eq=False)
 class SafeSet:
-    """|rows · (z, plan) + bias| ≤ 1 − fade · doubt. Each row is the `limits`-th limit after `steps` steps."""
+    """|rows · (z, plan) + bias| ≤ 1 − fade · doubt. Each row is a limit after so many `steps`."""
 
     rows: Array
     bias: Array
     fade: Array
-    steps: Array
-    limits: Array
+    steps: Indices
 
 
 class _Builder:
@@ -83,7 +83,7 @@ class _Builder:
         for index in np.flatnonzero(is_open.any(axis=0) & self.is_present & (kinds[self.limits] == "state")):
             self._choose(int(index))
 
-    def _lifted(self, side: Array, index: Array) -> Array:
+    def _lifted(self, side: Indices, index: Indices) -> Array:
         rows = (2 * side - 1)[:, None] * self.rows[index]
         return np.column_stack([rows, self.fade[index]]) if self.has_doubt else rows
 
@@ -132,7 +132,7 @@ class _Builder:
             for place, end in zip(places, ends, strict=True):
                 self.bounding.restore(place, end)
 
-    def _ordered(self) -> Array:
+    def _ordered(self) -> Indices:
         """Rows that share no entry of the plan lie apart, so that the code can skip zeros. In each group the rows of
         the nearest steps come last, where they count most in a repair."""
         chosen, plan = np.array(sorted(self.chosen), np.intp), self.futures.backup.plan
@@ -159,7 +159,6 @@ class _Builder:
             (below - above) / 2 / radius,
             self.fade[chosen] / radius,
             self.steps[chosen],
-            self.limits[chosen],
         )
 
 

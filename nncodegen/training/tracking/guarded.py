@@ -13,6 +13,7 @@ from nncodegen.model.controller import Law
 from nncodegen.mpc.guard import GuardedLaw, RealGuard
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.guard.claim import Confirmed
 from nncodegen.prove.guard.completion import fitted
 from nncodegen.prove.guard.cover import TIGHT_PULL, Cover, Covering
@@ -36,10 +37,11 @@ POLE_SPANS = (6.0, 2.5)
 """The plans' transients die so many times within a usual move."""
 FIRST_STEPS, GROWING_STEPS = 100, 200
 """Of Adam: for each guard with a linear law, and then for each size."""
-GUARDS, FURTHER_GUARDS = 4, 4
+GUARDS, FURTHER_GUARDS, LAST_GUARDS = 4, 4, 8
+"""So many are tried at first, where those miss the goal, and where none of the first is proved."""
 PROGRESS, PATIENCE = 0.85, 2
 """Growth ends after so many sizes that leave more than that share of the miss."""
-FITTING_SHARE, MOST_PROOFS = 0.6, 4
+FITTING_SHARE = 0.6
 
 
 @dataclass(eq=False)
@@ -51,6 +53,7 @@ class _Attempt:
     tuning: GuardedTuning
     costs: list[tuple[float, float] | None]
     miss: float
+    proof: Confirmed | None = None
 
     @property
     def work(self) -> int:
@@ -75,6 +78,7 @@ class _Search:
     ) -> None:
         self.covering, self.sizes, self.budget, loop = covering, sizes, budget, covering.loop
         problem, self.attempts, self.fault = covering.problem, list[_Attempt](), out_of_time()
+        self._proved = list[Indices]()
         planned = (problem.control_horizon or problem.horizon) * problem.inputs
         count = max(FEWEST_COST_RUNS, min(COST_RUNS, COST_RUNS * USUAL_PLAN // planned))
         mpc, steps = mpc_law(loop, ReferenceMpc(loop.mpc.design())), Scenario.single_steps(loop, count, rng)
@@ -83,7 +87,10 @@ class _Search:
         if loop.tracking.references:
             self.comparisons.append(Comparison(steps.with_changes(moves, rng), mpc, budget.proceed))
         runs = np.vstack(
-            [np.vstack(each.runs[: len(each.scenario.references) + 2 * moves]) for each in self.comparisons]
+            [
+                np.concatenate(each.runs[: len(each.scenario.references) + 2 * moves])
+                for each in self.comparisons
+            ]
         )
         runs = rng.permutation(runs[np.isfinite(runs).all(axis=1)])[:MOST_SAMPLES]
         z, u = runs[:, : loop.parts.size] @ loop.reads.T, runs[:, loop.parts.size :]
@@ -123,15 +130,36 @@ class _Search:
         law = min((Guarded(Bends.none(self.course), guard) for guard in guards), key=tuning.loss)
         return self._tuned(candidate, law, tuning, FIRST_STEPS)
 
+    def _drop_unproved(self) -> None:
+        """Until the best attempt has a guard that is proved. That does not depend on its network."""
+        while self.attempts and not any(self.best.candidate.steps is each for each in self._proved):
+            best = self.best
+            try:
+                self.prove(best, self.budget)
+                self._proved.append(best.candidate.steps)
+            except UnprovedError as fault:
+                self.fault = fault
+                self.attempts = [
+                    each for each in self.attempts if each.candidate.steps is not best.candidate.steps
+                ]
+
+    def prove(self, attempt: _Attempt, budget: Budget) -> Confirmed:
+        if attempt.proof is None:
+            attempt.proof = proved(self.covering, attempt.candidate, attempt.law.network(), budget)
+        return attempt.proof
+
     def _begin(self, covers: Iterator[Cover], count: int) -> None:
         for cover in islice(covers, count):
             try:
-                if self._begun(Candidate.of(cover)).miss <= 1 or not self.budget.remaining:
-                    return
+                if self._begun(Candidate.of(cover)).miss <= 1:
+                    self._drop_unproved()
             except (UnprovedError, FormatError) as fault:
                 self.fault = (
                     fault if isinstance(fault, UnprovedError) else too_coarse(self.sizes.format, str(fault))
                 )
+            if (self.attempts and self.best.miss <= 1) or not self.budget.remaining:
+                return
+        self._drop_unproved()
 
     def _allowed(self, bends: Bends, more: int) -> int:
         goals, each = self.sizes.goals, 1 + self.course.is_mirrored
@@ -160,6 +188,7 @@ class _Search:
             tight = Candidate.of(attempt.candidate.cover, TIGHT_PULL)
             law = replace(attempt.law, guard=replace(tight.guard, complete=attempt.law.guard.complete))
             self._tuned(tight, law, GuardedTuning(self.course, law.guard), GROWING_STEPS)
+        self._drop_unproved()
 
     def run(self) -> record.Stop:
         poles = [float(np.clip(np.exp(-span / self.course.move_steps), 0.2, 0.99)) for span in POLE_SPANS]
@@ -167,6 +196,8 @@ class _Search:
             self.budget, [(pole, terms) for terms in (1, 2) for pole in dict.fromkeys(poles)]
         )
         self._begin(covers, GUARDS)
+        if not self.attempts:
+            self._begin(covers, LAST_GUARDS)
         if not self.attempts:
             raise self.fault
         if self.sizes.goals.hidden:
@@ -179,13 +210,18 @@ class _Search:
         if self.best.miss > 1 and self.budget.remaining:
             self._tightened(self.best)
         if self.best.miss > 1 and self.budget.remaining:
-            tried = len(self.attempts)
+            tried = set(self.attempts)
             self._begin(covers, FURTHER_GUARDS)
-            further = min(self.attempts[tried:], key=lambda each: each.miss, default=None)
+            further = min(
+                (each for each in self.attempts if each not in tried),
+                key=lambda each: each.miss,
+                default=None,
+            )
             if further and further.miss <= min(
                 each.miss for each in self.attempts if not len(each.law.bends)
             ):
                 stop = self._grow(further)
+            self._drop_unproved()
         return "done" if self.best.miss <= 1 else stop if self.budget.remaining else "time_limit"
 
     def recorded(self, attempt: _Attempt) -> record.Candidate:
@@ -210,7 +246,7 @@ def design_guarded(
         budget.share(FITTING_SHARE),
         Covering(sizes.problem, sizes.format),
     )
-    search, first, fault, chosen = None, None, out_of_time(), None
+    search, first, fault = None, None, out_of_time()
     stop: record.Stop = "time_limit"
     try:
         with budget.enforced(LATE_SECONDS), np.errstate(all="ignore"):
@@ -232,14 +268,10 @@ def design_guarded(
     )
 
     def prove() -> Confirmed:
-        """The best attempt whose guard is confirmed. With none, the linear law behind the first guard."""
-        nonlocal chosen
-        by_guard = {id(each.candidate.steps): each for each in attempts[::-1]}
-        for attempt in sorted(by_guard.values(), key=lambda each: each.rank)[:MOST_PROOFS]:
-            with suppress(UnprovedError):
-                found, chosen = proved(covering, attempt.candidate, attempt.law.network(), budget), attempt
-                return found
-        if first is None:
+        """Where the time ran out before any law was tuned, the linear law goes behind a guard."""
+        if search and attempts:
+            return search.prove(attempts[0], budget)
+        if first is None or stop == "done":
             raise fault
         return guarded(Controller(sizes.problem, linear), sizes.format, budget)
 
@@ -251,7 +283,8 @@ def design_guarded(
         ),
         [],
     )
-    if search and chosen:
+    if search and attempts and proof.program:
+        chosen = attempts[0]
         lqr, (single, changing) = search.costs(chosen.law.guard, chosen.candidate.lqr_law)[0], chosen.costs
         found = search.recorded(chosen).model_copy(update={"lqr_degradation": lqr and lqr[0]})
         others = [search.recorded(each) for each in attempts[::-1]]

@@ -12,7 +12,7 @@ from nncodegen.mpc.guard import RealGuard
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.modes import spread_of
 from nncodegen.mpc.switching import Scenario
-from nncodegen.numerics.kernel import propose_slopes
+from nncodegen.numerics.kernel import Indices, propose_slopes
 from nncodegen.training.starts.bends import Bends
 from nncodegen.training.starts.course import Course
 from nncodegen.training.weights import with_ones
@@ -156,16 +156,16 @@ class GuardedTuning:
             found, closed = found + closed.T @ found @ closed, closed @ closed
         return np.asarray((errors.T / units) @ found @ (errors.T / units).T)
 
-    def _runs(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    def _runs(self, count: int, rng: np.random.Generator) -> tuple[Array, Indices, Array]:
         loop = self.course.loop
         first = Scenario.single_steps(loop, count, rng).first
         is_changing = (rng.random(count) < CHANGING_SHARE) & bool(loop.tracking.references)
         changes = np.where(is_changing, rng.integers(1, self.course.move_steps + 1, count), -1)
         ends = loop.constant_range[:, loop.tracking.offsets :]
-        return first, changes, rng.uniform(*ends, (count, ends.shape[1]))
+        return first, changes, rng.uniform(ends[0], ends[1], (count, ends.shape[1]))
 
     def _followed(
-        self, law: Guarded, runs: tuple[Array, Array, Array], with_slopes: bool
+        self, law: Guarded, runs: tuple[Array, Indices, Array], with_slopes: bool
     ) -> tuple[Array, Array]:
         course, (weights, biases, effects) = law.course, law.bends.units()
         tables = {

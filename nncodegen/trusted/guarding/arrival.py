@@ -49,7 +49,7 @@ class Followed:
 
     def values(self, loop: PlanLoop, box: Ball, sizes: Array) -> Ball:
         """Of r₀ · η, after T steps in which the plan is kept and η is in this box."""
-        slop = (Ball(loop.slop(box, sizes)) + 1e-100).upper
+        slop = loop.slop(box, sizes)
         tube = Ball(self.pushed) @ sizes + Ball(self.summed) @ slop + self.first.radius @ Ball(box.magnitude)
         return self.last @ box + Ball(np.zeros(len(self.last)), tube.upper)
 
@@ -105,7 +105,8 @@ def progress(safety: Safety, window: int) -> float:
     if not (room > 0).all():
         return 0.0
     share = min(1.0, float((Ball(room) / np.maximum(gain.upper, 1e-100)).lower.min()))
-    return float((Ball(share) - 2 * test.share - 2.0 ** (1 - SHARE_BITS) - 1.01 / LEAST_SPAN).lower)
+    lost = (Ball(mixing) / spans).upper.max(initial=0.0)
+    return float((Ball(share) - 2.0 ** (1 - SHARE_BITS) - lost - 2 * test.share * share).lower)
 
 
 def arrival_steps(safety: Safety, window: int) -> int:

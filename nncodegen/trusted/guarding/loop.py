@@ -130,7 +130,14 @@ class PlanLoop:
         )
         law = self.through(code.stages["law"], self.z, self.theta, self.v)
         lift = self.identity - self.u.T @ self.u + self.u.T @ law
-        pushes = [moved, Ball(moved) @ self._left, self.theta.T, self.error.T, self.noise.T, self.lost.T]
+        pushes: list[Ball | Array] = [
+            moved,
+            Ball(moved) @ self._left,
+            self.theta.T,
+            self.error.T,
+            self.noise.T,
+            self.lost.T,
+        ]
         self.step, self.pushes = lift @ step, Ball.join([lift @ Ball.join(pushes, axis=1), self.u.T], axis=1)
 
     def _set_box(self) -> None:

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.trusted.guarding.loop import PlanLoop
@@ -108,17 +109,17 @@ class Safety:
         """The hidden entries of η are some sum of these columns, each times a number in [−1, 1], and a box; and up to
         step T, of one block of the columns by step, which carries the first state, times the doubt.
 
-        Their rows are followed for T steps, less all that a change of plan could move. At a later step, what they
+        Their rows are followed for T steps, with all other entries bounded at each. At a later step, what they
         were T steps before lies in the box.
         """
-        loop, is_own = self.loop, self.loop.is_hidden | self.loop.one[0].astype(bool)
+        loop, is_own = self.loop, self.loop.is_hidden
         require(0 < self._unseen <= MOST_UNSEEN_STEPS, "the observer's steps are out of range")
         rows, pushed, first = loop.identity[loop.is_hidden], list[Array](), list[Array]()
         rest, scales = Ball(np.zeros(len(rows))), doubts(self.guard, self._unseen) + LEAST_DOUBT
         for step in range(self._unseen):
             moved, carried = rows @ loop.step.mid, Ball(rows) @ self.first / scales[step]
             columns = Ball(rows @ loop.pushes.mid) * self.sizes
-            dropped = Ball(np.abs(moved * ~is_own)) @ loop.box.magnitude + np.abs(rows) @ Ball(self.slop)
+            dropped = np.abs(rows) @ Ball(self.slop) + ((moved * ~is_own) @ loop.box).magnitude
             rest += dropped + Ball(columns.radius).sum() + 2 * Ball(carried.radius).sum() * scales[step]
             rows = moved * is_own
             pushed.append(columns.mid[:, columns.mid.any(axis=0)])
@@ -187,7 +188,7 @@ class Safety:
             ends.append(np.array([np.minimum((rows[-1] @ self.box).lower, most), most]))
         return np.vstack(rows), between(*np.hstack(ends))
 
-    def goals(self, limit: int, future: Future) -> tuple[Array, Array, Array]:
+    def goals(self, limit: int, future: Future) -> tuple[NDArray[np.intp], Array, Array]:
         """The steps at which a plan that passes must keep this limit; and for each, a row and the constant to add."""
         steps = np.arange(not self.loop.is_chosen[limit], len(future.rows) - 1)
         rows = np.column_stack([future.rows, future.fade])[steps, : self.box.shape[0]]

@@ -101,7 +101,7 @@ class Guard:
     @property
     def doubt_bits(self) -> int:
         """In fixed point, those after the point."""
-        return round(-np.log2(self.advance.scale[-1]))
+        return 1 - int(np.frexp(self.advance.scale[-1])[1])
 
     def _faded(self, doubt: Stored) -> Stored:
         """For each call and row."""
@@ -117,7 +117,7 @@ class Guard:
         if self.is_fixed:
             return np.asarray(np.minimum((room << SHARE_BITS) // reach, (1 << SHARE_BITS) - 1))
         last, share = room.dtype.type(2.0**-SHARE_BITS), room / reach
-        return np.where(share < last, 0 * last, np.minimum(share, 1 - last))
+        return np.asarray(np.where(share < last, 0 * last, np.minimum(share, 1 - last)))
 
     def mixed(self, kept: Stored, wanted: Stored, share: Stored) -> Stored:
         """Each entry lies between those of the two plans."""
@@ -153,11 +153,13 @@ class Guard:
         kept one. Failing that, the kept one."""
         faded, old = self._faded(doubt), self._values(z, kept)
         limit = self.one - faded
-        is_plain = (np.abs(self._values(z, plain)) < limit).all(axis=1)
+        is_plain = np.asarray((np.abs(self._values(z, plain)) < limit).all(axis=1))
         share, is_found, is_whole = self._ratio_test(old, self._values(z, wanted), limit)
         plan = np.where(is_whole[:, None], wanted, self.mixed(kept, wanted, share))
         plan = np.where(is_plain[:, None], plain, np.where(is_found[:, None], plan, kept))
-        return Chosen(plan, is_plain, is_plain | is_found, (np.abs(old) > self.alarm + faded).any(axis=1))
+        return Chosen(
+            plan, is_plain, is_plain | is_found, np.asarray((np.abs(old) > self.alarm + faded).any(axis=1))
+        )
 
     def repaired(self, z: Stored, plan: Stored, inputs: tuple[Stored, Stored]) -> Stored:
         """Each row that is beyond `aim` moves the plan in turn, so the last rows count most. Nothing is proved of this

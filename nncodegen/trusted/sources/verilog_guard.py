@@ -27,7 +27,7 @@ def _copied(targets: list[str], sources: list[str], condition: str = "") -> list
 def _rows_latency(control: Control) -> int:
     (rows, columns), plan = control.guard.rows.weight.shape, len(control.guard.start.bias)
     value = columns + VALUE_CLOCKS
-    return (
+    return int(
         rows * (3 * value + NARROW_CLOCKS + SWEEPS * (value + plan + MEND_CLOCKS))
         + DIVIDE_CLOCKS
         + plan

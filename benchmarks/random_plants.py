@@ -1,0 +1,269 @@
+"""Builds seeded random linear problems of 2 to 12 states, with a mix of all the keys, and counts what is certified.
+
+A problem is kept only if saturated LQR breaks a limit of the states, while the MPC works from the corners of the starts
+with those limits 10% tighter.
+
+Run: python benchmarks/random_plants.py [--first 0] [--count 100] [--guard auto] [--jobs 2] [--evaluations N]
+"""
+
+import argparse
+import tempfile
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from copy import deepcopy
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_limits
+
+import nncodegen
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.mpc.switching import mpc_law
+from nncodegen.readers import problem_from_dict
+
+CHANCES = {
+    **{"reference": 0.5, "rate": 0.3, "delay": 0.2, "sensors": 0.2, "offset": 0.15, "disturbance": 0.25},
+    **{"vertices": 0.15, "hexagon": 0.4, "slanted": 0.2, "drift": 0.1, "set point": 0.3},
+}
+"""Of each key. Only a plant of two inputs can have a hexagon of them."""
+CORNERS, STEPS, TIGHTER, SETTLED = 32, 150, 0.9, 1e-3
+GOOD_COST = 0.05
+
+
+def random_plant(rng: np.random.Generator, n: int, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """Integrators, lags and oscillators, a few of them unstable, each of which drives those before it."""
+    blocks: list[np.ndarray] = []
+    while (left := n - sum(map(len, blocks))) > 0:
+        kind = rng.random()
+        if kind < 0.35 and left > 1:
+            turn, damping = rng.uniform(0.5, 3), rng.uniform(-0.05, 0.6)
+            blocks.append(turn * np.array([[-damping, 1], [-1, -damping]]))
+        else:
+            blocks.append(np.array([[0.0 if kind < 0.55 and len(blocks) < 2 * m else rng.uniform(-3, 0.15)]]))
+    couplings = np.triu(rng.normal(size=(n, n)) * (rng.random((n, n)) < 2 / n), 2)
+    A = scipy.linalg.block_diag(*blocks)
+    A += couplings + np.diag(np.diag(A, 1) == 0, 1) * rng.uniform(0.5, 1.5)
+    B = rng.normal(size=(n, m)) * (rng.random((n, m)) < 0.5)
+    B[-m:] += np.diag(rng.uniform(1, 3, m))
+    step = scipy.linalg.expm(rng.uniform(0.1, 0.3) * np.block([[A, B], [np.zeros((m, n + m))]]))
+    return step[:n, :n], step[:n, n:]
+
+
+def unlimited(rng: np.random.Generator, n: int, keys: set[str]) -> dict:
+    """With no limit on the states yet. `keys` loses those that do not fit the plant."""
+    m = int(rng.integers(1 + n // 6, min(n - 1, 2 + n // 4) + 1))
+    keys -= set() if m == 2 else {"hexagon"}
+    (A, B), scale = random_plant(rng, n, m), rng.uniform(0.3, 2.5)
+    widths = scale * np.where(rng.random(n) < 0.4, rng.uniform(0.5, 1, n), rng.uniform(0.02, 0.2, n))
+    weights, widths[0] = np.where(rng.random(n) < 0.5, 10 ** rng.uniform(-1, 1, n), 0.01), scale
+    weights[0] = 10 ** rng.uniform(0, 1.5)
+    tables: dict = {
+        "name": "random",
+        "plant": {"time": "discrete", "A": A, "B": B, "C": np.eye(1, n)},
+        "constraints": {"u_min": -rng.uniform(0.7, 1.3, m), "u_max": np.ones(m)},
+        "mpc": {"horizon": int(rng.integers(8, 21)), "Q": weights, "R": 10 ** rng.uniform(-2, 0)},
+        "disturbance": {},
+    }
+    if "reference" in keys:
+        tables["reference"] = {
+            "outputs": [0],
+            "min": -scale * rng.uniform(0.3, 1),
+            "max": scale * rng.uniform(0.3, 1),
+        }
+    if "rate" in keys:
+        tables["constraints"] |= {"du_min": -(rate := rng.uniform(0.3, 0.8)), "du_max": rate}
+        tables["mpc"]["Rdu"] = 10 ** rng.uniform(-2, 0)
+    if "delay" in keys:
+        tables["plant"]["delay"] = int(rng.integers(1, 3))
+    if "sensors" in keys:
+        seen = (widths > 0.3 * scale) | (rng.random(n) < 0.4)
+        tables["sensors"] = {"C": np.eye(n)[seen], "noise": 1e-3 * scale}
+    if "offset" in keys:
+        tables["disturbance"]["input_offset"] = rng.uniform(0.02, 0.08)
+    if "disturbance" in keys:
+        tables["disturbance"]["process"] = np.abs(B).sum(axis=1) * rng.uniform(0.002, 0.02)
+        tables["disturbance"] |= {} if "sensors" in keys else {"measurement": 1e-3 * widths}
+    if "vertices" in keys:
+        changed = rng.uniform(0.02, 0.06) * (
+            np.hstack([A - np.eye(n), B]) * np.eye(n + m)[rng.choice([n - 1, n])]
+        )
+        tables["plant"]["vertices"] = [
+            {"A": A + each[:, :n], "B": B + each[:, n:]} for each in (changed, -changed)
+        ]
+    if "hexagon" in keys:
+        angles = np.arange(6) * np.pi / 3 + rng.random()
+        tables["constraints"]["input"] = {
+            "F": np.column_stack([np.cos(angles), np.sin(angles)]),
+            "g": np.full(6, 0.9),
+        }
+    return tables | {"start": {"x_min": -widths, "x_max": widths}}
+
+
+def corner_runs(tables: dict, rng: np.random.Generator, is_mpc: bool) -> tuple[IdealLoop, np.ndarray]:
+    loop = IdealLoop(problem_from_dict(tables))
+    ends = np.hstack([loop.problem.start, loop.constant_range])
+    corners = np.where(rng.random((CORNERS, ends.shape[1])) < 0.5, *ends)
+    gain = loop.mpc.lqr.K @ loop.mpc.ahead
+    law = mpc_law(loop, ReferenceMpc(loop.mpc.design())) if is_mpc else lambda z: z @ gain.T
+    return loop, loop.run(law, loop.starting(*np.hsplit(corners, [loop.problem.states])), STEPS)
+
+
+def with_limits(tables: dict, rng: np.random.Generator, keys: set[str]) -> dict | None:
+    """Below what saturated LQR reaches, on up to three rows that it drives well past their starts."""
+    n, (loop, runs) = len(tables["plant"]["A"]), corner_runs(tables, rng, is_mpc=False)
+    rows = np.vstack([np.eye(n), rng.normal(size=(n * ("slanted" in keys), n)) * (rng.random(n) < 0.6)])
+    peaks, starts = (
+        np.abs((loop.w_eq[:n] + runs[..., :n]) @ rows.T).max(axis=(0, 1)),
+        np.abs(rows) @ tables["start"]["x_max"],
+    )
+    if (
+        not (driven := rng.permutation(np.flatnonzero(peaks > 1.6 * starts))[: rng.integers(1, 4)]).size
+        or peaks.max() > 1e3
+    ):
+        return None
+    limits = np.maximum(peaks[driven] * rng.uniform(0.6, 0.95, len(driven)), 1.3 * starts[driven])
+    keys -= set() if (driven >= n).any() else {"slanted"}
+    return {"F": np.vstack([rows[driven], -rows[driven]]), "g": np.tile(limits, 2)}
+
+
+def with_drift(tables: dict) -> None:
+    """One more state, which sums the first and which nothing reads."""
+    plant, n = tables["plant"], len(tables["plant"]["A"])
+
+    def wider(values: np.ndarray, *axes: int) -> np.ndarray:
+        return np.pad(values, [(0, int(axis in axes)) for axis in range(np.ndim(values))])
+
+    for each in (plant, *plant.get("vertices", ())):
+        each["A"], each["B"] = wider(each["A"], 0, 1), wider(each["B"], 0)
+        each["A"][n, [0, n]] = 0.1, 1.0
+    for table, key in ((plant, "C"), (tables.get("sensors", {}), "C"), (tables["constraints"]["state"], "F")):
+        table |= {key: wider(table[key], 1)} if table else {}
+    for table in (tables["mpc"], tables["start"], tables["disturbance"]):
+        table |= {
+            key: wider(table[key], 0)
+            for key in ("Q", "x_min", "x_max", "process", "measurement")
+            if key in table
+        }
+
+
+def with_set_point(tables: dict, rng: np.random.Generator) -> None:
+    """The same problem about another origin of the states."""
+    plant, limits = tables["plant"], tables["constraints"]["state"]
+    origin = rng.normal(size=len(plant["A"])) * 5
+    plant["c"], tables["setpoint"] = (
+        origin - plant["A"] @ origin,
+        {"x": origin, "u": np.zeros(plant["B"].shape[1])},
+    )
+    limits["g"] = limits["g"] + limits["F"] @ origin
+    tables["start"] = {key: end + origin for key, end in tables["start"].items()}
+    if reference := tables.get("reference"):
+        reference |= {key: reference[key] + origin[0] for key in ("min", "max")}
+
+
+def random_problem(seed: int) -> tuple[dict, set[str]]:
+    """The size and the keys are drawn once, so that the test does not favour easy ones."""
+    rng = np.random.default_rng(seed)
+    n, drawn = 2 + seed % 11, {key for key, chance in CHANCES.items() if rng.random() < chance}
+    drawn -= {"set point"} if "vertices" in drawn else set()  # a vertex acts on the user's own origin
+    for tries in count(1):
+        if tries % 300 == 0:
+            drawn = set(sorted(drawn)[1:])
+        keys = set(drawn)
+        try:
+            tables = unlimited(rng, n, keys)
+            if (limits := with_limits(tables, rng, keys)) is None:
+                continue
+            tight = deepcopy(tables)
+            tables["constraints"]["state"], tight["constraints"]["state"] = (
+                limits,
+                limits | {"g": TIGHTER * limits["g"]},
+            )
+            loop, runs = corner_runs(tight, rng, is_mpc=True)
+        except nncodegen.InputError:
+            continue
+        costs = loop.costs(runs)
+        if loop.usage(runs).max() < 1 + 1e-6 and (costs[-1] <= SETTLED * costs.max(axis=0)).all():
+            break
+    if "set point" in keys:
+        with_set_point(tables, rng)
+    if "drift" in keys - {"set point"}:
+        with_drift(tables)
+    return tables, keys - ({"drift"} if "set point" in keys else set())
+
+
+class Outcome(NamedTuple):
+    """`cause` is None if it is certified and checked."""
+
+    seed: int
+    states: int
+    keys: list[str]
+    seconds: float
+    cause: str | None
+    is_refuted: bool = False
+    is_guarded: bool = False
+    cost: float | None = None
+
+    @property
+    def is_in_time(self) -> bool:
+        return self.seconds <= (300 if self.states >= 10 else 120)
+
+
+def built(seed: int, guard: str, evaluations: int | None) -> Outcome:
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        tables, keys = random_problem(seed)
+    known, started = (seed, 2 + seed % 11, sorted(keys)), time.monotonic()
+    with tempfile.TemporaryDirectory() as folder, nncodegen.computing(jobs=1), threadpool_limits(1):
+        try:
+            output = nncodegen.build(tables, output=folder, guard=guard, evaluations=evaluations)
+        except nncodegen.InputError as error:
+            return Outcome(*known, time.monotonic() - started, f"refused: {error}")
+        seconds, harness = time.monotonic() - started, output.harness
+        if not output.ok or harness is None:
+            return Outcome(*known, seconds, output.certificate.summary, output.certificate.certified)
+        failures = "; ".join(nncodegen.check(folder).failures)
+    return Outcome(
+        *known,
+        seconds,
+        failures or None,
+        False,
+        bool(output.certificate.guard),
+        harness.cost_degradation.mean,
+    )
+
+
+def summary(outcomes: list[Outcome]) -> str:
+    certified = [each for each in outcomes if each.cause is None]
+    cheap = sum(each.cost is not None and each.cost <= GOOD_COST for each in certified)
+    seconds, keys = (
+        [each.seconds for each in certified],
+        Counter(key for each in outcomes for key in each.keys),
+    )
+    return (
+        f"{len(certified)} of {len(outcomes)} are certified, {sum(each.is_in_time for each in certified)} in time and "
+        f"{sum(each.is_guarded for each in certified)} with a guard. {cheap} cost at most {GOOD_COST:.0%} more, and "
+        f"{sum(each.is_refuted for each in outcomes)} are refuted. A build takes {np.median(seconds):.0f} s at the "
+        f"median, and {max(seconds):.0f} s at most. The keys: {dict(keys)}"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("first", 0), ("count", 100), ("jobs", 2), ("evaluations", None)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--guard", default="auto")
+    given, found = parser.parse_args(), []
+    with ProcessPoolExecutor(given.jobs) as pool:
+        build = partial(built, guard=given.guard, evaluations=given.evaluations)
+        for each in pool.map(build, range(given.first, given.first + given.count)):
+            cost = "unknown" if each.cost is None else f"{each.cost:.1%}"
+            result = each.cause or f"{'guarded' if each.is_guarded else 'bare'}, {cost} extra cost"
+            print(
+                f"{each.seed}: {each.states} states, {each.keys}, {each.seconds:.0f} s: {result}", flush=True
+            )
+            found.append(each)
+    print(summary(found))

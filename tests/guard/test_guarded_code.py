@@ -1,0 +1,177 @@
+"""Guarded C around networks that are no good: it keeps the limits, settles, and gives the model's bits."""
+
+import subprocess
+
+import numpy as np
+import pytest
+import scipy
+from guard_cases import CASES, built, generated, subject
+
+import nncodegen
+from nncodegen.emit import emit_c
+from nncodegen.harness import HostDevice
+from nncodegen.harness.memory.plant import Plant
+from nncodegen.harness.memory.trial import extreme_calls
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.mpc.switching import Scenario, mpc_law
+from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.numbers import Status
+
+RECIPES = [
+    ("regulator", "stuck", "float32"),
+    ("reference", "relu", "float32"),
+    ("reference", "tanh", "int16"),
+    ("disturbed", "gelu", "float64"),
+    ("observer", "stuck", "float32"),
+    ("observer", "relu", "int16"),
+    ("vertices", "elu", "float32"),
+    ("hexagon", "relu", "float32"),
+    ("hexagon", "sigmoid", "int32"),
+    ("drift", "gelu_tanh", "int14"),
+]
+STRICT = "-O2 -std=c99 -Wall -Wextra -Wpedantic -Wconversion -Werror"
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=" ".join)
+def test_it_keeps_every_limit_and_settles(recipe, tool):
+    tool("cc")
+    folder = generated(*recipe)
+    record = nncodegen.simulate(folder, evaluations=8000, cflags=STRICT)
+    assert {check.name: check.holds for check in record.checks if not check.holds} == {}
+    assert {"bit_exact", "state_limits", "convergence"} <= {check.name for check in record.checks}
+    assert record.guard.changed_share > 0.05 and record.guard.slowest_arrival is not None
+    assert record.largest_rounding_error < (0.03 if recipe[2] == "int14" else 3e-3)
+    checked = nncodegen.check(folder, CASES[recipe[0]])
+    assert checked.passed and all(each.margin >= 0 for each in checked.margins)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "options", "compiler", "flags"),
+    [
+        (RECIPES[4], {"prefer": "flash"}, "clang", "-O3 -ffast-math"),
+        (RECIPES[7], {}, "gcc", "-Ofast -march=native"),
+        (RECIPES[5], {"hls": True}, "gcc", "-O1 -fsanitize=undefined -fno-sanitize-recover=all -w"),
+        (RECIPES[8], {"prefer": "flash"}, "gcc", "-O1 -fsanitize=undefined -fno-sanitize-recover=all"),
+    ],
+)
+def test_other_texts_and_flags_give_the_same_bits(recipe, options, compiler, flags, tool):
+    program, certificate = subject(*recipe)
+    device = HostDevice(program, emit_c(program, certificate, **options), tool(compiler), flags.split())
+    calls = extreme_calls(Control(program), 3000, np.random.default_rng(0))[0]
+    (results, status), (expected, expected_status) = device.step(calls), Control(program).evaluate(calls)
+    assert (
+        results.tobytes() == expected.tobytes()
+        and (status == expected_status).all()
+        and device.self_test() == 0
+    )
+    assert (status & Status.OUTSIDE).any() and (status & Status.GUARDED).any()
+
+
+@pytest.mark.parametrize(("recipe", "target"), [(RECIPES[4], "cortex-m4f"), (RECIPES[2], "cortex-m0")])
+def test_on_a_board(recipe, target, tool):
+    tool("arm-none-eabi-gcc"), tool("qemu-system-arm")
+    record = nncodegen.simulate(generated(*recipe), target=target, evaluations=300)
+    assert record.passed and record.evaluations >= 300 and record.mismatches == 0
+
+
+@pytest.mark.parametrize("recipe", [RECIPES[5], RECIPES[8], RECIPES[9]], ids=" ".join)
+def test_the_verilog_gives_the_bits_of_the_model(recipe, tmp_path, tool):
+    """Its vectors have every status, and the first are one run from a reset."""
+    built(recipe[0], tmp_path, recipe[1], format=recipe[2], verilog="folded")
+    folder, run = tmp_path / "rtl", {"check": True, "capture_output": True, "text": True}
+    subprocess.run(
+        [tool("verilator"), "--lint-only", "-Wall", "--top", "cart_control", "cart_step.v"], cwd=folder, **run
+    )
+    subprocess.run(
+        [tool("iverilog"), "-g2005", "-o", "bench", "cart_step_tb.v", "cart_step.v"], cwd=folder, **run
+    )
+    assert "PASS: 24 vectors" in subprocess.run(["vvp", "-n", "bench", "+count=24"], cwd=folder, **run).stdout
+    assert (
+        "output wire [5:0] out_status" in (folder / "cart_step.v").read_text()
+        and nncodegen.check(tmp_path).passed
+    )
+
+
+def test_the_corners_of_the_tested_set_keep_the_limits_and_nearly_reach_them():
+    """SciPy finds the corners, and each plan is followed on the cart's own equations."""
+    program, rng = subject("reference")[0], np.random.default_rng(0)
+    guard = program.guard
+    (H, bias), law, fading = (guard.rows.weight, guard.rows.bias), guard.law, guard.advance.weight
+    ranges = [
+        *zip(program.state_lower[:3], program.state_upper[:3], strict=True),
+        *zip(guard.start.lower, guard.start.upper, strict=True),
+    ]
+    change = np.eye(H.shape[1])[3] - np.eye(H.shape[1])[2]
+    rows, room, largest = (
+        np.vstack([H, -H, change, -change]),
+        np.r_[1 - bias, 1 + bias, 0.5, 0.5],
+        np.zeros(4),
+    )
+    for _ in range(150):
+        goal = rng.normal(size=len(H)) * (rng.random(len(H)) < 0.2) @ H
+        position, speed, last, u, *terms, rest = scipy.optimize.linprog(goal, rows, room, bounds=ranges).x
+        for _ in range(80):
+            position, speed, last, terms = (
+                position + 0.2 * speed + 0.02 * u,
+                speed + 0.2 * u,
+                u,
+                fading @ terms,
+            )
+            u = (law.weight @ [position, speed, last, *terms, rest] + law.bias)[0]
+            largest = np.maximum(largest, np.abs([position / 4, speed, u, (u - last) / 0.5]))
+    assert (largest <= 1).all() and (largest > 0.9).all()
+
+
+def compiled_plant(recipe, starts):
+    program, certificate = subject(*recipe)
+    device = HostDevice(program, emit_c(program, certificate))
+    return Plant(Control(program), device.step, starts, np.zeros((len(starts), 0)), None)
+
+
+def test_a_stuck_network_cannot_push_the_plant_off_its_equilibrium(tool):
+    tool("cc")
+    plant = compiled_plant(RECIPES[0], np.array([[1e-3, 0.0], [-0.05, 0.02]]))
+    for _ in range(60):
+        assert not plant.step(np.zeros((2, 0)))[1].any() and np.abs(plant.deviation).max() < 0.1
+    assert np.abs(plant.deviation).max() < 1e-4
+
+
+def test_a_dithering_reference_does_not_keep_a_bad_network_in_charge(tool):
+    tool("cc")
+    plant, (_, certificate) = (
+        compiled_plant(RECIPES[1], np.array([[-2.5, 0.0], [2.5, 0.3]])),
+        subject(*RECIPES[1]),
+    )
+    for step in range(certificate.guard.patience + 150):
+        plant.step(np.full((2, 1), 1.0 + (-1) ** step * certificate.guard.band[0] / 3))
+    assert np.abs(plant.deviation - [1, 0]).max() < 0.05
+
+
+@pytest.mark.parametrize("recipe", [RECIPES[1], RECIPES[2], RECIPES[7]], ids=" ".join)
+def test_it_comes_back_from_kicks(recipe, tool):
+    """From all that leave the MPC feasible, and it says that it is outside where a limit is broken."""
+    tool("cc")
+    problem, rng = subject(*recipe)[0].controller.problem, np.random.default_rng(0)
+    loop, limits = IdealLoop(problem), np.array(problem.state_set.axis_limits())
+    moves = Scenario.single_steps(loop, 200, rng)
+    first, m = loop.w_eq + moves.first, problem.inputs
+    plant, reference = compiled_plant(recipe, first[:, :2]), first[:, loop.parts.target]
+    for _ in range(5):
+        u = plant.step(reference)[0]
+    plant.deviation = rng.uniform(*1.3 * limits, (200, 2))
+    kicked, is_beyond = (
+        np.hstack([plant.deviation, u, reference]) - loop.w_eq,
+        ~problem.state_set.contains(plant.deviation / 1.05),
+    )
+    mpc_runs = Scenario(loop, kicked, moves.references).run(
+        mpc_law(loop, ReferenceMpc(loop.mpc.design())), 30
+    )
+    recovers, statuses = np.isfinite(mpc_runs).all(axis=(0, 2)), []
+    for _ in range(subject(*recipe)[1].guard.patience + 200):
+        last, (u, status) = u, plant.step(reference)
+        assert problem.input_set.contains(u).all() and (np.abs(u - last) <= problem.tracking.rate[1]).all()
+        statuses.append(status)
+    assert (statuses[0][is_beyond] & Status.OUTSIDE).all() and (statuses[0][recovers] & Status.OUTSIDE).any()
+    assert recovers.sum() > 40 and not statuses[-1][recovers].any()
+    assert np.abs(plant.deviation[recovers, :m] - reference[recovers]).max() < 0.01
