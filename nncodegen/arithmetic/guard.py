@@ -99,7 +99,7 @@ class PlanningLayers:
             self.frame.controller.loop,
             self.plan[: len(self.law.bias)],
         )
-        center = self.frame.controller.problem.u_eq
+        center = self.frame.controller.loop.u_eq
         rows = share_rows(loop.input_set, center)
         scale = numbers.scale_for(np.full(len(rows), 1.25))
         ends = np.array([numbers.at_least(-1.25 / scale), numbers.at_most(1.25 / scale)])

@@ -60,7 +60,7 @@ def guard_ranges(problem: Problem, stretch: float) -> Ranges:
     extension, n = problem.extension, problem.states
     tracking, center = extension.tracking, problem.loop.x_eq[extension.reads.estimated]
     assert problem.start is not None
-    limits = np.abs(np.array(problem.state_set.axis_limits()) - center[:n]).max(axis=0)
+    limits = np.abs(np.array(problem.loop.state_set.axis_limits())[:, :n] - center[:n]).max(axis=0)
     moves = np.maximum(travel(problem).states, 2 * np.abs(problem.start - center[:n]).max(axis=0))
     reach = np.minimum(stretch * moves, PAST_LIMITS * np.sqrt(stretch / LEAST_STRETCH) * limits)
     reach = np.append(reach, np.sqrt(stretch) * tracking.offset[tracking.offset > 0])

@@ -169,7 +169,7 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
 
             yield _row("guard acts", f"in {percent(guarding.changed_share, 2)} of the steps of single moves")
             if guarding.slowest_arrival is not None:
-                yield _row("slowest run", f"{guarding.slowest_arrival:,} steps to the linear law")
+                yield _row("slowest run", f"the linear law takes over at step {guarding.slowest_arrival:,}")
         if trial.working_share is not None:
             from nncodegen.harness.working_range import SMALL_SHARE
 

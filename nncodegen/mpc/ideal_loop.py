@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.model.controller import Law
+from nncodegen.model.cutoff import spend
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.mpc.tracking import TrackingMpc, stage_weight
@@ -12,6 +13,8 @@ from nncodegen.mpc.true_plants import true_plants
 
 NOTICED = 0.03
 """A reference or an offset matters to the law if it moves the equilibrium by this share of a limit."""
+CALLS_OF_A_STEP = 40
+"""What one step counts as, besides its product."""
 FARTHEST = 1e30
 SYMMETRY_TOLERANCE = 1e-9
 
@@ -74,6 +77,7 @@ class IdealLoop:
         return np.asarray(np.clip(law(z), *self.bounds(w @ self.previous.T)))
 
     def step(self, w: Array, u: Array) -> Array:
+        spend(w.size * len(self.A), CALLS_OF_A_STEP)
         return np.asarray(np.clip(w @ self.A.T + u @ self.B.T, -FARTHEST, FARTHEST))
 
     def run(self, law: Law, w: Array, steps: int, signs: Array | None = None) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nncodegen.model import InputError, Network, Problem
 from nncodegen.model.cutoff import EffortSpent, counting
+from nncodegen.model.errors import TimeLimitError
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import computing
@@ -19,7 +20,7 @@ POLICIES: tuple[Policy, ...] = ("auto", "always", "never")
 """Those that a user can name."""
 
 SMALL_EFFORT = 4e6
-"""In the units of `counting`: some ten seconds on one core."""
+"""In the units of `counting`: 5 to 20 seconds on one core."""
 FEW_RANGES, FEW_NEURONS, SOME_RANGES = 6, 64, 8
 """A bare proof grows steeply with the signals that have a range, and with the neurons. Past the first two it is not
 tried beside a guard, and past the last not even where there is no guard."""
@@ -38,7 +39,7 @@ def bare_refusal(problem: Problem, network: Network | None = None) -> InputError
     """Why no proof of a bare network applies."""
     if network and (kinds := network.smooth_activations):
         return InputError("network", f"its {' and '.join(kinds)} units are certified only behind a guard")
-    if problem.start is not None and not problem.input_set.is_box:
+    if problem.start is not None and not problem.loop.input_set.is_box:
         return InputError(
             "constraints.input", "with starts, a memory or vertices, a polytope of inputs needs a guard"
         )
@@ -102,11 +103,8 @@ def _bare_first(choice: Choice[Result], is_small: bool, budget: Budget) -> Resul
 def _cheaper_first(choice: Choice[Result], is_small: bool, is_bearable: bool, budget: Budget) -> Result:
     bare, reason = None, "a proof of the bare network would take long"
     if is_small:
-        with (
-            suppress(EffortSpent),
-            computing(jobs=1),
-            counting(SMALL_EFFORT),
-        ):  # a worker's work is not counted
+        # One job, since a worker's work is not counted.
+        with suppress(EffortSpent, TimeLimitError), computing(jobs=1), counting(SMALL_EFFORT):
             bare = choice.bare(budget.share(BARE_SHARE) if math.isfinite(budget.deadline) else budget)
     if bare is not None:
         if not choice.is_certified(bare):

@@ -154,14 +154,14 @@ def test_an_unknown_key_is_refused_in_every_table(file, tmp_path):
     tables = [path for path in places(honest) if isinstance(at(honest, path), dict)]
     for path in (each for each in tables if each not in [("versions",), ("files",)]):
         forged = deepcopy(honest)
-        at(forged, path)["activation"] = "tanh"
+        at(forged, path)["dropout"] = "half"
         (folder / file).write_text(json.dumps(forged))
         if file == "manifest.json":
-            with pytest.raises(nncodegen.InputError, match="activation: this nncodegen knows no such key"):
+            with pytest.raises(nncodegen.InputError, match="dropout: this nncodegen knows no such key"):
                 nncodegen.check(folder)
         else:
             assert file in failure(folder), path
-            assert "activation" in failure(folder) or path == ("hashes",) or file.startswith("rtl")
+            assert "dropout" in failure(folder) or path == ("hashes",) or file.startswith("rtl")
 
 
 @pytest.fixture

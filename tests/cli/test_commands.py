@@ -89,7 +89,7 @@ def test_a_time_limit_ends_in_an_honest_bound(run, examples):
 
 def test_an_uncertified_network_exits_with_1_and_says_what_to_try(run, tmp_path):
     (tmp_path / "bad.onnx").write_bytes(network_to_onnx(linear_network([[3, 3]])))
-    code, out, _ = run("certify PROBLEM --network bad.onnx")
+    code, out, _ = run("certify PROBLEM --network bad.onnx --guard never")
     assert code == 1
     assert all(part in out for part in ("spring: not certified", "failed", "\n  - "))
 

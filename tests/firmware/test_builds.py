@@ -96,7 +96,7 @@ def test_a_firmware_build_certifies_and_fails_when_it_must(tmp_path, monkeypatch
     for program in (system, "make", boards()[target].gcc_names[0], boards()[target].emulator[0]):
         tool(program)
     launcher = tmp_path / "nncodegen"
-    quick = '[ "$1" = build ] && set -- "$@" --evaluations 1000'
+    quick = '[ "$1" = build ] && set -- "$@" --evaluations 1000 --guard never'
     launcher.write_text(f'#!/bin/sh\n{quick}\nexec {shlex.quote(sys.executable)} -m nncodegen "$@"\n')
     launcher.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")

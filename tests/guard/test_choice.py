@@ -31,7 +31,7 @@ def test_the_option_comes_before_the_key():
     tables, network = NEAR | {"guard": "always"}, good_network(NEAR)
     assert nncodegen.certify(tables, network).guard.reason == "it was asked for"
     assert nncodegen.certify(tables, network, guard="never").guard is None
-    with pytest.raises(nncodegen.InputError, match="guard.*'often' is not one of auto, always, never"):
+    with pytest.raises(nncodegen.InputError, match=r"guard.*'often' is not one of auto, always, never"):
         nncodegen.certify(tables, network, guard="often")
 
 
@@ -100,12 +100,13 @@ def test_a_design_meets_its_goals_and_says_what_the_network_buys(tmp_path, tool)
     assert training["missed"] == [] and sum(training["chosen"]["hidden"]) <= 5
     report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert all(words in report for words in ("with a guard", "safe set", "OUTSIDE", "without its guard"))
-    assert "WAITING" not in report and command("status", tmp_path / "out", problem)[0] == 0
+    assert "WAITING" not in report and command("status", tmp_path / "out", "--problem", problem)[0] == 0
 
 
-def test_a_design_of_a_given_size():
-    trained = nncodegen.train(cart(), guard="always", hidden=[5])
-    assert trained.ok and trained.network.hidden == (5,) and trained.certificate.guard
+def test_a_design_keeps_to_a_given_size():
+    trained = nncodegen.train(cart(), guard="always", hidden=[3], max_degradation=1e-6)
+    assert trained.network.hidden <= (3,) and trained.certificate.guard
+    assert trained.training.missed == ["degradation"]
 
 
 def test_a_start_that_is_lost_to_every_controller_is_named_with_the_part_that_is_covered():

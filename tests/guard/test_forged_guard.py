@@ -43,12 +43,12 @@ MODELS = [
     ("reference", f"{GUARD}.repair", single(1e20), "a constant is too large"),
     ("disturbed", "problem.tracking.noise", scaled(15), "limit"),
     ("disturbed", "problem.process_disturbance", scaled(2), "limit"),
-    ("observer", f"{GUARD}.fade", single(0.0), PASSES),
+    ("observer", f"{GUARD}.fade", single(0.5), PASSES),
     ("observer", "problem.tracking.offset", scaled(1.5), "limit"),
     ("observer", "problem.tracking.noise", scaled(3), "limit"),
     ("observer", "program.memory.predict.weight", single(1.01), "limit"),
     ("vertices", "problem.vertices", lambda both: both + 0.5 * (both - both.mean(axis=0)), "limit"),
-    ("hexagon", "problem.input_set.g", scaled(0.98), "faces: an input's share of a limit"),
+    ("hexagon", "problem.input_set.g", scaled(0.98), "it may break an input limit"),
 ]
 
 

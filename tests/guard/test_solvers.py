@@ -60,7 +60,5 @@ def test_the_kernel_runs_as_the_guard_does_and_gives_the_slope_of_the_cost(case,
     moved = Guarded(law.bends, guarded_tuning.replace(law.guard, complete=law.guard.complete + step))
     changes = np.log(tuning._followed(moved, runs, with_slopes=False)[0] / costs)
     assert np.count_nonzero(changes) > 10
-    assert (
-        np.median(np.abs(slopes[:, -step.size :] @ step.ravel() / changes - 1)[np.abs(changes) > 1e-12])
-        < 1e-2
-    )
+    some = np.abs(changes) > 1e-12
+    assert np.median(np.abs(slopes[some, -step.size :] @ step.ravel() / changes[some] - 1)) < 1e-2

@@ -174,7 +174,7 @@ def test_a_weaker_proof_replaces_a_build_only_if_it_is_of_other_inputs(how, tmp_
 def test_a_true_failure_removes_the_code_and_keeps_its_network(designed, tmp_path):
     folder, problem = copy_of(designed[1], tmp_path), tmp_path / "scalar.json"
     trained, kept = (folder / "trained-network.onnx").read_bytes(), folder / "last-certified-network.onnx"
-    problem.write_text(json.dumps(scalar_problem()))
+    problem.write_text(json.dumps(scalar_problem() | {"guard": "never"}))
     (wrong := tmp_path / "wrong.onnx").write_bytes(network_to_onnx(linear_network(1.0)))
     for _ in range(2):
         status, out, _ = command("generate", problem, "--network", wrong, "-o", folder, "--format", "float64")

@@ -140,7 +140,10 @@ def test_the_way_from_the_starts_keeps_that_limit_too(tmp_path, tool):
     output = nncodegen.build(loaded(1.45, start=start), cruising(), output=tmp_path / "out", evaluations=3000)
     assert output.ok and nncodegen.check(output.folder).passed
     assert 0.9 < CompiledLoop(output.folder, tool("cc")).attack(np.random.default_rng(0), 30) < 1
-    assert "load is 0.05" in nncodegen.certify(loaded(1.3, start=start), cruising()).failure.reason
+    assert (
+        "load is 0.05"
+        in nncodegen.certify(loaded(1.3, start=start), cruising(), guard="never").failure.reason
+    )
     with edited_json(output.folder / "model.json") as model:
         model["problem"]["joint_set"]["g"] = [1.3, 1.3]
     with edited_proof(output.folder) as argument:  # the region's own claim would fail first

@@ -32,7 +32,7 @@ def test_build_writes_the_folder_and_prints_nothing(tmp_path, capfd, tool):
 
 def test_an_uncertified_run_takes_the_old_code_away(tmp_path):
     folder = copy_of(generated(), tmp_path)
-    output = nncodegen.generate(starter()[0], linear_network([[3, 3]]), output=folder)
+    output = nncodegen.generate(starter()[0], linear_network([[3, 3]]), output=folder, guard="never")
     assert (output.ok, output.certificate.verdict) == (False, "not_certified")
     assert {path.name for path in folder.iterdir()} == {
         "certificate.json",

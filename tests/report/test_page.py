@@ -8,6 +8,7 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import guard_cases
 import memory_folders
 import numpy as np
 import pytest
@@ -88,7 +89,7 @@ def test_users_labels_stay_text():
 
 
 def test_a_failure_with_one_state_shows_its_witness(tmp_path):
-    nncodegen.generate(scalar_problem(), linear_network([[0.5]]), output=tmp_path)
+    nncodegen.generate(scalar_problem(), linear_network([[0.5]]), output=tmp_path, guard="never")
     page = Page((tmp_path / "report.html").read_text())
     assert all(part in page.text for part in ("Not certified", "What failed", "What to try", "✗ fails"))
     assert "Certified" not in page.text
@@ -160,5 +161,9 @@ def test_a_reviewer_finds_the_problem_the_margins_and_the_duties():
 
 def test_with_a_memory_every_status_has_its_duty():
     text = Page((memory_folders.generated("all") / "report.html").read_text()).text
-    assert all(f"{status.name} ({status.value})" in text for status in Status)
+    guarded = Page((guard_cases.generated("reference") / "report.html").read_text()).text
+    absent = [
+        [each for each in Status if f"{each.name} ({each.value})" not in page] for page in (text, guarded)
+    ]
+    assert absent == [[Status.GUARDED, Status.OUTSIDE], [Status.WAITING]]
     assert "Rdu, on the inputs' changes" in text and "The sensors" in text

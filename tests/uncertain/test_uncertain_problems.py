@@ -40,11 +40,6 @@ def plant(**keys):
         (CART, plant(vertices=[{}] * 300), "plant.vertices: .*256"),
         (CART, plant(vertices=[{}], time="continuous"), "plant.vertices: they are discrete-time matrices"),
         (CART, plant(prove="equations"), "plant.prove: there are no plant.equations"),
-        (
-            changed(CART, without=["start"]),
-            SLANTED,
-            "plant.vertices: it needs the input limits as u_min and u_max",
-        ),
         (PENDULUM, plant(vertices=[{}]), "plant.vertices: they do not combine with a nonlinear plant"),
         (PENDULUM, plant(prove="both"), "plant.prove: it must be 'linearisation' or 'equations'"),
         (
@@ -71,6 +66,21 @@ def plant(**keys):
         (PENDULUM, rate("angle * sqrt(angle + 0.5)"), "sqrt cannot be enclosed"),
         (PENDULUM, rate("angle * tan(3 * angle)"), "tan cannot be enclosed"),
         (PENDULUM, rate("__import__('os').getpid()"), "no state, input, parameter or supported operation"),
+    ],
+)
+def test_a_refusal_names_the_field_and_the_cause(tables, change, message):
+    with pytest.raises(InputError, match=message):
+        problem_from_dict(changed(tables, change))
+
+
+@pytest.mark.parametrize(
+    ("tables", "change", "message"),
+    [
+        (
+            changed(CART, without=["start"]),
+            SLANTED,
+            "constraints.input: .* a polytope of inputs needs a guard",
+        ),
         (
             changed(TRACKING_CART, SENSORS, {"constraints": {"x_max": [3, 1e20]}}),
             plant(vertices=[{"A": [[1, 0.2], [0, 0.9]]}]),
@@ -78,9 +88,9 @@ def plant(**keys):
         ),
     ],
 )
-def test_a_refusal_names_the_field_and_the_cause(tables, change, message):
+def test_what_a_bare_network_refuses(tables, change, message):
     with pytest.raises(InputError, match=message):
-        problem_from_dict(changed(tables, change))
+        nncodegen.train(changed(tables, change), guard="never")
 
 
 def test_the_cross_check_is_refused():

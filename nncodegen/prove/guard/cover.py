@@ -73,7 +73,7 @@ class Covering:
     def _frame(self, stretch: float) -> Program:
         """Around a network that does nothing."""
         if stretch not in self._frames:
-            n, m = self.problem.loop.B.shape
+            n, m = self.problem.loop.states, self.problem.inputs
             idle = Network((Layer(np.zeros((1, n)), np.ones(1)), Layer(np.zeros((m, 1)), np.zeros(m))))
             self._frames[stretch] = self.lowered(idle, stretch, np.zeros((1, n)))
         return self._frames[stretch]

@@ -126,7 +126,9 @@ def _lowered(conditions: _Conditions, table: Array, smoothing: float) -> tuple[A
     for _ in range(NEWTON_STEPS):
         stop_if_late()
         (step, promised), length = conditions.newton(table, smoothing), 1.0
-        while (lower := conditions.worst(table + length * step, smoothing)) > value - 1e-2 * length * promised:
+        while (
+            lower := conditions.worst(table + length * step, smoothing)
+        ) > value - 1e-2 * length * promised:
             if (length := length / 3) < 1e-6:
                 break
         else:

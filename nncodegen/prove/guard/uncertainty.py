@@ -21,8 +21,10 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
     assert problem.start is not None
     n, tracking, center = problem.states, loop.tracking, np.append(loop.w_eq[: problem.states], loop.u_eq)
     reach = np.maximum(travel(problem).states, np.abs(problem.start - center[:n]).max(axis=0))
-    states = np.clip(center[:n] + np.outer([-1.0, 1.0], reach), *problem.state_set.axis_limits())
-    felt = np.hstack([states, problem.input_set.bounds + np.outer([-1.0, 1.0], tracking.offset)])
+    states = np.clip(
+        center[:n] + np.outer([-1.0, 1.0], reach), *np.array(problem.loop.state_set.axis_limits())[:, :n]
+    )
+    felt = np.hstack([states, problem.loop.input_set.bounds + np.outer([-1.0, 1.0], tracking.offset)])
     sizes = np.abs(felt).max(axis=0)
     changes = (
         (problem.vertices - np.hstack([problem.plant.A, problem.plant.B]))

@@ -22,7 +22,7 @@ from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.passages.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.proof import certify_guarded
 from nncodegen.training import record
-from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed
+from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unsampled
 from nncodegen.training.judge import STANDARD_ERRORS
 from nncodegen.training.sizes import Sizes
 from nncodegen.training.starts.bends import Bends
@@ -262,6 +262,8 @@ def design_guarded(
         if not (settles and search and search.attempts):
             raise
         stop, budget = "interrupted", Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener)
+    if first is None and stop == "time_limit" and sizes.problem.tracking:
+        raise unsampled(sizes.problem)
     attempts, linear = (
         sorted(search.attempts if search else [], key=lambda each: each.rank),
         linear_network(covering.loop),

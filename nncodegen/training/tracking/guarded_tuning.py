@@ -176,7 +176,7 @@ class GuardedTuning:
         }
         count = sum(table.size for table in tables.values()) * with_slopes
         fields = {**self._loop, **tables, "units": len(biases)}
-        return propose_slopes(fields, *runs, LONGEST * course.move_steps + 20, count)  # type: ignore[arg-type]
+        return propose_slopes(fields, *runs, LONGEST * course.move_steps + 20, count)
 
     def loss(self, law: Guarded) -> float:
         """The mean logarithm of the cost, on the same runs for every law and guard."""

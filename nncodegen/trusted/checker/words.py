@@ -120,7 +120,7 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
         Words(layers[-1].clamps, layers[-1].scale),
         program.controller.problem.plant.input_set.axis_limits(),
     )
-    require(program.controller.problem.input_set.is_box or bool(program.guard), "it may break an input limit")
+    require(program.controller.loop.input_set.is_box or bool(program.guard), "it may break an input limit")
     require(
         (low <= layers[-1].real_clamps()[0]) & (layers[-1].real_clamps()[1] <= high),
         "it may break an input limit",

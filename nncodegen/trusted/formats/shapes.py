@@ -91,14 +91,16 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
     )
     require(guard.terms > 0 and guard.rests >= references and rows > 0, "a part of it is empty")
     require((guard.fade is None) == (memory.correct is None), "it and the observer disagree on a doubt")
-    require((guard.faces is None) == problem.input_set.is_box, "it and the problem disagree on a polytope")
+    require(
+        (guard.faces is None) == problem.loop.input_set.is_box, "it and the problem disagree on a polytope"
+    )
     plan = m + guard.terms + guard.rests
     shapes = {
         "start": (plan, known),
         "law": (m, known + plan - m),
         "complete": (plan - m, known + references + plan),
         "advance": (fading, fading),
-        "faces": (len(problem.input_set.g), m),
+        "faces": (len(problem.loop.input_set.g), m),
         "rows": (rows, known + plan),
     }
     for name, layer in (guard.layers | {"rows": guard.rows}).items():

@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.model.cutoff import spend
 from nncodegen.trusted.rigorous.code_loop import CodeLoop, Stepped
 from nncodegen.trusted.rigorous.corridor import Corridor, empty_tube
 from nncodegen.trusted.rigorous.enclosures import Enclosures, row_sums
 
+CALLS_OF_A_STEP = 800
+"""What one step counts as, besides its cells."""
 REPLAY_SLACK = 1e-7
 """The share of each limit, and of the target, that is left for a replay that rounds differently."""
 
@@ -71,6 +74,7 @@ class Follower:
                 sets, going = sets[~ended], going[~ended]
             if not len(going):
                 break
+            spend(0, CALLS_OF_A_STEP + n * len(going))
             stepped = self.closed.step(sets)
             blame[going] += self._blame(sets, stepped)
             sets, work = stepped.successors, work + len(going)
