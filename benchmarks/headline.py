@@ -25,7 +25,7 @@ COST_POINTS, COST_SHARE = 0.005, 0.1
 
 
 def stated_rows() -> dict[str, dict[str, str]]:
-    """For each case, its first row in the results of those pages, by column. One with a guard has "guarded_" before it."""
+    """Each case's first row in the results of those pages, by column. One with a guard begins with "guarded_"."""
     found: dict[str, dict[str, str]] = {}
     for page, guard in PAGES.items():
         results, columns = (ROOT / "docs" / page).read_text(encoding="utf-8").partition("## Results")[2], []

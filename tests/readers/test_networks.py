@@ -102,8 +102,8 @@ def test_the_emitted_controller_reads_back(tmp_path):
 
 def spoiled(kind):
     graph = dense(width=4 if kind != "size" else 3)
-    if kind == "tanh":
-        graph.add("Tanh")
+    if kind == "softplus":
+        graph.add("Softplus")
     elif kind == "convolution":
         graph.reshape(1, 1, -1)
         graph.add("Conv", None, graph.random(1, 1, 1))
@@ -120,7 +120,7 @@ def spoiled(kind):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        ("tanh", "(Tanh): Tanh is not supported"),
+        ("softplus", "(Softplus): Softplus is not supported"),
         ("convolution", "true convolution"),
         ("square", "multiplies two values"),
         ("nan", "NaN"),

@@ -262,8 +262,6 @@ def design_guarded(
         if not (settles and search and search.attempts):
             raise
         stop, budget = "interrupted", Budget.of(min(GRACE_SECONDS, budget.remaining), budget.listener)
-    if first is None and stop == "time_limit" and sizes.problem.tracking:
-        raise unsampled(sizes.problem)
     attempts, linear = (
         sorted(search.attempts if search else [], key=lambda each: each.rank),
         linear_network(covering.loop),
@@ -278,6 +276,8 @@ def design_guarded(
         return guarded(Controller(sizes.problem, linear), sizes.format, budget)
 
     proof = certify_guarded(Controller(sizes.problem, linear), sizes.format, norm, budget, reason, prove)
+    if stop == "time_limit" and sizes.problem.tracking and not (attempts or proof.program):
+        raise unsampled(sizes.problem)
     hidden, missed = linear.hidden, list[record.Goal]([] if proof.program else ["starts"])
     found, others = (
         record.Candidate(
