@@ -55,7 +55,7 @@ CASES = {
         "constraints": {"x_min": -2.2, "x_max": [1.4, 2.2], "input": HEXAGON, "du_min": -0.6, "du_max": 0.6},
         "mpc": {"horizon": 5, "Q": 1, "R": 0.01},
         "start": {"x_min": -0.8, "x_max": 0.8},
-        "reference": {"outputs": [0, 1], "min": -1.2, "max": 1.2},
+        "reference": {"outputs": [0, 1], "min": -1.2, "max": [1.2, 0.4]},  # its middle needs an input
     },
     "drift": {
         "name": "cart",

@@ -94,12 +94,9 @@ class PlanningLayers:
 
     def _faces(self) -> StoredLayer:
         """Each gives a share of its limit, less one. Its upper clamp is below zero by more than its error."""
-        numbers, loop, inputs = (
-            self.frame.numbers,
-            self.frame.controller.loop,
-            self.plan[: len(self.law.bias)],
-        )
-        center = self.frame.controller.loop.u_eq
+        numbers, loop = self.frame.numbers, self.frame.controller.loop
+        inputs = self.plan[: len(self.law.bias)]
+        center = self.frame.controller.problem.extension.plant.u_eq  # the loop's is the middle reference's
         rows = share_rows(loop.input_set, center)
         scale = numbers.scale_for(np.full(len(rows), 1.25))
         ends = np.array([numbers.at_least(-1.25 / scale), numbers.at_most(1.25 / scale)])
