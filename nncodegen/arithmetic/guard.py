@@ -21,8 +21,8 @@ from nncodegen.trusted.rigorous.ball import Ball
 BAND = 0.01
 """Of a reference's range. A smaller change does not ask the network again."""
 AIM = 0.99
-INPUT_WEIGHT, LEAST_LEVERAGE = 10.0, 1e-3
-"""A repair counts each input's range as so many rows, and hardly moves for a row that the plan has less hold on."""
+OVERSTEP = 1.9
+"""On the step of a repair. Below two, the step lowers the sum of squares even if every row is broken."""
 COARSEST_VALUE = 2.0**-14
 
 
@@ -129,13 +129,13 @@ def _rows(layers: PlanningLayers, guard: RealGuard) -> StoredLayer:
 
 
 def _repair(guard: RealGuard) -> Array:
-    """Each row's move is the shortest that mends it, measured by what it does to all rows."""
-    plans = guard.plans
-    radius = np.ptp(plans.box, axis=0) / 2
-    rows = guard.rows[:, plans.known :] * radius
-    metric = rows.T @ rows + np.diag(np.where(np.arange(len(radius)) < plans.inputs, INPUT_WEIGHT, 1.0))
-    moves = np.linalg.solve(metric, rows.T).T
-    return np.asarray(moves * radius / ((moves * rows).sum(axis=1, keepdims=True) + LEAST_LEVERAGE))
+    """A step down the sum of the squares of what the rows are broken by, in the metric of all rows.
+
+    Mending one row at a time is quicker where a safe plan exists. Where none does, it loses an unstable plant.
+    """
+    radius = np.ptp(guard.plans.box, axis=0) / 2
+    rows = guard.rows[:, guard.plans.known :] * radius
+    return np.asarray(OVERSTEP * radius * np.linalg.solve(rows.T @ rows + np.eye(len(radius)), rows.T).T)
 
 
 def with_guard(program: Program, guard: RealGuard, patience: int) -> Program:
@@ -148,7 +148,9 @@ def with_guard(program: Program, guard: RealGuard, patience: int) -> Program:
     rows, plan, targets = _rows(layers, guard), layers.plan, layers.reads[plans.known :]
     unit, repair, shift = rows.scale[0], _repair(guard) * rows.scale[0] / plan.scale, 0
     if isinstance(numbers, Integers):
-        shift = int(np.clip(WIDE_BITS - 2 - np.frexp(np.abs(repair).max())[1], 1, 2 * WIDE_BITS - 2))
+        shift = int(
+            np.clip(WIDE_BITS - 2 - np.frexp(np.abs(repair).sum(axis=0).max())[1], 1, 2 * WIDE_BITS - 2)
+        )
 
     def stored(values: Array) -> Stored:
         return stored_values(rows, values)

@@ -127,13 +127,20 @@ def test_a_false_figure(path, how, tmp_path):
     assert failure(folder).startswith("certificate.json")
 
 
-def test_an_overflow_in_fixed_point(tmp_path):
-    for number, (path, how) in enumerate([(f"{GUARD}.rows.shift", 3), ("program.curves.0.table", scaled(4))]):
-        folder = copy_of(generated("reference", "tanh", "int16"), tmp_path / str(number))
-        with edited_json(folder / "model.json") as model:
-            change(model, path, how)
-        forge(folder)
-        assert ("a value may be too large", "a curve may overflow")[number] in failure(folder)
+@pytest.mark.parametrize(
+    ("path", "how", "cause"),
+    [
+        (f"{GUARD}.rows.shift", 3, "a value may be too large"),
+        (f"{GUARD}.repair", lambda moves: np.full(moves.shape, 2**30), "a repair's sum may overflow"),
+        ("program.curves.0.table", scaled(4), "a curve may overflow"),
+    ],
+)
+def test_an_overflow_in_fixed_point(path, how, cause, tmp_path):
+    folder = copy_of(generated("reference", "tanh", "int16"), tmp_path)
+    with edited_json(folder / "model.json") as model:
+        change(model, path, how)
+    forge(folder)
+    assert cause in failure(folder)
 
 
 def test_smooth_units_are_refused_without_a_guard(tmp_path):

@@ -1,6 +1,8 @@
 """Guarded C around networks that are no good: it keeps the limits, settles, and gives the model's bits."""
 
+import runpy
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from guard_cases import CASES, built, generated, subject
 import nncodegen
 from nncodegen.emit import emit_c
 from nncodegen.harness import HostDevice
+from nncodegen.harness.compiler import write_sources
 from nncodegen.harness.memory.plant import Plant
 from nncodegen.harness.memory.trial import extreme_calls
 from nncodegen.mpc.ideal_loop import IdealLoop
@@ -77,7 +80,7 @@ def test_on_a_board(recipe, target, tool):
 
 @pytest.mark.parametrize("recipe", [RECIPES[5], ("hexagon", "sigmoid", "int16"), RECIPES[9]], ids=" ".join)
 def test_the_verilog_gives_the_bits_of_the_model(recipe, tmp_path, tool):
-    """The first vectors are one run from a reset."""
+    """The first vectors are one run from a reset, and those after it reach the repair."""
     built(recipe[0], tmp_path, recipe[1], format=recipe[2], verilog="folded")
     folder, run = tmp_path / "rtl", {"check": True, "capture_output": True, "text": True}
     subprocess.run(
@@ -86,7 +89,9 @@ def test_the_verilog_gives_the_bits_of_the_model(recipe, tmp_path, tool):
     subprocess.run(
         [tool("iverilog"), "-g2005", "-o", "bench", "cart_step_tb.v", "cart_step.v"], cwd=folder, **run
     )
-    assert "PASS: 8 vectors" in subprocess.run(["vvp", "-n", "bench", "+count=8"], cwd=folder, **run).stdout
+    assert "PASS: 20 vectors" in subprocess.run(["vvp", "-n", "bench", "+count=20"], cwd=folder, **run).stdout
+    vectors = [line for line in (folder / "cart_step_vectors.hex").read_text().splitlines() if line[0] != "/"]
+    assert any(int(line.split()[-1], 16) & Status.OUTSIDE for line in vectors[:20])
     assert (
         "output wire [5:0] out_status" in (folder / "cart_step.v").read_text()
         and nncodegen.check(tmp_path).passed
@@ -175,3 +180,24 @@ def test_it_comes_back_from_kicks(recipe, tool):
     assert (statuses[0][is_beyond] & Status.OUTSIDE).all() and (statuses[0][recovers] & Status.OUTSIDE).any()
     assert recovers.sum() > 40 and not statuses[-1][recovers].any()
     assert np.abs(plant.deviation[recovers, :m] - reference[recovers]).max() < 0.01
+
+
+def test_an_unstable_plant_comes_back_from_where_no_plan_is_safe(tmp_path, tool):
+    """Half of these kicks take the pitch beyond every equilibrium, so the rows contradict each other for a while."""
+    tool("cc")
+    root = Path(__file__).parents[2]
+    nncodegen.build(root / "examples" / "afti16.toml", output=tmp_path, guard="always", evaluations=500)
+    found = runpy.run_path(str(root / "benchmarks" / "kicks.py"))["kicked"](tmp_path)
+    assert (found.steps_outside > 10).sum() > 40 and found.is_back.all()
+
+
+@pytest.mark.parametrize(
+    ("recipe", "compiler"), [(RECIPES[7], "clang"), (RECIPES[8], "gcc"), (RECIPES[8], "clang")]
+)
+def test_it_links_with_no_c_library(recipe, compiler, tmp_path, tool):
+    tool("arm-none-eabi-gcc"), tool(compiler), pytest.importorskip("unicorn")
+    import emulated
+
+    sources = [tmp_path / name for name in write_sources(emit_c(*subject(*recipe)), tmp_path)]
+    image = emulated.build_image(sources, "m4f", compiler, ["-Os"], tmp_path / "image", ["cart_control"])
+    assert emulated.Emulator(image, "m4f").flash > 2000

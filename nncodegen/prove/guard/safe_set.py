@@ -134,7 +134,7 @@ class _Builder:
 
     def _ordered(self) -> Indices:
         """Rows that share no entry of the plan lie apart, so that the code can skip zeros. In each group the rows of
-        the nearest steps come last, where they count most in a repair."""
+        the nearest steps, which have the most zeros, come last."""
         chosen, plan = np.array(sorted(self.chosen), np.intp), self.futures.backup.plan
         reads = 1.0 * (self.rows[chosen, plan] != 0)
         groups = scipy.sparse.csgraph.connected_components(scipy.sparse.csr_array(reads @ reads.T))[1]

@@ -78,7 +78,7 @@ class Guarded(CodeKnown):
 
 
 def _require_rows(guard: Guard, rows: CheckedLayer, sources: Words, format: CheckedLayer) -> None:
-    """No product of the ratio test or of a repair overflows, or is subnormal."""
+    """No product of the ratio test or sum of a repair overflows, or is subnormal."""
     require_same(rows.source_scale, sources.scale, "the scale of what it reads")
     constants = np.abs(
         np.concatenate([guard.alarm, guard.repair.ravel(), guard.aim.ravel(), guard.band]).astype(float)
@@ -91,7 +91,9 @@ def _require_rows(guard: Guard, rows: CheckedLayer, sources: Words, format: Chec
     require(1 <= guard.one < most and 0.5 * guard.one <= guard.aim <= guard.one, "its limit is out of range")
     require((fade >= 0) & (fade < most), "a factor on the doubt is out of range")
     require((guard.alarm >= guard.one) & (guard.alarm < most), "an alarm is out of range")
-    require(constants < (2.0 ** (WIDE_BITS - 1) if format.bits else LARGEST_VALUE), "a constant is too large")
+    widest = 2.0 ** (WIDE_BITS - 1) if format.bits else LARGEST_VALUE
+    require(constants < widest, "a constant is too large")
+    require(np.abs(guard.repair.astype(float)).sum(axis=0) < widest, "a repair's sum may overflow")
     require(
         type(guard.repair_shift) is int and 0 < guard.repair_shift + (not format.bits) < 2 * WIDE_BITS - 1,
         "a shift is out of range",

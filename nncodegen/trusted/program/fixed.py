@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.trusted.program.errors import FormatError
-from nncodegen.trusted.program.layer import EVERY_UNIT, Stored, StoredLayer
+from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
@@ -32,8 +32,8 @@ class IntegerLayer(StoredLayer):
     accumulator_lower: Stored
     accumulator_upper: Stored
 
-    def unclamped(self, values: Stored, units: slice = EVERY_UNIT) -> Stored:
-        return np.asarray((values.astype(np.int64) @ self.weight[units].T + self.bias[units]) >> self.shift)
+    def unclamped(self, values: Stored) -> Stored:
+        return np.asarray((values.astype(np.int64) @ self.weight.T + self.bias) >> self.shift)
 
     @property
     def affine(self) -> Affine:

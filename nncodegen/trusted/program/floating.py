@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.trusted.program.errors import FormatError
-from nncodegen.trusted.program.layer import EVERY_UNIT, Stored, StoredLayer
+from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
@@ -39,9 +39,9 @@ def growth(dtype: np.dtype[Any], operations: Any) -> Array:
 class FloatLayer(StoredLayer):
     """Each sum starts from the bias and takes the inputs in order. Every product and every addition is rounded."""
 
-    def unclamped(self, values: Stored, units: slice = EVERY_UNIT) -> Stored:
-        sums = np.tile(self.bias[units], (len(values), 1))
-        for index, weights in enumerate(self.weight[units].T):
+    def unclamped(self, values: Stored) -> Stored:
+        sums = np.tile(self.bias, (len(values), 1))
+        for index, weights in enumerate(self.weight.T):
             sums += values[:, index, None] * weights
         return flushed(sums)
 

@@ -1,9 +1,8 @@
 """The guard's constants, and its choice of a plan, bit for bit.
 
 z is what the network reads, less the references. A *plan* is (u, θ, v): the input of this step, the terms of a
-transient,
-and the equilibrium that it ends at. The first entries of v are references, and the *plain* plan has θ = 0 and v at the
-target. With an observer, the *doubt* falls from one after a reset, as the estimate's first error dies away.
+transient, and the equilibrium that it ends at. The first entries of v are references, and the *plain* plan has θ = 0
+and v at the target. With an observer, the *doubt* falls from one after a reset, as the estimate's first error dies.
 """
 
 from dataclasses import dataclass
@@ -22,7 +21,7 @@ WIDE_BITS, VALUE_BITS = 32, 30
 """In fixed point, the rows have weights of the first length, and values below two to the second."""
 LARGEST_VALUE = 2.0**40
 """Of a row in floating point, so that no product of two values overflows."""
-SWEEPS = 2
+SWEEPS = 3
 """Over the rows, in each step that repairs a plan."""
 RETREATS, RETREAT = 4, 7 / 8
 """An input outside a polytope keeps that share of its way from a safe one, up to so many times."""
@@ -53,7 +52,7 @@ class Guard:
         alarm: For each row, a size that the value of no safe plan passes by more than `fade` times the doubt.
         repair: For each row, how the plan moves for each unit by which its value is too large.
         repair_shift: In fixed point, the bits after the point in `repair`.
-        aim: The size to which a repair brings a value.
+        aim: The size beyond which a repair takes a value as too large.
         band: The age starts again when a target moves further than this from where it was at the last such start.
         patience: From this age on, the network is not asked. One more says that no safe plan is known.
         faces: For a polytope of inputs, from u to values that are below their upper clamps only inside it.
@@ -162,15 +161,17 @@ class Guard:
         )
 
     def repaired(self, z: Stored, plan: Stored, inputs: tuple[Stored, Stored]) -> Stored:
-        """Each row that is beyond `aim` moves the plan in turn, so the last rows count most. Nothing is proved of this
-        but that the plan keeps its ranges, and its input those two ends."""
+        """In each sweep, all rows that are beyond `aim` move the plan together. Nothing is proved of this but that the
+        plan keeps its ranges, and its input those two ends."""
         lower, upper = (
             np.hstack([end, np.tile(ends[end.shape[1] :], (len(z), 1))])
             for end, ends in zip(inputs, (self.start.lower, self.start.upper), strict=True)
         )
-        for i in np.tile(np.arange(len(self.alarm)), SWEEPS):
-            value = self.rows.unclamped(np.hstack([z, plan]), slice(i, i + 1))
-            moves = (value - np.clip(value, -self.aim, self.aim)) * self.repair[i]
+        for _ in range(SWEEPS):
+            values, moves = self._values(z, plan), np.zeros(plan.shape, self.repair.dtype)
+            excess = values - np.clip(values, -self.aim, self.aim)
+            for i in np.flatnonzero(excess.any(axis=0)):
+                moves += excess[:, i, None] * self.repair[i]
             moved = plan - (moves >> self.repair_shift) if self.is_fixed else flushed(plan - moves)
             plan = np.clip(moved, lower, upper).astype(plan.dtype)
         return plan

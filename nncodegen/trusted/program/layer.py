@@ -15,7 +15,6 @@ from nncodegen.trusted.rigorous.code_loop import Rounding
 
 Stored = NDArray[Any]
 """Numbers as the generated code holds them."""
-EVERY_UNIT = slice(None)
 WITHOUT_BLAS = 10
 """How many times slower a product is in the code's own order."""
 
@@ -44,7 +43,7 @@ class StoredLayer(ABC):
         return np.asarray(np.clip(sums, self.lower, self.upper))
 
     @abstractmethod
-    def unclamped(self, values: Stored, units: slice = EVERY_UNIT) -> Stored:
+    def unclamped(self, values: Stored) -> Stored:
         """The rounded sums."""
 
     @property

@@ -4,8 +4,8 @@
  * It records these SHA-256 hashes:
  *   problem 224b7822f6cb5d315a0561613ea87ec1a3091c639599ec656eeef831b864b31d
  *   network 486e9dd60a9c4543e1c74dc690987813d090230ccfc439c0d8393bd6e09bd32d
- *   program 4cdfab1dbbd564b9d30e300899fd75af318f24ac859fae561f06e21b940d9a1f
- *   model   bc856f5971edfe90df796611f5e44f6556cfa5828356b740f80c9f08fa0f6212
+ *   program cea3c98ec94dc3ff81aa1d9de1743961381f0566a808f2ee6c7c4e7cf349a94f
+ *   model   8dd1559f63a4b8040328209e350b7c006ed8976c135c0c0686b837c56b846e0e
  */
 #include "cart.h"
 
@@ -295,33 +295,33 @@ static const int32_t cart_alarm[27] CART_IN_FLASH = {
 
 /* For each row, how a repair moves the plan. */
 static const int32_t cart_repairs[108] CART_IN_FLASH = {
-             0,          0,          0,          0,
-             0,          0,          0,          0,
-      13828746, -338851012, -394604855,  459792623,
-      38363054, -401993142, -323995700,  540703026,
-      76957833, -337186912,  -43717909,  454494902,
-       3018276, -268466622, -242761662,  347735202,
-     126972029, -189105258,  301113831,  271463560,
-      13695923, -196991895,  -58622722,  247990800,
-      20193199, -142060257,   42244223,  175989282,
-     224116284,   12988774,  660225307,   54803539,
-      27324537,  -87112315,  128510037,  106738589,
-      35890265,  -38323364,  195137388,   48621599,
-      47536138,    3027898,  242143978,    4174981,
-     -28500156, -184354415,  -89815380,  201881545,
-     381850720,  173234175,  655494873,  -50337840,
-      64799108,   37119058,  265737178,  -25040476,
-      91703165,   61739949,  253179032,  -33890390,
-      -7786817,  -20870960,  187047865,     252997,
-     138608103,   72115470,  191382185,  -14205595,
-       4467002,   26749342,  226526872,  -43101655,
-     -23041811,  -24453632,   83709030,   -9329259,
-     177235979,   31904093,   66079694,   15690765,
-     248861809,   66597747,   93748402,   37698659,
-     -30239222,   23080135,  176466673,  -63985026,
-     498314373,   56147445,  184304886,   20002573,
-      36489496,   20286751,   14211240,   13089098,
-     -16480583,    6626906,   -5720252,    5435386,
+            0,         0,         0,         0,
+            0,         0,         0,         0,
+      5757612, -45241028, -51755765,  62139856,
+      7455786, -24728045, -18523280,  34227059,
+      8240209, -11062066,    545249,  15980521,
+      1693800, -48651694, -43686498,  63229933,
+      8115465,  -3295150,   8261182,   5838157,
+      6787489, -31092605,  -7709161,  39977397,
+      9804466, -21585942,   9093245,  27933003,
+      6860180,    651426,   8259240,    729368,
+     12987943, -12417125,  23026202,  16779761,
+     16142562,  -4351089,  32455162,   7518932,
+     18992037,   1838742,  36073906,   1055592,
+    -16481441, -35774630, -20939259,  37353315,
+      4251494,    948438,   3426359,    -66065,
+     21172522,   5540140,  33408556,  -2074418,
+     22228228,   6539161,  25429597,  -2056464,
+     -6119268,  -5776762,  46063022,   -101725,
+     21601124,   5284753,  15059554,   -130473,
+      3591697,   7237548,  59871990, -11123534,
+    -27798006, -11670024,  25745876,  -4398714,
+      1068313,    143663,    396153,     59621,
+     18577832,   3025216,   6912351,   1415479,
+    -40302581,   6889162,  66071972, -28705818,
+     12080901,   1361213,   4468202,    484934,
+     37498106,   9607156,  14106947,   5373017,
+    -64724488,   3495265, -23461677,   5154789,
 };
 
 /* A target that moves further asks the network again. */
@@ -1338,31 +1338,30 @@ CART_INLINE int cart_test_plans(const int16_t words[], cart_way *way)
     return is_plain;
 }
 
-/* Moves the kept plan so that row r has less than this value, if that is too large. */
-static void cart_mend(int16_t words[], uint32_t r, int32_t value)
+/* Adds what row r asks of the plan, if this value of it is too large. */
+static void cart_mend(int64_t moves[], uint32_t r, int32_t value)
 {
-    if ((value > 4152361) || (value < -4152361)) {
+    if (cart_fails(value, 4152361) != 0) {
         const int32_t excess = cart_minus(value, (value < 0) ? -4152361 : 4152361);
 
-        for (uint32_t i = 0U; i < CART_PLAN_WORDS; i++) {
-            const int64_t move = cart_times(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + i]));
-            const int64_t moved = words[CART_AT_KEPT + i] - cart_floor(move, 35U);
-
-            if (i < (uint32_t)CART_INPUTS) {
-                words[CART_AT_KEPT + i] = cart_within(moved, words[CART_AT_LEAST + i], words[CART_AT_MOST + i]);
-            } else {
-                words[CART_AT_KEPT + i] = cart_within(moved, CART_READ(cart_plan_lower[i]), CART_READ(cart_plan_upper[i]));
-            }
-        }
+        moves[0] += (int64_t)excess * CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 0U]);
+        moves[1] += (int64_t)excess * CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 1U]);
+        moves[2] += (int64_t)excess * CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 2U]);
+        moves[3] += (int64_t)excess * CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 3U]);
     }
 }
 
-/* The way back, where no safe plan is known. The rows of the nearest steps come last, and so count most. */
+/* The way back, where no safe plan is known. Each sweep lowers the sum of the squares of what the rows are broken by. */
 static void cart_repair(int16_t words[])
 {
-    for (uint32_t sweep = 0U; sweep < 2U; sweep++) {
+    for (uint32_t sweep = 0U; sweep < 3U; sweep++) {
         const int32_t *row;
+        int64_t moves[CART_PLAN_WORDS];
 
+        moves[0] = 0;
+        moves[1] = 0;
+        moves[2] = 0;
+        moves[3] = 0;
         row = &cart_rows[0];
         for (uint32_t r = 0U; r < 27U; r++) {
             int64_t sum = CART_READ(cart_row_biases[r]);
@@ -1373,8 +1372,18 @@ static void cart_repair(int16_t words[])
             sum += (int64_t)CART_READ(row[3]) * words[CART_AT_KEPT + 1U];
             sum += (int64_t)CART_READ(row[4]) * words[CART_AT_KEPT + 2U];
             sum += (int64_t)CART_READ(row[5]) * words[CART_AT_KEPT + 3U];
-            cart_mend(words, r, (int32_t)cart_floor(sum, 19U));
+            cart_mend(moves, r, (int32_t)cart_floor(sum, 19U));
             row = &row[6];
+        }
+        CART_UNROLLED
+        for (uint32_t i = 0U; i < CART_PLAN_WORDS; i++) {
+            const int64_t moved = words[CART_AT_KEPT + i] - cart_floor(moves[i], 35U);
+
+            if (i < (uint32_t)CART_INPUTS) {
+                words[CART_AT_KEPT + i] = cart_within(moved, words[CART_AT_LEAST + i], words[CART_AT_MOST + i]);
+            } else {
+                words[CART_AT_KEPT + i] = cart_within(moved, CART_READ(cart_plan_lower[i]), CART_READ(cart_plan_upper[i]));
+            }
         }
     }
 }
@@ -1663,8 +1672,8 @@ int cart_self_test(void)
     static const uint16_t cart_seals[14] CART_IN_FLASH = {
         0x5A50U, 0xA5B4U, 0x5A52U, 0x5AB0U,
         0x5ACAU, 0xA7E3U, 0xA7AFU, 0xB583U,
-        0x428BU, 0xAC7AU, 0xBF71U, 0x6937U,
-        0xD3C1U, 0xD3C1U,
+        0x428BU, 0x4352U, 0xBBDFU, 0xCDC8U,
+        0x7823U, 0x7823U,
     };
     cart_memory memory;
     uint32_t checksum = 0U;
@@ -1700,7 +1709,7 @@ int cart_self_test(void)
     checksum = cart_check_int32_t(checksum, cart_repairs, 108U);
     checksum = cart_check_int32_t(checksum, cart_band, 1U);
     checksum = cart_check_int16_t(checksum, cart_layer1_curve, 513U);
-    if (checksum != 0xEE8E20E8U) {
+    if (checksum != 0xE5962745U) {
         result = 1;
     }
     for (int k = 0; (k < 14) && (result == 0); k++) {

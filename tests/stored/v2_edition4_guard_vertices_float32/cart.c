@@ -4,8 +4,8 @@
  * It records these SHA-256 hashes:
  *   problem 63a38050dbbc1668993f5cbfce72f44fe488da94fec451eacd1831224d9b5ee2
  *   network 0c0cbb3e2727d3a8b95d856d61c5ce7fa440d508d74663f5407f179db4761d16
- *   program 25215ca95f5d6a16b59ba0af3c0709c96069601c6bed575f3101fe0b456af1d0
- *   model   a4d6f8e9d2947ffd21b0895f2cc507d498fa7f2e73a9351d932aab38abfb2829
+ *   program 4685dd9d3a7f30a1d14c93c9ab6ba4e8371efb4f0667a4c0beefb7272750626e
+ *   model   f872b525066eb8fcaf40dd9f6a129aa942ff37f0af78090028b1540e12223496
  */
 #include "cart.h"
 
@@ -326,32 +326,32 @@ static const float cart_alarm[28] CART_IN_FLASH = {
 static const float cart_repairs[112] CART_IN_FLASH = {
                0.0F,            0.0F,            0.0F,            0.0F,
                0.0F,            0.0F,            0.0F,            0.0F,
-     0x1.f59f14p-5F, -0x1.c8908cp+3F,  -0x1.21a5fp+4F,  0x1.8c0722p+2F,
-    -0x1.69ccbep-7F, -0x1.49db5ep+3F, -0x1.20b028p+4F,  0x1.280504p+2F,
-     0x1.5ccb94p-3F, -0x1.244c58p+4F, -0x1.c4d7e4p+3F,  0x1.e6df9ap+2F,
-    -0x1.2a3a24p-7F, -0x1.52bf5cp+3F, -0x1.154502p+4F,  0x1.2af852p+2F,
-     0x1.0f92aep-2F, -0x1.16a5cep+4F, -0x1.76d544p+2F,  0x1.c4d9fep+2F,
-    -0x1.b8d0a8p-9F, -0x1.74f928p+3F, -0x1.fac01ap+3F,  0x1.3c58cep+2F,
-     0x1.b12788p-2F, -0x1.b2855ap+3F,  0x1.bcc2e8p+2F,  0x1.5c6c2cp+2F,
-     0x1.c7428ep-7F, -0x1.6ce43cp+3F, -0x1.2aedaep+3F,  0x1.20060ap+2F,
-    -0x1.2d5ac4p-5F, -0x1.ae2ce2p+2F, -0x1.1ae8fep+4F,  0x1.9e18bep+1F,
-     0x1.1ce0acp-5F,  -0x1.0c02bp+3F, -0x1.e57a08p-1F,  0x1.85207ep+1F,
-     0x1.dc55dap-1F, -0x1.409414p+2F,  0x1.5beaf4p+4F,  0x1.7f3396p+1F,
-     0x1.05e532p-4F, -0x1.1d75acp+2F,  0x1.96b8a8p+2F,  0x1.681bd8p+0F,
-    -0x1.27a976p-4F, -0x1.353aa8p+3F, -0x1.e90728p+3F,  0x1.ecce2ep+1F,
-     0x1.664bcap-4F, -0x1.654db2p+1F,  0x1.1b6d12p+3F,  0x1.9b4b98p-1F,
-     0x1.00a51ep-3F, -0x1.5a20d6p+0F,  0x1.4c6168p+3F,  0x1.9521eep-2F,
-     0x1.7e8696p-3F, -0x1.3fc808p-3F,  0x1.400964p+3F,  0x1.0c6998p-2F,
-    -0x1.cf77bcp-5F, -0x1.46a9fcp+1F,  0x1.28871ep+2F,    0x1.83b2p-2F,
-     0x1.f381eep+0F,  0x1.b73b98p-6F,  -0x1.c1afcp+2F,  0x1.04b2d4p+2F,
-     0x1.19df68p-2F,  0x1.082f2ap-1F,  0x1.783072p+2F,  0x1.1c6bb4p-1F,
-     0x1.96229cp-2F,  0x1.07ddc8p-2F, -0x1.06ecb4p+1F,  0x1.4c4ad4p+0F,
-    -0x1.d8341cp-5F,  0x1.6fac08p-2F,  0x1.1c6ad4p+3F, -0x1.308bb8p-1F,
-     0x1.82c48ap-1F, -0x1.d401d8p-1F, -0x1.85eee8p+3F,  0x1.435e06p+1F,
-    -0x1.3981a4p-4F,   0x1.ee034p-1F,  0x1.97c2f4p+2F, -0x1.287e1ep-2F,
-     0x1.fab156p-2F,  0x1.87cf88p-8F,  0x1.178e8ap-2F,  0x1.0dfc24p-4F,
-     0x1.f0b806p+1F,  0x1.801922p-5F,   0x1.120ddp+1F,  0x1.08aba4p-1F,
-     -0x1.7de48p-6F, -0x1.823abcp-3F, -0x1.4aab06p+1F,  0x1.f776bap-2F,
+     0x1.2541ccp-4F, -0x1.085fecp+1F, -0x1.4b22c8p+1F,  0x1.cf168cp-1F,
+     -0x1.9032ep-6F, -0x1.698eb6p+1F, -0x1.3d28aep+2F,  0x1.43b572p+0F,
+     0x1.4bf04ap-4F, -0x1.1367aep+0F,  -0x1.96f46p-1F,  0x1.d4c92ep-2F,
+     -0x1.495a4p-6F, -0x1.72b40ap+1F, -0x1.300682p+2F,  0x1.468c7ap+0F,
+     0x1.5400f4p-4F, -0x1.59376ap-1F, -0x1.7ececep-3F,  0x1.22ce0cp-2F,
+    -0x1.a18108p-8F, -0x1.5e0606p+1F, -0x1.dbf398p+1F,  0x1.28af0ep+0F,
+     0x1.507912p-4F, -0x1.4d8d8cp-2F,  0x1.a7a658p-3F,  0x1.1fcf56p-3F,
+     0x1.56e158p-6F, -0x1.104624p+1F, -0x1.bb9072p+0F,  0x1.af2104p-1F,
+    -0x1.5f6b06p-4F, -0x1.f1473cp+0F, -0x1.498ae4p+2F,  0x1.d95742p-1F,
+     0x1.9767b2p-5F, -0x1.7ba378p+0F, -0x1.26ba66p-3F,  0x1.16ab82p-1F,
+     0x1.27e72ep-4F, -0x1.846112p-5F,   0x1.f3d19p-3F,   0x1.30f01p-5F,
+     0x1.6bd24ep-4F,  -0x1.8871ap-1F,  0x1.22e922p+0F,  0x1.02743cp-2F,
+    -0x1.17c7dap-3F, -0x1.221fdep+1F,  -0x1.d2f9ap+1F,  0x1.c5e69ap-1F,
+      0x1.ccbb9p-4F, -0x1.c6078cp-2F,   0x1.770a2p+0F,   0x1.20e82p-3F,
+     0x1.1c816ep-3F, -0x1.792d64p-3F,  0x1.7e478ap+0F,  0x1.20e8d6p-4F,
+     0x1.58580ep-3F, -0x1.001096p-6F,   0x1.3242cp+0F,  0x1.9029a8p-5F,
+    -0x1.8e3722p-3F, -0x1.16a10cp+0F,  0x1.e0d484p+0F,  0x1.1b95a6p-3F,
+     0x1.6f3ea8p-5F, 0x1.20cdc8p-11F, 0x1.b75b5ep-10F,  0x1.13a2fcp-6F,
+     0x1.9a0f5ep-3F,  0x1.8e2bdap-5F,  0x1.40af0cp-1F,  0x1.2cb4a6p-4F,
+     0x1.e24be6p-3F,  0x1.5f52bcp-6F, -0x1.30ed1ap-5F,  0x1.f7921ap-4F,
+    -0x1.d148c6p-3F,  0x1.620a92p-3F,  0x1.0ea798p+2F, -0x1.447caap-2F,
+     0x1.17aa9cp-2F, -0x1.37a05ep-5F, -0x1.a78ebep-2F,  0x1.28f61ap-3F,
+    -0x1.e834bap-3F,  0x1.7a8aeap-2F,  0x1.2bd5bcp+1F, -0x1.1db872p-3F,
+     0x1.f2b94cp-8F, 0x1.81a608p-14F,  0x1.1328fep-8F, 0x1.09bd22p-10F,
+     0x1.3eb0e2p-2F,  0x1.ecde6cp-9F,  0x1.5fa96ap-3F,  0x1.539efcp-5F,
+     -0x1.f792cp-3F,  -0x1.fdf57p-3F, -0x1.bf3f92p+1F,  0x1.3a3508p-1F,
 };
 
 /* A target that moves further asks the network again. */
@@ -1064,31 +1064,30 @@ CART_INLINE int cart_test_plans(const float words[], cart_way *way)
     return is_plain;
 }
 
-/* Moves the kept plan so that row r has less than this value, if that is too large. */
-static void cart_mend(float words[], uint32_t r, float value)
+/* Adds what row r asks of the plan, if this value of it is too large. */
+static void cart_mend(float moves[], uint32_t r, float value)
 {
-    if ((value > 0x1.fae148p-1F) || (value < -0x1.fae148p-1F)) {
+    if (cart_fails(value, 0x1.fae148p-1F) != 0) {
         const float excess = cart_minus(value, (value < 0.0F) ? -0x1.fae148p-1F : 0x1.fae148p-1F);
 
-        for (uint32_t i = 0U; i < CART_PLAN_WORDS; i++) {
-            const float move = cart_times(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + i]));
-            const float moved = cart_flushed(cart_minus(words[CART_AT_KEPT + i], move));
-
-            if (i < (uint32_t)CART_INPUTS) {
-                words[CART_AT_KEPT + i] = cart_within(moved, words[CART_AT_LEAST + i], words[CART_AT_MOST + i]);
-            } else {
-                words[CART_AT_KEPT + i] = cart_within(moved, CART_READ(cart_plan_lower[i]), CART_READ(cart_plan_upper[i]));
-            }
-        }
+        moves[0] = cart_add(moves[0], cart_multiply(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 0U])));
+        moves[1] = cart_add(moves[1], cart_multiply(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 1U])));
+        moves[2] = cart_add(moves[2], cart_multiply(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 2U])));
+        moves[3] = cart_add(moves[3], cart_multiply(excess, CART_READ(cart_repairs[(r * CART_PLAN_WORDS) + 3U])));
     }
 }
 
-/* The way back, where no safe plan is known. The rows of the nearest steps come last, and so count most. */
+/* The way back, where no safe plan is known. Each sweep lowers the sum of the squares of what the rows are broken by. */
 static void cart_repair(float words[])
 {
-    for (uint32_t sweep = 0U; sweep < 2U; sweep++) {
+    for (uint32_t sweep = 0U; sweep < 3U; sweep++) {
         const float *row;
+        float moves[CART_PLAN_WORDS];
 
+        moves[0] = 0.0F;
+        moves[1] = 0.0F;
+        moves[2] = 0.0F;
+        moves[3] = 0.0F;
         row = &cart_rows[0];
         for (uint32_t r = 0U; r < 28U; r++) {
             float sum = CART_READ(row[0]);
@@ -1099,8 +1098,18 @@ static void cart_repair(float words[])
             sum = cart_add(sum, cart_multiply(CART_READ(row[4]), words[CART_AT_KEPT + 1U]));
             sum = cart_add(sum, cart_multiply(CART_READ(row[5]), words[CART_AT_KEPT + 2U]));
             sum = cart_add(sum, cart_multiply(CART_READ(row[6]), words[CART_AT_KEPT + 3U]));
-            cart_mend(words, r, sum);
+            cart_mend(moves, r, sum);
             row = &row[7];
+        }
+        CART_UNROLLED
+        for (uint32_t i = 0U; i < CART_PLAN_WORDS; i++) {
+            const float moved = cart_flushed(cart_minus(words[CART_AT_KEPT + i], moves[i]));
+
+            if (i < (uint32_t)CART_INPUTS) {
+                words[CART_AT_KEPT + i] = cart_within(moved, words[CART_AT_LEAST + i], words[CART_AT_MOST + i]);
+            } else {
+                words[CART_AT_KEPT + i] = cart_within(moved, CART_READ(cart_plan_lower[i]), CART_READ(cart_plan_upper[i]));
+            }
         }
     }
 }
@@ -1360,8 +1369,8 @@ int cart_self_test(void)
     static const uint32_t cart_seals[14] CART_IN_FLASH = {
         0x026C675DU, 0x8319B4DDU, 0x034F29EAU, 0x057BAD08U,
         0x0595F1C9U, 0x866D769EU, 0x862A60E6U, 0x075224DAU,
-        0x81CAA677U, 0x808C9342U, 0x7F30B732U, 0x7C0A5419U,
-        0x0133A2C0U, 0x0133A2C0U,
+        0x81CAA677U, 0xFF86E0BEU, 0x00D6B2EEU, 0xFF9AA99DU,
+        0x832028DAU, 0x832028DAU,
     };
     cart_memory memory;
     uint32_t checksum = 0U;
@@ -1387,7 +1396,7 @@ int cart_self_test(void)
     checksum = cart_check_float(checksum, cart_alarm, 28U);
     checksum = cart_check_float(checksum, cart_repairs, 112U);
     checksum = cart_check_float(checksum, cart_band, 1U);
-    if (checksum != 0xA3C0B785U) {
+    if (checksum != 0x1C5B64C9U) {
         result = 1;
     }
     for (int k = 0; (k < 14) && (result == 0); k++) {

@@ -4,8 +4,8 @@
  * It records these SHA-256 hashes:
  *   problem 63a38050dbbc1668993f5cbfce72f44fe488da94fec451eacd1831224d9b5ee2
  *   network 0c0cbb3e2727d3a8b95d856d61c5ce7fa440d508d74663f5407f179db4761d16
- *   program 25215ca95f5d6a16b59ba0af3c0709c96069601c6bed575f3101fe0b456af1d0
- *   model   a4d6f8e9d2947ffd21b0895f2cc507d498fa7f2e73a9351d932aab38abfb2829
+ *   program 4685dd9d3a7f30a1d14c93c9ab6ba4e8371efb4f0667a4c0beefb7272750626e
+ *   model   f872b525066eb8fcaf40dd9f6a129aa942ff37f0af78090028b1540e12223496
  */
 #ifndef CART_CONTROLLER_H
 #define CART_CONTROLLER_H
@@ -21,8 +21,8 @@
 
 #define CART_PROBLEM_SHA256 "63a38050dbbc1668993f5cbfce72f44fe488da94fec451eacd1831224d9b5ee2"
 #define CART_NETWORK_SHA256 "0c0cbb3e2727d3a8b95d856d61c5ce7fa440d508d74663f5407f179db4761d16"
-#define CART_PROGRAM_SHA256 "25215ca95f5d6a16b59ba0af3c0709c96069601c6bed575f3101fe0b456af1d0"
-#define CART_MODEL_SHA256 "a4d6f8e9d2947ffd21b0895f2cc507d498fa7f2e73a9351d932aab38abfb2829"
+#define CART_PROGRAM_SHA256 "4685dd9d3a7f30a1d14c93c9ab6ba4e8371efb4f0667a4c0beefb7272750626e"
+#define CART_MODEL_SHA256 "f872b525066eb8fcaf40dd9f6a129aa942ff37f0af78090028b1540e12223496"
 
 /* The status of cart_control: zero, or a sum of the others. */
 #define CART_OK 0

@@ -13,7 +13,7 @@ typedef cart_memory nncodegen_memory_t;
 #define NNCODEGEN_INPUTS 1u
 #define NNCODEGEN_FAULTS CART_FAULTS
 #define NNCODEGEN_IS_FIXED_POINT 1
-#define NNCODEGEN_IDENTITY "cart int16 4cdfab1dbbd564b9d30e300899fd75af318f24ac859fae561f06e21b940d9a1f"
+#define NNCODEGEN_IDENTITY "cart int16 cea3c98ec94dc3ff81aa1d9de1743961381f0566a808f2ee6c7c4e7cf349a94f"
 #ifndef NNCODEGEN_PERIOD_US
 #define NNCODEGEN_PERIOD_US 200000uL
 #endif

@@ -5,11 +5,11 @@
 // The certificate records these SHA-256 hashes:
 //   problem 224b7822f6cb5d315a0561613ea87ec1a3091c639599ec656eeef831b864b31d
 //   network 486e9dd60a9c4543e1c74dc690987813d090230ccfc439c0d8393bd6e09bd32d
-//   program 4cdfab1dbbd564b9d30e300899fd75af318f24ac859fae561f06e21b940d9a1f
-//   model   bc856f5971edfe90df796611f5e44f6556cfa5828356b740f80c9f08fa0f6212
+//   program cea3c98ec94dc3ff81aa1d9de1743961381f0566a808f2ee6c7c4e7cf349a94f
+//   model   8dd1559f63a4b8040328209e350b7c006ed8976c135c0c0686b837c56b846e0e
 //
 // A word moves on a rising edge of clk at which its valid and ready are both high. Give one measurement in each
-// sampling period. Its result comes 2517 clocks later, whatever the data, and stays until it is taken.
+// sampling period. Its result comes 3057 clocks later, whatever the data, and stays until it is taken.
 // rst is synchronous, and one clock of it is needed after power-up. The first measurement after it resets the memory.
 //
 // Words are in two's complement, and real value = stored value * scale. The least word stands for "not finite".
@@ -44,7 +44,7 @@ module cart_step (
 
     reg [11:0] clock;  // zero while idle
 
-    assign out_valid = clock == 12'd2517;
+    assign out_valid = clock == 12'd3057;
     assign in_ready = !rst && (clock == 12'd0 || (out_valid && out_ready));
 
     always @(posedge clk) begin
@@ -726,7 +726,7 @@ table1[512] = 16'sd16384;
                 if (count == PATIENCE) word23 <= word19;
                 is_testing <= 1'b1;
             end
-            12'd2507: begin
+            12'd3047: begin
                 // The chosen plan.
                 word12 <= chosen[15:0];
                 word13 <= chosen[31:16];
@@ -737,13 +737,13 @@ table1[512] = 16'sd16384;
                 outside <= !blind && is_outside;
                 if (!blind) age <= is_outside ? PATIENCE + 1'b1 : is_plain || count == PATIENCE ? PATIENCE : count + 1'b1;
             end
-            12'd2508: begin
+            12'd3048: begin
                 // The plan's terms at the next step.
                 operand <= word13;
                 weight0 <= 16'sd29491;
                 weight1 <= 16'sd0;
             end
-            12'd2509: begin
+            12'd3049: begin
                 operand <= word14;
                 weight0 <= 16'sd2949;
                 weight1 <= 16'sd29491;
@@ -751,27 +751,27 @@ table1[512] = 16'sd16384;
                 bias0 <= 32'sd16384;
                 bias1 <= 32'sd16384;
             end
-            12'd2511: begin
+            12'd3051: begin
                 shift <= 6'd15;
                 lower0 <= -16'sd30720; upper0 <= 16'sd30720;
                 lower1 <= -16'sd30720; upper1 <= 16'sd30720;
             end
-            12'd2513: begin
+            12'd3053: begin
                 advanced0 <= result0;
                 advanced1 <= result1;
             end
-            12'd2514: begin
+            12'd3054: begin
                 // The plan is kept. With no measurement, the last inputs are repeated.
                 if (!blind) word6 <= advanced0;
                 if (!blind) word7 <= advanced1;
                 if (!blind) word8 <= word15;
                 if (blind) word9 <= word3;
             end
-            12'd2515: begin
+            12'd3055: begin
                 // The memory.
                 word3 <= word9;
             end
-            12'd2516: begin
+            12'd3056: begin
                 // Its seal.
                 seal <= new_seal;
             end
@@ -829,104 +829,104 @@ lines[23] = 32'h00000000; lines[24] = 32'h00000000; lines[25] = 32'h004019eb; li
 lines[27] = 32'h00000000; lines[28] = 32'h00000000; lines[29] = 32'h00000000;
 lines[30] = 32'hffffffff; lines[31] = 32'h56fdc64c; lines[32] = 32'hfffe0165; lines[33] = 32'hfffdb6a3;
 lines[34] = 32'h00000000; lines[35] = 32'hffffaa1e; lines[36] = 32'h00c14081; lines[37] = 32'h016f28ee;
-lines[38] = 32'h0416f085; lines[39] = 32'h00000000; lines[40] = 32'h004181f2; lines[41] = 32'h00d3028a;
-lines[42] = 32'hebcd8b3c; lines[43] = 32'he87acec9; lines[44] = 32'h1b67e0ef;
+lines[38] = 32'h0416f085; lines[39] = 32'h00000000; lines[40] = 32'h004181f2; lines[41] = 32'h0057daac;
+lines[42] = 32'hfd4dad3c; lines[43] = 32'hfcea450b; lines[44] = 32'h03b42dd0;
 lines[45] = 32'hffffffff; lines[46] = 32'h5702ff5f; lines[47] = 32'hffd6e110; lines[48] = 32'hfff19826;
 lines[49] = 32'h00000000; lines[50] = 32'hfffe6900; lines[51] = 32'h018bbc14; lines[52] = 32'h01d1a868;
-lines[53] = 32'h042a6068; lines[54] = 32'h00000000; lines[55] = 32'h00418114; lines[56] = 32'h02495fae;
-lines[57] = 32'he80a124a; lines[58] = 32'hecb037cc; lines[59] = 32'h203a7932;
+lines[53] = 32'h042a6068; lines[54] = 32'h00000000; lines[55] = 32'h00418114; lines[56] = 32'h0071c42a;
+lines[57] = 32'hfe86ae13; lines[58] = 32'hfee55b70; lines[59] = 32'h020a4373;
 lines[60] = 32'hffffffff; lines[61] = 32'h5707f4d5; lines[62] = 32'hffc7b45d; lines[63] = 32'hfffea352;
 lines[64] = 32'h00000000; lines[65] = 32'h0000cf99; lines[66] = 32'h0268e139; lines[67] = 32'h01d062b2;
-lines[68] = 32'h0431d82b; lines[69] = 32'h00000000; lines[70] = 32'h00417f83; lines[71] = 32'h04964889;
-lines[72] = 32'hebe6efa0; lines[73] = 32'hfd64eaeb; lines[74] = 32'h1b170ab6;
+lines[68] = 32'h0431d82b; lines[69] = 32'h00000000; lines[70] = 32'h00417f83; lines[71] = 32'h007dbc51;
+lines[72] = 32'hff5734ce; lines[73] = 32'h000851e1; lines[74] = 32'h00f3d7e9;
 lines[75] = 32'h00000000; lines[76] = 32'h00040400; lines[77] = 32'hfc4c8fd5; lines[78] = 32'hfdd5b377;
 lines[79] = 32'h00000000; lines[80] = 32'hffb72d14; lines[81] = 32'hfc5bf9ef; lines[82] = 32'h024be9a6;
-lines[83] = 32'h01d9b815; lines[84] = 32'h00000000; lines[85] = 32'h00418313; lines[86] = 32'h002e0e24;
-lines[87] = 32'hefff8642; lines[88] = 32'hf187c042; lines[89] = 32'h14ba04a2;
+lines[83] = 32'h01d9b815; lines[84] = 32'h00000000; lines[85] = 32'h00418313; lines[86] = 32'h0019d868;
+lines[87] = 32'hfd19a252; lines[88] = 32'hfd65659e; lines[89] = 32'h03c4cfed;
 lines[90] = 32'hffffffff; lines[91] = 32'h570cb4a2; lines[92] = 32'h003ba976; lines[93] = 32'h0045d643;
 lines[94] = 32'h00000000; lines[95] = 32'h000a453a; lines[96] = 32'h02fbce2a; lines[97] = 32'h0184ae8f;
-lines[98] = 32'h03f7c020; lines[99] = 32'h00000000; lines[100] = 32'h00417e54; lines[101] = 32'h0791707d;
-lines[102] = 32'hf4ba7b96; lines[103] = 32'h11f2a1e7; lines[104] = 32'h102e3488;
+lines[98] = 32'h03f7c020; lines[99] = 32'h00000000; lines[100] = 32'h00417e54; lines[101] = 32'h007bd509;
+lines[102] = 32'hffcdb852; lines[103] = 32'h007e0e3e; lines[104] = 32'h0059154d;
 lines[105] = 32'h00000000; lines[106] = 32'h00040000; lines[107] = 32'hf71e60c8; lines[108] = 32'hfc0eb859;
 lines[109] = 32'h00000000; lines[110] = 32'hff856cb1; lines[111] = 32'hff1c2c73; lines[112] = 32'h03908f1b;
-lines[113] = 32'h0470cf9c; lines[114] = 32'h00000000; lines[115] = 32'h00417c7a; lines[116] = 32'h00d0fbb3;
-lines[117] = 32'hf4422469; lines[118] = 32'hfc817cfe; lines[119] = 32'h0ec80a10;
+lines[113] = 32'h0470cf9c; lines[114] = 32'h00000000; lines[115] = 32'h00417c7a; lines[116] = 32'h006791a1;
+lines[117] = 32'hfe259083; lines[118] = 32'hff8a5e17; lines[119] = 32'h026201b5;
 lines[120] = 32'h00000000; lines[121] = 32'h00040000; lines[122] = 32'hf3b2fe74; lines[123] = 32'hfb21ee48;
 lines[124] = 32'h00000000; lines[125] = 32'hff6edf29; lines[126] = 32'h01476411; lines[127] = 32'h040f31a1;
-lines[128] = 32'h062680c6; lines[129] = 32'h00000000; lines[130] = 32'h00417af3; lines[131] = 32'h01341faf;
-lines[132] = 32'hf788551f; lines[133] = 32'h0284987f; lines[134] = 32'h0a7d6222;
+lines[128] = 32'h062680c6; lines[129] = 32'h00000000; lines[130] = 32'h00417af3; lines[131] = 32'h00959ab2;
+lines[132] = 32'hfeb69fea; lines[133] = 32'h008ac07d; lines[134] = 32'h01aa394b;
 lines[135] = 32'hffffffff; lines[136] = 32'h5712522e; lines[137] = 32'h01d76093; lines[138] = 32'h00edabd9;
 lines[139] = 32'h00000000; lines[140] = 32'h001e0bd4; lines[141] = 32'h02eddd39; lines[142] = 32'h00f45b77;
-lines[143] = 32'h0329c1cb; lines[144] = 32'h00000000; lines[145] = 32'h00417dda; lines[146] = 32'h0d5bbe3c;
-lines[147] = 32'h00c63166; lines[148] = 32'h275a3d1b; lines[149] = 32'h03443c53;
+lines[143] = 32'h0329c1cb; lines[144] = 32'h00000000; lines[145] = 32'h00417dda; lines[146] = 32'h0068ad94;
+lines[147] = 32'h0009f0a2; lines[148] = 32'h007e06a8; lines[149] = 32'h000b2118;
 lines[150] = 32'h00000000; lines[151] = 32'h0003fc00; lines[152] = 32'heff179a1; lines[153] = 32'hfa5efcb6;
 lines[154] = 32'h00000000; lines[155] = 32'hff609510; lines[156] = 32'h03e9694d; lines[157] = 32'h045e330d;
-lines[158] = 32'h08074330; lines[159] = 32'h00000000; lines[160] = 32'h004179db; lines[161] = 32'h01a0f079;
-lines[162] = 32'hfacec585; lines[163] = 32'h07a8e855; lines[164] = 32'h065cb39d;
+lines[158] = 32'h08074330; lines[159] = 32'h00000000; lines[160] = 32'h004179db; lines[161] = 32'h00c62e27;
+lines[162] = 32'hff42879b; lines[163] = 32'h015f5a1a; lines[164] = 32'h010009f1;
 lines[165] = 32'h00000000; lines[166] = 32'h00040000; lines[167] = 32'hec3ab148; lines[168] = 32'hfa01d3f4;
 lines[169] = 32'h00000000; lines[170] = 32'hff625532; lines[171] = 32'h06cf3c9f; lines[172] = 32'h046b100f;
-lines[173] = 32'h09e2a75c; lines[174] = 32'h00000000; lines[175] = 32'h004178b8; lines[176] = 32'h0223a459;
-lines[177] = 32'hfdb73b5c; lines[178] = 32'h0ba18f6c; lines[179] = 32'h02e5e81f;
+lines[173] = 32'h09e2a75c; lines[174] = 32'h00000000; lines[175] = 32'h004178b8; lines[176] = 32'h00f650e2;
+lines[177] = 32'hffbd9b8f; lines[178] = 32'h01ef39fa; lines[179] = 32'h0072bad4;
 lines[180] = 32'h00000000; lines[181] = 32'h00040000; lines[182] = 32'he92b8670; lines[183] = 32'hfa5c87b8;
 lines[184] = 32'h00000000; lines[185] = 32'hff7e1541; lines[186] = 32'h09985d1a; lines[187] = 32'h0426ea3c;
-lines[188] = 32'h0b6a3cc8; lines[189] = 32'h00000000; lines[190] = 32'h0041776e; lines[191] = 32'h02d5580a;
-lines[192] = 32'h002e33ba; lines[193] = 32'h0e6ed2ea; lines[194] = 32'h003fb485;
+lines[188] = 32'h0b6a3cc8; lines[189] = 32'h00000000; lines[190] = 32'h0041776e; lines[191] = 32'h0121cba5;
+lines[192] = 32'h001c0e96; lines[193] = 32'h022671b2; lines[194] = 32'h00101b68;
 lines[195] = 32'h00000000; lines[196] = 32'h00040400; lines[197] = 32'h11b24c11; lines[198] = 32'hfdf4ce53;
 lines[199] = 32'h00000000; lines[200] = 32'hff5fb634; lines[201] = 32'hefe4dbc8; lines[202] = 32'h01891bf2;
-lines[203] = 32'hf726d9f7; lines[204] = 32'h00000000; lines[205] = 32'h004b9ef9; lines[206] = 32'hfe4d1f44;
-lines[207] = 32'hf502f991; lines[208] = 32'hfaa586ac; lines[209] = 32'h0c0877c9;
+lines[203] = 32'hf726d9f7; lines[204] = 32'h00000000; lines[205] = 32'h004b9ef9; lines[206] = 32'hff04835f;
+lines[207] = 32'hfdde1f5a; lines[208] = 32'hfec07e05; lines[209] = 32'h0239f763;
 lines[210] = 32'hffffffff; lines[211] = 32'h5718304c; lines[212] = 32'h04fa57ef; lines[213] = 32'h01c0f895;
 lines[214] = 32'h00000000; lines[215] = 32'h00320231; lines[216] = 32'h01b85edd; lines[217] = 32'h0054288b;
-lines[218] = 32'h019821e0; lines[219] = 32'h00000000; lines[220] = 32'h00417bc8; lines[221] = 32'h16c29460;
-lines[222] = 32'h0a5357ff; lines[223] = 32'h27120ed9; lines[224] = 32'hfcffe7d0;
+lines[218] = 32'h019821e0; lines[219] = 32'h00000000; lines[220] = 32'h00417bc8; lines[221] = 32'h0040df66;
+lines[222] = 32'h000e78d6; lines[223] = 32'h00344837; lines[224] = 32'hfffefdef;
 lines[225] = 32'h00000000; lines[226] = 32'h00040000; lines[227] = 32'he7a408b6; lines[228] = 32'hfbd51e43;
 lines[229] = 32'h00000000; lines[230] = 32'hffbefaf3; lines[231] = 32'h0bad036c; lines[232] = 32'h038bf7d3;
-lines[233] = 32'h0c2dfba5; lines[234] = 32'h00000000; lines[235] = 32'h004175c7; lines[236] = 32'h03dcc184;
-lines[237] = 32'h02366452; lines[238] = 32'h0fd6d3da; lines[239] = 32'hfe81e9a4;
+lines[233] = 32'h0c2dfba5; lines[234] = 32'h00000000; lines[235] = 32'h004175c7; lines[236] = 32'h0143112a;
+lines[237] = 32'h0054892c; lines[238] = 32'h01fdc62c; lines[239] = 32'hffe058ce;
 lines[240] = 32'h00000000; lines[241] = 32'h00040400; lines[242] = 32'he8bb3235; lines[243] = 32'hfed83f5d;
 lines[244] = 32'h00000000; lines[245] = 32'h002e19de; lines[246] = 32'h0c402b3c; lines[247] = 32'h02a4a0cd;
-lines[248] = 32'h0ba266e5; lines[249] = 32'h00000000; lines[250] = 32'h0041732f; lines[251] = 32'h0577477d;
-lines[252] = 32'h03ae13ad; lines[253] = 32'h0f173498; lines[254] = 32'hfdfadfaa;
+lines[248] = 32'h0ba266e5; lines[249] = 32'h00000000; lines[250] = 32'h0041732f; lines[251] = 32'h01532d04;
+lines[252] = 32'h0063c799; lines[253] = 32'h0184065d; lines[254] = 32'hffe09ef0;
 lines[255] = 32'h00000000; lines[256] = 32'h00040400; lines[257] = 32'hf9b940dd; lines[258] = 32'hee9a24cc;
 lines[259] = 32'h00000000; lines[260] = 32'hfd7e1ba4; lines[261] = 32'hfcaafeab; lines[262] = 32'h05379915;
-lines[263] = 32'h03235f91; lines[264] = 32'h00000000; lines[265] = 32'h004b924b; lines[266] = 32'hff892ebf;
-lines[267] = 32'hfec188d0; lines[268] = 32'h0b261fb9; lines[269] = 32'h0003dc45;
+lines[263] = 32'h03235f91; lines[264] = 32'h00000000; lines[265] = 32'h004b924b; lines[266] = 32'hffa2a09c;
+lines[267] = 32'hffa7da86; lines[268] = 32'h02beddae; lines[269] = 32'hfffe72a3;
 lines[270] = 32'h00000000; lines[271] = 32'h00040400; lines[272] = 32'hed7d7579; lines[273] = 32'h03b100eb;
 lines[274] = 32'h00000000; lines[275] = 32'h00c9b269; lines[276] = 32'h0a750055; lines[277] = 32'h01933f8d;
-lines[278] = 32'h09414543; lines[279] = 32'h00000000; lines[280] = 32'h00416f9a; lines[281] = 32'h0842fde7;
-lines[282] = 32'h044c650e; lines[283] = 32'h0b6842a9; lines[284] = 32'hff273d65;
+lines[278] = 32'h09414543; lines[279] = 32'h00000000; lines[280] = 32'h00416f9a; lines[281] = 32'h01499b64;
+lines[282] = 32'h0050a391; lines[283] = 32'h00e5ca62; lines[284] = 32'hfffe0257;
 lines[285] = 32'h00000000; lines[286] = 32'h00040000; lines[287] = 32'he48a7260; lines[288] = 32'he400972a;
 lines[289] = 32'h00000000; lines[290] = 32'hfc7d0fb2; lines[291] = 32'h0a5837e4; lines[292] = 32'h062a5d4a;
-lines[293] = 32'h0dbac6d0; lines[294] = 32'h00000000; lines[295] = 32'h004b95c6; lines[296] = 32'h0044293a;
-lines[297] = 32'h0198299e; lines[298] = 32'h0d808698; lines[299] = 32'hfd6e5229;
+lines[293] = 32'h0dbac6d0; lines[294] = 32'h00000000; lines[295] = 32'h004b95c6; lines[296] = 32'h0036ce11;
+lines[297] = 32'h006e6fac; lines[298] = 32'h039192f6; lines[299] = 32'hff5644b2;
 lines[300] = 32'h00000000; lines[301] = 32'h0003fc00; lines[302] = 32'h2d399f47; lines[303] = 32'h1276747b;
 lines[304] = 32'h00000000; lines[305] = 32'h00718983; lines[306] = 32'hdfb4b3f1; lines[307] = 32'h00eec21a;
-lines[308] = 32'he963305d; lines[309] = 32'h00000000; lines[310] = 32'h004bd562; lines[311] = 32'hfea068ed;
-lines[312] = 32'hfe8ade00; lines[313] = 32'h04fd4c66; lines[314] = 32'hff71a595;
+lines[308] = 32'he963305d; lines[309] = 32'h00000000; lines[310] = 32'h004bd562; lines[311] = 32'hfe57d60a;
+lines[312] = 32'hff4dedf8; lines[313] = 32'h0188d9d4; lines[314] = 32'hffbce186;
 lines[315] = 32'hffffffff; lines[316] = 32'h571c16ac; lines[317] = 32'h07eb5cee; lines[318] = 32'h017a589e;
 lines[319] = 32'h00000000; lines[320] = 32'h001e134d; lines[321] = 32'h0025a0a7; lines[322] = 32'h0003c344;
-lines[323] = 32'h001f8741; lines[324] = 32'h00000000; lines[325] = 32'h004179d2; lines[326] = 32'h0a90680b;
-lines[327] = 32'h01e6d15d; lines[328] = 32'h03f04bce; lines[329] = 32'h00ef6c0d;
+lines[323] = 32'h001f8741; lines[324] = 32'h00000000; lines[325] = 32'h004179d2; lines[326] = 32'h00104d19;
+lines[327] = 32'h0002312f; lines[328] = 32'h00060b79; lines[329] = 32'h0000e8e5;
 lines[330] = 32'h00000000; lines[331] = 32'h00040400; lines[332] = 32'hf624defd; lines[333] = 32'h0a2036bb;
 lines[334] = 32'h00000000; lines[335] = 32'h016ef937; lines[336] = 32'h05e19dcf; lines[337] = 32'h00968fc8;
-lines[338] = 32'h04ed9081; lines[339] = 32'h00000000; lines[340] = 32'h00416b47; lines[341] = 32'h0ed55471;
-lines[342] = 32'h03f83373; lines[343] = 32'h05967cb2; lines[344] = 32'h023f3c63;
+lines[338] = 32'h04ed9081; lines[339] = 32'h00000000; lines[340] = 32'h00416b47; lines[341] = 32'h011b79a8;
+lines[342] = 32'h002e2940; lines[343] = 32'h0069795f; lines[344] = 32'h00159937;
 lines[345] = 32'h00000000; lines[346] = 32'h00040000; lines[347] = 32'h0e0062f4; lines[348] = 32'hfd65fd8a;
 lines[349] = 32'h00000000; lines[350] = 32'hfad57c28; lines[351] = 32'hf0d3c3b2; lines[352] = 32'h049e61ba;
-lines[353] = 32'hf8ffce86; lines[354] = 32'h00000000; lines[355] = 32'h004befe2; lines[356] = 32'hfe32960a;
-lines[357] = 32'h01602cc7; lines[358] = 32'h0a84aaf1; lines[359] = 32'hfc2faa7e;
+lines[353] = 32'hf8ffce86; lines[354] = 32'h00000000; lines[355] = 32'h004befe2; lines[356] = 32'hfd99080b;
+lines[357] = 32'h00691eca; lines[358] = 32'h03f02da4; lines[359] = 32'hfe49fbe6;
 lines[360] = 32'h00000000; lines[361] = 32'h00040000; lines[362] = 32'h00000000; lines[363] = 32'h1054fa12;
 lines[364] = 32'h00000000; lines[365] = 32'h01a21902; lines[366] = 32'h00000000; lines[367] = 32'h00000000;
-lines[368] = 32'h00000000; lines[369] = 32'h00000000; lines[370] = 32'h004165aa; lines[371] = 32'h1db3ac85;
-lines[372] = 32'h0358bdf5; lines[373] = 32'h0afc44f6; lines[374] = 32'h0131370d;
+lines[368] = 32'h00000000; lines[369] = 32'h00000000; lines[370] = 32'h004165aa; lines[371] = 32'h00b85705;
+lines[372] = 32'h0014c53d; lines[373] = 32'h00442dea; lines[374] = 32'h00076646;
 lines[375] = 32'h00000000; lines[376] = 32'h00040000; lines[377] = 32'hc714faa0; lines[378] = 32'hdc2177e0;
 lines[379] = 32'h00000000; lines[380] = 32'hfed80364; lines[381] = 32'h21f6e7e8; lines[382] = 32'h03657d97;
-lines[383] = 32'h1c7582b0; lines[384] = 32'h00000000; lines[385] = 32'h004b9413; lines[386] = 32'h022cc918;
-lines[387] = 32'h01358d1f; lines[388] = 32'h00d8d8a8; lines[389] = 32'h00c7b94a;
+lines[383] = 32'h1c7582b0; lines[384] = 32'h00000000; lines[385] = 32'h004b9413; lines[386] = 32'h023c2cfa;
+lines[387] = 32'h009297f4; lines[388] = 32'h00d74143; lines[389] = 32'h0051fc59;
 lines[390] = 32'h00000000; lines[391] = 32'h00040400; lines[392] = 32'h8de91fe1; lines[393] = 32'hb81a143a;
 lines[394] = 32'h00000000; lines[395] = 32'heac575aa; lines[396] = 32'h44147fe5; lines[397] = 32'h06ced997;
-lines[398] = 32'h390b700f; lines[399] = 32'h00000000; lines[400] = 32'h004bc57c; lines[401] = 32'hff0486b9;
-lines[402] = 32'h00651e5a; lines[403] = 32'hffa8b744; lines[404] = 32'h0052effa;
+lines[398] = 32'h390b700f; lines[399] = 32'h00000000; lines[400] = 32'h004bc57c; lines[401] = 32'hfc2461f8;
+lines[402] = 32'h00355561; lines[403] = 32'hfe9a00d3; lines[404] = 32'h004ea7e5;
     end
 
     reg [2:0] stage;
@@ -938,6 +938,7 @@ lines[402] = 32'h00651e5a; lines[403] = 32'hffa8b744; lines[404] = 32'h0052effa;
     reg signed [32:0] left;
     (* keep *) reg signed [63:0] product;
     reg signed [63:0] sum, held;
+    reg signed [63:0] moves [0:PLAN-1];  // what the rows of this sweep have asked of the plan
     reg [SHARE_BITS-1:0] share;
     reg is_whole, is_blocked, is_alarming, is_found;
 
@@ -957,7 +958,8 @@ lines[402] = 32'h00651e5a; lines[403] = 32'hffa8b744; lines[404] = 32'h0052effa;
     // The entry of the plan whose product is ready.
     wire [5:0] entry = tick - (stage == MIX ? 2 : 3);
     wire signed [63:0] mixed = $signed(kept[entry*WORD+:WORD]) + ((product + (64'sd1 <<< (SHARE_BITS - 1))) >>> SHARE_BITS);
-    wire signed [63:0] moved = $signed(chosen[entry*WORD+:WORD]) - (product >>> 35);
+    wire signed [63:0] asked = (first == 0 ? 64'sd0 : moves[entry]) + product;
+    wire signed [63:0] moved = $signed(chosen[entry*WORD+:WORD]) - (asked >>> 35);
     wire signed [WORD-1:0] lower = entry < 1 ? least[entry*WORD+:WORD] : LOWER[entry*WORD+:WORD];
     wire signed [WORD-1:0] upper = entry < 1 ? most[entry*WORD+:WORD] : UPPER[entry*WORD+:WORD];
 
@@ -1043,11 +1045,12 @@ lines[402] = 32'h00651e5a; lines[403] = 32'hffa8b744; lines[404] = 32'h0052effa;
             MEND: begin
                 left <= fetched;
                 right <= value > AIM ? value - AIM : value < -AIM ? value + AIM : 32'sd0;
-                if (tick >= 3 && is_outside) chosen[entry*WORD+:WORD] <= moved < lower ? lower : moved > upper ? upper : moved[WORD-1:0];
+                if (tick >= 3) moves[entry] <= asked;
+                if (tick >= 3 && is_last_row && is_outside) chosen[entry*WORD+:WORD] <= moved < lower ? lower : moved > upper ? upper : moved[WORD-1:0];
                 if (tick == PLAN + 2) begin
                     first <= is_last_row ? 0 : first + LINE;
                     if (is_last_row) sweep <= sweep + 1'b1;
-                    enter(is_last_row && sweep == 1 ? IDLE : VALUE);
+                    enter(is_last_row && sweep == 2 ? IDLE : VALUE);
                 end
             end
             default: ;

@@ -11,8 +11,8 @@
 // The certificate records these SHA-256 hashes:
 //   problem 224b7822f6cb5d315a0561613ea87ec1a3091c639599ec656eeef831b864b31d
 //   network 486e9dd60a9c4543e1c74dc690987813d090230ccfc439c0d8393bd6e09bd32d
-//   program 4cdfab1dbbd564b9d30e300899fd75af318f24ac859fae561f06e21b940d9a1f
-//   model   bc856f5971edfe90df796611f5e44f6556cfa5828356b740f80c9f08fa0f6212
+//   program cea3c98ec94dc3ff81aa1d9de1743961381f0566a808f2ee6c7c4e7cf349a94f
+//   model   8dd1559f63a4b8040328209e350b7c006ed8976c135c0c0686b837c56b846e0e
 
 `timescale 1ns / 1ps
 
@@ -21,8 +21,8 @@ module cart_step_tb;
     localparam STATUS = 8;
     localparam STATES = 12;
     localparam INPUTS = 9;
-    localparam LATENCY = 2517;
-    localparam INTERVAL = 2517;
+    localparam LATENCY = 3057;
+    localparam INTERVAL = 3057;
     localparam BATCH = 256;
     localparam STDIN = 32'h8000_0000;
     localparam WORDS = STATES + INPUTS + 1;
