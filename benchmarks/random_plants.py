@@ -191,9 +191,10 @@ def random_problem(seed: int) -> tuple[dict, set[str]]:
             break
     if "set point" in keys:
         with_set_point(tables, rng)
-    if "drift" in keys - {"set point"}:
+        keys -= {"drift"}
+    if "drift" in keys:
         with_drift(tables)
-    return tables, keys - ({"drift"} if "set point" in keys else set())
+    return tables, keys
 
 
 class Outcome(NamedTuple):

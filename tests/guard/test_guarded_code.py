@@ -182,11 +182,14 @@ def test_it_comes_back_from_kicks(recipe, tool):
     assert np.abs(plant.deviation[recovers, :m] - reference[recovers]).max() < 0.01
 
 
-def test_an_unstable_plant_comes_back_from_where_no_plan_is_safe(tmp_path, tool):
+@pytest.mark.parametrize("format", ["float32", "int16"])
+def test_an_unstable_plant_comes_back_from_where_no_plan_is_safe(format, tmp_path, tool):
     """Half of these kicks take the pitch beyond every equilibrium, so the rows contradict each other for a while."""
     tool("cc")
     root = Path(__file__).parents[2]
-    nncodegen.build(root / "examples" / "afti16.toml", output=tmp_path, guard="always", evaluations=500)
+    nncodegen.build(
+        root / "examples" / "afti16.toml", output=tmp_path, guard="always", format=format, evaluations=500
+    )
     found = runpy.run_path(str(root / "benchmarks" / "kicks.py"))["kicked"](tmp_path)
     assert (found.steps_outside > 10).sum() > 40 and found.is_back.all()
 

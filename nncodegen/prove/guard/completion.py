@@ -25,14 +25,21 @@ def plain_completion(guard: RealGuard) -> RealGuard:
     return replace(guard, complete=np.pad(rows, ((0, 0), (0, guard.plans.box.shape[1] + 1))))
 
 
+def plan_moves(guard: RealGuard) -> Array:
+    """Columns of (θ, v), each of which moves the rows by about one. They leave alone an entry that no row reads, whose
+    weights would otherwise grow past any word."""
+    on_plan = guard.rows[:, guard.plans.known + guard.plans.inputs :]
+    return np.asarray(np.linalg.inv(spread_of(on_plan)).T * on_plan.any(axis=0)[:, None])
+
+
 def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
     """For these states and inputs, by Newton's method on a convex loss."""
     plans, m = guard.plans, guard.plans.inputs
     read = np.hstack([z, asked, np.ones((len(z), 1))])
     whitening = np.linalg.inv(spread_of(read))
     x, on_plan = read @ whitening.T, guard.rows[:, plans.known + m :]
-    to_plan = np.linalg.inv(spread_of(on_plan))
-    rows, plain = on_plan @ to_plan.T, z @ plans.plain[m:].T
+    to_plan = plan_moves(guard)
+    rows, plain = on_plan @ to_plan, z @ plans.plain[m:].T
     base = np.hstack([z[:, : plans.known], asked, plain]) @ guard.rows.T + guard.bias
     pairs, squares = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (rows, x))
     table, ridge = np.zeros((rows.shape[1], x.shape[1])), PLAINNESS * len(x)
@@ -58,5 +65,5 @@ def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
         before, table, (loss, excess) = loss, table + length * step, found
         if loss > (1 - SETTLED) * before:
             break
-    added = np.insert(to_plan.T @ table @ whitening, [read.shape[1] - 1] * len(table), 0.0, axis=1)
+    added = np.insert(to_plan @ table @ whitening, [read.shape[1] - 1] * len(table), 0.0, axis=1)
     return replace(guard, complete=plain_completion(guard).complete + added)

@@ -13,6 +13,7 @@ from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.modes import spread_of
 from nncodegen.mpc.switching import Scenario
 from nncodegen.numerics.kernel import Indices, propose_slopes
+from nncodegen.prove.guard.completion import plan_moves
 from nncodegen.training.starts.bends import Bends
 from nncodegen.training.starts.course import Course
 from nncodegen.training.weights import with_ones
@@ -130,8 +131,7 @@ class GuardedTuning:
             "rate": np.outer([-np.inf, np.inf], np.ones(m)) if rate is None else rate,
             "start": np.insert(guard.start, [known] * plans.references, 0.0, axis=1),
         }
-        z, on_plan = course.samples_of_z, guard.rows[:, known + m :]
-        self._to_plan = np.linalg.inv(spread_of(on_plan)).T
+        z, self._to_plan = course.samples_of_z, plan_moves(guard)
         kept = (
             np.hstack([z, course.samples_of_u, 0 * z @ plans.plain[m:].T, np.ones((len(z), 1))])
             @ guard.complete.T
