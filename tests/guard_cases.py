@@ -70,6 +70,18 @@ CASES = {
         "mpc": {"horizon": 6, "Q": [0, 4, 0], "R": 0.05},
         "start": {"x_min": [-1, -1, -0.2], "x_max": [1, 1, 0.2]},
     },
+    "uncertain state": {  # the vertices act on a state with no limit, and on no input
+        "name": "cart",
+        "plant": {
+            "dt": 0.2,
+            "A": [[1, 0.2], [0, 0.5]],
+            "B": [0, 0.5],
+            "vertices": [{"A": [[1, 0.2], [0, 0.48]]}, {"A": [[1, 0.2], [0, 0.52]]}],
+        },
+        "constraints": {"x_min": [-4, -np.inf], "x_max": [4, np.inf], "u_min": -1, "u_max": 1},
+        "mpc": {"horizon": 8, "Q": [1, 0.1], "R": 0.1},
+        "start": {"x_min": [-2.5, -0.3], "x_max": [2.5, 0.3]},
+    },
 }
 
 

@@ -82,6 +82,7 @@ def test_a_false_model(case, path, how, cause, tmp_path):
         ("reference", "sources", lambda pairs: pairs * [0, 1] - [1, 0], "under a safe plan"),
         ("observer", "unseen", 2, "limit"),
         ("vertices", "terms.bounds", scaled(0.3), "limit"),
+        ("uncertain state", "terms.bounds", scaled(0.5), "limit"),
         ("vertices", "terms.shares", scaled(-1), "limit"),
     ],
 )

@@ -32,6 +32,7 @@ RECIPES = [
     ("hexagon", "relu", "float32"),
     ("hexagon", "sigmoid", "int32"),
     ("drift", "gelu_tanh", "int14"),
+    ("uncertain state", "relu", "float32"),
 ]
 STRICT = "-O2 -std=c99 -Wall -Wextra -Wpedantic -Wconversion -Werror"
 

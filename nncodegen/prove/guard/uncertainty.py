@@ -10,6 +10,8 @@ from nncodegen.trusted.tolerance import travel
 
 AT_REST, WIDEST = 1.05, 1.001
 """Margins on those two values, so that neither is on the signal's limit."""
+NOISE = 1e-9
+"""A smaller entry of a signal is dropped, since one that reads no input needs no row for this step."""
 
 
 def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
@@ -37,6 +39,7 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
         _, more_left, more_right, more_shares = rank_one_terms(np.array([middle, -middle]), scale)
         left, right = np.hstack([left, more_left]), np.vstack([right, more_right])
         shares = np.hstack([shares, np.tile(more_shares[0], (len(shares), 1))])
+    right = right * (np.abs(right) > NOISE * np.abs(right).max(axis=1, keepdims=True))
     right, ends = right / sizes, loop.constant_range[:, tracking.offsets :]
     widest = np.abs(box_bounds(right, felt)).max(axis=0)
     resting = np.abs(right @ center + box_bounds(right @ tracking.steady, ends)).max(axis=0)

@@ -12,6 +12,7 @@ lies in `box`. So every range is a limit too: a row that must stay at or below z
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +101,7 @@ class PlanLoop:
         shares = shaped(terms.shares, changes.shape[0], count)
         self._unexplained = (changes - (Ball(self._left) * shares[:, None]) @ right).magnitude.max(axis=0)
         self._shares, self.uncertain = np.abs(shares).max(axis=0), Ball(right) @ self.felt
+        self._reads_input = right[:, n:].any(axis=1)
 
     def _set_step(self) -> None:
         """The new plan's input is the law's, at the new state."""
@@ -186,12 +188,12 @@ class PlanLoop:
     def _set_limits(self) -> None:
         """The user's own come first. `is_chosen` marks those that a new plan's first input could break: the clamps
         keep the others that it enters."""
-        code, plant, found = self.code, self.code.plant, list[tuple[Ball, bool]]()
+        code, plant, found = self.code, self.code.plant, list[tuple[Ball, Any]]()
 
-        def below(rows: Ball | Array, most: Ball | Array, is_chosen: bool = False) -> None:
+        def below(rows: Ball | Array, most: Ball | Array, is_chosen: Any = False) -> None:
             found.append((Ball.of(rows) - Ball.of(most)[:, None] * self.one, is_chosen))
 
-        def within(rows: Ball | Array, ends: Array, is_chosen: bool = False) -> None:
+        def within(rows: Ball | Array, ends: Array, is_chosen: Any = False) -> None:
             below(rows, ends[1], is_chosen)
             below(-Ball.of(rows), -ends[0], is_chosen)
 
@@ -209,7 +211,7 @@ class PlanLoop:
         within(self.theta, _ends(code.stages["start"])[:, len(self.u) :][:, : len(self.theta)])
         for rows in (self.x, self.prediction, self.estimate) if self.has_doubt else ():
             within(rows, code.accepted[:, : rows.shape[0]])
-        within(self.uncertain, np.array([-self.bounds, self.bounds]), is_prompt)
+        within(self.uncertain, np.array([-self.bounds, self.bounds]), is_prompt & self._reads_input)
         self.limits = Ball.join([rows for rows, _ in found])
         self.is_chosen = np.concatenate([np.full(rows.shape[0], is_chosen) for rows, is_chosen in found])
 
