@@ -18,8 +18,8 @@ from nncodegen.harness.record import Check, Synthesis
 from nncodegen.trusted.templating import render
 from nncodegen.verify.query import Budget
 
-NETLIST_CLOCKS = 2000
-"""About how long the netlist is simulated. Gates are slow."""
+NETLIST_CLOCKS, MOST_NETLIST_CLOCKS = 2000, 8000
+"""About how long the netlist is simulated, and how long at most for the sake of 12 vectors. Gates are slow."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,8 @@ def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path, budget: 
     write_sources(rtl.files | scripts, folder)
     run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder, budget)
     modules = json.loads((folder / "netlist.json").read_bytes())["modules"]
-    ours = {rtl.design.module, f"{program.controller.problem.name}_control"} & set(modules)
+    beside = (f"{program.controller.problem.name}_{job}" for job in ("control", "guard"))
+    ours = {rtl.design.module, *beside} & set(modules)
     counts = Counter(cell["type"] for name in ours for cell in modules[name]["cells"].values())
     kinds = {"luts": "SB_LUT4", "flip_flops": "SB_DFF", "ram_blocks": "SB_RAM", "dsp_blocks": "SB_MAC16"}
     return {key: sum(counts[name] for name in counts if name.startswith(kind)) for key, kind in kinds.items()}
@@ -91,7 +92,8 @@ def _too_large(part: str, needs: list[str]) -> ToolError:
 
 def _simulate_netlist(rtl: Rtl, folder: Path, budget: Budget) -> Check:
     bench = Bench.compiled("iverilog", rtl.design, folder, ["netlist.v", "cells.v"], budget)
-    count = min(max(12, NETLIST_CLOCKS // rtl.design.interval), BATCH)
+    usual, most = (clocks // rtl.design.interval for clocks in (NETLIST_CLOCKS, MOST_NETLIST_CLOCKS))
+    count = min(max(12, usual), max(1, most), BATCH)
     return bench.check("netlist", "The synthesised netlist passes the test bench", count, budget)
 
 

@@ -11,6 +11,8 @@ from guard_cases import CASES, built, generated, subject
 
 import nncodegen
 from nncodegen.emit import emit_c
+from nncodegen.emit.verilog import emit_verilog
+from nncodegen.fpga import synthesis
 from nncodegen.harness import HostDevice
 from nncodegen.harness.compiler import write_sources
 from nncodegen.harness.memory.plant import Plant
@@ -20,6 +22,7 @@ from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Scenario, mpc_law
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.numbers import Status
+from nncodegen.verify.query import Budget
 
 RECIPES = [
     ("regulator", "stuck", "float32"),
@@ -97,6 +100,16 @@ def test_the_verilog_gives_the_bits_of_the_model(recipe, tmp_path, tool):
         "output wire [5:0] out_status" in (folder / "cart_step.v").read_text()
         and nncodegen.check(tmp_path).passed
     )
+
+
+def test_yosys_takes_the_verilog_and_the_cells_of_the_rows_are_counted(tool, monkeypatch):
+    """Only the rows have a table in block RAM."""
+    tool("yosys")
+    monkeypatch.setattr(synthesis, "_simulate_netlist", lambda *_: None)
+    monkeypatch.setattr(synthesis, "_place_and_route", lambda *_: {})
+    program, certificate = subject("regulator", "relu", "int12")
+    chip = synthesis.synthesise(emit_verilog(program, certificate, 1), program, "up5k", Budget())
+    assert chip.ram_blocks > 0 and chip.dsp_blocks > 1
 
 
 def test_the_corners_of_the_tested_set_keep_the_limits_and_nearly_reach_them():

@@ -157,14 +157,20 @@ module cart_step (
     wire signed [17:0] most_change0 = {{2{word3[15]}}, word3} + 18'sd8192;
     wire signed [15:0] most0 = most_change0 > 18'sd16384 ? 16'sd16384 : most_change0[15:0];
 
+    wire [47:0] known_words = {word3, word1, word0};
+    wire [63:0] plain_words = {word19, word18, word17, word16};
+    wire [63:0] kept_words = {word15, word14, word13, word12};
+    wire [63:0] wanted_words = {word23, word22, word21, word20};
+    wire [15:0] least_words = {word10};
+    wire [15:0] most_words = {word11};
     cart_guard rows (
         .clk(clk), .start(is_testing), .was_outside(age > PATIENCE), .doubt(16'sd0),
-        .known({word3, word1, word0}),
-        .plain({word19, word18, word17, word16}),
-        .kept({word15, word14, word13, word12}),
-        .wanted({word23, word22, word21, word20}),
-        .least({word10}),
-        .most({word11}),
+        .known(known_words),
+        .plain(plain_words),
+        .kept(kept_words),
+        .wanted(wanted_words),
+        .least(least_words),
+        .most(most_words),
         .chosen(chosen), .is_plain(is_plain), .is_outside(is_outside)
     );
 
