@@ -29,7 +29,7 @@ def plan_moves(guard: RealGuard) -> Array:
     """Columns of (θ, v), each of which moves the rows by about one. They leave alone an entry that no row reads, whose
     weights would otherwise grow past any word."""
     on_plan = guard.rows[:, guard.plans.known + guard.plans.inputs :]
-    return np.asarray(np.linalg.inv(spread_of(on_plan)).T * on_plan.any(axis=0)[:, None])
+    return np.asarray(np.linalg.inv(spread_of(on_plan)).T * on_plan.any(axis=0, keepdims=True).T)
 
 
 def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
