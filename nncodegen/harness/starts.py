@@ -10,7 +10,7 @@ from nncodegen.harness.device import Device
 from nncodegen.harness.simulation import Disturbances
 from nncodegen.model import Array
 from nncodegen.mpc.start_runs import sample_box
-from nncodegen.prove.region import region_cost
+from nncodegen.prove.lyapunov.region import region_cost
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.program import Program
 from nncodegen.verify.query import Budget

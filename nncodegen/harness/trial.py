@@ -22,7 +22,7 @@ from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
 from nncodegen.prove import region_cost, sample_region
-from nncodegen.prove.effort import sampling_share
+from nncodegen.prove.lyapunov.effort import sampling_share
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored

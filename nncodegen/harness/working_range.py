@@ -7,8 +7,8 @@ from nncodegen.harness.stimuli import share_in_region
 from nncodegen.model import Array, Problem
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.start_runs import RUN_AWAY, limit_shares
-from nncodegen.prove.effort import sampling_share
-from nncodegen.prove.region import sample_region
+from nncodegen.prove.lyapunov.effort import sampling_share
+from nncodegen.prove.lyapunov.region import sample_region
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 

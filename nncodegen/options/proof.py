@@ -8,7 +8,7 @@ import numpy as np
 from nncodegen.model import Array, Controller, InputError, Network, Norm, Problem
 from nncodegen.options.arguments import blaming, norm_of, one_of
 from nncodegen.prove import Proof, certify
-from nncodegen.prove.margin.search import with_gain_margin
+from nncodegen.prove.gain_margin import with_gain_margin
 from nncodegen.prove.methods import POLICIES, Policy, bare_refusal, default_policy
 from nncodegen.prove.word_length import shortest_word
 from nncodegen.readers.reading import Reading

@@ -9,7 +9,7 @@ from nncodegen.model import Problem
 from nncodegen.model.cutoff import CutOff, cut_off_at
 from nncodegen.pipeline.folder import write_files
 from nncodegen.prove.proof import Proof
-from nncodegen.prove.starts import stated_start
+from nncodegen.prove.reachability.to_region import stated_start
 from nncodegen.trusted.check import check
 from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Failure, Margin
 from nncodegen.trusted.sources.assumptions import assumptions

@@ -18,23 +18,23 @@ from nncodegen.model.cutoff import cut_off_at
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
 from nncodegen.numerics.threads import one_thread
-from nncodegen.prove import distance, wording
 from nncodegen.prove.clamps import clamp_notes, reading_notes
-from nncodegen.prove.findings import Findings, findings
+from nncodegen.prove.failures import UnprovedError, out_of_time
 from nncodegen.prove.guard.claim import Confirmed
 from nncodegen.prove.guard.prover import guarded
 from nncodegen.prove.guard.statement import guarded_keys
-from nncodegen.prove.levels import Levels, lqr_level, mpc_levels
+from nncodegen.prove.lyapunov import distance, wording
+from nncodegen.prove.lyapunov.findings import Findings, findings
+from nncodegen.prove.lyapunov.levels import Levels, lqr_level, mpc_levels
+from nncodegen.prove.lyapunov.statement import refusal
+from nncodegen.prove.lyapunov.strategy import GRACE_SECONDS, Attempts
 from nncodegen.prove.methods import Choice, Policy, chosen
-from nncodegen.prove.passages.failures import UnprovedError, out_of_time
-from nncodegen.prove.passages.statement import reached_keys, refused_keys
-from nncodegen.prove.statement import refusal
-from nncodegen.prove.strategy import GRACE_SECONDS, Attempts
-from nncodegen.prove.tracking import statement as tracking_statement
-from nncodegen.prove.tracking.mid_move import slow_gate
-from nncodegen.prove.tracking.prover import Proved, Prover
-from nncodegen.prove.uncertain import statement as uncertain_statement
-from nncodegen.prove.uncertain.prover import UncertainProver
+from nncodegen.prove.reachability import memory_statement as tracking_statement
+from nncodegen.prove.reachability import plant_statement as uncertain_statement
+from nncodegen.prove.reachability.gate.mid_move import slow_gate
+from nncodegen.prove.reachability.plant_prover import UncertainProver
+from nncodegen.prove.reachability.prover import Proved, Prover
+from nncodegen.prove.reachability.statement import reached_keys, refused_keys
 from nncodegen.readers.missing_start import with_starts
 from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Lqr
 from nncodegen.trusted.formats.claims import Claim

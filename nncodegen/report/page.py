@@ -12,7 +12,7 @@ from nncodegen.harness.record import PROVE_EQUATIONS
 from nncodegen.harness.working_range import SMALL_SHARE
 from nncodegen.model import Array, Controller, Problem
 from nncodegen.prove import sample_region
-from nncodegen.prove.starts import code_law
+from nncodegen.prove.reachability.to_region import code_law
 from nncodegen.readers.reading import Reading
 from nncodegen.report import wording
 from nncodegen.report.problem_tables import plant_tables, weight_tables

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array, Controller
 from nncodegen.model.controller import Law
-from nncodegen.prove.region import sample_level
+from nncodegen.prove.lyapunov.region import sample_level
 from nncodegen.training.degradation import RUN_AWAY
 from nncodegen.training.samples import Samples
 from nncodegen.training.teacher import Teacher

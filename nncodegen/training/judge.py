@@ -8,8 +8,8 @@ from nncodegen.model import Controller
 from nncodegen.model.controller import Law
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.prove import Proof, certify, sample_region
-from nncodegen.prove.region import sample_level
-from nncodegen.prove.starts import code_law
+from nncodegen.prove.lyapunov.region import sample_level
+from nncodegen.prove.reachability.to_region import code_law
 from nncodegen.training.degradation import STARTS, Baseline
 from nncodegen.training.record import Goal, Goals
 from nncodegen.training.student import Fitted, Student

@@ -8,9 +8,9 @@ import numpy as np
 
 from nncodegen.model import Array, Controller
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.prove.effort import lifted_horizon, lifted_unknowns
-from nncodegen.prove.levels import Levels
-from nncodegen.prove.step import LoopStep
+from nncodegen.prove.lyapunov.effort import lifted_horizon, lifted_unknowns
+from nncodegen.prove.lyapunov.levels import Levels
+from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.training.fitting import pinned
 from nncodegen.training.student import Student
 from nncodegen.training.teacher import Teacher

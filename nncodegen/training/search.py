@@ -7,10 +7,10 @@ import numpy as np
 
 from nncodegen.model import Norm, Problem
 from nncodegen.numerics.threads import one_thread
-from nncodegen.prove.effort import can_lift, has_slow_solves, prefers_lifting
+from nncodegen.prove.lyapunov.effort import can_lift, has_slow_solves, prefers_lifting
 from nncodegen.prove.methods import Choice, Policy
 from nncodegen.prove.methods import chosen as chosen_kind
-from nncodegen.prove.tracking.mid_move import too_dear
+from nncodegen.prove.reachability.gate.mid_move import too_dear
 from nncodegen.readers.missing_start import with_starts
 from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, blaming_the_cut, unfitted
 from nncodegen.training.judge import Entry, Judge

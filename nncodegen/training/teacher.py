@@ -10,9 +10,9 @@ from nncodegen.model import Array, InputError, Layer, MpcDesign, Network, Proble
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.numerics.support import half_widths
-from nncodegen.prove.effort import sampling_share
-from nncodegen.prove.levels import lqr_level, mpc_levels
-from nncodegen.prove.region import sample_level
+from nncodegen.prove.lyapunov.effort import sampling_share
+from nncodegen.prove.lyapunov.levels import lqr_level, mpc_levels
+from nncodegen.prove.lyapunov.region import sample_level
 from nncodegen.training.samples import AT_LIMIT, Samples
 from nncodegen.training.weights import Weights, forward, rescaled, with_ones
 from nncodegen.trusted.rigorous.limits import clearance

@@ -8,7 +8,7 @@ from uncertain_plants import CASES, generated, law
 
 import nncodegen
 from nncodegen.mpc.common_norm import common_factor
-from nncodegen.prove.margin import search
+from nncodegen.prove import gain_margin as search
 from nncodegen.readers.problem import problem_from_dict
 
 pytestmark = pytest.mark.usefixtures("each_replay_once")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nncodegen.trusted.checker.regulator import require_fit
+from nncodegen.trusted.checker.lyapunov.regulator import require_fit
 from nncodegen.trusted.rejection import Rejected
 from nncodegen.trusted.rigorous.ball import Ball
 

@@ -16,7 +16,7 @@ from plants import bent, damped, hexagonal
 from stored_proofs import claim_of, edited_json, edited_proof, forge, parent_of, reseal, restate
 
 import nncodegen
-from nncodegen.trusted.checker import tree
+from nncodegen.trusted.checker.lyapunov import tree
 from nncodegen.trusted.rejection import Rejected
 
 pytestmark = pytest.mark.usefixtures("each_replay_once")
@@ -222,7 +222,7 @@ def test_no_tree_proves_less_than_it_found(kind, originals, monkeypatch):
         return honest(replace(record, batches=batches), *rest)
 
     for module in ("code", "contraction", "direct_route", "error_route", "objectives"):
-        monkeypatch.setattr(f"nncodegen.trusted.checker.{module}.maximum", twice)
+        monkeypatch.setattr(f"nncodegen.trusted.checker.lyapunov.{module}.maximum", twice)
     assert nncodegen.check(originals(kind)).passed and len(refusals) > 5
 
 

@@ -7,13 +7,13 @@ import pytest
 import scipy
 from memory_folders import CASES, subject
 
-from nncodegen.prove.passages.code import memory_code
-from nncodegen.prove.tracking.estimate import EstimateBounds
+from nncodegen.prove.reachability.estimate import EstimateBounds
+from nncodegen.prove.real_loop import memory_code
 from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.reachability.cuts import Cuts
+from nncodegen.trusted.reachability.polyhedron import Slabs
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.cuts import Cuts
 from nncodegen.trusted.rigorous.enclosures import Enclosures
-from nncodegen.trusted.rigorous.slabs import Slabs
 
 SUBJECTS = [
     ("all", "int16"),
@@ -227,7 +227,7 @@ def test_the_multipliers_give_the_maximum_or_show_that_there_is_none():
 def test_wrong_multipliers_give_no_wrong_bound(monkeypatch):
     rng = np.random.default_rng(0)
     monkeypatch.setattr(
-        "nncodegen.trusted.rigorous.cuts.multipliers", lambda *_: rng.exponential(size=(500, 1))
+        "nncodegen.trusted.reachability.cuts.multipliers", lambda *_: rng.exponential(size=(500, 1))
     )
     saved = Cuts(np.ones((500, 1, 2)), np.full((500, 1), 0.5)).savings(np.tile([2.0, 1.0], (500, 1)))
     assert 1.4 < saved.max() <= 1.5

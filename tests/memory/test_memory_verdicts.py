@@ -5,9 +5,9 @@ import pytest
 from tracking_plants import CART, DELAY, RATE, SENSORS, Firmware, Rig, changed, linear_law
 
 import nncodegen
-from nncodegen.prove.tracking import failures
-from nncodegen.prove.tracking.gate import GateShape
-from nncodegen.prove.tracking.hazards import Hazards
+from nncodegen.prove.reachability import memory_failures as failures
+from nncodegen.prove.reachability.gate.falsifier import Falsifier
+from nncodegen.prove.reachability.gate.shape import GateShape
 
 SLOW = {"constraints": {"x_min": [-3, -0.6], "x_max": [3, 0.6]}}
 
@@ -78,7 +78,7 @@ def test_noise_that_could_break_a_limit(tmp_path):
 def test_the_proof_fails_where_the_samples_are_blinded(tmp_path, monkeypatch):
     """A gate that is never cut takes states from which a limit breaks, and its cells must say so."""
     monkeypatch.setattr(failures, "require_good_runs", lambda *_: None)
-    monkeypatch.setattr(Hazards, "usage", lambda _, w: np.zeros(len(w)))
+    monkeypatch.setattr(Falsifier, "usage", lambda _, w: np.zeros(len(w)))
     monkeypatch.setattr(GateShape, "cut", lambda *_, **__: False)
     monkeypatch.setattr(GateShape, "shrink", lambda *_: False)
     for name, start, condition in (

@@ -11,7 +11,7 @@ from uncertain_plants import CASES, law
 
 import nncodegen
 from nncodegen.model import Controller, Layer, Network, cutoff
-from nncodegen.prove.passages import terminal
+from nncodegen.prove.reachability import terminal
 from nncodegen.trusted.rigorous.ball import Ball
 
 

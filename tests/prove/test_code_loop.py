@@ -8,7 +8,7 @@ from plants import random_network
 
 from nncodegen.arithmetic.lowering import lower
 from nncodegen.model import Controller
-from nncodegen.prove.starts import Approach
+from nncodegen.prove.reachability.to_region import Approach
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.rigorous.enclosures import Enclosures
@@ -38,7 +38,7 @@ def random_loop(rng, format, inputs, disturbance):
 @pytest.mark.parametrize("format", ["int12", "int32", "float32"])
 @pytest.mark.parametrize("disturbance", ERRORS, ids=str)
 def test_runs_stay_inside(format, inputs, disturbance, of_checker, monkeypatch):
-    monkeypatch.setattr("nncodegen.prove.starts.MOST_STEPS", 3)
+    monkeypatch.setattr("nncodegen.prove.reachability.to_region.MOST_STEPS", 3)
     rng = np.random.default_rng([inputs, len(format), ERRORS.index(disturbance)])
     program = random_loop(rng, format, inputs, disturbance)
     problem, closed = (

@@ -11,7 +11,7 @@ from plants import double_integrator, random_problem, riccati
 
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.viability import is_lost
-from nncodegen.prove.region import axis_ranges
+from nncodegen.prove.lyapunov.region import axis_ranges
 
 LEVEL = 200.0
 

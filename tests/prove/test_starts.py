@@ -10,7 +10,8 @@ from plants import linear_network
 import nncodegen
 from nncodegen.model import Controller, Layer, Network
 from nncodegen.mpc.lqr import solve_lqr
-from nncodegen.prove import certify, starts
+from nncodegen.prove import certify
+from nncodegen.prove.reachability import to_region as starts
 from nncodegen.readers import problem_from_dict
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import checkpoint, computing, following, subdivision
@@ -195,7 +196,7 @@ def search():
 
 def test_the_tree_does_not_depend_on_the_workers(search, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("nncodegen.trusted.rigorous.code_loop.BATCH_ENTRIES", 2000)
+    monkeypatch.setattr("nncodegen.trusted.reachability.stepper.BATCH_ENTRIES", 2000)
     expected = search()
     with computing(jobs=3):
         assert search() == expected

@@ -11,16 +11,16 @@ from nncodegen.arithmetic.rounding import measured
 from nncodegen.model import Controller
 from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.prove import origin
-from nncodegen.prove.direct_route import DirectRoute
-from nncodegen.prove.error_route import ErrorRoute
-from nncodegen.prove.final_box import reachable
-from nncodegen.prove.levels import Levels, limit_rows, lqr_level, mpc_levels
-from nncodegen.prove.mpc_decrease import input_steepness, mpc_decrease, same_as_mpc
-from nncodegen.prove.region import inner_ellipsoid
-from nncodegen.prove.route import FailedCondition, NearOrigin
-from nncodegen.prove.samples import DecreaseSamples
-from nncodegen.prove.step import LoopStep
+from nncodegen.prove.lyapunov import origin
+from nncodegen.prove.lyapunov.direct_route import DirectRoute
+from nncodegen.prove.lyapunov.error_route import ErrorRoute
+from nncodegen.prove.lyapunov.final_box import reachable
+from nncodegen.prove.lyapunov.levels import Levels, limit_rows, lqr_level, mpc_levels
+from nncodegen.prove.lyapunov.mpc_decrease import input_steepness, mpc_decrease, same_as_mpc
+from nncodegen.prove.lyapunov.region import inner_ellipsoid
+from nncodegen.prove.lyapunov.route import FailedCondition, NearOrigin
+from nncodegen.prove.lyapunov.samples import DecreaseSamples
+from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import Domain

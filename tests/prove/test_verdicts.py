@@ -23,8 +23,8 @@ import nncodegen
 from nncodegen.model import Controller, Layer, Network, Polytope
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.prove import certify, region_cost, sample_region
-from nncodegen.prove.levels import mpc_levels
-from nncodegen.prove.lowering import Lowering
+from nncodegen.prove.lyapunov.levels import mpc_levels
+from nncodegen.prove.lyapunov.lowering import Lowering
 from nncodegen.readers import read_network, read_problem
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget

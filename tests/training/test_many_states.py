@@ -6,9 +6,10 @@ from chains import chain, chain_tables, saturated_lqr
 
 import nncodegen
 from nncodegen.model import Controller
-from nncodegen.prove import certify, direct_route, effort, lifted_decrease, sample_region
-from nncodegen.prove.region import region_cost
-from nncodegen.prove.step import LoopStep
+from nncodegen.prove import certify, sample_region
+from nncodegen.prove.lyapunov import direct_route, effort, lifted_decrease
+from nncodegen.prove.lyapunov.region import region_cost
+from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.training import provable, student
 from nncodegen.training.teacher import Teacher
 from nncodegen.verify.query import Budget

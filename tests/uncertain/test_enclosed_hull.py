@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from nncodegen.model import ClosedLoop, Polytope
+from nncodegen.trusted.reachability.basin import Basin, Grid
+from nncodegen.trusted.reachability.hull import Hull
+from nncodegen.trusted.reachability.polyhedron import Slabs
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.basin import Basin, Grid
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 from nncodegen.trusted.rigorous.exact import rational
-from nncodegen.trusted.rigorous.hull import Hull
-from nncodegen.trusted.rigorous.slabs import Slabs
 
 
 def random_hull(rng, gain):

@@ -7,8 +7,8 @@ from tracking_plants import CART, Firmware, Rig, changed, linear_law
 from uncertain_plants import CASES, attacked, compiled, generated, law
 
 import nncodegen
+from nncodegen.prove import gain_margin as search
 from nncodegen.prove import region_cost, sample_region
-from nncodegen.prove.margin import search
 from nncodegen.readers import problem_from_dict
 
 

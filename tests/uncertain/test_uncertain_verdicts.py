@@ -14,7 +14,7 @@ from uncertain_plants import CART, CASES, EXAMPLES, PENDULUM, attacked, box, gen
 
 import nncodegen
 from nncodegen.model import Controller, Layer, Network
-from nncodegen.prove.uncertain import failures
+from nncodegen.prove.reachability import plant_failures as failures
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.network_maps import network_maps

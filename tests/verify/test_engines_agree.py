@@ -3,7 +3,8 @@ import pytest
 from plants import bent, damped, hexagonal, linear_network, random_network, random_problem, riccati
 
 from nncodegen.model import Controller
-from nncodegen.prove import certify, distance, findings, state_set
+from nncodegen.prove import certify, state_set
+from nncodegen.prove.lyapunov import distance, findings
 from nncodegen.verify import milp, search
 from nncodegen.verify.query import Bracket, Budget, Query
 

@@ -11,7 +11,7 @@ from small_controllers import random_controller
 
 from nncodegen.model import Controller, Layer, Network, Polytope
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.prove.region import sample_level
+from nncodegen.prove.lyapunov.region import sample_level
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.lifting import LiftedLoop, decrease_holds, disturbance_cost, lift
 from nncodegen.verify.query import Budget

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import nncodegen
 from nncodegen.model import Controller, InputError
-from nncodegen.prove.levels import mpc_levels
+from nncodegen.prove.lyapunov.levels import mpc_levels
 from nncodegen.readers import read_network, read_problem
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import checkpoint, computing, examining, frontier, state, workers

@@ -5,9 +5,9 @@ import pytest
 from plants import damped, double_integrator, hexagonal, problem_of, random_network
 
 from nncodegen.model import Controller
-from nncodegen.prove.direct_route import DirectRoute
-from nncodegen.prove.levels import mpc_levels
-from nncodegen.prove.step import LoopStep
+from nncodegen.prove.lyapunov.direct_route import DirectRoute
+from nncodegen.prove.lyapunov.levels import mpc_levels
+from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search import lagrangian

@@ -9,19 +9,19 @@ from nncodegen.model import Array
 from nncodegen.mpc.modes import Modes
 from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.prove.guard.bounding import Bounding
-from nncodegen.prove.passages.code import memory_code
-from nncodegen.prove.tracking.stability import equilibria_stable
+from nncodegen.prove.reachability.equilibria import equilibria_stable
+from nncodegen.prove.real_loop import memory_code
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.guard_claim import GuardHolds, VertexTerms
-from nncodegen.trusted.formats.memory_claims import EquilibriaStable
+from nncodegen.trusted.formats.reach_claims import EquilibriaStable
 from nncodegen.trusted.guarding.arrival import MOST_ROUNDS, Resting, progress
 from nncodegen.trusted.guarding.claim import Shown, plain_law, plain_loop, shown
 from nncodegen.trusted.guarding.loop import MOST_STEPS, PlanLoop
 from nncodegen.trusted.guarding.safety import MOST_UNSEEN_STEPS, Future, Safety
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.memory_code import MemoryCode
 from nncodegen.trusted.rejection import Rejected
-from nncodegen.trusted.rigorous.memory_code import MemoryCode
 
 REPLAY_MARGIN, DOUBLES_MARGIN = 1e-7, 1e-12
 """Each bound is met by that share of its row's span and this of its size, which another machine's last bits need."""

@@ -12,6 +12,7 @@ from nncodegen.model import Array, Controller, InputError, Layer, Network, Probl
 from nncodegen.mpc.guard import RealGuard
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.numerics.kernel import Indices
+from nncodegen.prove.failures import UnprovedError, too_coarse
 from nncodegen.prove.guard import failures
 from nncodegen.prove.guard.backup import Backup, Shape, plans_of
 from nncodegen.prove.guard.completion import plain_completion
@@ -19,9 +20,8 @@ from nncodegen.prove.guard.first_plan import FirstPlan, first_plan
 from nncodegen.prove.guard.futures import Futures, NoRestError
 from nncodegen.prove.guard.safe_set import Pull, safe_set
 from nncodegen.prove.guard.uncertainty import terms_of
-from nncodegen.prove.passages.failures import UnprovedError, too_coarse
-from nncodegen.prove.passages.statement import covered_part
-from nncodegen.prove.tracking.failures import lost_start
+from nncodegen.prove.reachability.memory_failures import lost_start
+from nncodegen.prove.reachability.statement import covered_part
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.trusted.program.program import Program

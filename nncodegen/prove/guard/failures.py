@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from nncodegen.model import Problem
+from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.futures import NoRestError
-from nncodegen.prove.passages.failures import UnprovedError
-from nncodegen.prove.passages.statement import covered_part
+from nncodegen.prove.reachability.statement import covered_part
 from nncodegen.readers.missing_limits import ranges_in_words
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.numerics.kernel import Indices
+from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.backup import Backup
-from nncodegen.prove.passages.failures import UnprovedError
 
 GAP = 0.03
 """The equilibrium of a plan keeps this share of each limit free, beyond the tube, unless a reference needs more."""

@@ -12,12 +12,12 @@ from nncodegen.mpc.guard import GuardedLaw, RealGuard
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.switching import Scenario
 from nncodegen.numerics.kernel import Indices
+from nncodegen.prove.failures import UnprovedError, too_coarse
 from nncodegen.prove.guard import failures
 from nncodegen.prove.guard.claim import Confirmed, confirmed
 from nncodegen.prove.guard.completion import fitted, plain_completion
 from nncodegen.prove.guard.cover import USUAL_PULL, Cover, Covering
 from nncodegen.prove.guard.safe_set import Pull
-from nncodegen.prove.passages.failures import UnprovedError, too_coarse
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.memory import MOST_WARM_UP
 from nncodegen.trusted.rejection import Rejected

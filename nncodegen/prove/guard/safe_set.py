@@ -10,9 +10,9 @@ import scipy
 
 from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices
+from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.guard.futures import SPARE, Futures, box_bounds
-from nncodegen.prove.passages.failures import UnprovedError
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.fixed import Integers
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from nncodegen.model import Norm
 from nncodegen.prove.guard.claim import Confirmed
-from nncodegen.prove.starts import stated_start
-from nncodegen.prove.tracking.statement import summary
+from nncodegen.prove.reachability.memory_statement import summary
+from nncodegen.prove.reachability.to_region import stated_start
 from nncodegen.trusted.formats.certificate import GuardFigures, Implementation, Tracked
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.rigorous.ball import Ball

@@ -5,7 +5,7 @@ import numpy as np
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.prove.guard.futures import box_bounds
 from nncodegen.trusted.formats.guard_claim import VertexTerms
-from nncodegen.trusted.rigorous.hull import rank_one_terms
+from nncodegen.trusted.reachability.hull import rank_one_terms
 from nncodegen.trusted.tolerance import travel
 
 AT_REST, WIDEST = 1.05, 1.001

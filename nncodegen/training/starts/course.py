@@ -11,7 +11,7 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.mpc.true_plants import TruePlants, Vertices, true_plants
 from nncodegen.numerics.support import half_widths
-from nncodegen.prove.levels import lqr_level
+from nncodegen.prove.lyapunov.levels import lqr_level
 from nncodegen.training.starts.robust import robust_gain
 from nncodegen.training.starts.soft_mpc import SoftMpc
 from nncodegen.training.teacher import require_stabilising, single_precision

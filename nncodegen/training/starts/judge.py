@@ -9,11 +9,11 @@ from nncodegen.arithmetic.lowering import lower_to
 from nncodegen.model import Array, Controller, Norm
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.prove.passages.basin import GRIDS
-from nncodegen.prove.passages.failures import UnprovedError
+from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.proof import Proof, certify, certify_by_passages
-from nncodegen.prove.starts import Approach, visited_states
-from nncodegen.prove.uncertain.prover import UncertainProver
+from nncodegen.prove.reachability.basin import GRIDS
+from nncodegen.prove.reachability.plant_prover import UncertainProver
+from nncodegen.prove.reachability.to_region import Approach, visited_states
 from nncodegen.training.degradation import Baseline
 from nncodegen.training.designed import LATE_SECONDS
 from nncodegen.training.judge import STANDARD_ERRORS

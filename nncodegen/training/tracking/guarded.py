@@ -14,12 +14,12 @@ from nncodegen.mpc.guard import GuardedLaw, RealGuard
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
 from nncodegen.numerics.kernel import Indices
+from nncodegen.prove.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.guard.claim import Confirmed
 from nncodegen.prove.guard.completion import fitted
 from nncodegen.prove.guard.cover import TIGHT_PULL, Cover, Covering
 from nncodegen.prove.guard.prover import MOST_SAMPLES, Candidate, guarded, proved
 from nncodegen.prove.methods import GOOD_MID_MOVE
-from nncodegen.prove.passages.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.proof import certify_guarded
 from nncodegen.training import record
 from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unsampled

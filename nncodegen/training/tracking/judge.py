@@ -7,11 +7,11 @@ import numpy as np
 from nncodegen.model import Array, Controller, Norm
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.methods import GOOD_MID_MOVE
-from nncodegen.prove.passages.failures import UnprovedError
 from nncodegen.prove.proof import Proof, certify_by_passages
-from nncodegen.prove.tracking.prover import Prover, opening_of
-from nncodegen.prove.tracking.switches import FAIR_SHARE
+from nncodegen.prove.reachability.gate.search import FAIR_SHARE
+from nncodegen.prove.reachability.prover import Prover, opening_of
 from nncodegen.training.judge import STANDARD_ERRORS
 from nncodegen.training.record import Candidate
 from nncodegen.training.sizes import Sizes

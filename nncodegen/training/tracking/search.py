@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from nncodegen.model import Norm
-from nncodegen.prove.tracking.failures import lost_start
+from nncodegen.prove.reachability.memory_failures import lost_start
 from nncodegen.training.designed import GRACE_SECONDS, LATE_SECONDS, Designed, unsampled
 from nncodegen.training.record import MID_MOVE_DEGRADATION, Goal, Stop, Training
 from nncodegen.training.sizes import Sizes

@@ -3,26 +3,33 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from nncodegen.trusted.checker.code_error import replay_code_error
-from nncodegen.trusted.checker.contraction import (
+from nncodegen.trusted.checker.control_code import replay_control_code
+from nncodegen.trusted.checker.facts import Fact, Facts
+from nncodegen.trusted.checker.guard.code import replay_guard
+from nncodegen.trusted.checker.lyapunov.code_error import replay_code_error
+from nncodegen.trusted.checker.lyapunov.contraction import (
     replay_contraction_by_lipschitz,
     replay_contraction_by_slopes,
     replay_contraction_by_steps,
     replay_convergence,
 )
-from nncodegen.trusted.checker.control_code import replay_control_code
-from nncodegen.trusted.checker.descent import replay_tolerated_disturbance
-from nncodegen.trusted.checker.direct_route import replay_decrease_by_cells, replay_decrease_by_lifting
-from nncodegen.trusted.checker.error_route import replay_error_ladder, replay_mpc_decrease
-from nncodegen.trusted.checker.facts import Fact, Facts
-from nncodegen.trusted.checker.final_box import replay_final_box
-from nncodegen.trusted.checker.gain_margin import replay_gain_from_starts, replay_gain_on_region
-from nncodegen.trusted.checker.guard import replay_guard
-from nncodegen.trusted.checker.joint_limits import replay_joint_limits
-from nncodegen.trusted.checker.lyapunov import replay_lyapunov_function
-from nncodegen.trusted.checker.membership import replay_in_region
-from nncodegen.trusted.checker.mpc_cost import replay_mpc_cost
-from nncodegen.trusted.checker.passages import (
+from nncodegen.trusted.checker.lyapunov.descent import replay_tolerated_disturbance
+from nncodegen.trusted.checker.lyapunov.direct_route import (
+    replay_decrease_by_cells,
+    replay_decrease_by_lifting,
+)
+from nncodegen.trusted.checker.lyapunov.error_route import replay_error_ladder, replay_mpc_decrease
+from nncodegen.trusted.checker.lyapunov.final_box import replay_final_box
+from nncodegen.trusted.checker.lyapunov.function import replay_lyapunov_function
+from nncodegen.trusted.checker.lyapunov.joint_limits import replay_joint_limits
+from nncodegen.trusted.checker.lyapunov.membership import replay_in_region
+from nncodegen.trusted.checker.lyapunov.mpc_cost import replay_mpc_cost
+from nncodegen.trusted.checker.lyapunov.region import replay_inner_ellipsoid, replay_within_limits
+from nncodegen.trusted.checker.reachability.gain_margin import replay_gain_from_starts, replay_gain_on_region
+from nncodegen.trusted.checker.reachability.settling import replay_equilibria_stable, replay_settling
+from nncodegen.trusted.checker.reachability.step_code import replay_set_point_stable, replay_step_code
+from nncodegen.trusted.checker.reachability.to_region import replay_starts_arrive
+from nncodegen.trusted.checker.reachability.to_terminal_set import (
     replay_ball_invariant,
     replay_basin,
     replay_estimate_bounded,
@@ -30,10 +37,6 @@ from nncodegen.trusted.checker.passages import (
     replay_switches_reach,
     replay_terminal_set,
 )
-from nncodegen.trusted.checker.region import replay_inner_ellipsoid, replay_within_limits
-from nncodegen.trusted.checker.settling import replay_equilibria_stable, replay_settling
-from nncodegen.trusted.checker.starts import replay_starts_arrive
-from nncodegen.trusted.checker.step_code import replay_set_point_stable, replay_step_code
 from nncodegen.trusted.checker.verdict import method_of
 from nncodegen.trusted.formats.claims import (
     Claim,
@@ -59,7 +62,7 @@ from nncodegen.trusted.formats.claims import (
     WithinLimits,
 )
 from nncodegen.trusted.formats.guard_claim import GuardHolds
-from nncodegen.trusted.formats.memory_claims import (
+from nncodegen.trusted.formats.reach_claims import (
     BallInvariant,
     BasinReaches,
     ControlCode,

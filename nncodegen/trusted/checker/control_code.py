@@ -19,18 +19,19 @@ from nncodegen.trusted.checker.words import (
     results_of,
 )
 from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.formats.memory_claims import ControlCode
+from nncodegen.trusted.formats.reach_claims import ControlCode
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.loop_code import real_starts
+from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.reachability.memory_loop import RateLimit
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.exact import rational
-from nncodegen.trusted.rigorous.loop_code import real_starts, rounding_on
-from nncodegen.trusted.rigorous.memory_code import MemoryCode
-from nncodegen.trusted.rigorous.memory_loop import RateLimit
 from nncodegen.trusted.rigorous.network_maps import code_error, network_maps
+from nncodegen.trusted.rigorous.real_layer import rounding_on
 from nncodegen.trusted.sources.widening import drifting_reach
 
 

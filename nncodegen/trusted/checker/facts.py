@@ -11,8 +11,8 @@ from nncodegen.model import Array, ClosedLoop
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.loop_code import LoopCode
 from nncodegen.trusted.rejection import Rejected, require
-from nncodegen.trusted.rigorous.loop_code import LoopCode
 
 
 @dataclass

@@ -12,7 +12,7 @@ from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.rejection import at_most, require
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.code_loop import CodeLayer, Rounding
+from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding
 
 Range = NDArray[Any]
 """Two rows of stored numbers, the least and the largest. Whole numbers are Python's own, so they are exact."""
@@ -78,19 +78,19 @@ class CheckedLayer:
             return Rounding(0 * identity, self.source_scale / 2)
         return Rounding(identity * self.growth(1).upper, np.full(len(identity), 2 * self.tiny))
 
-    def in_real_units(self) -> CodeLayer:
+    def in_real_units(self) -> RealLayer:
         """The layer with its `rounding` as a map of the magnitudes."""
         outputs, terms = self.weight.shape
         if self.bits:
             require(np.frexp(self.scale)[0] * 2.0**SCALE_BITS % 1 == 0, "a scale has too many digits")
-            return CodeLayer(
+            return RealLayer(
                 self.affine,
                 Rounding(np.zeros((outputs, terms)), self.scale / 2),
                 *self.clamps.astype(float) * self.scale,
             )
         relative = (self.growth(terms + 1 - np.arange(terms)) * np.abs(self.weight)).upper
         absolute = (self.growth(terms) * np.abs(self.bias) + self.tiny).upper
-        return CodeLayer(self.affine, Rounding(relative, absolute), *self.clamps)
+        return RealLayer(self.affine, Rounding(relative, absolute), *self.clamps)
 
     def error(self, target: Affine, values: Ball) -> Array:
         return (Ball((self.affine - target)(values).magnitude) + self.rounding(values)).upper

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nncodegen.model import Problem
-from nncodegen.trusted.checker.contraction import Contracts
 from nncodegen.trusted.checker.facts import Facts
+from nncodegen.trusted.checker.lyapunov.contraction import Contracts
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest
 from nncodegen.trusted.formats.model_file import MODEL, as_stored

@@ -5,8 +5,8 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.named_limits import named_limits
 from nncodegen.trusted.checker.facts import CodeKnown, Facts
-from nncodegen.trusted.checker.lyapunov import Lyapunov
-from nncodegen.trusted.checker.region import LimitsKept
+from nncodegen.trusted.checker.lyapunov.function import Lyapunov
+from nncodegen.trusted.checker.lyapunov.region import LimitsKept
 from nncodegen.trusted.formats.certificate import Certificate, Margin
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, upper_root

@@ -4,27 +4,27 @@ from collections.abc import Callable
 from types import UnionType
 from typing import NamedTuple
 
-from nncodegen.trusted.checker.code_error import CodeBound
-from nncodegen.trusted.checker.contraction import Converges
-from nncodegen.trusted.checker.descent import Descends, Tolerates
 from nncodegen.trusted.checker.facts import Fact, Facts, require_same
-from nncodegen.trusted.checker.final_box import Settles
-from nncodegen.trusted.checker.gain_margin import GainTolerated
-from nncodegen.trusted.checker.joint_limits import JointLimitsKept
-from nncodegen.trusted.checker.lyapunov import Lyapunov
-from nncodegen.trusted.checker.membership import RegionTested
-from nncodegen.trusted.checker.memory_verdict import (
+from nncodegen.trusted.checker.lyapunov.code_error import CodeBound
+from nncodegen.trusted.checker.lyapunov.contraction import Converges
+from nncodegen.trusted.checker.lyapunov.descent import Descends, Tolerates
+from nncodegen.trusted.checker.lyapunov.final_box import Settles
+from nncodegen.trusted.checker.lyapunov.function import Lyapunov
+from nncodegen.trusted.checker.lyapunov.joint_limits import JointLimitsKept
+from nncodegen.trusted.checker.lyapunov.membership import RegionTested
+from nncodegen.trusted.checker.lyapunov.mpc_cost import SameAsMpc
+from nncodegen.trusted.checker.lyapunov.region import EllipsoidInside, LimitsKept
+from nncodegen.trusted.checker.reachability.gain_margin import GainTolerated
+from nncodegen.trusted.checker.reachability.to_region import Arrives
+from nncodegen.trusted.checker.reachability.verdict import (
     require_guard_verdict,
     require_memory_verdict,
     require_uncertain_verdict,
 )
-from nncodegen.trusted.checker.mpc_cost import SameAsMpc
-from nncodegen.trusted.checker.region import EllipsoidInside, LimitsKept
-from nncodegen.trusted.checker.starts import Arrives
 from nncodegen.trusted.formats.certificate import Certificate, GainMargin
 from nncodegen.trusted.formats.claims import GainFromStarts, RegionClaim
 from nncodegen.trusted.formats.guard_claim import GuardHolds
-from nncodegen.trusted.formats.memory_claims import MemoryClaim, UncertainClaim
+from nncodegen.trusted.formats.reach_claims import MemoryClaim, UncertainClaim
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import require
 from nncodegen.trusted.sources.assumptions import assumptions

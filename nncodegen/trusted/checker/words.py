@@ -14,7 +14,7 @@ from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.code_loop import Rounding
+from nncodegen.trusted.rigorous.real_layer import Rounding
 
 
 @dataclass(frozen=True, eq=False)

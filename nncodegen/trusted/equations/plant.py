@@ -11,8 +11,7 @@ from nncodegen.trusted.equations.expressions import Expressions
 from nncodegen.trusted.equations.flow import Flow
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
-from nncodegen.trusted.rigorous.code_loop import Linearised
-from nncodegen.trusted.rigorous.enclosures import times
+from nncodegen.trusted.rigorous.enclosures import Linearised, times
 
 
 @dataclass(frozen=True, eq=False)

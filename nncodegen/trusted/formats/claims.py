@@ -13,7 +13,7 @@ from pydantic import Field
 from nncodegen.model import Norm
 from nncodegen.trusted.formats.certificate import Rung
 from nncodegen.trusted.formats.guard_claim import GuardHolds
-from nncodegen.trusted.formats.memory_claims import MemoryClaim, PassageClaim, UncertainClaim
+from nncodegen.trusted.formats.reach_claims import MemoryClaim, PassageClaim, UncertainClaim
 from nncodegen.trusted.formats.witnesses import (
     BoxRound,
     Cover,

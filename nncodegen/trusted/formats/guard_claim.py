@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from nncodegen.trusted.formats.memory_claims import EquilibriaStable
+from nncodegen.trusted.formats.reach_claims import EquilibriaStable
 from nncodegen.trusted.formats.witnesses import StoredArray, Strict
 
 

@@ -15,7 +15,7 @@ from nncodegen.trusted.program.guard import SHARE_BITS
 from nncodegen.trusted.rejection import require
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated
-from nncodegen.trusted.rigorous.loop_code import rounding_on
+from nncodegen.trusted.rigorous.real_layer import rounding_on
 
 LEAST_SPAN = 2.0**13
 """An entry of v counts as having at least this many of its own roundings to go."""

@@ -8,12 +8,12 @@ from nncodegen.model import Array
 from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.guarding.arrival import arrival_steps, final_errors
 from nncodegen.trusted.guarding.safety import Safety
+from nncodegen.trusted.reachability.equilibria import LinearLoop
+from nncodegen.trusted.reachability.memory_code import MemoryCode
 from nncodegen.trusted.rejection import require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.equilibria import LinearLoop
-from nncodegen.trusted.rigorous.loop_code import rounding_on
-from nncodegen.trusted.rigorous.memory_code import MemoryCode
+from nncodegen.trusted.rigorous.real_layer import rounding_on
 
 
 @dataclass(frozen=True, eq=False)

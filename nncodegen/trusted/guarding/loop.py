@@ -19,12 +19,12 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.formats.guard_claim import VertexTerms
+from nncodegen.trusted.reachability.hull import departures
+from nncodegen.trusted.reachability.memory_code import MemoryCode
 from nncodegen.trusted.rejection import require, shaped
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
-from nncodegen.trusted.rigorous.code_loop import CodeLayer, Rounding
-from nncodegen.trusted.rigorous.hull import departures
-from nncodegen.trusted.rigorous.memory_code import MemoryCode
+from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding
 
 MOST_STEPS, CHUNK = 1 << 17, 128
 NEGLIGIBLE, LARGEST = 1e-160, 1e30
@@ -35,7 +35,7 @@ def _rounded(bound: Rounding, magnitudes: Array) -> Array:
     return (Ball(bound.relative) @ magnitudes + bound.absolute).upper
 
 
-def _ends(layer: CodeLayer) -> Array:
+def _ends(layer: RealLayer) -> Array:
     return np.array([layer.low, layer.high])
 
 
@@ -84,7 +84,7 @@ class PlanLoop:
         self._set_box()
         self._set_limits()
 
-    def through(self, layer: CodeLayer, *sources: Ball | Array) -> Ball:
+    def through(self, layer: RealLayer, *sources: Ball | Array) -> Ball:
         """The rows of a layer's results, before their rounding."""
         return layer.affine.weight @ Ball.join(sources) + layer.affine.bias[:, None] @ self.one
 

@@ -29,7 +29,7 @@ from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rejection import at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
-from nncodegen.trusted.rigorous.loop_code import rounding_on
+from nncodegen.trusted.rigorous.real_layer import rounding_on
 
 MOST_UNSEEN_STEPS = 1 << 14
 LEAST_DOUBT = 1e-6

@@ -13,7 +13,7 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.code_loop import Rounding
+from nncodegen.trusted.rigorous.real_layer import Rounding
 
 
 @dataclass(frozen=True, eq=False)

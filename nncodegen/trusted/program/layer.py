@@ -11,7 +11,7 @@ from nncodegen.model import Array
 from nncodegen.model.cutoff import by_rows
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.code_loop import Rounding
+from nncodegen.trusted.rigorous.real_layer import Rounding
 
 Stored = NDArray[Any]
 """Numbers as the generated code holds them."""

@@ -6,7 +6,7 @@ map loses nothing of it. So the generators of the last few steps are kept, and o
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,3 +126,14 @@ class Enclosures:
         if excess:
             generators = np.concatenate([generators[..., :n], generators[..., n + excess :]], axis=2)
         return Enclosures(center, generators, total)
+
+
+class Linearised(NamedTuple):
+    """For each set: a successor is center + matrix · (z − its centre) + generators · ε + b, with |ε| ≤ 1 and |b| ≤
+    box.
+    """
+
+    center: Array
+    matrix: Array
+    generators: Array
+    box: Array

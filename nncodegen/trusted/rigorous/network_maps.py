@@ -7,8 +7,7 @@ import numpy as np
 from nncodegen.model import Array, Controller
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.code_loop import CodeLayer, Rounding
-from nncodegen.trusted.rigorous.loop_code import rounding_on
+from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding, rounding_on
 
 PAIR_MARGIN = 1.25
 
@@ -57,7 +56,7 @@ def network_maps(controller: Controller, accepted: Array) -> list[Affine]:
 
 
 def code_error(
-    layers: Sequence[CodeLayer],
+    layers: Sequence[RealLayer],
     maps: Sequence[Affine],
     accepted: Array,
     limits: Array,

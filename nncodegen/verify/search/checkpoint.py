@@ -49,8 +49,8 @@ State = TypeVar("State", bound=Saved)
 def source_digest() -> str:
     """A hash of the code that proves bounds."""
     package, state = Path(__file__).parents[2], hashlib.sha256()
-    for part in ("model", "trusted/rigorous", "trusted/equations", "numerics", "mpc", "verify/search"):
-        for path in sorted((package / part).glob("*.py")):
+    for part in ("model", "trusted", "numerics", "mpc", "verify/search"):
+        for path in sorted((package / part).rglob("*.py")):
             state.update(path.read_text(encoding="utf-8").encode())
     return state.hexdigest()
 

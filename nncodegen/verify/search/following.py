@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.model.cutoff import spend
-from nncodegen.trusted.rigorous.code_loop import CodeLoop, Stepped
-from nncodegen.trusted.rigorous.corridor import Corridor, empty_tube
+from nncodegen.trusted.reachability.admissible import Corridor, empty_tube
+from nncodegen.trusted.reachability.stepper import CodeLoop, Stepped
 from nncodegen.trusted.rigorous.enclosures import Enclosures, row_sums
 
 CALLS_OF_A_STEP = 800

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
-from nncodegen.trusted.rigorous.code_loop import Stepped
+from nncodegen.trusted.reachability.reach_avoid import Passage
+from nncodegen.trusted.reachability.stepper import Stepped
 from nncodegen.trusted.rigorous.enclosures import Enclosures
-from nncodegen.trusted.rigorous.passage import Passage
 from nncodegen.verify.search.following import REPLAY_SLACK, Followed, Follower, Spanning
 
 STEP_WORK, CELL_WORK = 2, 20

@@ -14,7 +14,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.threads import one_thread
-from nncodegen.trusted.rigorous.corridor import empty_tube, halves
+from nncodegen.trusted.reachability.admissible import empty_tube, halves
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.checkpoint import Checkpoint, Reader
 from nncodegen.verify.search.following import Followed, Follower

@@ -1,0 +1,166 @@
+"""The best verdict that holds for the shipped code, and why no better one does."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nncodegen.arithmetic.lowering import gives_bits_to_range
+from nncodegen.model import Array, Controller, Norm
+from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.prove.lyapunov import distance, time_shares, wording
+from nncodegen.prove.lyapunov.diagnosis import blame_perturbations, main_failure
+from nncodegen.prove.lyapunov.joint_limits import joint_limits, within_joint_limits
+from nncodegen.prove.lyapunov.levels import Levels
+from nncodegen.prove.lyapunov.lowering import LoweredCode, Lowering
+from nncodegen.prove.lyapunov.route import Descent
+from nncodegen.prove.lyapunov.statement import Statement, covering, guarantees, refusal
+from nncodegen.prove.lyapunov.step import LoopStep
+from nncodegen.prove.lyapunov.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
+from nncodegen.prove.reachability.start_failure import start_failure
+from nncodegen.prove.reachability.to_region import Approach, visited_states
+from nncodegen.trusted.formats.certificate import CrossCheck, Failure
+from nncodegen.trusted.program.errors import FormatError
+from nncodegen.verify.query import Bracket, Budget
+
+RESERVE_SHARE, RESERVE_SECONDS = 0.1, 30.0
+"""The routes leave this share of the time, or this long if that is less, to the steps after them."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`error` is the distance from the MPC, and `second` its cross-check. `open_starts` were not proved."""
+
+    statement: Statement
+    failure: Failure | None
+    error: Bracket | None = None
+    second: CrossCheck | None = None
+    open_starts: Array | None = None
+
+
+def findings(
+    controller: Controller,
+    format: str,
+    norm: Norm,
+    levels: Levels,
+    budget: Budget,
+    cross_check: bool,
+    designed: bool,
+) -> Findings:
+    """The steps that a certificate needs come before those that are for the reader."""
+    if controller.loop.start is not None:
+        return _with_starts(controller, format, norm, levels, budget, cross_check, designed)
+    descent, attempts, failure = _prove(Lowering(controller, format, budget), norm, levels, designed)
+    error: Bracket | None = distance.unsearched_error(controller.problem, norm)
+    statement, second = guarantees(descent, norm, budget) if descent else None, None
+    with budget.enforced(GRACE_SECONDS):
+        error = distance.worst_case_error(controller, norm, descent, attempts, budget)
+        second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
+    if second is not None and not second.agrees:
+        statement, failure = None, wording.disagreement(levels.largest, second)
+    return Findings(statement or refusal(controller.loop, format, levels, attempts), failure, error, second)
+
+
+def _with_starts(
+    controller: Controller,
+    format: str,
+    norm: Norm,
+    levels: Levels,
+    budget: Budget,
+    cross_check: bool,
+    designed: bool,
+) -> Findings:
+    """The region is only where the starts must get to, so a quadratic V, which is quick to prove, is tried first."""
+    loop, visited = controller.loop, visited_states(controller)
+    descent, attempts, failure = None, Attempts(), None
+    for tried in (Levels.of(InputLimitedCost(levels.cost.design, 0), loop), levels):
+        lowering = Lowering(controller, format, budget.share(time_shares.REGION_FOR_STARTS), visited=visited)
+        found = _prove(lowering, norm, tried, designed)
+        if descent is None or (found[0] and found[0].contraction):
+            descent, attempts, failure = found
+        if (descent and descent.contraction) or not (budget.remaining and levels.cost.horizon):
+            break
+    refused = refusal(loop, format, levels, attempts)
+    if descent is None:
+        return Findings(refused, failure)
+    statement = guarantees(descent, norm, budget.share(time_shares.REGION_FOR_STARTS))
+    if statement.program is None or statement.region.inner_ellipsoid is None:
+        return Findings(refused, wording.no_target(levels.largest))
+    approach = Approach(statement.program, np.array(statement.region.inner_ellipsoid))
+    cells = approach.search(budget.leaving(RESERVE_SHARE, time_shares.START_FAILURE_SECONDS))
+    if not cells.is_complete:
+        start, failure = start_failure(approach, cells, designed, budget)
+        return Findings(
+            replace(refused, start=start, conditions=[]), failure, open_starts=loop.x_eq + cells.unproved
+        )
+    error = None  # the error route states it; on the direct route it would only be for the reader, and of a small set
+    if descent.route == "error":
+        error = distance.worst_case_error(controller, norm, descent, attempts, budget)
+    second = None
+    with budget.enforced(GRACE_SECONDS):
+        second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
+    if second is not None and not second.agrees:
+        return Findings(refused, wording.disagreement(levels.largest, second), second=second)
+    return Findings(
+        covering(statement, approach, cells), None if descent.contraction else failure, error, second
+    )
+
+
+def _best(
+    code: LoweredCode, lowering: Lowering, levels: Levels, norm: Norm, budget: Budget
+) -> tuple[Descent | None, Attempts]:
+    routing = budget.leaving(RESERVE_SHARE, RESERVE_SECONDS)
+    attempts = attempt_all(
+        LoopStep.of(code), levels, lambda domain: LoopStep.of(lowering.on(domain)), norm, routing
+    )
+    descent = attempts.best()
+    if descent is not None and descent.step.loop.joint_set:
+        kept = joint_limits(descent, budget)
+        descent = replace(descent, claims=[*descent.claims, kept]) if kept else None
+    if descent is not None and descent.contraction is None:
+        with (share := budget.share(time_shares.IDEAL_STABILITY)).enforced(GRACE_SECONDS):
+            descent = with_ideal_stability(descent, norm, share)
+    return descent, attempts
+
+
+def _is_whole(descent: Descent | None) -> bool:
+    return descent is not None and descent.contraction is not None and descent.level == descent.levels.largest
+
+
+def _prove(
+    lowering: Lowering, norm: Norm, levels: Levels, designed: bool
+) -> tuple[Descent | None, Attempts, Failure | None]:
+    """Lowers the controller on the largest level set, and tries the routes on that code."""
+    (budget, watch), controller, format = lowering.budget.watched(), lowering.controller, lowering.format
+    lowering, levels = replace(lowering, budget=budget), within_joint_limits(levels, controller, budget)
+    try:
+        code = lowering.on(levels.whole)
+        descent, attempts = _best(code, lowering, levels, norm, budget)
+    except FormatError as error:
+        if watch.ran_out:  # a search that was cut short leaves ranges that no format may hold
+            return None, Attempts(), wording.out_of_time(levels.largest, None)
+        return None, Attempts(), blame_perturbations(lowering, levels, norm, str(error), designed)
+    if (
+        not (descent and descent.contraction)
+        and budget.remaining
+        and gives_bits_to_range(code.program.numbers)
+    ):
+        with suppress(FormatError), budget.enforced(GRACE_SECONDS):
+            narrowly = replace(lowering, widely=False)
+            if (finer := narrowly.on(levels.whole)).is_finer_than(code):
+                again = _best(finer, narrowly, levels, norm, budget)
+                if again[0] is not None and (descent is None or again[0].contraction):
+                    descent, attempts = again
+    if _is_whole(descent):
+        return descent, attempts, None
+    if watch.ran_out:
+        unsettled = [each for each in attempts.failed if not each.refuted]
+        late = wording.out_of_time(levels.largest, unsettled[0] if unsettled else None)
+        return descent, replace(attempts, failed=unsettled), late
+    if descent is None and attempts.proved:
+        return None, attempts, wording.joint_limit_unproved(levels.largest)
+    failure, loop = wording.failure_of(main_failure(attempts, descent), designed), controller.loop
+    if descent is None and (format != "float64" or loop.unmodelled_step.any() or loop.is_disturbed):
+        with budget.enforced(GRACE_SECONDS):
+            failure = blame_perturbations(lowering, levels, norm, None, designed) or failure
+    return descent, attempts, failure

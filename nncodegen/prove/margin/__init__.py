@@ -1,1 +1,0 @@
-"""Proves by what share the gain of each input may be wrong."""

@@ -1,0 +1,89 @@
+"""Where the passages end, and the final box that follows: a set that returns to itself, or an invariant ball."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.mpc.common_norm import common_factor
+from nncodegen.prove.reachability.runs import Runs
+from nncodegen.prove.reachability.settling import NEARLY_BEST, REPLAY_MARGIN, settling
+from nncodegen.prove.reachability.terminal import Destination, terminal_set
+from nncodegen.trusted.formats.reach_claims import BallInvariant, Settling, TerminalSetReturns
+from nncodegen.trusted.reachability.loop_code import LoopCode
+from nncodegen.trusted.reachability.plain_code import PlainCode
+from nncodegen.trusted.reachability.shrinking import box_of, inner_rows, next_radius
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.recording import padded
+
+BALL_SIZES = 2.0 * 0.8 ** np.arange(50)
+"""Shares of the usual size of a run."""
+MOST_BALLS = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """`settle` gives the claim of the final box, or None if there is none."""
+
+    destination: Destination
+    claim: TerminalSetReturns | BallInvariant
+    cells: int
+    settle: Callable[[Budget], Settling | None]
+
+
+class _InBall(Destination):
+    """Its `axes` are the rows of the terminal set."""
+
+    @cached_property
+    def rows(self) -> Array:
+        return self.axes
+
+
+def _shrunk(code: PlainCode, factor: Array, budget: Budget) -> Settling:
+    """Each radius is clearly above the next, so that the last is invariant on another machine too."""
+    radii = [1.0, next_radius(code, factor, 1.0)]
+    while len(radii) < MOST_BALLS and budget.proceed(len(radii)):
+        if not (radius := next_radius(code, factor, radii[-1])) < (1 - REPLAY_MARGIN) * radii[-1]:
+            break
+        radii.append(radius)
+    steps = int(np.argmax(np.array(radii[:-1]) <= NEARLY_BEST * radii[-2]))
+    box = padded(box_of(factor, radii[steps]) * (1 + REPLAY_MARGIN))
+    return Settling(box=box, settled=steps, opened=0, memory=0, halvings=[])
+
+
+def _ball(survey: Runs, code: PlainCode) -> Ending | None:
+    """The largest, in a norm that every vertex's loop contracts at the set point."""
+    if survey.local is None or survey.modes is None:
+        return None
+    factor, rate = common_factor(survey.local)
+    longest, shortest = np.linalg.svd(survey.modes.rows @ np.linalg.inv(factor), compute_uv=False)[[0, -1]]
+    for size in survey.scale * BALL_SIZES if rate < 1 else ():
+        if next_radius(code, scaled := factor * longest / size, 1.0) < (1 + rate) / 2:
+            rows = inner_rows(scaled)
+            destination = _InBall(
+                survey, size * shortest / longest / 2, rows, np.zeros(len(rows)), code.moving
+            )
+            return Ending(destination, BallInvariant(factor=scaled), 0, partial(_shrunk, code, scaled))
+    return None
+
+
+def ending(survey: Runs, code: LoopCode, is_linear: bool, budget: Budget) -> Ending | None:
+    """The quickest to find comes first. `is_linear` says that the loop is the same at all its equilibria."""
+    assert survey.modes is not None
+    found = None
+    if isinstance(code, PlainCode) and not code.equations:  # no other loop has a ball to try before halving
+        found = terminal_set(survey, code, budget, may_halve=False)
+        if found is None and (ball := _ball(survey, code)):
+            return ball
+    if (found := found or terminal_set(survey, code, budget)) is None:
+        return None
+    destination, returning = found
+    claim = TerminalSetReturns(rows=destination.rows, **returning.tree)
+    return Ending(
+        destination,
+        claim,
+        len(returning.leaves[2]),
+        partial(settling, code, returning, survey.modes, is_linear),
+    )

@@ -1,0 +1,156 @@
+"""Why a controller with a memory is not certified, and what to try."""
+
+from collections.abc import Iterable
+from itertools import compress
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.viability import is_lost
+from nncodegen.prove import wording
+from nncodegen.prove.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name, out_of_time
+from nncodegen.prove.reachability.memory_runs import RUNS, MemoryRuns
+from nncodegen.prove.reachability.terminal import Followed
+from nncodegen.trusted.formats.certificate import StartCause
+
+SUSPECTS = 4
+"""The worst runs whose starts are put to a linear program."""
+SHOWN_STEPS = 400
+
+
+def _numbers(names: Iterable[str], values: Array) -> str:
+    return (
+        "("
+        + ", ".join(f"{name} = {value + 0.0:.10g}" for name, value in zip(names, values, strict=True))
+        + ")"
+    )
+
+
+def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:
+    """In words, and the plant's state."""
+    point, parts = loop.w_eq + w, loop.parts
+    offsets = compress(loop.problem.input_names, loop.tracking.offset)
+    extras = [f"the reference {_numbers(loop.tracking.reference_names, point[parts.target])}"] * bool(
+        loop.tracking.references
+    )
+    extras += [f"the offset {_numbers(offsets, point[parts.offset])}"] * bool(loop.tracking.offsets)
+    where = (
+        f"from {'the start' if is_start else 'rest at'} {wording.state(loop.problem, point[parts.state])},"
+    )
+    return f"{where} with {' and '.join(extras)}," if extras else where, point[parts.state]
+
+
+def _remedies(loop: IdealLoop, designed: bool) -> list[str]:
+    smaller = (
+        "Make the box of starts"
+        + " or the range of references" * bool(loop.tracking.references)
+        + " smaller."
+    )
+    if designed:
+        return [smaller, "Design again with another --seed, or allow more --max-neurons."]
+    return [DESIGN, CHECK_NETWORK.format(", ".join(loop.problem.network_inputs))]
+
+
+def lost_start(loop: IdealLoop, starts: Array) -> UnprovedError | None:
+    """If no inputs keep the limits from one of these, which are the worst first."""
+    design = loop.mpc.design()
+    for w in starts[:SUSPECTS]:
+        early = loop.run(lambda z: np.zeros((len(z), len(loop.low))), w[None], loop.tracking.delay + 1)
+        true_reads = np.vstack([np.eye(len(w))[loop.parts.estimated], loop.extension.remembered])
+        if (early[..., : len(w)] @ loop.state_rows.T > 1 + 1e-9).any() or is_lost(
+            design, loop.mpc.ahead @ true_reads @ w
+        ):
+            where, state = _situation(loop, w, is_start=True)
+            advice = ["Make the box of starts smaller, or widen the limits."]
+            return UnprovedError(
+                "starts", f"{where} no sequence of inputs keeps the limits", advice, state, "infeasible"
+            )
+    return None
+
+
+def require_good_runs(survey: MemoryRuns, designed: bool) -> None:
+    """Raises the fault that the sampled runs show, if any."""
+    loop, remedies = survey.loop, _remedies(survey.loop, designed)
+    if survey.modes is None:
+        raise UnprovedError(
+            "contraction", "the network's slope at the equilibria does not stabilise the loop", remedies
+        )
+    firsts = survey.runs[0, :, : survey.size]
+    shares = np.nan_to_num(survey.runs @ loop.limits.T, nan=np.inf)
+    is_broken = np.asarray((shares > 1 + 1e-12).any(axis=2))
+    if not is_broken.any() and survey.is_still.all():
+        return
+    soonest = (
+        np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(shares)) - survey.usage.clip(0, 9) / 10
+    )
+    soonest[RUNS:] += len(shares) * is_broken[:, :RUNS].any()  # a fault from a start is the plainer one
+    worst = np.argsort(soonest, kind="stable") if is_broken.any() else np.flatnonzero(~survey.is_still)
+    if is_broken.any() and (lost := lost_start(loop, firsts[worst[worst < RUNS]])):
+        raise lost
+    run, step = int(worst[0]), int(is_broken[:, worst[0]].argmax())
+    (where, state), fault = _situation(loop, firsts[run], run < RUNS), "does not come to rest"
+    if is_broken.any():
+        fault = f"breaks {limit_name(loop.problem, int(shares[step, run].argmax()))} at step {step}"
+    fault = (
+        f"{loop.plants.described(survey.drawn[run] * [1, 0])[1:]} {fault}"
+        if loop.problem.is_uncertain
+        else fault
+    )
+    states = (loop.w_eq + survey.runs[: step + 2 if is_broken.any() else SHOWN_STEPS, run, : survey.size])[
+        :, loop.parts.state
+    ]
+    if run < RUNS:
+        raise UnprovedError("starts", f"{where} the loop {fault}", remedies, state, "network", states)
+    raise UnprovedError("reference", f"{where} the loop {fault}", remedies, state)
+
+
+def no_rest(format: str, designed: bool) -> UnprovedError:
+    reason = (
+        f"no set about the equilibria was found to hold the {format} code with any disturbances and vertices"
+    )
+    advice = [
+        "Use a longer word, or floating point.",
+        "Make the noise, the disturbances, the hull of the vertices or the range of references smaller.",
+    ]
+    return UnprovedError("final box", reason, advice + [DESIGN] * (not designed))
+
+
+def closed_gate() -> UnprovedError:
+    reason = "the loop at rest is not shown to pass the test for a new reference, so no wait could be bounded"
+    return UnprovedError(
+        "reference",
+        reason,
+        ["Use a longer word, or floating point.", "Make the noise or the disturbances smaller."],
+    )
+
+
+def not_followed(survey: MemoryRuns, followed: Followed, is_start: bool, designed: bool) -> UnprovedError:
+    """For a search that is not complete."""
+    loop, found, condition = survey.loop, followed.found, "starts" if is_start else "reference"
+    if not len(found.stuck):
+        if found.is_late:
+            return out_of_time()
+        what = "the starts" if is_start else "the changes of the reference"
+        reason = f"the search over {what} reached its limit of effort. Nothing was refuted"
+        advice = ["Give a long --time-limit, which lifts that limit.", *_remedies(loop, designed)[:1]]
+        return UnprovedError(condition, reason, advice, cause="unfinished" if is_start else None)
+    w = followed.states(found.stuck[0]) + loop.extension.whole.x_eq - loop.w_eq
+    (where, state), usage = (
+        _situation(loop, w, is_start),
+        loop.usage(loop.run(survey.law, w[None], len(survey.runs)))[0],
+    )
+    fault = (
+        "the loop breaks a limit"
+        if usage > 1
+        else "the code's rounding or the disturbances could break a limit"
+    )
+    finer = "Use a longer word, or floating point."
+    if loop.problem.is_uncertain and usage <= 1:
+        fault, finer = (
+            "the loop leaves too little margin for a proof over every plant",
+            "Narrow the vertices.",
+        )
+    advice = [finer] * bool(usage <= 1) + _remedies(loop, designed)
+    cause: StartCause = "network" if usage > 1 else "margin"
+    return UnprovedError(condition, f"{where} {fault}", advice, state, cause if is_start else None)

@@ -1,0 +1,117 @@
+"""Why a controller is not certified for vertices or equations, and what to try."""
+
+import numpy as np
+
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.common_norm import spectral_radius, unstable_switching
+from nncodegen.prove import wording
+from nncodegen.prove.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name
+from nncodegen.prove.reachability.plant_runs import PlantRuns
+from nncodegen.prove.reachability.start_failure import SMALLER_BOX, stated_scale
+from nncodegen.prove.reachability.statement import covered_part
+from nncodegen.prove.reachability.terminal import Followed
+
+SHOWN_STEPS = 400
+NARROWER = "Narrow the vertices, or the ranges of the parameters."
+
+
+def _remedies(problem: Problem, designed: bool) -> list[str]:
+    if designed:
+        return [wording.DESIGN_AGAIN_FOR_STARTS, "Make [start] smaller.", NARROWER]
+    return [DESIGN, CHECK_NETWORK.format(", ".join(problem.network_inputs))]
+
+
+def require_stable(survey: PlantRuns, designed: bool) -> None:
+    """Raises what the loop's matrices at the set point show."""
+    if (
+        survey.problem.vertices is not None
+        and (pair := unstable_switching(survey.local))
+        and pair[0] != pair[1]
+    ):
+        which = f" if the plant switches between plant.vertices[{pair[0]}] and [{pair[1]}], though it is stable at each"
+    elif survey.modes is None:
+        which = survey.plants.described(survey.corners[spectral_radius(survey.local).argmax()])
+    else:
+        return
+    advice = [NARROWER, "Choose other weights in [mpc]."] if designed else _remedies(survey.problem, designed)
+    raise UnprovedError("contraction", f"near the set point, the loop is unstable{which}", advice)
+
+
+def require_enclosable(survey: PlantRuns) -> None:
+    from nncodegen.mpc.enclosable import unenclosable
+
+    if fault := unenclosable(survey.problem, survey.problem.with_parameters.set_point + survey.visited):
+        raise UnprovedError(
+            "equations", f"in {fault.field}, {fault.cause} on the way from the starts", [fault.advice]
+        )
+
+
+def _fault_of(survey: PlantRuns, run: Array, drawn: Array, designed: bool) -> UnprovedError:
+    """Of a run that breaks a limit or does not come to rest."""
+    problem, shares = survey.problem, survey.shares(run)
+    states, fault = problem.plant.x_eq + run[:SHOWN_STEPS, : problem.states], "does not come to rest"
+    if (shares[0, : len(problem.plant.state_set.g)] > 1 + 1e-12).any():
+        reason = f"the start {wording.state(problem, states[0])} is outside the limits"
+        return UnprovedError("starts", reason, [SMALLER_BOX], states[0], "infeasible", states[:1])
+    if len(broken := np.flatnonzero((shares > 1 + 1e-12).any(axis=1))):
+        states, fault = (
+            states[: broken[0] + 2],
+            f"breaks {limit_name(problem, int(shares[broken[0]].argmax()))} at step {broken[0]}",
+        )
+    reason = f"from the start {wording.state(problem, states[0])}, the loop{survey.plants.described(drawn)} {fault}"
+    return UnprovedError("starts", reason, _remedies(problem, designed), states[0], "network", states)
+
+
+def sampled_fault(survey: PlantRuns, designed: bool) -> UnprovedError | None:
+    """The sampled run that breaks a limit soonest, or else one that does not come to rest."""
+    is_broken = np.asarray((survey.shares(survey.runs) > 1 + 1e-12).any(axis=2))
+    if not is_broken.any() and survey.is_still.all():
+        return None
+    soonest = np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(is_broken) + survey.is_still)
+    return _fault_of(survey, survey.runs[:, soonest.argmin()], survey.drawn[soonest.argmin()], designed)
+
+
+def no_rest(problem: Problem, format: str, designed: bool) -> UnprovedError:
+    reason = f"no set about the set point was found to hold the {format} code for every plant, with any disturbances"
+    advice = ["Use a longer word, or floating point."] * format.startswith("int")
+    advice += ["Make the noise or the disturbances smaller."] * problem.is_disturbed
+    return UnprovedError("final box", reason, [*advice, NARROWER, *[DESIGN] * (not designed)])
+
+
+def _stuck_fault(survey: PlantRuns, w: Array, designed: bool) -> UnprovedError:
+    """For a single state that could not be followed, which each vertex then gets a turn to refute."""
+    problem, n = survey.problem, survey.problem.states
+    drawn = problem.parameter_box.mean(axis=0) + w[None, n:] if problem.equations else survey.corners
+    runs = survey.run(np.tile(w, (len(drawn), 1)), len(survey.runs), drawn, np.zeros((2, 1, n)))[0]
+    if (usage := survey.shares(runs).max(axis=(0, 2), initial=0.0)).max() > 1:
+        return _fault_of(survey, runs[:, usage.argmax()], drawn[usage.argmax()], designed)
+    start = wording.state(problem, problem.plant.x_eq + w[:n])
+    reason = f"from the start {start}, the loop leaves too little margin for a proof"
+    return UnprovedError(
+        "starts",
+        f"{reason} over every plant",
+        _remedies(problem, designed),
+        problem.plant.x_eq + w[:n],
+        "margin",
+    )
+
+
+def not_followed(
+    survey: PlantRuns, followed: Followed, box: Array, fault: UnprovedError | None, designed: bool
+) -> UnprovedError:
+    """For a search that is not complete. `box` is the one that it was given, and `fault` any that the samples show."""
+    problem, found = survey.problem, followed.found
+    if fault is None and len(found.stuck):
+        fault = _stuck_fault(survey, followed.states(found.stuck[0]), designed)
+    if fault is None:
+        limit = "the time limit ran out" if found.is_late else "the search reached its limit of effort"
+        reason = f"{limit} before every start was proved; none was found to fail"
+        fault = UnprovedError(
+            "starts", reason, [wording.MORE_TIME, "Make [start] smaller.", NARROWER], cause="unfinished"
+        )
+    fault.scale = stated_scale(found, box)
+    fault.open_starts = problem.plant.x_eq + followed.states(found.unproved)[:, : problem.states]
+    if fault.scale:
+        part = wording.ranges(problem, covered_part(problem, fault.scale))
+        fault.advice.insert(0, f"The box scaled by {fault.scale:g} is covered: {part}.")
+    return fault

@@ -1,0 +1,81 @@
+"""Finds norms in which the loop contracts near the set point. `trusted.contracting` has the argument."""
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.mpc.common_norm import common_factor, spectral_radius
+from nncodegen.prove.reachability.plant_runs import PlantRuns
+from nncodegen.prove.reachability.settling import REPLAY_MARGIN
+from nncodegen.prove.reachability.statement import equilibrium_moves
+from nncodegen.prove.tolerance import MARGIN, tolerance_of
+from nncodegen.trusted.formats.certificate import Tolerance
+from nncodegen.trusted.formats.reach_claims import SetPointStable
+from nncodegen.trusted.reachability.contracting import NearSetPoint, extent
+from nncodegen.trusted.reachability.plain_code import PlainCode
+from nncodegen.trusted.rigorous.affine import Affine
+from nncodegen.trusted.tolerance import NEGLIGIBLE, Distances, travel
+from nncodegen.verify.query import Budget
+
+MOST_HALVINGS, MOST_CORNERS, ENOUGH = 8, 4096, 0.4
+"""The search for a norm ends once it shows that share of the decay which the eigenvalues allow."""
+BALL_MARGIN, LEAST_BALL = 1.01, 0.1
+"""The ball is that much wider than the final box, and holds at least this share of the box that counts as a point."""
+
+Stable = tuple[SetPointStable, Tolerance]
+
+
+def _halvings(survey: PlantRuns, count: int) -> list[int]:
+    """Each is along the parameter whose part then moves the loop's matrix most."""
+    box, halvings = survey.problem.parameter_box, list[int]()
+    assert survey.modes is not None
+    if not count:
+        return halvings
+    ends = box.mean(axis=0) + np.diag(np.ptp(box, axis=0) / 2)
+    zero, rows = np.zeros((len(ends) + 1, sum(survey.problem.plant.B.shape))), survey.modes.rows
+    slopes = survey.plants.slopes(zero, np.vstack([ends, box.mean(axis=0)]))
+    moves = (slopes[:-1] - slopes[-1]) @ np.vstack([np.eye(len(rows)), survey.gain])
+    effects = np.linalg.norm(rows @ moves @ np.linalg.inv(rows), axis=(1, 2))
+    effects += effects.max(initial=0.0) / 16
+    for _ in range(count):
+        halvings.append(int(effects.argmax()))
+        effects[halvings[-1]] /= 2
+    return halvings
+
+
+def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> Stable | None:
+    if (near := NearSetPoint.on(code, maps, box, halvings)) is None:
+        return None
+    closed = near.closed(np.tile(np.diag(1 / box), (2 ** len(halvings), 1, 1))).mid
+    if not np.isfinite(closed).all() or spectral_radius(closed).max() >= 1:
+        return None
+    factors = np.array([common_factor(each, ENOUGH)[0] for each in closed])
+    factors = (
+        factors / box / (BALL_MARGIN * np.linalg.norm(np.abs(factors).sum(axis=2), axis=1))[:, None, None]
+    )
+    reach = BALL_MARGIN * extent(factors)
+    is_accepted = (np.abs(code.measured - code.plant.x_eq) > reach).all()
+    if not is_accepted or (near := NearSetPoint.on(code, maps, reach, halvings)) is None:
+        return None
+    rate, end = near.ends(factors)
+    tolerance = tolerance_of(code.problem, Distances(end, np.zeros(0)))
+    if tolerance is None or not (MARGIN * end <= reach).all():
+        return None
+    return SetPointStable(
+        rate=rate + (1 - rate) * REPLAY_MARGIN, halvings=halvings, factors=factors
+    ), tolerance
+
+
+def set_point_stable(
+    survey: PlantRuns, code: PlainCode, maps: list[Affine], box: Array, budget: Budget
+) -> Stable | None:
+    """With as few parts of the parameters' box as will do."""
+    box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(code.problem).states)
+    has_parts = survey.problem.parameter_box.size > 0
+    for count in (
+        range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(survey.problem) else [0]
+    ):
+        if count and 2 ** (count + survey.problem.parameter_box.shape[1]) > MOST_CORNERS:
+            break
+        if (claim := _claim(code, maps, box, _halvings(survey, count))) or not budget.proceed(count):
+            return claim
+    return None

@@ -1,0 +1,194 @@
+"""Finds a terminal set, and follows other sets to it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from nncodegen.model import Array
+from nncodegen.model.cutoff import stop_if_late
+from nncodegen.prove.reachability.runs import Runs
+from nncodegen.trusted.formats.tape import Tape
+from nncodegen.trusted.reachability.admissible import halves
+from nncodegen.trusted.reachability.basin import Basin
+from nncodegen.trusted.reachability.loop_code import LoopCode
+from nncodegen.trusted.reachability.polyhedron import Slabs
+from nncodegen.trusted.reachability.reach_avoid import Passage, followed
+from nncodegen.trusted.rigorous.enclosures import Enclosures
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.forecast import Forecast, forecast
+from nncodegen.verify.search.passing import PassageFollower
+from nncodegen.verify.search.subdivision import Subdivision, subdivide, usual_work
+
+RESTS, FLOOR_MARGIN = 16, 1.15
+"""A fitted terminal set is this many times as wide as the enclosures of so many equilibria, plus its size."""
+MEMORY, DISTURBED_MEMORY, VARYING_MEMORY = 4, 8, 12
+"""For how many steps an error keeps generators of its own."""
+EXTRA_STEPS, PATIENCE = 30, 1.3
+"""A cell gets that many times the steps of the longest sampled run, and this many more."""
+WIDEST = 0.5
+"""A cell is given up once its old errors alone are this share of the usual size of a run."""
+SLOW_MARGIN = 1.3
+"""The terminal set holds this many times what the slow modes were seen to reach."""
+SIZE_STEP, SMALLEST = 0.7, 1e-4
+"""Terminal sets are tried at sizes that fall by that factor, down to this share of a run's."""
+FITTED_SIZES = 0.5, 0.25, 0.1, 0.03, 0.01
+"""Shares of the largest half-width of the enclosures at rest."""
+BEAM = 56
+"""Of a forecast. A step here costs more than one with no memory."""
+HALVED_TRIES, HALVED_WORK = 4, 0.01
+"""If no set returns as one cell, so many are halved, each with this share of the usual work."""
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """A search over one passage."""
+
+    follower: PassageFollower
+    found: Subdivision
+
+    @property
+    def steps(self) -> int:
+        basin = self.follower.passage.basin
+        return int(self.leaves[2].max()) + (basin.steps if basin else 0)
+
+    @property
+    def tree(self) -> dict[str, Any]:
+        """The fields of its claim."""
+        return {"memory": self.follower.closed.memory, "generations": self.found.transcript}
+
+    @cached_property
+    def leaves(self) -> tuple[Array, Array, Array]:
+        """The corners and the steps of the cells that were followed."""
+        (lower, upper), parts = self.follower.passage.source.root[:, None], []
+        for tape in map(Tape, self.found.transcript):
+            axes, steps = tape.read("axes", len(lower)).astype(np.intp) - 1, tape.read("steps", len(lower))
+            parts.append((lower[steps > 0], upper[steps > 0], steps[steps > 0]))
+            lower, upper = halves(lower[axes >= 0], upper[axes >= 0], axes[axes >= 0])
+        lower, upper, steps = (np.concatenate(each) for each in zip(*parts, strict=True))
+        return lower, upper, steps
+
+    def states(self, coordinates: Array) -> Array:
+        """Deviations of w from the set point."""
+        return np.asarray(coordinates @ self.follower.passage.source.inverse.mid.T)
+
+
+def memory_for(code: LoopCode, is_rough: bool) -> int:
+    if code.vertices is not None or code.gain:
+        return VARYING_MEMORY
+    is_disturbed = code.noise.any() or code.plant.process_disturbance.any()
+    return DISTURBED_MEMORY if is_disturbed or is_rough else MEMORY
+
+
+def at_rest(survey: Runs, code: LoopCode, memory: int) -> Enclosures:
+    """What rounding and disturbances make of a few equilibria."""
+    modes, w = survey.modes, survey.rests(RESTS, np.random.default_rng(0))
+    assert modes is not None
+    steps = followed(code.loop(modes.fast @ survey.errors, memory), Enclosures.of_boxes(w, w))
+    with np.errstate(all="ignore"):
+        for _ in islice(steps, int(survey.steps + 4 * modes.fast_steps)):
+            stop_if_late()
+        return next(steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Destination:
+    """The terminal set whose fast modes, along the rows `axes` on w, have the half-widths `size` + `floor`.
+
+    `moving` is as in `LoopCode`. A passage may also end in the `basin`.
+    """
+
+    survey: Runs
+    size: float
+    axes: Array
+    floor: Array
+    moving: Array
+    basin: Basin | None = None
+
+    @cached_property
+    def rows(self) -> Array:
+        """A slow mode is bounded where it is, and not about its equilibrium, which jumps with the target."""
+        survey, modes = self.survey, self.survey.modes
+        assert modes is not None
+        slow = modes.slow @ survey.errors * self.moving
+        reach = SLOW_MARGIN * np.abs(survey.passed @ slow.T).max(initial=0.0) + self.size
+        return np.vstack([self.axes / (self.size + self.floor)[:, None], slow / reach])
+
+    def follower(self, code: LoopCode, source: Slabs, known: int = 0) -> PassageFollower:
+        survey, rows, near = self.survey, self.rows, max(self.size, 1.2 * self.survey.resting)
+        assert survey.modes is not None
+        passage = Passage.of(code, source, rows, memory_for(code, bool(self.floor.any())), known, self.basin)
+        tail = survey.modes.fast_steps * (np.log(np.sqrt(len(rows)) * near / self.size) + 1)
+        widths = np.pad(self.floor, (0, len(rows) - len(self.floor))) + self.size
+        steps = PATIENCE * (survey.steps_to(near) + tail) + EXTRA_STEPS
+        return PassageFollower.of(
+            passage, int(steps), np.maximum(1.0, WIDEST * survey.scale / widths), survey.curvature
+        )
+
+
+def estimate(
+    follower: PassageFollower, most_work: float, rng: np.random.Generator, budget: Budget
+) -> Forecast:
+    root = follower.passage.source.root
+    return forecast(follower, root[:1], root[1:], most_work, rng, budget, BEAM)
+
+
+def follow(
+    follower: PassageFollower, budget: Budget, share: float | None = None, box: Array | None = None
+) -> Followed:
+    """It ends at the first state that cannot be followed, or after this share of the usual work.
+
+    With no share, a time limit takes the place of that. Given the `box` that the root stands for, a search that fails
+    goes on for the largest part of that.
+    """
+    root = follower.passage.source.root
+    work = 1e300 if share is None and budget.deadline < np.inf else (share or 1.0) * usual_work(follower)
+    if box is None or share is not None:
+        budget = replace(budget, nodes=min(work, budget.nodes))
+    return Followed(follower, subdivide(follower, root, root if box is None else box, root[:0], budget))
+
+
+def _destinations(survey: Runs, code: LoopCode) -> Iterator[list[Destination]]:
+    """Cubes, the largest first. Then boxes that fit the enclosures at rest, where a cube around those is too large."""
+    assert survey.modes is not None
+    sizes, fast = survey.scale * SIZE_STEP ** np.arange(-3, 40), survey.modes.fast @ survey.errors
+    least = max(1.2 * survey.resting, SMALLEST * survey.scale)
+    yield [
+        Destination(survey, size, fast, np.zeros(len(fast)), code.moving)
+        for size in sizes[sizes >= least].tolist() or [2 * least]
+    ]
+    sets = at_rest(survey, code, memory_for(code, is_rough=True))
+    columns = np.concatenate([sets.center[..., None], sets.generators], axis=2)
+    if np.isfinite(
+        moments := fast @ (columns @ columns.swapaxes(1, 2) + sets.ellipsoid).mean(axis=0) @ fast.T
+    ).all():
+        axes = np.linalg.eigh(moments)[1].T @ fast
+        floor = FLOOR_MARGIN * np.abs(sets.span(axes)).max(axis=(0, 1))
+        yield [
+            Destination(survey, float(floor.max() * share), axes, floor, code.moving)
+            for share in FITTED_SIZES
+        ]
+
+
+def terminal_set(
+    survey: Runs, code: LoopCode, budget: Budget, may_halve: bool = True
+) -> tuple[Destination, Followed] | None:
+    """The largest that returns to itself as one cell or, failing that, a small one that does by halving."""
+    halved: list[tuple[Destination, PassageFollower]] = []
+    for family in _destinations(survey, code):
+        tries = [(each, each.follower(code, code.terminal_set(each.rows))) for each in family]
+        for destination, follower in tries:
+            root = follower.passage.source.root
+            if budget.proceed() and follower((root[:1], root[1:])).steps[0] > 0:
+                returning = follow(follower, budget)  # the time may have run out since
+                return (destination, returning) if returning.found.is_complete else None
+        if not budget.remaining:
+            return None
+        halved += tries[max(0, len(tries) - 2) :: -3][:HALVED_TRIES]
+    for destination, follower in halved if may_halve else ():
+        if (returning := follow(follower, budget, HALVED_WORK)).found.is_complete:
+            return destination, returning
+    return None

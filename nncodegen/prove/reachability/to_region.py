@@ -1,0 +1,157 @@
+"""Proves that the code takes every start to the region within the limits. `checker.starts` derives the claim."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nncodegen.model import Array, ClosedLoop, Controller
+from nncodegen.model.controller import Law
+from nncodegen.mpc.lqr import solve_lqr
+from nncodegen.mpc.start_runs import limit_shares, run_until, sample_box
+from nncodegen.prove.lyapunov.levels import lqr_level
+from nncodegen.trusted.formats.certificate import Start, Tube
+from nncodegen.trusted.formats.claims import StartsArrive
+from nncodegen.trusted.program.layer import Stored
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.admissible import Corridor
+from nncodegen.trusted.reachability.stepper import CodeLoop
+from nncodegen.trusted.rigorous.ball import Ball, rounding
+from nncodegen.trusted.rigorous.dynamics import Dynamics
+from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding
+from nncodegen.verify.query import Budget
+from nncodegen.verify.search.following import Follower
+from nncodegen.verify.search.recording import PADDING, padded
+from nncodegen.verify.search.subdivision import Subdivision, subdivide
+
+RUNS = 600
+MOST_STEPS, EXTRA_STEPS = 5000, 30
+"""A cell gets half as many steps again as the longest sampled run, and this many more."""
+PROBED_RUNS = 150
+MEMORY, DISTURBED_MEMORY = 4, 8
+"""For how many steps an error keeps generators of its own. More saves few cells, and slows each."""
+WIDEST = 2.0
+"""A cell is given up once it is this many times as wide as all the sampled runs together."""
+FACTOR_MARGIN = 1e-9
+
+
+def visited_states(controller: Controller) -> Array | None:
+    """Samples of the way from the starts, in real arithmetic and within the limits. None if there are no starts."""
+    loop, design = controller.loop, controller.problem.design
+    if loop.start is None:
+        return None
+    starts, P = sample_box(loop.start, RUNS, np.random.default_rng(0)), solve_lqr(design).P
+    runs = run_until(loop, controller, starts, P, lqr_level(design) / 4, MOST_STEPS // 5)
+    kept = np.logical_and.accumulate(limit_shares(loop, runs[1:]).max(axis=2) <= 1, axis=0)
+    return np.vstack([starts, runs[1:][kept]])
+
+
+def stated_start(box: Array) -> Start:
+    return Start(x_min=box[0].tolist(), x_max=box[1].tolist())
+
+
+def code_law(program: Program) -> Law:
+    """The real inputs that the code gives for real states, bit for bit."""
+    return lambda x: program.decode(program.evaluate(program.encode(x))[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Approach:
+    """The question whether a program takes every start into the ellipsoid xᵀSx ≤ 1."""
+
+    program: Program
+    S: Array
+
+    @property
+    def loop(self) -> ClosedLoop:
+        return self.program.controller.loop
+
+    @property
+    def start(self) -> Array:
+        assert self.loop.start is not None
+        return self.loop.start
+
+    @cached_property
+    def stored_box(self) -> Stored:
+        """What the ends of the box become in the code."""
+        return self.program.admit(self.program.encode(self.start))[0]
+
+    @cached_property
+    def box(self) -> Array:
+        """Deviations that hold every start, and every real state that is stored between the ends of `stored_box`."""
+        numbers, scale = self.program.numbers, self.program.state_scale
+        stored = self.stored_box.astype(np.float64)
+        margin = padded(np.array([numbers.conversion_error(2 * np.abs(end)) for end in stored]) * scale)
+        ends = Ball.join([Ball(stored * scale) + margin * np.array([[-1], [1]]), self.start]) - self.loop.x_eq
+        wider = Ball(ends.mid, 4 * ends.radius)
+        return np.array([wider.lower.min(axis=0), wider.upper.max(axis=0)])
+
+    @cached_property
+    def samples(self) -> Array:
+        return sample_box(self.start, RUNS, np.random.default_rng(0))
+
+    def runs(self, starts: Array) -> Array:
+        """The code's undisturbed runs, until each is in the ellipsoid."""
+        return run_until(self.loop, code_law(self.program), starts, self.S, 0.5, MOST_STEPS)
+
+    @cached_property
+    def sampled_runs(self) -> Array:
+        return self.runs(self.samples)
+
+    @cached_property
+    def follower(self) -> Follower:
+        program, loop, n, runs = self.program, self.loop, self.loop.states, self.sampled_runs
+        least, one = (program.numbers.conversion_error(np.full(n, size)) for size in (0.0, 1.0))
+        conversion = Rounding(np.diag(padded(one - least)), padded(least * program.state_scale))
+        layers = tuple(
+            RealLayer(each.affine, each.rounding_terms, each.lower * each.scale, each.upper * each.scale)
+            for each in program.layers
+        )
+        dynamics = Dynamics(program.controller, np.zeros(loop.inputs), loop.unmodelled_step)
+        factor = np.asarray(
+            np.linalg.cholesky(self.S + FACTOR_MARGIN * np.diag(np.diag(self.S))).T, np.float64
+        )
+        accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
+        corridor = Corridor.of(loop, accepted, program.controller.problem.output_rows, self.box)
+        # Runs that never arrive must not set the number of steps, or each cell would be followed for that long.
+        lengths = np.isfinite(runs[..., 0]).sum(axis=0)
+        steps = min(MOST_STEPS, int(lengths[lengths <= MOST_STEPS].max(initial=0)) * 3 // 2 + EXTRA_STEPS)
+        widths = np.nanmax(np.abs(runs - loop.x_eq), axis=(0, 1)) + np.sqrt(np.diag(np.linalg.inv(self.S)))
+        return Follower(
+            CodeLoop(dynamics, conversion, layers, factor, DISTURBED_MEMORY if loop.is_disturbed else MEMORY),
+            corridor,
+            steps,
+            WIDEST * widths,
+        )
+
+    def search(self, budget: Budget) -> Subdivision:
+        runs = self.sampled_runs
+        worst = np.argsort(
+            -np.nanmax(limit_shares(self.loop, runs, code_law(self.program)), axis=(0, 2)), kind="stable"
+        )
+        longest = np.argsort(-np.isfinite(runs[..., 0]).sum(axis=0), kind="stable")
+        probes = self.samples[np.union1d(worst[:PROBED_RUNS], longest[: PROBED_RUNS // 5])] - self.loop.x_eq
+        box = self.start - self.loop.x_eq
+        return subdivide(self.follower, self.box, box, probes, budget.named("following the starts"))
+
+    def claim(self, found: Subdivision) -> StartsArrive:
+        """Premise: the subdivision is complete."""
+        closed, (lower, upper) = self.follower.closed, self.box
+        return StartsArrive(
+            lower=lower, upper=upper, factor=closed.metric, memory=closed.memory, generations=found.transcript
+        )
+
+    def record(self, found: Subdivision) -> Start:
+        """The tube is a little wider than the one found, for a replay that rounds differently."""
+        corridor, tube = self.follower.corridor, found.tube[:, np.isfinite(found.tube[0, :, 0])]
+        center = corridor.rows[: corridor.shown] @ self.loop.x_eq
+        margin = PADDING * np.abs(tube).max(axis=(0, 1)) + rounding(4 * len(center)) * np.abs(
+            corridor.rows[: corridor.shown]
+        ) @ np.abs(self.loop.x_eq)
+        return Start(
+            x_min=self.start[0].tolist(),
+            x_max=self.start[1].tolist(),
+            steps=tube.shape[1] - 1,
+            cells=found.closed,
+            tube=Tube(lower=(center + tube[0] - margin).tolist(), upper=(center + tube[1] + margin).tolist()),
+        )

@@ -1,1 +1,0 @@
-"""The proof for a controller with no memory around vertices or equations."""

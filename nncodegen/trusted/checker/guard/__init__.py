@@ -1,0 +1,1 @@
+"""The replay of a guard. `trusted.guarding` has its argument."""

@@ -1,0 +1,119 @@
+"""Near the set point, the loop in real arithmetic contracts for every plant that the problem allows.
+
+On a convex set about the set point where no input saturates, κ(x) − u_eq = Kx for some K in the hull of the network's
+slopes there. By the mean value theorem, a step then gives x⁺ = Φx + r. Here r is the step from the set point itself,
+and Φ lies in the hull of the closed loops of those slopes. If ‖LΦL⁻¹‖ ≤ rate < 1 and ‖Lr‖ ≤ 1 − rate, then ‖Lx‖ ≤ 1 is
+invariant, and ‖Lx‖ falls exponentially to ‖Lr‖ / (1 − rate). A parameter is constant, so each part of its range may
+have its own L.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from nncodegen.model import Array, ClosedLoop
+from nncodegen.trusted.reachability.hull import departures
+from nncodegen.trusted.reachability.plain_code import PlainCode
+from nncodegen.trusted.reachability.reach_avoid import finer
+from nncodegen.trusted.rigorous.affine import Affine, between
+from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
+
+MOST_KINKS = 8
+"""Units that switch near the set point. Each doubles the number of slopes."""
+
+
+def network_slopes(maps: list[Affine], plant: ClosedLoop, box: Array) -> Ball | None:
+    """Matrices whose hull holds every slope on |x| ≤ box. None if an input may saturate, or too many units switch.
+
+    The Jacobian is linear in each unit's own slope, which lies from 0 to 1.
+    """
+    center, slopes, kinks = Ball(plant.x_eq), Ball(np.eye(len(box))[None]), 0
+    for layer in maps:
+        center, slopes = layer(center), layer.weight @ slopes
+        values = Ball(center.mid, (Ball(slopes.magnitude.max(axis=0)) @ box + center.radius).upper)
+        if layer is maps[-1]:
+            break
+        is_on, is_off = values.lower >= 0, values.upper <= 0
+        if (kinks := kinks + int((~is_on & ~is_off).sum())) > MOST_KINKS:
+            return None
+        choices = [
+            [1.0] if on else [0.0] if off else [0.0, 1.0] for on, off in zip(is_on, is_off, strict=True)
+        ]
+        slopes = Ball.join([slopes * np.array(pattern)[:, None] for pattern in product(*choices)])
+        center = Ball(np.maximum(center.mid, 0.0), center.radius)
+    least, most = plant.input_set.axis_limits()
+    return slopes if ((least < values.lower) & (values.upper < most)).all() else None
+
+
+@dataclass(frozen=True, eq=False)
+class NearSetPoint:
+    """The loop on |x| ≤ box, with the network's `slopes` there. The parameters lie in one of the boxes `parts`."""
+
+    code: PlainCode
+    box: Array
+    slopes: Ball
+    parts: tuple[Array, Array]
+
+    @staticmethod
+    def on(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> "NearSetPoint | None":
+        slopes, whole = network_slopes(maps, code.plant, box), code.problem.parameter_box
+        return (
+            None
+            if slopes is None
+            else NearSetPoint(code, box, slopes, finer((whole[:1], whole[1:]), halvings))
+        )
+
+    def closed(self, factors: Array) -> Ball:
+        """LΦL⁻¹ by part and by corner of the hull, given each part's L."""
+        plant, n, inverses = self.code.plant, self.code.plant.states, _inverses(factors)
+        identity = np.broadcast_to(np.eye(n), (self.slopes.shape[0], n, n))
+        moves = Ball.join([identity, self.slopes], axis=1) @ inverses[:, None]
+        if (equations := self.code.equations) is None:
+            vertices = departures(plant, self.code.vertices) + np.hstack([plant.A, plant.B])
+            return Ball.join(
+                [factors[:, None] @ vertices[i] @ moves for i in range(vertices.shape[0])], axis=1
+            )
+        part, corner, column = np.indices((*moves.shape[:2], n)).reshape(3, -1)
+        states, inputs = (
+            Ball(np.tile(center, (len(part), 1)), reach)
+            for center, reach in (
+                (plant.x_eq, self.box),
+                (plant.u_eq, (Ball(self.slopes.magnitude.max(axis=0)) @ self.box).upper),
+            )
+        )
+        found = equations.derivatives(
+            states, between(*self.parts)[part], inputs, moves.T[part, corner, column], factors[part]
+        )
+        mid, radius = (
+            each.reshape(*moves.shape[:2], n, -1, n).transpose(0, 1, 3, 4, 2)
+            for each in (found.mid, found.radius)
+        )
+        return Ball(mid.reshape(len(factors), -1, n, n), radius.reshape(len(factors), -1, n, n))
+
+    def ends(self, factors: Array) -> tuple[float, Array]:
+        """The rate, and bounds on the state that the loop tends to. Both are infinite unless the balls are
+        invariant.
+        """
+        closed, plant, equations = self.closed(factors), self.code.plant, self.code.equations
+        never = np.inf, np.full(plant.states, np.inf)
+        if not np.isfinite(closed.magnitude).all() or not (rate := float(spectral_norm(closed).max())) < 1:
+            return never
+        moved = (
+            equations.residuals(*self.parts)
+            if equations
+            else departures(plant, self.code.vertices) @ plant.set_point
+            + Ball(0 * plant.x_eq, plant.set_point_residual)
+        )
+        length = (Ball((factors @ moved[..., None])[..., 0].length().max()) / (1 - Ball(rate))).upper
+        return (rate, (Ball(extent(factors)) * length).upper) if length <= 1 else never
+
+
+def _inverses(factors: Array) -> Ball:
+    return Ball.join([scaled_inverse(factor)[None] for factor in factors])
+
+
+def extent(factors: Array) -> Array:
+    """A box that holds each ball ‖Lx‖ ≤ 1."""
+    return np.asarray(_inverses(factors).length().max(axis=0))
