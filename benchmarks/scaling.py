@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from nncodegen.emit import network_to_onnx
 from nncodegen.readers import read_problem
-from nncodegen.training.student import Student
-from nncodegen.training.teacher import Teacher
+from nncodegen.training.lyapunov.student import Student
+from nncodegen.training.lyapunov.teacher import Teacher
 from nncodegen.verify.query import Budget
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -10,9 +10,9 @@ from random_problems import KINDS, random_problem
 
 import nncodegen
 from nncodegen.readers import read_problem
-from nncodegen.training.starts.bends import Bends
-from nncodegen.training.starts.course import Course
-from nncodegen.training.starts.tuning import Tuning
+from nncodegen.training.hinges.law import HingeLaw
+from nncodegen.training.reachability.regulator_loop import RegulatorLoop
+from nncodegen.training.reachability.tuning import Tuning
 
 SEEDS = range(*map(int, os.environ.get("NNCODEGEN_SEEDS", "1").split("-")))
 
@@ -39,15 +39,15 @@ def test_a_build_is_certified_or_refused_by_cause(kind, seed, tmp_path, tool):
 
 def test_runs_that_leave_the_domain_of_the_equations_do_not_spoil_the_gradient():
     """The reactor's equations divide by its level and its temperature, which a bad law takes through zero."""
-    course = Course(
+    loop = RegulatorLoop(
         read_problem(Path(__file__).parent / "cases" / "inputs" / "second_leg.toml"), np.random.default_rng(0)
     )
-    bends = Bends(course, np.array([[1.0, 0, 0, 0, 0.1, 0.1]]))
-    good, lost = course.starts(4), np.array([[0.0, -340.0, 0.0]]) @ course.unshape.T
+    law = HingeLaw(loop, loop.gain, np.array([[1.0, 0, 0, 0, 0.1, 0.1]]), loop.is_symmetric)
+    good, lost = loop.starts(4), np.array([[0.0, -340.0, 0.0]]) @ loop.unshape.T
 
     def gradient(starts):
         with np.errstate(all="ignore"):
-            return Tuning(course)._gradient(bends, starts, 10, 0.03, 1.0)
+            return Tuning(loop)._gradient(law, starts, 10, 0.03, 1.0)
 
     assert not gradient(lost).any()
     assert np.allclose(5 * gradient(np.vstack([good, lost])), 4 * gradient(good)) and gradient(good).any()

@@ -13,6 +13,7 @@ LONGEST_DWELL, MOST_PAIRS = 6, 500
 
 
 def spectral_radius(matrices: Array) -> Array:
+    """The largest size of an eigenvalue, of each matrix on the last two axes."""
     return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1))
 
 

@@ -36,6 +36,7 @@ class Plans:
 
     @property
     def inputs(self) -> int:
+        """The length of u, with which each plan begins."""
         return len(self.law)
 
     @property

@@ -1,6 +1,7 @@
 """The loop of a problem with a memory, in real arithmetic. Its runs guide and refute; they prove nothing."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from nncodegen.model import Array, Controller, Problem
@@ -16,7 +17,11 @@ NOTICED = 0.03
 CALLS_OF_A_STEP = 40
 """What one step counts as, besides its product."""
 FARTHEST = 1e30
+"""A lost run stays within this, so that its squares are finite."""
 SYMMETRY_TOLERANCE = 1e-9
+"""Limits that differ by this share differ by rounding alone."""
+DOUBLINGS = 20
+"""A cost to go sums 2 to this power of steps."""
 
 
 class IdealLoop:
@@ -33,6 +38,9 @@ class IdealLoop:
         center = whole.set_point[: size + m] + self.equilibria @ extension.middle
         self.w_eq, self.u_eq = center[:size], center[size:]
         self.constant_range = extension.constant_range - extension.constant_range.mean(axis=0)
+        self.reference_range = self.constant_range[:, self.tracking.offsets :]
+        self.moving = np.eye(size)[:, ~self.constants.any(axis=0)]
+        """The columns of all but the offsets and the references."""
         self.low, self.high = problem.input_set.bounds - self.u_eq
         self.previous = np.eye(size)[self.parts.past][:m]
         self.stage = stage_weight(problem, self.parts)
@@ -64,45 +72,57 @@ class IdealLoop:
         center = self.problem.loop.x_eq
         return lambda z: controller(center + z) - self.u_eq
 
+    def closed(self, gain: Array) -> Array:
+        """The step of the distance from the equilibrium, under the law u = gain · w."""
+        return np.asarray(self.extension.errors @ (self.A + self.B @ gain) @ self.moving)
+
+    def cost_to_go(self, gain: Array) -> Array:
+        """P such that all steps from w on cost ½ wᵀPw under that law, which must be stable."""
+        closed, (units, _) = scipy.linalg.matrix_balance(self.closed(gain), permute=False, separate=True)
+        both, errors = np.vstack([self.moving, gain @ self.moving]) * units, self.extension.errors.T / units
+        found = both.T @ self.stage @ both
+        for _ in range(DOUBLINGS):
+            found, closed = found + closed.T @ found @ closed, closed @ closed
+        return np.asarray(errors @ found @ errors.T)
+
     def bounds(self, previous: Array) -> tuple[Array, Array]:
         """The least and the largest inputs that may follow these."""
         if (rate := self.tracking.rate) is None:
             return self.low, self.high
-        return np.clip(previous + rate[0], self.low, self.high), np.clip(
-            previous + rate[1], self.low, self.high
-        )
+        low, high = (np.clip(previous + change, self.low, self.high) for change in rate)
+        return low, high
 
     def inputs(self, law: Law, w: Array, noise: Array | None = None) -> Array:
+        """What the law gives for these states and errors of the sensors, within all the input's limits."""
         z = w @ self.reads.T if noise is None else w @ self.reads.T + noise @ self.noise_to_reads.T
         return np.asarray(np.clip(law(z), *self.bounds(w @ self.previous.T)))
 
     def step(self, w: Array, u: Array) -> Array:
+        """On A and B, with no disturbance."""
         spend(w.size * len(self.A), CALLS_OF_A_STEP)
         return np.asarray(np.clip(w @ self.A.T + u @ self.B.T, -FARTHEST, FARTHEST))
 
     def run(self, law: Law, w: Array, steps: int, signs: Array | None = None) -> Array:
         """(w, u) by step and run. `signs` holds each run's noise and process disturbance at an end, and any vertex."""
         both, size, count = np.empty((steps, len(w), len(self.stage))), w.shape[1], len(self.tracking.noise)
-        noise, drift = None, np.zeros(size)
-        if signs is not None:
-            noise = signs[:, :count] * self.tracking.noise
-            drift = (
-                noise @ self.noise_to_next.T
-                + signs[:, count : count + size] * self.extension.whole.process_disturbance
-            )
+        noise, drift = (None, np.zeros(size)) if signs is None else self.disturbances(signs)
         for step in range(steps):
             both[step, :, :size], both[step, :, size:] = w, self.inputs(law, w, noise)
             w = self.step(w, both[step, :, size:]) + drift
-            if signs is not None and self.problem.vertices is not None:
+            if signs is not None and self.plants.departs:
                 f = both[step] @ self.felt.T + self.felt_origin
                 w[:, self.parts.state] += self.plants.departure(f, signs[:, count + size :])
         return both
 
+    def disturbances(self, signs: Array) -> tuple[Array, Array]:
+        """For each run, the errors of its sensors, and what they and the process add to each w."""
+        noise, process, _ = np.hsplit(signs, np.cumsum([len(self.tracking.noise), self.parts.size]))
+        noise = noise * self.tracking.noise
+        return noise, noise @ self.noise_to_next.T + process * self.extension.whole.process_disturbance
+
     def signs(self, count: int, rng: np.random.Generator) -> Array | None:
         """For `run`; None if nothing disturbs the loop."""
-        if not (
-            self.tracking.noise.any() or self.problem.process_disturbance.any() or self.problem.is_uncertain
-        ):
+        if not (self.tracking.noise.any() or self.problem.process_disturbance.any() or self.plants.departs):
             return None
         signs = rng.choice([-1.0, 1.0], (count, len(self.tracking.noise) + self.parts.size))
         return np.hstack([signs, self.plants.draw(count, rng)])
@@ -149,8 +169,8 @@ class IdealLoop:
 
     def retargeted(self, w: Array, rng: np.random.Generator) -> Array:
         """The same states, each with a new reference."""
-        moved, ends = w.copy(), self.constant_range[:, self.tracking.offsets :]
-        moved[:, self.parts.target] = sample_box(ends, len(w), rng)[rng.permutation(len(w))]
+        moved = w.copy()
+        moved[:, self.parts.target] = sample_box(self.reference_range, len(w), rng)[rng.permutation(len(w))]
         return moved
 
     def noticed(self) -> NDArray[np.bool_]:

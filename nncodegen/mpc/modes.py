@@ -65,6 +65,7 @@ class Modes:
 
     @property
     def rows(self) -> Array:
+        """The fast ones first. Together they are invertible."""
         return np.vstack([self.fast, self.slow])
 
     def length(self, states: Array) -> Array:

@@ -35,6 +35,7 @@ BATCH_STEP, MOST_BATCH = 16, 1024
 
 
 def value_of(node: ast.expr, names: dict[str, Any]) -> Any:
+    """The expression in CasADi, given the value of each name. Raises `ValueError` for anything but arithmetic."""
     match node:
         case ast.Constant(value=int() | float() as number):
             return casadi.SX(float(number))

@@ -24,6 +24,7 @@ class Prediction:
 
     @staticmethod
     def of(design: MpcDesign, horizon: int, feedback: Array | None = None) -> "Prediction":
+        """Over so many steps, each with variables of its own. With no feedback, those are the inputs."""
         n, m = design.states, design.inputs
         K = Ball(np.zeros((m, n)) if feedback is None else feedback)
         free = powers(design.A + design.B @ K, horizon)

@@ -23,10 +23,12 @@ class ParametricQp:
 
     @cached_property
     def H_inverse(self) -> Ball:
+        """An enclosure, which a proof may use."""
         return inverse(self.H)
 
     @cached_property
     def whitening(self) -> Array:
+        """T with TᵀHT ≈ I, which makes the QP a search for the nearest point."""
         return whitening(self.H.mid)
 
     def solve(self, x: Array) -> tuple[Array, Array, Mask]:
@@ -54,6 +56,7 @@ class BoxQp(ParametricQp):
         return np.asarray(np.linalg.qr(self.whitening.T @ self.D.mid).R.T, np.float64)
 
     def solve(self, x: Array) -> tuple[Array, Array, Mask]:
+        """By the kernel's method for boxes. The general one takes over where that fails."""
         (below, above), T, H = self._tightest, self.whitening, self.H.mid
         lower, upper, gradients = -self.d.mid[below], self.d.mid[above], x @ self.D.mid.T
         plans, solved = -(gradients @ T) @ T.T, np.ones(len(x), np.bool_)

@@ -38,6 +38,7 @@ class Solution:
 
     @property
     def feasible(self) -> NDArray[np.bool_]:
+        """For each state, whether any plan meets the limits."""
         return np.asarray(np.isfinite(self.cost))
 
 

@@ -21,6 +21,11 @@ MOVED = 0.9
 SPENT = 1e-4
 """A run is long enough once the MPC's last steps cost this share of all of it."""
 SHORTEST, LONGEST = 20, 3000
+"""The MPC runs for the first number of steps at a time, and for no more than the second."""
+CHANGES_IN_A_RUN = 0.5, 6.0
+"""The least and the most that a run of the usual length expects: from whole moves to ones that never get far."""
+USUAL_MOVE = 90
+"""The percentile of the moves' lengths that counts as usual."""
 
 
 def switching_states(
@@ -34,7 +39,7 @@ def switching_states(
 ) -> Array:
     """States of runs whose references change at random, each at its own rate, for as long as they keep this usage."""
     w = np.vstack([loop.starts(count // 2, rng), loop.retargeted(loop.rests(count - count // 2, rng), rng)])
-    chances, found = rng.uniform(0.5, 6.0, count) / steps, list[Array]()
+    chances, found = rng.uniform(*CHANGES_IN_A_RUN, count) / steps, list[Array]()
     shakes = shake * rng.exponential(size=(count, 1)) * (loop.high - loop.low) / 2
     for _ in range(2 * steps):
         w = np.where((rng.random(count) < chances)[:, None], loop.retargeted(w, rng), w)
@@ -61,6 +66,7 @@ class Scenario:
     references: Array
 
     def asked(self, step: int) -> Array:
+        """Each run's references at this step."""
         return np.asarray(self.references[min(step, len(self.references) - 1)])
 
     def run(self, law: Law, steps: int, opening: Opening | None = None) -> Array:
@@ -70,9 +76,9 @@ class Scenario:
             asked = w.copy()
             asked[:, loop.parts.target] = self.asked(step)
             w = (
-                asked
-                if opening is None or not step
-                else np.where(opening(asked @ loop.reads.T, step)[:, None], asked, w)
+                np.where(opening(asked @ loop.reads.T, step)[:, None], asked, w)
+                if opening and step
+                else asked
             )
             u = loop.inputs(law, w)
             found.append(np.hstack([asked, u]))
@@ -90,7 +96,7 @@ class Scenario:
 
     def with_changes(self, move_steps: int, rng: np.random.Generator) -> "Scenario":
         """The reference changes `CHANGES` times, each after a uniform share of a usual move."""
-        count, (low, high) = len(self.first), self.loop.constant_range[:, self.loop.tracking.offsets :]
+        count, (low, high) = len(self.first), self.loop.reference_range
         times = rng.integers(1, move_steps + 1, (CHANGES, count)).cumsum(axis=0)
         values = np.concatenate([self.references, rng.uniform(low, high, (CHANGES, count, len(low)))])
         which = (np.arange(times.max() + 1)[:, None, None] >= times).sum(axis=1)
@@ -115,7 +121,7 @@ class Comparison:
         self.infeasible, self.kept = int(np.isnan(costs).any(axis=0).sum()), np.asarray(costs.sum(axis=0) > 0)
         self.costs = costs.sum(axis=0)[self.kept]
         lengths = (costs[:, self.kept].cumsum(axis=0) < MOVED * self.costs).sum(axis=0) + 1
-        self.move_steps = max(2, int(np.percentile(lengths, 90))) if len(lengths) else SHORTEST
+        self.move_steps = max(2, int(np.percentile(lengths, USUAL_MOVE))) if len(lengths) else SHORTEST
 
     def _is_over(self, parts: list[Array]) -> bool:
         is_late = len(parts) * SHORTEST > len(self.scenario.references) + SHORTEST
@@ -124,3 +130,20 @@ class Comparison:
     def extra(self, runs: Array) -> Array:
         """The relative extra cost of each of these runs of the scenario, which have `steps` steps."""
         return np.asarray(self.scenario.loop.costs(runs).sum(axis=0)[self.kept] / self.costs - 1)
+
+    def extra_of(self, law: Law, opening: Opening | None = None) -> Array:
+        """The same for the runs of this law. It is empty if the MPC has no runs, or the time cut them short."""
+        if not (self.is_complete and self.kept.any()):
+            return np.zeros(0)
+        return self.extra(self.scenario.run(law, self.steps, opening))
+
+
+def against_mpc(
+    loop: IdealLoop, count: int, rng: np.random.Generator, proceed: Callable[[], bool]
+) -> tuple[Comparison, Comparison | None]:
+    """On so many single moves and, if there is a reference, on the same with changes of it in mid-move."""
+    mpc, moves = mpc_law(loop, ReferenceMpc(loop.mpc.design())), Scenario.single_steps(loop, count, rng)
+    single = Comparison(moves, mpc, proceed)
+    if not loop.tracking.references:
+        return single, None
+    return single, Comparison(moves.with_changes(single.move_steps, rng), mpc, proceed)

@@ -46,6 +46,7 @@ class TrackingMpc:
 
     @property
     def parts(self) -> Parts:
+        """Where each signal lies in s."""
         return self.prompt.extension.reads
 
     @cached_property
@@ -59,10 +60,12 @@ class TrackingMpc:
 
     @cached_property
     def constants(self) -> Array:
+        """Takes s to the offsets and the references."""
         return self.prompt.extension.constants(self.parts)
 
     @cached_property
     def equilibria(self) -> Array:
+        """Takes those to their equilibrium of (s, u)."""
         return self.prompt.extension.equilibria(self.parts)
 
     @cached_property
@@ -112,9 +115,9 @@ class TrackingMpc:
     def design(self, with_rate_limits: bool = True) -> MpcDesign:
         """On s. The reference is one of its states, which stays as it is."""
         loop, given, on_x = self.prompt.loop, self.problem.terminal_weight, self.errors[self.parts.state]
-        joint = np.vstack(
-            [share_rows(loop.joint_limits, loop.set_point), *[self.rate_rows] * with_rate_limits]
-        )
+        joint = share_rows(loop.joint_limits, loop.set_point)
+        if with_rate_limits:
+            joint = np.vstack([joint, self.rate_rows])
         return self._design(
             np.eye(self.parts.size),
             joint_set=Polytope(joint, np.ones(len(joint))),

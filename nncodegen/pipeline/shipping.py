@@ -32,8 +32,8 @@ from nncodegen.pipeline.running import CertifiedCode, run_everywhere
 from nncodegen.pipeline.verb import verb
 from nncodegen.readers.reading import Reading
 from nncodegen.training.designed import blaming_the_cut
+from nncodegen.training.methods import design
 from nncodegen.training.record import Goals
-from nncodegen.training.search import design
 from nncodegen.trusted.formats.manifest import CERTIFICATE
 from nncodegen.verify.query import Budget
 
@@ -161,7 +161,7 @@ def _designed(order: _Order, problem: Problem, goals: Goals, budget: Budget, set
             options.norm,
             seed,
             budget.share(DESIGN_SHARE) if again else budget,
-            survey=True,
+            fits_larger=True,
             settles=settles,
             guard="never" if options.cross_check else options.policy(problem),
         )

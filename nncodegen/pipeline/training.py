@@ -1,7 +1,6 @@
 """The verb that designs a network, and the part of it that `build` shares."""
 
 import io
-import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +13,7 @@ from scipy.io import savemat
 
 from nncodegen.arithmetic import number_format
 from nncodegen.emit import network_to_onnx
-from nncodegen.model import Array, InputError, Network, Problem
+from nncodegen.model import InputError, Network, Problem
 from nncodegen.options.arguments import (
     Listener,
     PathName,
@@ -29,14 +28,8 @@ from nncodegen.options.goals import Hidden, goals_of
 from nncodegen.options.proof import policy_of
 from nncodegen.pipeline.verb import verb
 from nncodegen.prove.methods import default_policy
-from nncodegen.training.designed import LATE_SECONDS, unsampled
+from nncodegen.training.methods import check_goals, design, mpc_samples
 from nncodegen.training.record import Training
-from nncodegen.training.search import design
-from nncodegen.training.sizes import Sizes
-from nncodegen.training.starts.course import Course
-from nncodegen.training.student import POOL, SMALLEST_POOL
-from nncodegen.training.teacher import Teacher
-from nncodegen.training.tracking.course import TrackingCourse
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
@@ -98,22 +91,8 @@ def _place_for(training: Training, path: Path) -> Path:
     return path
 
 
-def _samples(problem: Problem, seed: int, budget: Budget) -> tuple[Array, Array]:
-    """States and inputs, in the user's coordinates."""
-    rng = np.random.default_rng(seed)
-    with budget.enforced(LATE_SECONDS):
-        if problem.start is not None:
-            return (TrackingCourse if problem.tracking else Course)(problem, rng).samples(POOL, budget)
-        teacher = Teacher(problem, rng, budget)
-        drawn = teacher.draw(POOL if math.isinf(budget.deadline) else teacher.affordable(POOL, SMALLEST_POOL))
-        return problem.x_eq + drawn.states @ teacher.shape.T, problem.u_eq + drawn.inputs * teacher.scale
-    raise unsampled(problem)
-
-
 def _sample_file(problem: Problem, seed: int, suffix: str, budget: Budget) -> bytes:
-    (x, u), stream = _samples(problem, seed, budget), io.BytesIO()
-    if (drift := problem.drift) and not problem.tracking:
-        x = drift.widened(x, drift.x_eq[list(drift.places)])
+    (x, u), stream = mpc_samples(problem, seed, budget), io.BytesIO()
     if suffix == ".npz":
         np.savez(stream, x=x, u=u)
     elif suffix == ".mat":
@@ -176,7 +155,7 @@ def train(
         raise InputError("seed", f"it must be a whole number, zero or more, not {seed!r}")
     reading, inputs, files = load_reading(problem), paths_among(problem), []
     plant, policy = reading.problem, policy_of(guard) or reading.guard or default_policy(reading.problem)
-    Sizes(plant, format, goals).check()
+    check_goals(plant, format, goals)
     target = None if output is None else _destination("output", output, [".onnx"], inputs)
     if samples is not None:
         path = _destination("samples", samples, [".npz", ".mat", ".csv"], inputs)

@@ -1,6 +1,7 @@
-"""The closed-loop cost of many networks against one set of runs of the MPC."""
+"""The extra closed-loop cost of a network over the MPC's."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +11,35 @@ from nncodegen.model.controller import Law
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.verify.query import UNLIMITED, Budget
 
-STARTS = 1000
+STANDARD_ERRORS = 4
+"""The margin by which a mean must meet its goal, so that other starts agree."""
 MOST_STEPS = 20_000
+"""An MPC that has not arrived by then is taken never to."""
 ARRIVED = 1e-5
 """A run ends once this share of its LQR cost is left, and that rest is added."""
 RUN_AWAY = 1e6
 """A run also ends at this many times its first cost."""
 EXTRA_STEPS = 20
 """A network gets twice the MPC's steps and this many more."""
+
+
+class ExtraCost(NamedTuple):
+    """The mean over some runs, relative to the MPC's cost in each, and its margin."""
+
+    mean: float
+    margin: float
+
+    @staticmethod
+    def of(extra: Array) -> "ExtraCost | None":
+        """From the figure of each run; None if there are none."""
+        if not len(extra):
+            return None
+        return ExtraCost(float(extra.mean()), STANDARD_ERRORS * float(extra.std() / np.sqrt(len(extra))))
+
+
+def over_goal(cost: ExtraCost | None, goal: float | None) -> float:
+    """The mean with its margin over the goal, so at most 1 is good. Zero if either is missing."""
+    return max(cost.mean + cost.margin, 0.0) / goal if cost and goal else 0.0
 
 
 class Baseline:
@@ -54,10 +76,10 @@ class Baseline:
                 break
         return costs + rest, rest <= ARRIVED * first, last_arrival
 
-    def degradation(self, law: Law, budget: Budget = UNLIMITED) -> tuple[float, float] | None:
-        """The mean relative extra cost and its standard error; None with nothing to compare, or no time."""
+    def degradation(self, law: Law, budget: Budget = UNLIMITED) -> ExtraCost | None:
+        """From the same starts; None with nothing to compare, or no time."""
         if not len(self.starts) or self.was_cut_short:  # the quick starts alone would flatter any law
             return None
         budget, watch = replace(budget, listener=None).watched()
         extra = self._run(law, self.starts, self.steps, budget)[0] / self.costs - 1
-        return None if watch.ran_out else (float(extra.mean()), float(extra.std() / np.sqrt(len(extra))))
+        return None if watch.ran_out else ExtraCost.of(extra)

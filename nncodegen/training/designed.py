@@ -1,23 +1,15 @@
-"""The result of a design."""
+"""The result of a design, and its ways to fail."""
 
-import time
 from dataclasses import dataclass, replace
 
-from nncodegen.model import Controller, Norm, Problem
+from nncodegen.model import Array, Controller, InputError, Problem
 from nncodegen.model.errors import TimeLimitError
-from nncodegen.mpc.lqr import lqr_network
+from nncodegen.mpc.common_norm import spectral_radius
 from nncodegen.prove import Proof
-from nncodegen.prove.proof import certify
 from nncodegen.prove.wording import MORE_TIME
-from nncodegen.training.record import Candidate, Goal, Stop, Training
-from nncodegen.training.sizes import Sizes
+from nncodegen.training.record import Stop, Training
 from nncodegen.trusted.formats.certificate import Failure
-from nncodegen.verify.query import Budget
 
-GRACE_SECONDS = 30.0
-"""For the proof of the best network after an interrupt."""
-LATE_SECONDS = 0.5
-"""How long a step that is under way may run past its time."""
 _NOT_THE_NETWORK = ("rounding", "disturbance", "set point", "cross-check")
 
 
@@ -40,6 +32,7 @@ def _quicker(problem: Problem) -> list[str]:
 
 
 def unsampled(problem: Problem) -> TimeLimitError:
+    """For a time limit that leaves no network at all."""
     return TimeLimitError(
         "time limit", f"it ran out before the MPC was sampled. {' '.join(_quicker(problem))}"
     )
@@ -63,34 +56,14 @@ def blaming_the_cut(proof: Proof, problem: Problem, stop: Stop) -> Proof:
     return replace(proof, certificate=certificate.model_copy(update=update))
 
 
-def unfitted(sizes: Sizes, norm: Norm, seed: int, budget: Budget, started: float) -> Designed:
-    """The LQR law, for when the time ends before anything is fitted."""
-    problem = sizes.problem
-    controller = Controller(problem, lqr_network(problem.design))
-    proof = certify(controller, sizes.format, norm, budget, designed=True)
-    hidden, certificate = controller.network.hidden, proof.certificate
-    wanted: dict[Goal, bool] = {
-        "stability": certificate.verdict != "exponentially_stable",
-        "error": sizes.goals.max_error is not None,
-        "degradation": sizes.goals.max_degradation is not None,
-    }
-    missed = [goal for goal, is_open in wanted.items() if is_open]
-    chosen = Candidate(
-        hidden=hidden,
-        flash_bytes=sizes.flash(hidden),
-        sampled_error=None,
-        degradation=None,
-        verdict=certificate.verdict,
-        level=certificate.region.level,
-    )
-    training = Training(
-        goals=sizes.goals,
-        seed=seed,
-        stop="time_limit",
-        missed=missed,
-        target_level=certificate.region.largest_level,
-        chosen=chosen,
-        candidates=[chosen],
-        seconds=round(time.monotonic() - started, 1),
-    )
-    return Designed(controller, proof, training)
+def require_stabilising(closed: Array, where: str = "the set point") -> None:
+    """Raises `InputError` unless this loop, under the MPC's linear law, is stable."""
+    if spectral_radius(closed) >= 1:
+        advice = 'set terminal_cost = "lqr", or lengthen the horizon'
+        raise InputError("mpc", f"this MPC does not stabilise {where}, so no copy will; {advice}")
+
+
+def user_states(problem: Problem, states: Array) -> Array:
+    """With any states that drift put back in, at their set point."""
+    drift = problem.drift
+    return drift.widened(states, drift.x_eq[list(drift.places)]) if drift else states

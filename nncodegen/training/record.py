@@ -13,6 +13,7 @@ MID_MOVE_DEGRADATION = 0.25
 """The aim where a reference changes in mid-move, and may be held back."""
 
 NO_GAIN = 0.005
+"""A network that saves less of the cost than this is no better than saturated LQR."""
 
 Stop = Literal["done", "stalled", "proof_limit", "size_limit", "time_limit", "interrupted"]
 Goal = Literal["stability", "region", "error", "degradation", "far_field", "starts", "mid_move"]
@@ -77,6 +78,7 @@ class Candidate(Document):
 
     @property
     def neurons(self) -> int:
+        """In the hidden layers alone."""
         return sum(self.hidden)
 
 
@@ -146,7 +148,8 @@ class Training(Document):
             "far_field": "a law that does as well as saturated LQR outside the region",
         }
         missed = " and ".join(aims[goal] for goal in self.missed if goal not in doubts)
-        sentences = [f"It misses {missed}."] * bool(missed) + [doubts[g] for g in self.missed if g in doubts]
+        sentences = [f"It misses {missed}."] if missed else []
+        sentences += [doubts[goal] for goal in self.missed if goal in doubts]
         if self.chosen.degradation is None and goals.max_degradation is not None and not self.missed:
             sentences = ["It misses no goal, but no run of the MPC settled, so its extra cost is unknown."]
         return (" ".join(sentences) or "It meets every goal.") + _STOPS[self.stop]

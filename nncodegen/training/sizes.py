@@ -9,12 +9,15 @@ from nncodegen.training.record import Goals
 from nncodegen.training.weights import Shape
 
 MOST_NEURONS = 128
+"""Unless the user allows more. Few proofs of a bare network finish beyond it."""
 MOST_WEIGHTS = 6000
 """Each step of the fit factorises a square matrix of this size."""
 
 
 @dataclass(frozen=True)
 class Sizes:
+    """The networks for this problem that the goals allow in this number format."""
+
     problem: Problem
     format: str
     goals: Goals
@@ -34,6 +37,7 @@ class Sizes:
         return int(dtype.itemsize * (weights + biases * (1 if dtype.kind == "f" else 2)))
 
     def allows(self, hidden: Shape) -> bool:
+        """Whether it can carry the linear law, can be fitted, and is within the goals for the size."""
         neurons, flash = self.goals.max_neurons, self.goals.max_flash
         return (
             min(hidden) >= self.least
@@ -54,13 +58,6 @@ class Sizes:
         goals = self.goals
         hidden = goals.hidden or (self.least,)
         which = "that shape" if goals.hidden else "the smallest network for this plant"
-        if self.problem.start is not None and len(hidden) > 1:
-            raise InputError(
-                "hidden", "a design for [start] or with a memory has one hidden layer; give one width"
-            )
-        if self.problem.start is not None and goals.max_error is not None:
-            cause = "a design for [start] or with a memory keeps a margin to the limits, and so departs from the MPC"
-            raise InputError("max error", f"{cause}; use --max-degradation")
         if min(hidden) < self.least:
             raise InputError("hidden", f"each layer needs at least {self.least} neurons to carry the LQR law")
         if (weights := sum(self._counts(hidden))) > MOST_WEIGHTS:

@@ -11,12 +11,24 @@ Weights = list[Array]
 Indices = NDArray[np.intp]
 Shape = tuple[int, ...]
 
+FULL_SCALE = 0.75
+"""Each unit's largest value in a finished network: with a margin, it fills a power-of-two range."""
+IDLE = 1e-3
+"""A unit that stays below this is not scaled up to that."""
+
+
+def single_precision(values: Array) -> Array:
+    """Rounded to float32, and held in float64."""
+    return values.astype(np.float32).astype(np.float64)
+
 
 def shape_of(weights: Weights) -> Shape:
+    """The width of each hidden layer."""
     return tuple(len(layer) for layer in weights[:-1])
 
 
 def with_ones(values: Array) -> Array:
+    """With a last column for the bias to multiply."""
     return np.hstack([values, np.ones((len(values), 1))])
 
 
@@ -47,10 +59,12 @@ def jacobian(slopes: list[NDArray[Any]], reads: list[NDArray[Any]]) -> NDArray[A
 
 
 def flat(weights: Weights) -> Array:
+    """One vector, layer after layer and row after row."""
     return np.concatenate([layer.ravel() for layer in weights])
 
 
 def moved(weights: Weights, step: Array) -> Weights:
+    """With this step added to the `flat` weights."""
     parts = np.split(step, np.cumsum([layer.size for layer in weights[:-1]]))
     return [layer + part.reshape(layer.shape) for layer, part in zip(weights, parts, strict=True)]
 

@@ -1,5 +1,7 @@
 """The two kernels that the guard's construction and its design use, against SciPy and against differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy
@@ -11,9 +13,10 @@ from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.guard.cover import Covering
 from nncodegen.prove.guard.prover import Candidate
 from nncodegen.readers import problem_from_dict
-from nncodegen.training.starts.bends import Bends
-from nncodegen.training.tracking import guarded_tuning
-from nncodegen.training.tracking.guarded_tuning import Guarded, GuardedCourse, GuardedTuning
+from nncodegen.training.guard.law import Guarded, SampledMoves
+from nncodegen.training.guard.settings import Descent
+from nncodegen.training.guard.tuning import GuardedTuning
+from nncodegen.training.hinges.law import HingeLaw
 from nncodegen.verify.query import UNLIMITED
 
 
@@ -38,26 +41,26 @@ def test_a_bound_is_shown_just_where_it_holds(seed):
 
 @pytest.mark.parametrize("case", ["reference", "observer"])
 def test_the_kernel_runs_as_the_guard_does_and_gives_the_slope_of_the_cost(case, monkeypatch):
-    monkeypatch.setattr(guarded_tuning, "PRICE", 0.0)
+    monkeypatch.setattr(Descent, "PRICE", 0.0)
     covering, rng = Covering(problem_from_dict(CASES[case]), "float32"), np.random.default_rng(0)
     candidate, loop = Candidate.of(next(covering.covers(UNLIMITED))), covering.loop
     own = candidate.runs(candidate.lqr_law)[0]
-    course = GuardedCourse(
+    sampled = SampledMoves(
         loop, np.vstack(own.reads), np.vstack([each.plan[:, :1] for each in own.decisions]), 30, rng
     )
     law, tuning = (
-        Guarded(Bends.none(course), candidate.guard).grown(2),
-        GuardedTuning(course, candidate.guard),
+        Guarded(sampled, HingeLaw.linear(sampled), candidate.guard).widened(2),
+        GuardedTuning(sampled, candidate.guard),
     )
-    shapes = law.course.gain.shape, law.bends.table.shape, law.guard.complete.shape
+    shapes = law.hinges.gain.shape, law.hinges.table.shape, law.guard.complete.shape
     law = tuning._moved(law, [0.05 * rng.normal(size=shape) for shape in shapes])
     moves = Scenario.single_steps(loop, 40, rng)
     runs = moves.first, np.full(40, -1), np.zeros((40, 1))
     costs, slopes = tuning._followed(law, runs, with_slopes=True)
-    expected = 2 * loop.costs(moves.run(GuardedLaw(loop, law.guard, law.law), 400)).sum(axis=0)
+    expected = 2 * loop.costs(moves.run(GuardedLaw(loop, law.guard, law), 400)).sum(axis=0)
     assert np.median(np.abs(costs / expected - 1)) < 1e-6
     step = 1e-7 * rng.normal(size=shapes[2]) * np.abs(law.guard.complete).max()
-    moved = Guarded(law.bends, guarded_tuning.replace(law.guard, complete=law.guard.complete + step))
+    moved = replace(law, guard=replace(law.guard, complete=law.guard.complete + step))
     changes = np.log(tuning._followed(moved, runs, with_slopes=False)[0] / costs)
     assert np.count_nonzero(changes) > 10
     some = np.abs(changes) > 1e-12

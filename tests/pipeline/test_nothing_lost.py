@@ -137,9 +137,7 @@ def test_a_time_limit_leaves_a_certified_folder_and_names_what_would_help(design
 @pytest.mark.parametrize("guard", ["never", "always"])
 @pytest.mark.parametrize("verb", ["build", "train"])
 def test_a_time_limit_before_any_network_is_no_bad_input(verb, guard, examples, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "nncodegen.training.tracking.guarded.LATE_SECONDS", 0
-    )  # a guard may fit into the grace
+    monkeypatch.setattr("nncodegen.training.guard.search.LATE_SECONDS", 0)  # a guard may fit into the grace
     options = "--time-limit", "1e-6", "--guard", guard, "-q"
     status, _, err = command(verb, examples / "afti16.toml", "-o", tmp_path / "a.onnx", *options)
     assert status == 1 and "Shorten mpc.horizon" in err and not list(tmp_path.iterdir())

@@ -1,6 +1,7 @@
 """From a problem with a box of starts alone to a certified network."""
 
 import tomllib
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from carts import CompiledLoop, cart
 import nncodegen
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.readers import problem_from_dict, read_problem
-from nncodegen.training.starts.bends import Bends
-from nncodegen.training.starts.course import Course
-from nncodegen.training.starts.tuning import LARGEST_EXCESS, PENALTY, Tuning
+from nncodegen.training.hinges.law import HingeLaw
+from nncodegen.training.reachability.regulator_loop import RegulatorLoop
+from nncodegen.training.reachability.settings import Descent
+from nncodegen.training.reachability.tuning import Tuning
 
 
 @pytest.mark.parametrize(
@@ -73,12 +75,9 @@ def test_the_size_can_be_given_or_limited():
     )
 
 
-@pytest.mark.parametrize(
-    ("options", "words"), [({"hidden": "4,4"}, "one hidden layer"), ({"max_error": 0.1}, "max-degradation")]
-)
-def test_goals_that_do_not_apply(options, words):
-    with pytest.raises(nncodegen.InputError, match=words):
-        nncodegen.train(cart(), **options)
+def test_a_goal_for_the_error_does_not_apply():
+    with pytest.raises(nncodegen.InputError, match="max-degradation"):
+        nncodegen.train(cart(), max_error=0.1)
 
 
 def test_samples_follow_the_way_from_the_starts(tmp_path):
@@ -89,31 +88,55 @@ def test_samples_follow_the_way_from_the_starts(tmp_path):
     )
 
 
-@pytest.mark.parametrize("changes", [{}, {"setpoint": {"x": [1, 0]}}], ids=["mirrored", "plain"])
-def test_the_gradient_through_the_runs_is_that_of_finite_differences(changes, monkeypatch):
-    monkeypatch.setattr("nncodegen.training.starts.tuning.MOST_PULL", np.inf)
-    course = Course(problem_from_dict(cart(2, 0.5, **changes)), np.random.default_rng(0))
-    tuning, starts, table = (
-        Tuning(course),
-        course.starts(6),
-        np.array([[1.0, 0.5, -0.2, 0.3], [-0.7, 0.2, -0.3, -0.4]]),
-    )
+def law_of(loop, layers):
+    """Two hinges in each layer, all with an effect."""
+    law = HingeLaw.linear(loop, layers).widened(np.array([[1.0, 0.5, -0.2], [-0.7, 0.2, -0.3]]))
+    for _ in range(layers - 1):
+        law = law.deepened().widened(np.array([[1.0, -0.4, -0.1], [0.3, 1.2, -0.05]]))
+    return replace(law, table=np.c_[law.planes, np.resize([0.3, -0.4, -0.2], len(law))])
 
-    def loss(table):
-        y, _, v = tuning.rolled_out(Bends(course, table), starts, 30)
+
+def differences(function, law):
+    """By each parameter. One that must stay zero has none."""
+    steps = 1e-7 * np.eye(len(law.parameters))
+    return np.array([(function(law.moved(step)) - function(law.moved(-step))) / 2e-7 for step in steps])
+
+
+@pytest.mark.parametrize(
+    ("changes", "layers"),
+    [({}, 1), ({"setpoint": {"x": [1, 0]}}, 1), ({}, 3)],
+    ids=["mirrored", "plain", "deep"],
+)
+def test_the_derivatives_of_a_law_are_those_of_finite_differences(changes, layers, monkeypatch):
+    monkeypatch.setattr(Descent, "MOST_PULL", np.inf)
+    loop = RegulatorLoop(problem_from_dict(cart(2, 0.5, **changes)), np.random.default_rng(0))
+    tuning, starts, law = Tuning(loop), loop.starts(6), law_of(loop, layers)
+    loop.quiet = 0 * loop.quiet  # so that no step is cut back
+
+    def loss(law):
+        y, _, v = tuning.rolled_out(law, starts, 30)
         both = np.concatenate([y, v], axis=2)
-        costs = np.einsum("tbi,ij,tbj->b", both[:-1], course.stage, both[:-1]) + np.einsum(
-            "bi,ij,bj->b", y[-1], course.P, y[-1]
-        )
-        excess = np.maximum(1 + (both @ course.limits.T - 1) / 0.4, 0)
-        assert 0 < excess.max() < LARGEST_EXCESS
-        return np.mean(np.log(costs + course.level) + PENALTY * (excess**2).sum(axis=(0, 2)))
+        costs = np.einsum("tbi,ij,tbj->b", both[:-1], loop.stage, both[:-1])
+        costs += np.einsum("bi,ij,bj->b", y[-1], loop.P, y[-1])
+        excess = np.maximum(1 + (both @ loop.limits.T - 1) / 0.4, 0)
+        assert 0 < excess.max() < Descent.LARGEST_EXCESS
+        return np.mean(np.log(costs + loop.level) + Descent.PENALTY * (excess**2).sum(axis=(0, 2)))
 
-    steps = 1e-7 * np.eye(table.size).reshape(-1, *table.shape)
-    expected = [(loss(table + step) - loss(table - step)) / 2e-7 for step in steps]
-    assert np.allclose(
-        tuning._gradient(Bends(course, table), starts, 30, 0.4, 1.0), expected, atol=1e-6
-    ) and np.any(expected)
+    expected = differences(loss, law)
+    assert (
+        np.allclose(tuning._gradient(law, starts, 30, 0.4, 1.0), expected, atol=1e-6) and expected[-2:].any()
+    )
+    expected = differences(lambda law: law(starts)[:, 0], law).T
+    assert np.allclose(law.jacobian(starts, np.zeros(6, int)), expected, atol=1e-5) and expected[:, -2:].any()
+
+
+@pytest.mark.parametrize("layers", [1, 2, 3])
+def test_the_network_is_the_law(layers):
+    loop = RegulatorLoop(problem_from_dict(cart(setpoint={"x": [1, 0]})), np.random.default_rng(0))
+    law, y = law_of(loop, layers), loop.starts(200)
+    network = law.network(y)
+    assert network.hidden == (3,) * layers and sum(network.hidden) == law.neurons
+    assert network(loop.network_inputs(y)) == pytest.approx(law(y) * loop.scale, abs=1e-4)
 
 
 def test_init_writes_the_bundled_cart(tmp_path, examples):

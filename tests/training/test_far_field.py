@@ -8,8 +8,8 @@ import nncodegen
 from nncodegen.arithmetic import region_test
 from nncodegen.model import Controller, Layer, Network
 from nncodegen.prove import certify
-from nncodegen.training.far_field import FarField
-from nncodegen.training.teacher import Teacher
+from nncodegen.training.lyapunov.far_field import FarField
+from nncodegen.training.lyapunov.teacher import Teacher
 from nncodegen.verify.query import Budget
 
 

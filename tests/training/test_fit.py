@@ -11,10 +11,10 @@ from nncodegen.harness.degradation import trace
 from nncodegen.model import Controller, InputError
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.training.degradation import Baseline
-from nncodegen.training.fitting import Loss
-from nncodegen.training.shaping import narrowed, widened
-from nncodegen.training.student import Student
-from nncodegen.training.teacher import Teacher
+from nncodegen.training.lyapunov.fitting import Loss
+from nncodegen.training.lyapunov.shaping import narrowed, widened
+from nncodegen.training.lyapunov.student import Student
+from nncodegen.training.lyapunov.teacher import Teacher
 from nncodegen.training.weights import flat, forward, moved, shape_of
 from nncodegen.verify.query import Budget
 

@@ -10,8 +10,10 @@ from nncodegen.prove import certify, sample_region
 from nncodegen.prove.lyapunov import direct_route, effort, lifted_decrease
 from nncodegen.prove.lyapunov.region import region_cost
 from nncodegen.prove.lyapunov.step import LoopStep
-from nncodegen.training import provable, student
-from nncodegen.training.teacher import Teacher
+from nncodegen.training.degradation import ExtraCost
+from nncodegen.training.lyapunov import provable, student
+from nncodegen.training.lyapunov.settings import Ascent, Sampling
+from nncodegen.training.lyapunov.teacher import Teacher
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.multipliers import Splitting
 
@@ -42,10 +44,12 @@ def test_few_states_fall_back_on_the_lifted_proof_when_the_search_is_unsettled(m
 def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
     monkeypatch.setattr(effort, "MANY_STATES", 4)
     monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
-    monkeypatch.setattr(provable, "MOST_STEPS", 30)
-    monkeypatch.setattr(student, "POOL", 4000)
+    monkeypatch.setattr(Ascent, "MOST_STEPS", 30)
+    monkeypatch.setattr(Sampling, "POOL", 4000)
     # A network may beat an MPC of so short a horizon, so no goal for its true cost is sure to be missed.
-    monkeypatch.setattr("nncodegen.training.degradation.Baseline.degradation", lambda *_: (1e-3, 0.0))
+    monkeypatch.setattr(
+        "nncodegen.training.degradation.Baseline.degradation", lambda *_: ExtraCost(1e-3, 0.0)
+    )
     training = nncodegen.train(chain_tables(2, 4, x_max=4.0), max_degradation=1e-9).training
     assert training.stop == "proof_limit"
     assert [each.verdict for each in training.candidates if each.verdict] == ["exponentially_stable"]
@@ -54,9 +58,9 @@ def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_training_lowers_the_violation_at_a_level_out_of_reach(seed, monkeypatch):
-    monkeypatch.setattr(provable, "MOST_STEPS", 80)
-    monkeypatch.setattr(provable, "STEP", 0.004)
-    monkeypatch.setattr(student, "POOL", 4000)
+    monkeypatch.setattr(Ascent, "MOST_STEPS", 80)
+    monkeypatch.setattr(Ascent, "STEP", 0.004)
+    monkeypatch.setattr(Sampling, "POOL", 4000)
     problem = chain(3, 4, x_max=5.0)
     learner = student.Student(Teacher(problem, np.random.default_rng(seed)), "inf", Budget())
 
@@ -72,7 +76,7 @@ def test_training_lowers_the_violation_at_a_level_out_of_reach(seed, monkeypatch
 
 def test_the_weights_stay_while_the_inequality_holds(monkeypatch):
     """There the solver's blame is rounding noise, which differs from one processor to the next."""
-    monkeypatch.setattr(student, "POOL", 4000)
+    monkeypatch.setattr(Sampling, "POOL", 4000)
     learner = student.Student(Teacher(chain(3, 4, x_max=5.0), np.random.default_rng(0)), "inf", Budget())
     ascent = provable._Ascent(learner, learner.start((2,)))
     before, splitting = ascent.weights, ascent._splitting(learner.teacher.linear_level, None)

@@ -1,0 +1,1 @@
+"""Designs a network with a guard in the loop."""

@@ -1,0 +1,1 @@
+"""Designs a bare network for a box of starts, from which the state limits bind."""

@@ -1,1 +1,0 @@
-"""Designs a network for a box of starts, from which the state limits bind."""

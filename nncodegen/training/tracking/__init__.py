@@ -1,1 +1,0 @@
-"""Designs a network for a controller with a memory."""
