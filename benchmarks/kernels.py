@@ -19,7 +19,7 @@ from kernel_rivals import RIVALS
 from nncodegen import emit, readers
 from nncodegen.arithmetic import Program
 from nncodegen.harness.compiler import write_sources
-from nncodegen.hil.runs import faulty_calls
+from nncodegen.harness.trial import subject_of
 from nncodegen.model import Controller
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.prove import certify, sample_region
@@ -69,7 +69,7 @@ def candidates(controller: Controller, folder: Path) -> tuple[list[Candidate], n
             stored,
             program.evaluate(stored)[0],
             program,
-            faulty_calls(program, 100, np.random.default_rng(0)),
+            subject_of(program, proof.certificate).faulty_calls(100, np.random.default_rng(0)),
         )
         variants = {
             "": ("speed", []),

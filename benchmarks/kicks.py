@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nncodegen.emit import emit_c
+from nncodegen.emit.convention import convention_of
 from nncodegen.harness import HostDevice
-from nncodegen.harness.memory.plant import Plant
+from nncodegen.harness.runs import Runs
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Scenario, mpc_law
 from nncodegen.trusted.formats.model_file import read_certificate, read_program
-from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.numbers import Status
 
 KICKS, STEPS_BEFORE, MPC_STEPS, STEPS_AFTER = 200, 8, 100, 1500
@@ -44,10 +44,11 @@ def kicked(folder: Path, seed: int = 0) -> Outcome | None:
     moves, n = Scenario.single_steps(loop, KICKS, rng), problem.states
     w, reference = moves.first, (loop.w_eq + moves.first)[:, loop.parts.target]
     device = HostDevice(program, emit_c(program, certificate))
-    plant = Plant(Control(program), device.step, (loop.w_eq + w)[:, :n], np.zeros((KICKS, 0)), None)
+    code = convention_of(program)
+    plant = Runs(code, device.step, (loop.w_eq + w)[:, :n])
     travel = np.abs(w[:, :n]).max(axis=0)
     for _ in range(STEPS_BEFORE):
-        w = loop.step(w, plant.step(reference)[0] - loop.u_eq)
+        w = loop.step(w, code.inputs(plant.step(reference).results) - loop.u_eq)
         travel = np.maximum(travel, np.abs(w[:, :n]).max(axis=0))
     room = np.abs(np.array(problem.state_set.axis_limits()) - loop.w_eq[:n]).min(axis=0)
     kick = rng.uniform(-1, 1, (KICKS, n)) * rng.random((KICKS, 1)) * np.where(np.isfinite(room), room, travel)
@@ -58,7 +59,8 @@ def kicked(folder: Path, seed: int = 0) -> Outcome | None:
         )
     counts, statuses, own = np.isfinite(runs).all(axis=(0, 2)), [], []
     for _ in range(STEPS_AFTER):
-        u, status = plant.step(reference)
+        now = plant.step(reference)
+        u, status = code.inputs(now.results), now.status
         own.append(np.hstack([w, u - loop.u_eq]))
         w = loop.step(w, u - loop.u_eq)
         statuses.append(status & Status.OUTSIDE != 0)

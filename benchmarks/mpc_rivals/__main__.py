@@ -22,9 +22,7 @@ from parametric import Cost, Parametric  # noqa: E402
 import nncodegen  # noqa: E402
 from nncodegen.emit import emit_c  # noqa: E402
 from nncodegen.harness.compiler import write_sources  # noqa: E402
-from nncodegen.harness.device import user_states  # noqa: E402
-from nncodegen.hil.firmware import entry_of  # noqa: E402
-from nncodegen.hil.runs import faulty_calls, ordinary_calls  # noqa: E402
+from nncodegen.harness.trial import subject_of  # noqa: E402
 from nncodegen.trusted.formats.certificate import Certificate  # noqa: E402
 from nncodegen.trusted.formats.model_file import read_certificate, read_program  # noqa: E402
 from nncodegen.trusted.program.control import Control  # noqa: E402
@@ -43,20 +41,19 @@ CALLS = 300
 
 def our_cost(program: Program, certificate: Certificate, folder: Path, faults: bool = True) -> Cost:
     """The worst step is over steps that test a new reference too, and with `faults` over faulty inputs."""
-    rng, entry = np.random.default_rng(0), entry_of(program)
+    rng, subject = np.random.default_rng(0), subject_of(program, certificate)
+    entry, as_passed = subject.code.entry, subject.code.as_passed
     sources = [folder / name for name in write_sources(emit_c(program, certificate), folder)]
     board = Emulator(build_image(sources, "m4f", "gcc", ["-O2"], folder / "image", [entry]), "m4f")
-    calls = np.vstack([ordinary_calls(program, certificate, CALLS, rng), faulty_calls(program, CALLS, rng)])
+    calls = np.vstack([subject.ordinary_calls(CALLS, rng), subject.faulty_calls(CALLS, rng)])
     calls = calls if faults else calls[:-CALLS]
     if not program.memory:
         if (
-            board.apply(entry, user_states(program, calls), program.controller.loop.inputs)[0].tobytes()
+            board.apply(entry, as_passed(calls), program.controller.loop.inputs)[0].tobytes()
             != program.evaluate(calls)[0].tobytes()
         ):
             raise SystemExit(f"{entry} gives wrong inputs")
-        return Cost(
-            board.costs(entry, user_states(program, calls))[:, 1].max(), board.flash, board.stack_used()
-        )
+        return Cost(board.costs(entry, as_passed(calls))[:, 1].max(), board.flash, board.stack_used())
     control, cycles, places = Control(program), [], STATES + 512 * np.arange(3)
     _, measured, references, memories = control.split(calls)
     for *given, expected in zip(

@@ -11,11 +11,13 @@ _started = time.monotonic()
 
 
 def start() -> None:
+    """Counts from now, for a process that runs several commands."""
     global _started
     _started = time.monotonic()
 
 
 def left_of(time_limit: float | None) -> float | None:
+    """What remains of the command's limit for its verb."""
     if time_limit is None or not time_limit > LEAST_SECONDS:
         return time_limit
     return max(time_limit - max(0.0, time.monotonic() - _started - START_SECONDS), LEAST_SECONDS)

@@ -72,6 +72,7 @@ class Effort(Timing):
     checkpoint: options.Checkpoint = None
 
     def call(self, verb: str, *arguments: object, **keywords: object) -> Any:
+        """On the chosen cores or cluster."""
         with nncodegen.computing(self.jobs, self.dask, self.checkpoint):
             return super().call(verb, *arguments, **keywords)
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def verdict(certificate: Certificate) -> str:
+    """In words, with any guard or linearisation that qualifies it."""
     words = certificate.verdict.replace("_", " ")
     if certificate.guard:
         return f"{words}, with a guard ({certificate.guard.reason})"
@@ -21,13 +22,13 @@ def verdict(certificate: Certificate) -> str:
 
 
 def failures(trial: Trial) -> list[str]:
+    """A clause for the checks of the proof that failed, and one for the runs on the equations."""
     from nncodegen.harness.record import EQUATIONS
 
     failed = [check for check in trial.every_check if check.holds is False]
     names = dict.fromkeys(check.name for check in failed if check.name != EQUATIONS)
-    return [f"the code contradicts its proof ({', '.join(names)})"] * bool(names) + [
-        check.detail.partition(". ")[0] for check in failed if check.name == EQUATIONS
-    ]
+    found = [f"the code contradicts its proof ({', '.join(names)})"] if names else []
+    return found + [check.detail.partition(". ")[0] for check in failed if check.name == EQUATIONS]
 
 
 def doubts(trial: Trial) -> Iterator[str]:

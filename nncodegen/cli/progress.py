@@ -25,6 +25,7 @@ class Step(NamedTuple):
 Listener = Callable[["Progress | Step"], None]
 
 HEARTBEAT_SECONDS = 5
+"""A log repeats a long step this often, to show that it is alive."""
 
 
 def _describe(progress: "Progress | Step") -> str:
@@ -87,6 +88,7 @@ def _heeding_signals(show: Listener | None) -> Listener:
 
 @contextmanager
 def display(quiet: bool) -> Iterator[Listener]:
+    """A listener that shows a spinner on a terminal, and a log elsewhere. Even a quiet one heeds signals."""
     try:
         if quiet or not sys.stderr.isatty():
             yield _heeding_signals(None if quiet else _log())

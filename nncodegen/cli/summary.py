@@ -11,6 +11,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 from nncodegen.cli import headline
+from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, exactly, percent, upward
 
 if TYPE_CHECKING:
     from nncodegen.harness import HostRecord, TargetRecord
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from nncodegen.trusted.check import Checked
     from nncodegen.trusted.formats.certificate import Certificate, Tracked
     from nncodegen.verify.query import Bracket
+
+
+DIGITS = 6
+"""Of a bound."""
 
 
 def _row(label: str, text: str) -> str:
@@ -34,17 +39,8 @@ def _state(values: Iterable[float]) -> str:
     return "[" + ", ".join(f"{value:.12g}" for value in values) + "]"
 
 
-def _outward(value: float, upward: bool) -> str:
-    """Six digits of a bound, rounded so that it still is one."""
-    from nncodegen.trusted.rigorous import digits
-
-    return (digits.upward if upward else digits.downward)(value, 6)
-
-
 def _between(lower: float, upper: float) -> str:
-    from nncodegen.trusted.rigorous.digits import digits_to_tell, downward, upward
-
-    digits = min(max(6, digits_to_tell(lower, upper, 1)), 12) if lower != upper else 6
+    digits = min(max(DIGITS, digits_to_tell(lower, upper, 1)), 2 * DIGITS) if lower != upper else DIGITS
     return f"{downward(lower, digits)} to {upward(upper, digits)}"
 
 
@@ -55,14 +51,13 @@ def _opening(lines: Iterable[str]) -> Iterator[str]:
 
 
 def of_certificate(certificate: Certificate, training: Training | None = None) -> Iterator[str]:
+    """The verdict with any warnings, and then what was proved or why not."""
     yield from _opening(headline.of_design(certificate, training))
     yield from _of_proof(certificate)
 
 
-def _of_references(tracked: Tracked) -> Iterator[str]:
-    from nncodegen.trusted.rigorous.digits import percent
-
-    if tracked.taken_share is None:
+def _of_references(tracked: Tracked | None) -> Iterator[str]:
+    if tracked is None or tracked.taken_share is None:
         return
     warm_up = tracked.warm_up or 1
     when = f"from step {warm_up:,} on, " if warm_up > 1 else ""
@@ -79,29 +74,26 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
     code, error = certificate.implementation, certificate.worst_case_error
     if (start := certificate.start) and start.tube:
         yield _row("starts", f"all covered; in the region by step {start.steps:,}")
-    if tracked := certificate.tracking:
+    if timed := certificate.tracking or certificate.uncertain:
         yield _row("starts", "all covered")
-        yield _row("settled", f"within {tracked.settling_steps:,} steps")
-        yield from _of_references(tracked)
-        if guard := certificate.guard:
-            yield _row(
-                "guard",
-                f"{guard.rows} rows; it asks the network for up to {guard.patience:,} steps of a move",
-            )
-    elif uncertain := certificate.uncertain:
-        yield _row("starts", "all covered")
-        yield _row("settled", f"within {uncertain.settling_steps:,} steps")
+        yield _row("settled", f"within {timed.settling_steps:,} steps")
     elif certificate.certified:
-        yield _row("level", f"{_outward(certificate.region.level, False)}, by the {certificate.route} route")
+        yield _row("level", f"{downward(certificate.region.level, DIGITS)}, by the {certificate.route} route")
+    yield from _of_references(certificate.tracking)
+    if guard := certificate.guard:
+        asks = f"it asks the network for up to {guard.patience:,} steps of a move"
+        yield _row("guard", f"{guard.rows} rows; {asks}")
     if error:
         yield _row("worst-case error", f"{_between(error.lower, error.upper)} ({certificate.norm}-norm)")
     if other := certificate.cross_check:
         found = _between(other.bracket.lower, other.bracket.upper)
         yield _row(f"by {other.engine}", f"{found}: {'agrees' if other.agrees else 'DISAGREES'}")
     if certificate.certified and code.ultimate_box:
-        yield _row("final box", f"within {_outward(max(code.ultimate_box), True)} in {code.format}")
+        yield _row("final box", f"within {upward(max(code.ultimate_box), DIGITS)} in {code.format}")
     if gain := certificate.gain_margin:
-        where = "from every start" if gain.level is None else f"up to the level {_outward(gain.level, False)}"
+        where = (
+            "from every start" if gain.level is None else f"up to the level {downward(gain.level, DIGITS)}"
+        )
         yield _row(
             "gain margin",
             f"±{100 * gain.share:g}% on each input, {where}" if gain.share else "none was proved",
@@ -110,7 +102,7 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
     if failure := certificate.failure:
         margin = "" if failure.margin is None else f", margin {failure.margin:.4g}"
         label = "limited by" if certificate.certified else "failed"
-        place = f" at level {_outward(failure.level, False)}" * bool(failure.level)
+        place = f" at level {downward(failure.level, DIGITS)}" if failure.level else ""
         yield _row(label, f"{failure.condition}{place}{margin}")
         if failure.witness:
             yield _row("witness", _state(failure.witness) + (f" for {', '.join(names)}" if names else ""))
@@ -135,14 +127,55 @@ def _of_hardware(rtl: RtlRecord) -> Iterator[str]:
     yield from map(_paragraph, chip.notes)
 
 
-def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
-    from nncodegen.harness import HostRecord
-    from nncodegen.harness.record import RtlRecord
+def _of_host(host: HostRecord) -> Iterator[str]:
+    from nncodegen.harness.working_range import SMALL_SHARE
 
-    if isinstance(trial, RtlRecord):
-        place = f"the {trial.form} Verilog"
+    for label, cost in (
+        ("cost degradation", host.cost_degradation),
+        ("  in mid-move", host.mid_move_degradation),
+    ):
+        if cost and cost.mean is not None and cost.maximum is not None:
+            yield _row(label, f"{percent(cost.mean)} on average, {percent(cost.maximum)} at worst")
+    if guarding := host.guard:
+        yield _row("guard acts", f"in {percent(guarding.changed_share, 2)} of the steps of single moves")
+        if guarding.slowest_arrival is not None:
+            yield _row("slowest run", f"the linear law takes over at step {guarding.slowest_arrival:,}")
+    if host.working_share is not None:
+        covered = float(f"{100 * host.working_share:.2g}")
+        yield _row("coverage", f"about {covered:g}% of the states from which the MPC works (sampled)")
+        if host.working_share < SMALL_SHARE:
+            advice = "To certify starts outside it, where limits bind, name them in a [start] table."
+            yield _paragraph(advice, "  - ")
+    beside = f"; the online QP takes {qp.median:,.0f} ns" if (qp := host.timing.online_qp_ns) else ""
+    yield _row("one evaluation", f"{host.ns_per_evaluation:,.0f} ns on this machine{beside}")
+    if real := host.on_nonlinear_plant:
+        outcome = f"{real.settled} of {real.trajectories} loops settled, {real.left_limits} left the limits"
+        yield _row("nonlinear plant", outcome if real.is_proved else f"{outcome}; simulated, not proved")
+    for other in host.on_target, host.on_rtl:
+        yield from of_trial(other) if other else ()
+
+
+def _of_board(board: TargetRecord) -> Iterator[str]:
+    sizes = {"flash": board.flash_bytes, "static RAM": board.ram_bytes, "stack": board.stack_bytes}
+    yield from (_row(label, f"{size:,} bytes") for label, size in sizes.items() if size is not None)
+    for label, counted in (("instructions", board.instructions), ("cycles", board.cycles)):
+        if counted:
+            yield _row(label, f"{counted.median:,.0f} at the median, {counted.maximum:,.0f} at most")
+    if cycles := board.estimated_cycles:
+        seen = f"{cycles.maximum:,.0f} at most, {cycles.with_faults:,.0f} with faulty inputs"
+        yield _row("cycles, estimated", f"{cycles.median:,.0f} at the median, {seen}")
+
+
+def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
+    """Where the code ran, each check that did not hold, and what was measured there."""
+    from nncodegen.harness.record import HostRecord, RtlRecord
+
+    if isinstance(trial, HostRecord):
+        place, measured = "this machine", _of_host(trial)
+    elif isinstance(trial, RtlRecord):
+        place, measured = f"the {trial.form} Verilog", _of_hardware(trial)
     else:
-        place = "this machine" if isinstance(trial, HostRecord) else trial.port or f"{trial.target} (QEMU)"
+        place, measured = trial.port or f"{trial.target} (QEMU)", _of_board(trial)
     outcome = "FAILED" if not trial.passed else "passed" if trial.evaluations else "not run"
     if trial.passed and trial.evaluations and (doubts := list(headline.doubts(trial))):
         outcome += f", but {'; '.join(doubts)}"
@@ -154,57 +187,11 @@ def of_trial(trial: HostRecord | TargetRecord | RtlRecord) -> Iterator[str]:
             yield _row("undecided" if check.holds is None else "FAILED", f"{check.name}: {check.detail}")
     if trial.edited_files:
         yield _row("edited", f"{', '.join(trial.edited_files)}; the certificate covers only the originals")
-    if isinstance(trial, HostRecord):
-        qp = trial.timing.online_qp_ns
-        for label, cost in (
-            ("cost degradation", trial.cost_degradation),
-            ("  in mid-move", trial.mid_move_degradation),
-        ):
-            if cost and cost.mean is not None and cost.maximum is not None:
-                from nncodegen.trusted.rigorous.digits import percent
-
-                yield _row(label, f"{percent(cost.mean)} on average, {percent(cost.maximum)} at worst")
-        if guarding := trial.guard:
-            from nncodegen.trusted.rigorous.digits import percent
-
-            yield _row("guard acts", f"in {percent(guarding.changed_share, 2)} of the steps of single moves")
-            if guarding.slowest_arrival is not None:
-                yield _row("slowest run", f"the linear law takes over at step {guarding.slowest_arrival:,}")
-        if trial.working_share is not None:
-            from nncodegen.harness.working_range import SMALL_SHARE
-
-            covered = float(f"{100 * trial.working_share:.2g}")
-            yield _row("coverage", f"about {covered:g}% of the states from which the MPC works (sampled)")
-            if trial.working_share < SMALL_SHARE:
-                yield _paragraph(
-                    "To certify starts outside it, where limits bind, name them in a [start] table.", "  - "
-                )
-        beside = f"; the online QP takes {qp.median:,.0f} ns" if qp else ""
-        yield _row("one evaluation", f"{trial.ns_per_evaluation:,.0f} ns on this machine{beside}")
-        if real := trial.on_nonlinear_plant:
-            outcome = (
-                f"{real.settled} of {real.trajectories} loops settled, {real.left_limits} left the limits"
-            )
-            yield _row("nonlinear plant", outcome + "; simulated, not proved" * (not real.is_proved))
-        if trial.on_target:
-            yield from of_trial(trial.on_target)
-        if trial.on_rtl:
-            yield from of_trial(trial.on_rtl)
-        return
-    if isinstance(trial, RtlRecord):
-        yield from _of_hardware(trial)
-        return
-    sizes = {"flash": trial.flash_bytes, "static RAM": trial.ram_bytes, "stack": trial.stack_bytes}
-    yield from (_row(label, f"{size:,} bytes") for label, size in sizes.items() if size is not None)
-    for label, counted in (("instructions", trial.instructions), ("cycles", trial.cycles)):
-        if counted:
-            yield _row(label, f"{counted.median:,.0f} at the median, {counted.maximum:,.0f} at most")
-    if cycles := trial.estimated_cycles:
-        seen = f"{cycles.maximum:,.0f} at most, {cycles.with_faults:,.0f} with faulty inputs"
-        yield _row("cycles, estimated", f"{cycles.median:,.0f} at the median, {seen}")
+    yield from measured
 
 
 def of_output(output: Output) -> Iterator[str]:
+    """All that a build has to tell, from its verdict to the files that it wrote."""
     from nncodegen.harness.record import PROVE_EQUATIONS
 
     certificate, harness = output.certificate, output.harness
@@ -235,8 +222,7 @@ def of_output(output: Output) -> Iterator[str]:
 
 
 def of_check(folder: object, result: Checked, quiet: bool) -> Iterator[str]:
-    from nncodegen.trusted.rigorous.digits import downward, exactly
-
+    """Failures come first, and the outcome last. `quiet` leaves out the claims that were confirmed."""
     yield from (f"failed: {failure}" for failure in result.failures)
     yield from (f"warning: {fault}" for fault in result.warnings)
     yield from (f"ok: {claim}" for claim in ([] if quiet else result.confirmed))
@@ -245,13 +231,14 @@ def of_check(folder: object, result: Checked, quiet: bool) -> Iterator[str]:
     for each in result.margins:
         size = f"{downward(each.margin)} {each.unit}".rstrip()
         yield f"margin: {each.signal} stays at least {size} inside its {each.side} limit of {exactly(each.limit)}"
-    for file, keys in groupby(result.unconfirmed, lambda key: key.partition(": ")[0] * (": " in key)):
+    for file, keys in groupby(result.unconfirmed, lambda key: key.partition(": ")[0] if ": " in key else ""):
         names = ", ".join(key.removeprefix(f"{file}: ") for key in keys)
         yield f"not replayed: {file}: {names}" if file else f"not replayed: {names}"
     yield f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
 
 
 def of_bracket(quantity: str, bracket: Bracket) -> Iterator[str]:
+    """Its two ends, and any witness."""
     yield f"{quantity}: {_between(bracket.lower, bracket.upper)}"
     if all(map(math.isfinite, bracket.witness)):
         yield _row("witness", _state(bracket.witness))
@@ -266,8 +253,7 @@ def bracket_json(bracket: Bracket) -> str:
 
 
 def of_training(training: Training, harness: HostRecord | None = None) -> Iterator[str]:
-    from nncodegen.trusted.rigorous.digits import percent, upward
-
+    """The chosen network, and a table of all that were tried."""
     chosen = training.chosen
     shape = ",".join(map(str, chosen.hidden))
     yield f"trained: hidden {shape}, {chosen.flash_bytes:,} bytes of weights, in {training.seconds:.0f} s"

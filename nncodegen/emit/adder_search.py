@@ -51,7 +51,7 @@ def _pattern(first: Operand, second: Operand) -> Pattern:
 class _Search:
     def __init__(self, inputs: int, bits: int) -> None:
         self.adders: list[tuple[Operand, Operand]] = []
-        self._inputs, self._sizes = inputs, [2.0**bits] * inputs
+        self._inputs, self._sizes = inputs, [2.0**bits for _ in range(inputs)]
 
     def _saving(self, pattern: Pattern, count: int) -> float:
         """In LUTs. Each use but the first saves the bits in which the operands overlap. A subtraction needs

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.emit.adder_search import find_adders
+from nncodegen.emit.convention import Stateless, WithMemory, convention_of
 from nncodegen.trusted.formats.adder_graph import ADDERS
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import DESIGN, FOLDER, Design
@@ -12,7 +13,6 @@ from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.known_answers import SELF_TEST_STEPS, self_test_run, self_test_states
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.program.numbers import Status
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.editions import EDITION, render_source
 from nncodegen.trusted.sources.memory_layout import Layout
@@ -47,21 +47,19 @@ def emit_verilog(
         ValueError: The program is not in fixed point, or the certificate does not cover it.
     """
     program = user_program(program)
-    numbers = program.numbers
-    has_adders = isinstance(numbers, Integers) and multipliers is None and not dsp and not program.memory
+    code, is_parallel = convention_of(program), multipliers is None and not dsp
+    has_adders = isinstance(program.numbers, Integers) and is_parallel and not code.memory_words
     adders = find_adders(program) if has_adders else None
     design, files = emit_module(program, certificate, multipliers, adders=adders)
-    assert isinstance(numbers, Integers)
-    states = _calls(Control(program)) if program.memory else _vectors(program, numbers)
-    results, status = (Control(program) if program.memory else program).evaluate(states)
+    states = _VECTORS[type(code)](program)
+    results, status = code.evaluate(states)
+    words = np.column_stack([states, results, status]).astype(np.int64) % (1 << port_bits(program))
     values = module_values(program, certificate, design, EDITION) | {
         "batch": BATCH,
-        "words": (
-            np.column_stack([states, results, status]).astype(np.int64) % (1 << port_bits(program))
-        ).tolist(),
+        "words": words.tolist(),
         "given": states.shape[1],
         "results": results.shape[1],
-        "status_bits": len(Status) - 2 * (not program.guard) if program.memory else 1,
+        "status_bits": code.status_bits,
         "run_steps": SELF_TEST_STEPS,
     }
     names = file_names(program.controller.problem.name)
@@ -73,9 +71,10 @@ def emit_verilog(
     )
 
 
-def _vectors(program: Program, numbers: Integers) -> Stored:
+def _states(program: Program) -> Stored:
     """The C's known answers; then, in turn, states near and far, limits and their neighbours, and any bits."""
-    rng, box = np.random.default_rng(0), program.accepted
+    rng, box, numbers = np.random.default_rng(0), program.accepted, program.numbers
+    assert isinstance(numbers, Integers)
     center, shape = program.controller.loop.x_eq, (BATCH, len(program.state_lower))
     far = box.mid + box.radius * rng.uniform(-1, 1, shape)
     ordinary = program.encode(center + (far - center) * 2.0 ** -rng.uniform(0, 8, (BATCH, 1)))
@@ -88,29 +87,24 @@ def _vectors(program: Program, numbers: Integers) -> Stored:
     return np.vstack([self_test_states(program), mixed])[:BATCH].astype(program.dtype)
 
 
-def _calls(control: Control) -> Stored:
+def _calls(program: Program) -> Stored:
     """The run of the C's self-test; then calls near it, most with a sealed memory, and others with extreme words."""
-    rng, run, given = (
-        np.random.default_rng(0),
-        self_test_run(control)[0],
-        Layout(control).given.astype(np.int64),
-    )
-    whole, shape = np.iinfo(control.program.dtype), (BATCH, given.shape[1])
-    near = given[2] + (rng.uniform(given[0], given[1], shape) - given[2]) * 2.0 ** -rng.uniform(
-        0, 10, (BATCH, 1)
-    )
+    control, rng = Control(program), np.random.default_rng(0)
+    run, given = self_test_run(control)[0], Layout(control).given.astype(np.int64)
+    whole, shape = np.iinfo(program.dtype), (BATCH, given.shape[1])
+    far = rng.uniform(given[0], given[1], shape)
+    near = given[2] + (far - given[2]) * 2.0 ** -rng.uniform(0, 10, (BATCH, 1))
     edges = given[rng.integers(0, 2, shape), np.arange(shape[1])] + rng.integers(-1, 2, shape)
     kind = rng.integers(0, 3 * shape[1], shape) + 3 * (np.arange(BATCH)[:, None] % 2)
     extremes = [edges, rng.integers(whole.min, whole.max, shape), np.full(shape, whole.min)]
     words = np.select([kind == 0, kind == 1, kind == 2], extremes, near.astype(np.int64)).astype(
-        control.program.dtype
+        program.dtype
     )
-    memory = control.sealed(
-        words[:, -control.size :],
-        rng.choice(
-            [0, 1, control.memory.oldest, *([control.guard.patience] if control.memory.guard else [])], BATCH
-        ),
-    )
+    ages = [0, 1, control.memory.oldest, *([program.guard.patience] if program.guard else [])]
+    memory = control.sealed(words[:, -control.size :], rng.choice(ages, BATCH))
     memory[::7, -1] ^= 1
     resets = (np.arange(BATCH) % 11 == 0).astype(words.dtype)
     return np.vstack([run, np.column_stack([resets, words[:, : -control.size], memory])])[:BATCH]
+
+
+_VECTORS = {Stateless: _states, WithMemory: _calls}

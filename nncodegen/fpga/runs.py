@@ -4,16 +4,13 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
 from nncodegen.arithmetic import Program
+from nncodegen.emit.convention import Answer, convention_of
 from nncodegen.emit.verilog import Rtl
 from nncodegen.fpga.simulator import Bench, BenchError, Stream, simulator_version
 from nncodegen.harness import Device, Trial, run_trial
-from nncodegen.harness.audit import Tally, shown
 from nncodegen.harness.compiler import OutOfTimeError, write_sources
-from nncodegen.harness.device import user_states
+from nncodegen.harness.promises import Tally, shown
 from nncodegen.harness.record import Check, RtlRecord
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
@@ -29,15 +26,13 @@ class _BesideC:
     """A device whose steps are the Verilog's. The C takes each step too, and answers what only it can."""
 
     def __init__(self, stream: Stream, c: Device, program: Program) -> None:
-        self._stream, self._c, self._program = stream, c, program
+        self._stream, self._c, self._code = stream, c, convention_of(program)
         self.in_region, self.self_test = c.in_region, c.self_test
         self.same = Tally("same_as_c", "The Verilog and the compiled C give the same bits")
 
-    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
-        (inputs, status), (c_inputs, c_status) = (
-            self._stream.step(user_states(self._program, states)),
-            self._c.step(states),
-        )
+    def step(self, states: Stored) -> Answer:
+        inputs, status = self._stream.step(self._code.as_passed(states))
+        c_inputs, c_status = self._c.step(states)
         self.same.add(
             (inputs == c_inputs).all(axis=1) & (status == c_status), lambda i: f"at x = {shown(states[i])}"
         )

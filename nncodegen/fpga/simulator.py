@@ -11,12 +11,11 @@ from pathlib import Path
 from threading import Timer
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
+from nncodegen.emit.convention import Answer, convention_of
 from nncodegen.emit.verilog import BATCH
 from nncodegen.harness.compiler import SECONDS_ALLOWED, ToolError, run_compiler, version_of
-from nncodegen.harness.device import result_words
 from nncodegen.harness.record import Check
 from nncodegen.trusted.formats.rtl_design import FOLDER, Design
 from nncodegen.trusted.program.layer import Stored
@@ -24,6 +23,7 @@ from nncodegen.trusted.sources.verilog_source import port_bits
 from nncodegen.verify.query import UNLIMITED, Budget
 
 LONG_LATENCY = 500
+"""Up to so many clocks in a step, optimising the simulator takes longer than it saves."""
 SIMULATORS = ("verilator", "iverilog")
 _NEEDS = {"verilator": "Verilator 5 or newer with make and g++", "iverilog": "Icarus Verilog"}
 _PACKAGES = {"verilator": "verilator make g++", "iverilog": "iverilog"}
@@ -38,6 +38,7 @@ class NoAnswerError(BenchError):
 
 
 def is_installed(simulator: str) -> bool:
+    """With all that it needs, and new enough."""
     if simulator == "iverilog":
         return all(map(shutil.which, ("iverilog", "vvp")))
     if not all(map(shutil.which, ("verilator", "make", "c++"))):
@@ -59,6 +60,7 @@ def choose_simulator(choice: str | None = None) -> str:
 
 
 def simulator_version(simulator: str) -> str:
+    """The first line that it prints about itself."""
     if simulator == "verilator":
         return version_of([simulator])
     return run_compiler([simulator, "-V"]).partition("\n")[0].removesuffix("()").strip()
@@ -81,7 +83,6 @@ class Bench:
             language = ["-g2012", "-DNO_ICE40_DEFAULT_ASSIGNMENTS"] if sources else ["-g2005"]
             run_compiler(["iverilog", *language, "-s", top, "-o", "bench", *files], folder, budget)
             return Bench(["vvp", "-n", str(folder / "bench")], folder / FOLDER)
-        # Compiling takes longer than the run, unless each step has very many clocks.
         level = int(design.latency > LONG_LATENCY)
         making = ["-MAKEFLAGS", f"OPT_FAST=-O{level} OPT_GLOBAL=-O{level} VM_PARALLEL_BUILDS=0"]
         run_compiler(
@@ -124,6 +125,7 @@ class Bench:
 
     @contextmanager
     def serving(self, program: Program) -> Iterator["Stream"]:
+        """Starts the bench on its standard streams, and ends it afterwards."""
         with self._running("+serve") as process:
             yield Stream(process, program, port_bits(program))
 
@@ -154,15 +156,16 @@ class Stream:
 
     def __init__(self, process: "subprocess.Popen[str]", program: Program, bits: int) -> None:
         self._process, self._program, self._bits = process, program, bits
+        self._result_words = convention_of(program).result_words
         self.stalls = self.resets = 0
 
-    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
+    def step(self, states: Stored) -> Answer:
         """The inputs and the status for each state.
 
         A value of the C type that is too large for the port is saturated, as a converter would do. The ends of
         the word are out of range, so the Program gives the same for both.
         """
-        bits, count, half = self._bits, result_words(self._program), 1 << self._bits - 1
+        bits, count, half = self._bits, self._result_words, 1 << self._bits - 1
         words = (np.clip(states.astype(np.int64), -half, half - 1) % (2 * half)).tolist()
         packed = [sum(word << i * bits for i, word in enumerate(row)) for row in words]
         results = [

@@ -18,8 +18,8 @@ from nncodegen.harness.record import Check, Synthesis
 from nncodegen.trusted.templating import render
 from nncodegen.verify.query import Budget
 
-NETLIST_CLOCKS, MOST_NETLIST_CLOCKS = 2000, 8000
-"""About how long the netlist is simulated, and how long at most for the sake of 12 vectors. Gates are slow."""
+NETLIST_CLOCKS, MOST_NETLIST_CLOCKS, NETLIST_VECTORS = 2000, 8000, 12
+"""About how long the netlist is simulated, and how long at most for the sake of so many vectors. Gates are slow."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _too_large(part: str, needs: list[str]) -> ToolError:
 def _simulate_netlist(rtl: Rtl, folder: Path, budget: Budget) -> Check:
     bench = Bench.compiled("iverilog", rtl.design, folder, ["netlist.v", "cells.v"], budget)
     usual, most = (clocks // rtl.design.interval for clocks in (NETLIST_CLOCKS, MOST_NETLIST_CLOCKS))
-    count = min(max(12, usual), max(1, most), BATCH)
+    count = min(max(NETLIST_VECTORS, usual), max(1, most), BATCH)
     return bench.check("netlist", "The synthesised netlist passes the test bench", count, budget)
 
 

@@ -1,168 +1,146 @@
 """Holds everything that a device does against the model and the certificate."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from nncodegen.arithmetic import Program
 from nncodegen.harness.device import Device
+from nncodegen.harness.promises import above, promises, shown
 from nncodegen.harness.record import Check
-from nncodegen.model import Array, Controller
-from nncodegen.model.polytope import share_rows
+from nncodegen.harness.runs import Runs, Step, limit_rows
+from nncodegen.harness.settling import start_box
+from nncodegen.harness.subject import Subject
+from nncodegen.model import Array
+from nncodegen.mpc.true_plants import true_plants
 from nncodegen.prove import region_cost
-from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.rigorous.digits import digits_to_tell
+from nncodegen.trusted.program.numbers import Status
 
 SLACK = 1e-9
 """A relative tolerance for the harness's own float64 arithmetic, when it asks whether a state is in a set."""
-
+PROJECTION_ROUNDING = 4 * np.finfo(np.float64).eps
+"""The same for a projected input, which may lie on a slanted face."""
 MOST_CHUNK, LEAST_CHUNK, CHUNK_WORK = 20_000, 20, 2e8
-
-
-def chunk_for(program: Program) -> int:
-    """The evaluations that the model of the code repeats in a fraction of a second."""
-    weights = sum(layer.weight.size for layer in program.layers)
-    return int(np.clip(CHUNK_WORK / weights, LEAST_CHUNK, MOST_CHUNK))
-
-
-def shown(values: Stored) -> str:
-    return "[" + ", ".join(str(value) for value in values) + "]"
-
-
-def above(value: float, limit: float) -> str:
-    digits = digits_to_tell(value, limit, 3)
-    return f"{value:.{digits}g} > {limit:.{digits}g}"
-
-
-@dataclass
-class Tally:
-    """Counts the cases of one claim, and keeps the first that breaks it."""
-
-    name: str
-    statement: str
-    cases: int = 0
-    broken: int = 0
-    first: str = ""
-
-    def add(self, outcomes: ArrayLike, describe: Callable[[int], str]) -> None:
-        holds = np.asarray(outcomes, np.bool_)
-        if not self.broken and not holds.all():
-            self.first = describe(int(np.argmin(holds)))
-        self.cases += len(holds)
-        self.broken += int((~holds).sum())
-
-    def check(self) -> Check:
-        detail = f"{self.cases:,} cases"
-        if self.broken:
-            detail = f"fails in {self.broken:,} of {detail}; first {self.first}"
-        return Check(name=self.name, statement=self.statement, holds=not self.broken, detail=detail)
-
-
-def float64_error(controller: Controller, x: Array) -> Array:
-    """The standard bound on the rounding of `controller(x)`, which the harness computes in float64."""
-    size, terms = np.abs(x), 2
-    for layer in controller.network.layers:
-        size, terms = size @ np.abs(layer.weight).T + np.abs(layer.bias), terms + layer.weight.shape[1] + 1
-    return np.asarray(terms * np.finfo(np.float64).eps * (size + np.abs(controller.shift)).sum(axis=1))
+"""The model repeats calls in chunks of about so many products, which take a fraction of a second."""
+LARGEST_STATE = 1e100
+"""Beyond this, V would overflow. No region reaches so far."""
 
 
 class Audit:
-    """Stands between the plant and a device. It checks in large chunks, so `tallies` is the last call."""
+    """Stands between the plant and a device. It checks in large chunks, so `checks` is the last call."""
 
-    def __init__(self, device: Device, program: Program, certificate: Certificate) -> None:
-        self.evaluations = 0
+    def __init__(self, device: Device, subject: Subject, rng: np.random.Generator) -> None:
+        self.device, self.subject, self.rng = device, subject, rng
+        self.code, self.problem, self.certificate = subject.code, subject.problem, subject.certificate
+        self.promised = promises(self.code, self.certificate)
+        self.evaluations = self.trajectories = self._checked = 0
         self.largest_rounding_error = 0.0
-        self.bits = Tally("bit_exact", "Every input and status equals the certified model's, bit for bit")
-        self._limits = Tally("input_limits", "Every input is inside its limits, whatever the state")
-        covered = "in the region" if certificate.region.level else "in closed loop"
-        self._status = Tally("status", f"The status is zero {covered}, and non-zero for NaN and infinity")
-        self._rounding = Tally("rounding", "The code is within the proved rounding error of the network")
-        self._safe = Tally("state_limits", "Every state in closed loop is inside its limits")
-        self._invariant = Tally("invariance", "No trajectory leaves the region")
-        self._device, self._program, self._certificate = device, program, certificate
-        self._problem = program.controller.problem
-        self._calls: list[tuple[Array, Stored, Stored, NDArray[np.int32]]] = []
-        self._visited: list[tuple[Array, NDArray[np.bool_]]] = []
-        self._checked, self._chunk = 0, chunk_for(program)
+        weights = sum(layer.weight.size for layer in self.code.program.layers)
+        self.chunk = int(np.clip(CHUNK_WORK / weights, LEAST_CHUNK, MOST_CHUNK))
+        self.limits, self._plants = limit_rows(self.problem), true_plants(self.problem)
+        self._waiting: list[tuple[Step, NDArray[np.bool_]]] = []
 
-    def law(self, measured: Array) -> Array:
-        """The device's input for each real state of a closed loop."""
-        stored = self._program.encode(measured)
-        inputs, status = self._device.step(stored)
-        self._calls.append((measured, stored, inputs, status))
-        self.evaluations += len(stored)
-        return self._program.decode(inputs)
+    def runs(self, starts: Array) -> Runs:
+        """Of the device, on the plants and under the disturbances that the certificate covers."""
+        return Runs(self.code, self.device.step, starts).disturbed(self._plants, self.rng)
 
-    def observe(self, states: Array, on_the_way: bool = False) -> None:
-        """Takes note of the true states of a closed loop. Those `on_the_way` from a start are not yet in the region."""
-        if self.evaluations - self._checked >= self._chunk:
+    def record(self, step: Step, on_the_way: bool = False) -> Step:
+        """Takes note of a step of such runs. Those `on_the_way` from a start are not yet in the region."""
+        self._waiting.append((step, np.full(len(step.status), on_the_way)))
+        self.evaluations += len(step.status)
+        if self.evaluations - self._checked >= self.chunk:
             self._catch_up()
-        self._visited.append((states, np.full(len(states), on_the_way)))
+        return step
 
-    def probe(self, stored: Stored) -> None:
-        """Evaluates the device at states that need not be in the region, nor numbers."""
-        inputs, status = self._device.step(stored)
-        self._compare(stored, inputs, status)
-        broken = ~np.isfinite(stored).all(axis=1)
-        self._status.add(status[broken] != 0, lambda i: f"at x = {shown(stored[broken][i])}: status 0")
+    def probe(self, calls: Stored, is_damaged: NDArray[np.bool_]) -> None:
+        """Makes calls with any bits. `is_damaged` marks those of which one word of a sound memory was changed."""
+        results, status = self.device.step(calls)
+        self._of_any_calls(calls, results, status)
+        due = self.code.lost(calls) | np.where(is_damaged, Status.MEMORY_DAMAGED, 0)
+        faulty, due, given = calls[due > 0], due[due > 0], status[due > 0]
+        self.promised["status"].add(given & due == due, lambda i: f"at {shown(faulty[i])}: status {given[i]}")
+        if tally := self.promised.get("in_region"):
+            accepted = self.device.in_region(calls)
+            same = accepted == self.code.in_region(calls)
+            tally.add(same, lambda i: f"at {shown(calls[i])}, where it differs from the model")
+            taken = self.code.readings(calls[accepted])
+            tally.add(self._is_covered(taken), lambda i: f"at {shown(taken[i])}, which it accepts")
 
-    def tallies(self) -> list[Tally]:
+    def offer(self, starts: Array) -> None:
+        """Asks the device's region test about these real starts."""
+        if tally := self.promised.get("starts_accepted"):
+            tally.add(
+                self.device.in_region(self.code.first_calls(starts)), lambda i: f"at x = {shown(starts[i])}"
+            )
+
+    def checks(self) -> list[Check]:
+        """The outcome of every promise."""
         self._catch_up()
-        region = [self._invariant] * bool(self._certificate.region.level)
-        return [self.bits, self._status, self._limits, self._safe, *region, self._rounding]
+        return [tally.check() for tally in self.promised.values()]
 
-    def _compare(self, stored: Stored, inputs: Stored, status: NDArray[np.int32]) -> None:
-        expected, expected_status = self._program.evaluate(stored)
-        bits = f"u{inputs.itemsize}"
-        same = (inputs.view(bits) == np.ascontiguousarray(expected).view(bits)).all(axis=1)
-        self.bits.add(
-            same & (status == expected_status),
+    def _is_covered(self, readings: Stored) -> NDArray[np.bool_]:
+        """Whether each stored state is in the region, or between the stored ends of the starts."""
+        code, certificate, covered = self.code, self.certificate, np.zeros(len(readings), np.bool_)
+        if level := certificate.region.level:
+            x = readings.astype(np.float64) * code.program.state_scale
+            if (asked := np.abs(x).max(axis=1) < LARGEST_STATE).any():
+                covered[asked] = region_cost(self.problem, certificate, x[asked]) <= level * (1 + SLACK)
+        if certificate.start:
+            ends = code.readings(code.first_calls(start_box(certificate)))
+            (low, high), values = (code.program.numbers.admit(each, each)[0] for each in (ends, readings))
+            covered |= ((low <= values) & (values <= high)).all(axis=1)
+        return covered
+
+    def _of_any_calls(self, calls: Stored, results: Stored, status: NDArray[np.int32]) -> None:
+        """What holds whatever the arguments are: the bits, and the limits of the inputs and of their changes."""
+        expected, expected_status = self.code.evaluate(calls)
+        bits, expected_bits = (np.ascontiguousarray(each).view(np.uint8) for each in (results, expected))
+        self.promised["bit_exact"].add(
+            (bits == expected_bits).all(axis=1) & (status == expected_status),
             lambda i: (
-                f"at x = {shown(stored[i])}: the code gives u = {shown(inputs[i])}, status {status[i]}; "
-                f"the model gives u = {shown(expected[i])}, status {expected_status[i]}"
+                f"at {shown(calls[i])}: the code gives {shown(results[i])}, status {status[i]}; "
+                f"the model gives {shown(expected[i])}, status {expected_status[i]}"
             ),
         )
-        u, limits = self._program.decode(inputs), self._problem.input_set
-        rounding = 0.0 if limits.is_box else 4 * np.finfo(np.float64).eps * (np.abs(u) @ np.abs(limits.F).T)
+        u, limits = self.code.inputs(results), self.problem.input_set
+        rounding = (
+            PROJECTION_ROUNDING * (np.abs(u) @ np.abs(limits.F).T) if self.code.program.projection else 0
+        )
         inside = (u @ limits.F.T <= limits.g + rounding).all(axis=1)
-        self._limits.add(inside, lambda i: f"at x = {shown(stored[i])}: u = {shown(u[i])}")
+        self.promised["input_limits"].add(inside, lambda i: f"at {shown(calls[i])}: u = {shown(u[i])}")
+        if (rate := self.code.tracking.rate) is not None:
+            change = u - self.code.previous(calls)
+            is_kept = ((rate[0] <= change) & (change <= rate[1])).all(axis=1)
+            self.promised["rate_limits"].add(
+                is_kept | (status & Status.MEMORY_DAMAGED > 0),
+                lambda i: f"at {shown(calls[i])}: a change of {shown(change[i])}",
+            )
 
     def _catch_up(self) -> None:
-        if not self._calls:
+        """What holds in closed loop, for the steps since the last time."""
+        if not self._waiting:
             return
-        problem, controller, level = self._problem, self._program.controller, self._certificate.region.level
-        measured, stored, inputs, status = (np.concatenate(part) for part in zip(*self._calls, strict=True))
-        x, on_the_way = (np.concatenate(part) for part in zip(*self._visited, strict=True))
-        self._calls, self._visited, self._checked = [], [], self.evaluations
-        self._compare(stored, inputs, status)
+        recorded, ways = zip(*self._waiting, strict=True)
+        steps, on_the_way = Step(*map(np.concatenate, zip(*recorded, strict=True))), np.concatenate(ways)
+        self._waiting, self._checked = [], self.evaluations
+        self._of_any_calls(steps.calls, steps.results, steps.status)
 
-        limits = problem.state_set
-        safe = (x @ limits.F.T - limits.g <= SLACK * (limits.g - limits.F @ problem.x_eq)).all(axis=1)
-        joint, center = problem.loop.joint_limits, problem.loop.set_point
-        both = np.hstack([x, self._program.decode(inputs)])
-        safe &= ((both - center) @ share_rows(joint, center).T <= 1 + SLACK).all(axis=1)
-        self._safe.add(safe, lambda i: f"at x = {shown(x[i])}")
-        cost = region_cost(problem, self._certificate, x) if level else np.zeros(len(x))
-        inside = cost <= level * (1 + SLACK)
-        self._invariant.add(
-            inside | on_the_way, lambda i: f"at x = {shown(x[i])}: V = {above(cost[i], level)}"
+        x, covered = self.problem.x_eq + steps.felt[:, : self.problem.states], self.subject.is_in_range(steps)
+        is_safe = (steps.felt @ self.limits.T <= 1 + SLACK).all(axis=1)
+        self.promised["state_limits"].add(is_safe, lambda i: f"at x = {shown(x[i])}")
+        if tally := self.promised.get("invariance"):
+            cost, level = region_cost(self.problem, self.certificate, x), self.certificate.region.level
+            inside = cost <= level * (1 + SLACK)
+            tally.add(inside | on_the_way, lambda i: f"at x = {shown(x[i])}: V = {above(cost[i], level)}")
+            covered &= inside
+        where, status = x[covered | on_the_way], steps.status[covered | on_the_way]
+        self.promised["status"].add(
+            status & self.code.faults == 0, lambda i: f"at x = {shown(where[i])}: status {status[i]}"
         )
 
-        self._status.add(
-            status[on_the_way] == 0, lambda i: f"at x = {shown(x[on_the_way][i])}, on the way from a start"
-        )
-        covered = inside & limits.contains(measured)
-        measured, status = measured[covered], status[covered]
-        self._status.add(status == 0, lambda i: f"at x = {shown(measured[i])}: status {status[i]}")
-        error = np.abs(self._program.decode(inputs[covered]) - controller(measured)).max(axis=1)
-        proved = self._certificate.implementation.rounding_error or 0.0
-        self._rounding.add(
-            error <= proved + float64_error(controller, measured),
-            lambda i: f"at x = {shown(measured[i])}: {above(error[i], proved)}",
-        )
+        calls, error, slack = self.subject.network_errors(Step._make(part[covered] for part in steps))
         self.largest_rounding_error = float(
             error[np.isfinite(error)].max(initial=self.largest_rounding_error)
         )
+        if tally := self.promised.get("rounding"):
+            proved = self.certificate.implementation.rounding_error or 0.0
+            tally.add(error <= proved + slack, lambda i: f"at {shown(calls[i])}: {above(error[i], proved)}")

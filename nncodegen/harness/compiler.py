@@ -14,8 +14,8 @@ from pathlib import Path
 
 from nncodegen.verify.query import UNLIMITED, Budget
 
-SECONDS_ALLOWED = 600
-POLL_SECONDS = 0.2
+SECONDS_ALLOWED, POLL_SECONDS = 600, 0.2
+"""A tool that takes this long counts as hung. Meanwhile the time limit is looked at this often."""
 IS_WINDOWS = sys.platform == "win32"
 SOURCE_SUFFIXES = (".c", ".S")
 
@@ -47,6 +47,7 @@ def zig_cc() -> list[str] | None:
 
 
 def is_zig(command: Sequence[str]) -> bool:
+    """Whether the command ends in `zig cc`, however Zig is started."""
     return len(command) > 1 and command[-1] == "cc" and "zig" in Path(command[-2]).name
 
 
@@ -119,7 +120,9 @@ def run_compiler(command: Sequence[str], folder: Path | None = None, budget: Bud
 
 
 def version_of(compiler: Sequence[str]) -> str:
-    return run_compiler([*compiler, "--version"]).partition("\n")[0].strip() + " (zig cc)" * is_zig(compiler)
+    """The first line that the compiler prints about itself."""
+    version = run_compiler([*compiler, "--version"]).partition("\n")[0].strip()
+    return f"{version} (zig cc)" if is_zig(compiler) else version
 
 
 def write_sources(sources: Mapping[str, str], folder: Path) -> list[str]:

@@ -5,29 +5,18 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.trusted.program.control import Control
+from nncodegen.emit.convention import Answer
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.program.program import Program
 
 
 class Device(Protocol):
-    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
-        """The input and the status for each state. With a memory, `Control`'s result for each of its calls."""
+    """`states` has a row for each call, as the program's `Convention` lays it out."""
 
-    def in_region(self, states: Stored) -> NDArray[np.bool_]: ...
+    def step(self, states: Stored) -> Answer:
+        """The inputs with any next memory, and the status, for each call."""
 
-    def self_test(self) -> int: ...
+    def in_region(self, states: Stored) -> NDArray[np.bool_]:
+        """Whether `<name>_in_region` accepts each call's readings."""
 
-
-def user_states(program: Program, states: Stored) -> Stored:
-    """As the code takes them. A drifting state gets values that vary, which the code must ignore."""
-    drift = program.controller.problem.drift
-    return (
-        drift.widened(states, np.arange(len(states))[:, None] % 201 - 100)
-        if drift and not program.memory
-        else states
-    )
-
-
-def result_words(program: Program) -> int:
-    return Control(program).result_words if program.memory else program.controller.loop.inputs
+    def self_test(self) -> int:
+        """What `<name>_self_test` returns."""

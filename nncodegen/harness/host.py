@@ -10,6 +10,7 @@ from cffi import FFI
 from numpy.typing import NDArray
 
 from nncodegen.arithmetic import Program
+from nncodegen.emit.convention import Answer, convention_of
 from nncodegen.harness.compiler import (
     IS_WINDOWS,
     CompileError,
@@ -20,11 +21,8 @@ from nncodegen.harness.compiler import (
     version_of,
     write_sources,
 )
-from nncodegen.harness.device import result_words, user_states
 from nncodegen.model import Array
-from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
-from nncodegen.trusted.sources.widening import user_program
 from nncodegen.trusted.templating import render
 
 DEFAULT_FLAGS = ("-O2",)
@@ -49,21 +47,16 @@ def build_library(
     for_windows: bool = IS_WINDOWS,
 ) -> Path:
     """Compiles the sources and the driver into a shared library."""
-    driver = render(
-        "harness/driver.c.j2",
-        problem=user_program(program).controller.problem,
-        c_type=program.c_type,
-        control=Control(program) if program.memory else None,
-    )
+    driver = render("harness/driver.c.j2", code=convention_of(program))
     names = write_sources({**sources, "harness-driver.c": driver}, folder)
-    # Code on Windows is relocatable anyway. Zig would add a sanitizer to unoptimised code.
-    command = [*command, *["-fPIC"] * (not for_windows), *["-fno-sanitize=all"] * is_zig(command)]
+    if is_zig(command):  # it would add a sanitizer to unoptimised code
+        command = [*command, "-fno-sanitize=all"]
+    if not for_windows:  # whose code is relocatable anyway
+        command = [*command, "-fPIC"]
     for name in names:
         run_compiler([*command, *flags, "-c", name, "-o", f"{name}.o"], folder)
-    linking, library = (
-        [flag for flag in flags if flag not in _NOT_FOR_LINKING],
-        "controller.dll" if for_windows else "controller.so",
-    )
+    linking = [flag for flag in flags if flag not in _NOT_FOR_LINKING]
+    library = "controller.dll" if for_windows else "controller.so"
     run_compiler([*command, *linking, "-shared", *(f"{name}.o" for name in names), "-o", library], folder)
     return folder / library
 
@@ -91,8 +84,7 @@ class HostDevice:
         ):
             raise ToolError("the address and thread sanitizers cannot be loaded into Python; try `undefined`")
         self.compiler = version_of(command)
-        self._dtype, self._inputs = np.dtype(program.dtype), result_words(program)
-        self._program = program
+        self._dtype, self._code = np.dtype(program.dtype), convention_of(program)
         self._ffi: Any = FFI()
         self._ffi.cdef(_DECLARATIONS)
         with tempfile.TemporaryDirectory(prefix="nncodegen-", ignore_cleanup_errors=True) as scratch:
@@ -102,8 +94,10 @@ class HostDevice:
             except OSError as error:
                 raise CompileError(f"the compiled controller could not be loaded: {error}") from None
 
-    def step(self, states: Stored) -> tuple[Stored, NDArray[np.int32]]:
-        inputs, status = np.zeros((len(states), self._inputs), self._dtype), np.zeros(len(states), np.int32)
+    def step(self, states: Stored) -> Answer:
+        """All calls are made in one loop in C."""
+        inputs = np.zeros((len(states), self._code.result_words), self._dtype)
+        status = np.zeros(len(states), np.int32)
         inputs.view(np.uint8)[:] = 0xA5  # so that an input which is never written cannot pass as zero
         self._library.nncodegen_driver_step(
             self._states(states),
@@ -114,6 +108,7 @@ class HostDevice:
         return inputs, status
 
     def in_region(self, states: Stored) -> NDArray[np.bool_]:
+        """Code that has no region test accepts nothing."""
         inside = np.zeros(len(states), np.uint8)
         self._library.nncodegen_driver_in_region(
             self._states(states), self._ffi.from_buffer("uint8_t[]", inside), len(states)
@@ -121,6 +116,7 @@ class HostDevice:
         return inside.astype(np.bool_)
 
     def self_test(self) -> int:
+        """Zero if the known answers come out."""
         return int(self._library.nncodegen_driver_self_test())
 
     def nanoseconds(self, states: Stored) -> Array:
@@ -134,4 +130,4 @@ class HostDevice:
         return np.asarray(np.maximum(busy - np.median(idle), least))
 
     def _states(self, states: Stored) -> Any:
-        return self._ffi.from_buffer(np.ascontiguousarray(user_states(self._program, states), self._dtype))
+        return self._ffi.from_buffer(np.ascontiguousarray(self._code.as_passed(states), self._dtype))

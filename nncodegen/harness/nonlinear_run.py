@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.arithmetic import Program
+from nncodegen.emit.convention import Convention
 from nncodegen.harness.audit import SLACK
 from nncodegen.harness.device import Device
 from nncodegen.harness.record import EQUATIONS, Check, NonlinearRun
-from nncodegen.harness.simulation import MOST_STEPS, dwell_steps, final_box, time_constant
-from nncodegen.harness.starts import box_states
+from nncodegen.harness.runs import Runs, limit_rows
+from nncodegen.harness.settling import MOST_STEPS, dwell_steps, final_box, start_box, time_constant
+from nncodegen.harness.stimuli import box_states
 from nncodegen.model import Array, Problem
 from nncodegen.model.named_limits import named_limits
-from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.true_plants import Parameters
 from nncodegen.prove import sample_region, wording
 from nncodegen.readers.missing_limits import NO_STATE_LIMIT
@@ -21,6 +21,7 @@ from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
 TRAJECTORIES = 200
+"""Few, since each step of each integrates the equations."""
 SETTLED = 1e-3
 """A share of the starts' size that counts as arrived."""
 PATIENCE_STEPS, PATIENCE_CONSTANTS, PROGRESS = 150, 30, 0.1
@@ -36,56 +37,40 @@ class _Ends:
     fate: NDArray[np.int64]
     state: Array
     row: NDArray[np.intp]
-    evaluations: int = 0
     mismatches: int = 0
 
 
-def _limit_rows(problem: Problem) -> Array:
-    """On (x, u), in shares. Limits that were supplied for the proof are none of the user's."""
-    plant = problem.plant
-    states = np.pad(share_rows(plant.state_set, plant.x_eq), ((0, 0), (0, plant.inputs)))
-    is_supplied = any(note.startswith(NO_STATE_LIMIT) for note in problem.notes)
-    return np.vstack([0 * states if is_supplied else states, share_rows(plant.joint_limits, plant.set_point)])
-
-
-def _run(
-    device: Device,
-    program: Program,
-    certificate: Certificate,
-    plants: Parameters,
-    start: Array,
-    drawn: Array,
-    budget: Budget,
-) -> _Ends:
-    problem = program.controller.problem
-    slowness, limits, x = time_constant(problem, certificate), _limit_rows(problem), start - problem.x_eq
+def _run(runs: Runs, code: Convention, certificate: Certificate, budget: Budget) -> _Ends:
+    problem, count = code.problem, len(runs.going)
+    slowness, limits = time_constant(problem, certificate), limit_rows(problem)
+    if any(note.startswith(NO_STATE_LIMIT) for note in problem.notes):
+        limits[: len(problem.state_set.g)] = (
+            0.0  # they were supplied for the proof, and are none of the user's
+        )
     way = (certificate.start.steps or 0) if certificate.start else 0
     patience = int(PATIENCE_STEPS + PATIENCE_CONSTANTS * slowness) + 2 * way
-    near = np.maximum(2 * final_box(problem, certificate), SETTLED * np.abs(x).max(axis=0))
-    ends = _Ends(np.full(len(x), GOING), start.copy(), np.zeros(len(x), np.intp))
-    going, near_for = np.arange(len(x)), np.zeros(len(x), np.int64)
-    farthest, before = np.zeros(len(x)), np.full(len(x), np.inf)
-    for step in range(1, MOST_STEPS + 1):
-        stored = program.encode(problem.x_eq + x)
-        (u, status), (expected, expected_status) = device.step(stored), program.evaluate(stored)
-        ends.evaluations += len(x)
-        ends.mismatches += int(((u != expected).any(axis=1) | (status != expected_status)).sum())
-        acting = program.decode(u) - problem.u_eq
-        shares = np.hstack([x, acting]) @ limits.T
-        ends.state[going], ends.row[going] = problem.x_eq + x, shares.argmax(axis=1)
-        distance = np.abs(x / near).max(axis=1)
+    near = np.maximum(2 * final_box(problem, certificate), SETTLED * np.abs(runs.deviation).max(axis=0))
+    ends = _Ends(np.full(count, GOING), runs.states, np.zeros(count, np.intp))
+    near_for, farthest, before = np.zeros(count, np.int64), np.zeros(count), np.full(count, np.inf)
+    for _ in runs.counting(MOST_STEPS, budget):
+        going, distance = runs.going, np.abs(runs.deviation / near).max(axis=1)
+        ends.state[going] = runs.states
+        now = runs.step()
+        expected, expected_status = code.evaluate(now.calls)
+        ends.mismatches += int(
+            ((now.results != expected).any(axis=1) | (now.status != expected_status)).sum()
+        )
+        shares = now.felt @ limits.T
+        ends.row[going] = shares.argmax(axis=1)
         near_for[going] = np.where(distance <= 1, near_for[going] + 1, 0)
         farthest[going] = np.maximum(farthest[going], distance)
-        x = plants.step(x, acting, drawn[going])
-        is_stuck = ~np.isfinite(x).all(axis=1)
-        if step % patience == 0:
+        is_stuck = ~np.isfinite(runs.deviation).all(axis=1)
+        if runs.steps % patience == 0:
             is_stuck |= (farthest > np.maximum(PROGRESS * before, 1))[going]
-            before, farthest = farthest if step > patience else before, np.zeros(len(start))
+            before, farthest = farthest if runs.steps > patience else before, np.zeros(count)
         has_left, has_arrived = shares.max(axis=1) > 1 + SLACK, near_for[going] >= dwell_steps(slowness)
         ends.fate[going] = np.select([has_left, has_arrived, is_stuck], [LEFT, ARRIVED, STUCK], GOING)
-        x, going = x[ends.fate[going] == GOING], going[ends.fate[going] == GOING]
-        if not len(x) or not budget.proceed(ends.evaluations):
-            break
+        runs.keep(ends.fate[going] == GOING)
     return ends
 
 
@@ -115,37 +100,36 @@ def _from_starts(problem: Problem, start: Array, ends: _Ends, failed: NDArray[np
 
 
 def run_nonlinear(
-    device: Device, program: Program, certificate: Certificate, rng: np.random.Generator, budget: Budget
+    device: Device, code: Convention, certificate: Certificate, rng: np.random.Generator, budget: Budget
 ) -> tuple[NonlinearRun, list[Check]]:
     """Undisturbed loops from any starts, and from the region. Where no proof covers the starts' runs, a check does."""
-    problem, half = program.controller.problem, TRAJECTORIES // 2
+    problem, half, is_proved = code.problem, TRAJECTORIES // 2, not code.problem.is_linearised
     plants, named = Parameters(problem, roughly=False), 0
     start, drawn = np.zeros((TRAJECTORIES, problem.states)), plants.draw(TRAJECTORIES, rng)
     drawn[1::4] = plants.model.parameter_box.mean(axis=0)
-    if problem.is_linearised:
+    if not is_proved:
         start = rng.permutation(
             np.vstack([sample_region(problem, certificate, half, rng, edge) for edge in (True, False)])
         )
-    if problem.start is not None:
-        named = half if problem.is_linearised else TRAJECTORIES
-        start[:named] = box_states(problem.start, named, rng)[:named]
-    ends = _run(device, program, certificate, plants, start, drawn, budget)
+    if certificate.start:
+        named = TRAJECTORIES if is_proved else half
+        start[:named] = box_states(start_box(certificate), named, rng)
+    runs = Runs(code, device.step, start).on(plants, drawn)
+    ends = _run(runs, code, certificate, budget)
     # Other parameters may have another equilibrium, at which a sound loop rests.
     moves = plants.departure(np.zeros((TRAJECTORIES, problem.states + problem.inputs)), drawn)
     is_moved = (np.abs(moves - moves[1]) > SLACK * np.abs(start - problem.x_eq).max(axis=0)).any(axis=1)
     is_stuck = ends.fate == STUCK
     failed = ((ends.fate == LEFT) | (is_stuck & ~is_moved)) & (np.arange(TRAJECTORIES) < named)
-    worst = next((runs for runs in (failed, ends.fate == LEFT, is_stuck) if runs.any()), None)
+    worst = next((each for each in (failed, ends.fate == LEFT, is_stuck) if each.any()), None)
     record = NonlinearRun(
-        is_proved=not problem.is_linearised,
+        is_proved=is_proved,
         trajectories=TRAJECTORIES,
         settled=int((ends.fate == ARRIVED).sum()),
         left_limits=int((ends.fate == LEFT).sum()),
         unfinished=int((ends.fate == GOING).sum()),
-        evaluations=ends.evaluations,
+        evaluations=runs.evaluations,
         mismatches=ends.mismatches,
         unsettled_start=None if worst is None else start[worst.argmax()].tolist(),
     )
-    return record, [
-        _from_starts(problem, start, ends, failed, named)
-    ] if named and problem.is_linearised else []
+    return record, [_from_starts(problem, start, ends, failed, named)] if named and not is_proved else []

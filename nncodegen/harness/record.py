@@ -1,7 +1,9 @@
-"""What the harness found, as it is stored in harness.json. docs/commands.md explains each field."""
+"""What the harness found, as it is stored in harness.json. The manual explains each field."""
 
+import numpy as np
 from pydantic import Field, computed_field
 
+from nncodegen.model import Array
 from nncodegen.trusted.formats.certificate import Vector
 from nncodegen.trusted.formats.document import Document
 
@@ -41,6 +43,7 @@ class Trial(Document):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def passed(self) -> bool:
+        """Whether no check failed. Some may be undecided."""
         return all(check.holds is not False for check in self.every_check)
 
 
@@ -49,6 +52,12 @@ class Spread(Document):
     percentile_99_9: float
     maximum: float
     samples: int
+
+    @staticmethod
+    def of(samples: Array) -> "Spread":
+        """Premise: there is at least one."""
+        median, tail = np.percentile(samples, [50, 99.9])
+        return Spread(median=median, percentile_99_9=tail, maximum=samples.max(), samples=len(samples))
 
 
 class EstimatedCycles(Spread):
@@ -96,6 +105,7 @@ class NonlinearRun(Document):
 
     @property
     def stuck(self) -> int:
+        """The runs that kept the limits and stopped short of the set point."""
         return self.trajectories - self.settled - self.left_limits - self.unfinished
 
     @property
@@ -133,7 +143,7 @@ class TargetRecord(Trial):
 
 
 class Synthesis(Document):
-    """The Verilog on an iCE40 part. `notes` say why a figure is missing; docs/fpga.md explains each."""
+    """The Verilog on an iCE40 part. `notes` say why a figure is missing; the manual explains each."""
 
     part: str
     tools: list[str]
@@ -159,6 +169,7 @@ class RtlRecord(Trial):
 
     @property
     def every_check(self) -> list[Check]:
+        """With that of any synthesised netlist."""
         netlist = self.synthesis.netlist if self.synthesis else None
         return [*self.checks, netlist] if netlist else self.checks
 
@@ -180,6 +191,7 @@ class HostRecord(Trial):
 
     @property
     def every_check(self) -> list[Check]:
+        """With those of the board and the Verilog, and any failure on the equations."""
         found, real = list(self.checks), self.on_nonlinear_plant
         if real and (real.mismatches or (real.is_proved and real.left_limits)):
             statement = "On the equations, the code is as certified"

@@ -1,95 +1,137 @@
-"""Runs a device from the certified region, and from any starts that lead there."""
+"""Runs from the certified region, and from any starts that lead there. Each goes on until it has settled."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.harness import stimuli
-from nncodegen.harness.audit import Audit, Tally, above, shown
-from nncodegen.harness.device import Device
-from nncodegen.harness.record import Check
-from nncodegen.harness.simulation import Outcome, Simulation
-from nncodegen.harness.starts import run_from_starts
+from nncodegen.harness.audit import Audit
+from nncodegen.harness.promises import above, shown
+from nncodegen.harness.settling import MOST_STEPS, dwell_steps, start_box, time_constant
 from nncodegen.model import Array
 from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.program.program import Program
+from nncodegen.prove import region_cost
+from nncodegen.trusted.formats.certificate import Tube
 from nncodegen.verify.query import Budget
 
-STARTS_SHARE = 0.5
-"""Of the remaining time."""
+FEWEST_RUNS, MOST_RUNS, USUAL_STEPS = 4, 4000, 250
+"""Of one batch, and about how long each run is."""
+STARTS_EVALUATIONS, STARTS_SECONDS = 0.3, 0.5
+"""The shares of the evaluations and of the remaining time that go to the way from the starts."""
+MOST_OVERRUN, LAST_FEW = 10, 8
+"""Past this many times the evaluations asked for, only so few runs of a batch go on."""
+PATIENCE_STEPS, PATIENCE_CONSTANTS = 100, 10
+"""A run is stuck if its cost has not fallen for this many steps plus this many time constants."""
+RUN_AWAY = 1e15
+"""In sizes of the final box."""
 QP_TOLERANCE = 1e-6
+"""Of the MPC's solver, as a share of its largest input."""
 
 
-FEWEST_STARTS, MOST_STARTS, USUAL_STEPS = 4, 4000, 250
-"""Of one batch of trajectories, and about how long each is."""
+class RegionRuns:
+    """Premise: the certificate has a region."""
 
-
-MOST_OVERRUN = 10
-"""Past this many times the evaluations asked for, only a few trajectories go on."""
-
-
-def _convergence(outcome: Outcome) -> Check:
-    detail = f"{outcome.settled:,} trajectories settled within {outcome.steps:,} steps"
-    if outcome.unfinished:
-        detail += f"; {outcome.unfinished:,} were still on their way when the run ended"
-    if outcome.stuck_at is not None:
-        detail = f"{outcome.stuck:,} trajectories stay outside; first at x = {shown(outcome.stuck_at)}"
-    return Check(
-        name="convergence",
-        statement="Every trajectory ends in the certified box and stays there",
-        holds=False if outcome.stuck else True if outcome.settled else None,
-        detail=detail,
-    )
-
-
-def _worst_case_error(program: Program, certificate: Certificate, states: Array) -> list[Tally]:
-    """The error route's bound, against an MPC that shares no code with the proof."""
-    if certificate.route != "error" or certificate.worst_case_error is None:
-        return []
-    tally = Tally("worst_case_error", "The network is within the proved worst-case error of the MPC")
-    optimal = ReferenceMpc(program.controller.problem.design)(states)
-    error = np.linalg.norm(program.controller(states) - optimal, float(certificate.norm), axis=1)
-    proved = certificate.worst_case_error.upper
-    tally.add(
-        error <= proved + QP_TOLERANCE * np.nanmax(np.abs(optimal), initial=0.0),
-        lambda i: f"at x = {shown(states[i])}: {above(error[i], proved)}",
-    )
-    return [tally]
-
-
-def run_in_region(
-    audit: Audit,
-    device: Device,
-    program: Program,
-    certificate: Certificate,
-    evaluations: int,
-    rng: np.random.Generator,
-    budget: Budget,
-) -> tuple[int, list[Check]]:
-    """From any starts, and from the region. Gives the number of runs, and what they show; convergence comes last."""
-    problem, first, from_starts = program.controller.problem, None, list[Tally]()
-
-    def observe(states: Array) -> None:
-        audit.observe(states)
-        budget.report(audit.evaluations)
-
-    loop, count = (
-        Simulation(problem, certificate, audit.law, observe, rng),
-        min(max(FEWEST_STARTS, evaluations // USUAL_STEPS), MOST_STARTS),
-    )
-    if certificate.start:
-        entered, from_starts = run_from_starts(
-            audit, device, program, certificate, evaluations, rng, budget.share(STARTS_SHARE)
+    def __init__(self, audit: Audit) -> None:
+        self.audit, self.problem, self.certificate = audit, audit.problem, audit.certificate
+        self.box, self.settled = audit.subject.box, audit.promised["convergence"]
+        slowness, origin = time_constant(self.problem, self.certificate), self.certificate.origin
+        rates = [self.certificate.decrease_rate, origin.contraction if origin else None]
+        slowest = max([slowness] + [1 / (1 - rate) for rate in rates if rate is not None and rate < 1])
+        self.dwell, self.patience = (
+            int(dwell_steps(slowness)),
+            int(PATIENCE_STEPS + PATIENCE_CONSTANTS * slowest),
         )
-        if len(entered):
-            loop.run(entered[: count // 2], MOST_OVERRUN * evaluations, budget.share(STARTS_SHARE))
-    while first is None or (audit.evaluations < evaluations and budget.remaining):
-        starts = stimuli.initial_states(
-            problem, certificate, count if budget.remaining else FEWEST_STARTS, rng
-        )
-        first = starts if first is None else first
-        loop.run(starts, MOST_OVERRUN * evaluations, budget)
-    outcome, tallies = loop.outcome, [*from_starts, *_worst_case_error(program, certificate, first)]
-    return outcome.settled + outcome.stuck + outcome.unfinished, [
-        *(tally.check() for tally in tallies),
-        _convergence(outcome),
-    ]
+        self.longest = 0
+
+    def run(self, evaluations: int, budget: Budget) -> None:
+        """From any starts, and then in batches from the region."""
+        audit, start = self.audit, self.certificate.start
+        count = int(np.clip(evaluations // USUAL_STEPS, FEWEST_RUNS, MOST_RUNS))
+        if start and start.tube and start.steps is not None:
+            entered = self._approach(start.tube, start.steps, evaluations, budget.share(STARTS_SECONDS))
+            if len(entered):
+                self._settle(entered[: count // 2], evaluations, budget.share(STARTS_SECONDS))
+
+        def batch() -> Array:
+            size = count if budget.remaining else FEWEST_RUNS
+            states = stimuli.initial_states(self.problem, self.certificate, size, audit.rng)
+            self._settle(states, evaluations, budget)
+            return states
+
+        first = batch()
+        while audit.evaluations < evaluations and budget.remaining:
+            batch()
+        self._against_the_mpc(first)
+
+        self.settled.is_undecided = not self.settled.cases
+        self.settled.remark = f"{self.settled.cases:,} trajectories settled within {self.longest:,} steps"
+        if unfinished := audit.trajectories - self.settled.cases:
+            self.settled.remark += f"; {unfinished:,} were still on their way when the run ended"
+
+    def _approach(self, tube: Tube, most_steps: int, evaluations: int, budget: Budget) -> Array:
+        """Follows runs from the starts through the tube, and gives the states at which they enter the region."""
+        audit, problem, certificate = self.audit, self.problem, self.certificate
+        count = max(FEWEST_RUNS, int(STARTS_EVALUATIONS * evaluations / (most_steps + 1)))
+        starts = stimuli.box_states(start_box(certificate), count, audit.rng)
+        audit.offer(starts)
+        runs, entered = audit.runs(starts), []
+        signals = np.vstack([np.eye(problem.states), problem.output_rows])
+
+        def where(i: int) -> str:
+            return f"at x = {shown(runs.states[i])}, step {runs.steps}"
+
+        for step in runs.counting(most_steps + 1, budget):
+            inside = np.asarray(np.isfinite(runs.states).all(axis=1))
+            inside[inside] = (
+                region_cost(problem, certificate, runs.states[inside]) <= certificate.region.level
+            )
+            entered.append(runs.states[inside])
+            runs.keep(~inside)
+            values = runs.states @ signals.T
+            audit.promised["tube"].add(
+                ((values >= tube.lower[step]) & (values <= tube.upper[step])).all(axis=1), where
+            )
+            audit.promised["arrival"].cases += len(entered[-1])
+            if step == most_steps:
+                audit.promised["arrival"].add(np.zeros(len(runs.going)), where)
+            elif len(runs.going):
+                audit.record(runs.step(), on_the_way=True)
+        return np.vstack(entered)
+
+    def _settle(self, states: Array, evaluations: int, budget: Budget) -> None:
+        """Follows a run from each state until it dwells in the box, stops approaching it, or runs away."""
+        runs, self.audit.trajectories = self.audit.runs(states), self.audit.trajectories + len(states)
+        inside_for, cost = np.zeros(len(states), np.int64), np.full(len(states), np.inf)
+        for _ in runs.counting(MOST_STEPS, budget):
+            self.audit.record(runs.step())
+            sizes = np.abs(runs.deviation)
+            inside_for = np.where((sizes <= self.box).all(axis=1), inside_for + 1, 0)
+            is_stuck = ~np.asarray((sizes <= RUN_AWAY * self.box).all(axis=1))
+            if runs.steps % self.patience == 0 and not is_stuck.all():
+                earlier, cost = cost, np.full(len(sizes), np.inf)
+                cost[~is_stuck] = region_cost(self.problem, self.certificate, runs.states[~is_stuck])
+                is_stuck |= (inside_for == 0) & (cost >= earlier)
+            goes_on = ~is_stuck & (inside_for < self.dwell)
+            self._note_ends(~is_stuck[~goes_on], runs.states[~goes_on])
+            if runs.evaluations > MOST_OVERRUN * evaluations:
+                goes_on[np.flatnonzero(goes_on)[LAST_FEW:]] = False
+            inside_for, cost = inside_for[goes_on], cost[goes_on]
+            runs.keep(goes_on)
+        self.longest = max(self.longest, runs.steps)
+
+    def _note_ends(self, has_settled: NDArray[np.bool_], states: Array) -> None:
+        self.settled.add(has_settled, lambda i: f"at x = {shown(states[i])}, where it stays outside")
+
+    def _against_the_mpc(self, states: Array) -> None:
+        """The error route's bound, against an MPC that shares no code with the proof."""
+        if (tally := self.audit.promised.get("worst_case_error")) and (
+            proved := self.certificate.worst_case_error
+        ):
+            optimal, ours = (
+                ReferenceMpc(self.problem.design)(states),
+                self.audit.code.program.controller(states),
+            )
+            error = np.linalg.norm(ours - optimal, float(self.certificate.norm), axis=1)
+            tally.add(
+                error <= proved.upper + QP_TOLERANCE * np.nanmax(np.abs(optimal), initial=0.0),
+                lambda i: f"at x = {shown(states[i])}: {above(error[i], proved.upper)}",
+            )

@@ -13,9 +13,11 @@ from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 
 RAYS, FEWEST_RAYS = 60, 10
+"""Enough for a rough figure. A large MPC gets fewer."""
 FARTHEST, BISECTIONS = 64.0, 5
 """Along each ray, the edge of the MPC's range is sought up to this many times as far out as the region's."""
 MOST_STEPS = 300
+"""After these, a run counts as working if it has come nearer."""
 SMALL_SHARE = 0.5
 """Below this, the user is told about [start]."""
 
@@ -51,9 +53,8 @@ def working_share(
     """
     count = max(FEWEST_RAYS, int(RAYS * sampling_share(problem.design)))
     rays = sample_region(problem, certificate, count, rng) - problem.x_eq
-    rays *= np.sqrt(2 * certificate.region.level / np.einsum("bi,bi->b", rays @ certificate.region.P, rays))[
-        :, None
-    ]
+    sizes = np.einsum("bi,bi->b", rays @ certificate.region.P, rays) / 2
+    rays *= np.sqrt(certificate.region.level / sizes)[:, None]
     rays *= share_in_region(problem, certificate, rays)[:, None]
     to_limits = 1 / np.maximum(limit_shares(problem.loop, problem.x_eq + rays).max(axis=1), 1 / FARTHEST)
     low, high = np.zeros(count), np.log(np.maximum(to_limits, 1.0))

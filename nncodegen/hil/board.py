@@ -24,5 +24,6 @@ class Board:
 
 @cache
 def boards() -> dict[str, Board]:
+    """Each by the name that `--target` takes."""
     tables = tomllib.loads((data_folder("hil") / "boards.toml").read_text(encoding="utf-8"))
     return {name: Board(name, **table) for name, table in tables.items()}

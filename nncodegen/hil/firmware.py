@@ -9,8 +9,9 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.emit import emit_binding
+from nncodegen.emit.convention import Stateless, WithMemory, convention_of
 from nncodegen.harness.compiler import run_compiler, write_sources
-from nncodegen.harness.simulation import final_box
+from nncodegen.harness.settling import final_box, start_box
 from nncodegen.hil.elf import memory_used
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.trusted.formats.certificate import Certificate
@@ -23,6 +24,8 @@ from nncodegen.trusted.templating import render
 
 SETTLED = 1e-3
 """The simulated plant counts as settled within this share of its way, or in the final box."""
+INSIDE_REGION, FROM_CORNER = 0.8, 0.1
+"""It starts at this share of the inner ellipsoid, or this far into the starts, so that rounding leaves it covered."""
 _BARE_METAL = ("-ffreestanding", "-ffunction-sections", "-fdata-sections")
 
 
@@ -31,7 +34,7 @@ def _model(program: Program, certificate: Certificate) -> str:
     start = reach = np.zeros(problem.states)
     if inner is not None:
         reach = np.sqrt(np.diag(np.linalg.inv(inner)))
-        start = 0.8 * reach / np.sqrt(reach @ np.array(inner) @ reach)
+        start = INSIDE_REGION * reach / np.sqrt(reach @ np.array(inner) @ reach)
     settled, whole = np.maximum(final_box(problem, certificate), SETTLED * reach), user_program(program)
     if problem.drift:
         start, settled = problem.drift.widened(start), problem.drift.widened(settled, FLOAT_RANGE)
@@ -44,13 +47,13 @@ def _memory_model(program: Program, certificate: Certificate) -> str:
     problem, control = program.controller.problem, Control(program)
     extension, loop, n = problem.extension, problem.loop, problem.states
     places, tracking = extension.reads, extension.tracking
-    assert problem.start is not None
+    box = start_box(certificate)
     kept = np.r_[places.state, places.past]
     moved = extension.equilibria(places)[:, tracking.offsets :] @ (tracking.range[1] - extension.reference_eq)
     start = np.zeros(places.size)
-    start[:n] = 0.9 * problem.start[0] + 0.1 * problem.start[1] - problem.x_eq
+    start[:n] = (1 - FROM_CORNER) * box[0] + FROM_CORNER * box[1] - problem.x_eq
     start = (start - moved[: places.size])[kept]
-    way = np.abs(start[:n]) + np.ptp(problem.start, axis=0)
+    way = np.abs(start[:n]) + np.ptp(box, axis=0)
     settled = np.maximum(
         np.array(certificate.implementation.ultimate_box), SETTLED * np.where(way > 0, way, way.max())
     )
@@ -68,10 +71,13 @@ def _memory_model(program: Program, certificate: Certificate) -> str:
     )
 
 
+_MODELS = {Stateless: _model, WithMemory: _memory_model}
+
+
 def firmware_files(program: Program, certificate: Certificate) -> dict[str, str]:
     """The text of each file under firmware/ in an output folder."""
     files = {
-        "nncodegen_model.h": (_memory_model if program.memory else _model)(program, certificate),
+        "nncodegen_model.h": _MODELS[type(convention_of(program))](program, certificate),
         "self_test.c": render("firmware/self_test.c.j2", problem=program.controller.problem),
     }
     for name in ("nncodegen_hil.c", "nncodegen_hil.h"):
@@ -96,7 +102,7 @@ def _compiled(
     toolchain: Toolchain, names: Iterable[str], folder: Path, flags: list[str] | None = None
 ) -> list[str]:
     """The object files. Only the controller takes the user's flags."""
-    objects = {name: f"{Path(name).name}{'.rig' * (flags is None)}.o" for name in names}
+    objects = {name: Path(name).name + (".rig.o" if flags is None else ".o") for name in names}
     options = ["-O2", "-Ifirmware", f"-I{data_folder('firmware') / 'boards'}"] if flags is None else flags
     for source, target in objects.items():
         run_compiler([*toolchain.compiler, *_BARE_METAL, *options, "-c", source, "-o", target], folder)
@@ -120,7 +126,7 @@ def build_image(
     rig = _compiled(toolchain, ["firmware/nncodegen_hil.c", str(data_folder("hil") / "main.c")], folder)
     for script in (board.linker_script, "sections.ld"):  # Zig's linker looks for includes only here
         shutil.copyfile(support / script, folder / script)
-    step = _linked(toolchain, [f"-Wl,-e,{entry_of(program)}", *controller], folder / "step.elf")
+    step = _linked(toolchain, [f"-Wl,-e,{convention_of(program).entry}", *controller], folder / "step.elf")
     return Image(
         _linked(toolchain, common + rig, folder / "hil.elf"), *memory_used(step.read_bytes()), common
     )
@@ -131,8 +137,3 @@ def with_main(toolchain: Toolchain, image: Image, main: str) -> Path:
     folder = image.path.parent
     objects = _compiled(toolchain, write_sources({"firmware/other_main.c": main}, folder), folder)
     return _linked(toolchain, image.objects + objects, folder / "other.elf")
-
-
-def entry_of(program: Program) -> str:
-    """The function that is one step."""
-    return f"{program.controller.problem.name}_{'control' if program.memory else 'step'}"

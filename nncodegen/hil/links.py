@@ -16,11 +16,15 @@ from nncodegen.hil.protocol import Link, LinkError
 from nncodegen.model import InputError
 
 EMULATOR_PATIENCE, PORT_PATIENCE = 30.0, 5.0
+"""The seconds that a reply may take. An emulator shares a machine that may be busy."""
+LONGEST_FRAMES_BITS = 10 * 2000
+"""Of a request and its reply, at ten bits on the wire for each byte."""
 _POLL_SECONDS = 0.05
 QUIET = ("-nodefaults", "-nic", "none", "-display", "none", "-monitor", "none")
 
 
 def find_emulator(board: Board) -> None:
+    """Raises `ToolError`, with what to install, unless the board's QEMU is on the path."""
     if not shutil.which(board.emulator[0]):
         advice = f"Install QEMU (on Debian and Ubuntu, {board.emulator_package})"
         raise ToolError(f"{board.emulator[0]} was not found, and {board.name} runs on it. {advice}.")
@@ -86,7 +90,7 @@ def process_link(command: Sequence[str]) -> Iterator[Link]:
 
 class _SerialLink:
     def __init__(self, port: Any) -> None:
-        self.patience = PORT_PATIENCE + 10 * 2000 / port.baudrate  # and the time to send the longest frames
+        self.patience = PORT_PATIENCE + LONGEST_FRAMES_BITS / port.baudrate
         self._port = port
 
     def write(self, data: bytes) -> None:
@@ -104,6 +108,7 @@ class _SerialLink:
 
 @contextmanager
 def serial_link(device: str, baud: int) -> Iterator[Link]:
+    """Opens the port for this process alone, and closes it afterwards."""
     try:
         import serial
     except ImportError:

@@ -24,9 +24,11 @@ class Link(Protocol):
     patience: float
     """The seconds that a reply may take."""
 
-    def write(self, data: bytes) -> None: ...
+    def write(self, data: bytes) -> None:
+        """Sends all of it."""
 
-    def read(self) -> bytes: ...
+    def read(self) -> bytes:
+        """What has arrived, which may be nothing."""
 
 
 class Request(IntEnum):
@@ -53,6 +55,7 @@ class Frame:
     payload: bytes
 
     def encoded(self) -> bytes:
+        """With its checksum, escaped and between two delimiters."""
         body = bytes([self.kind, self.sequence]) + self.payload
         body += struct.pack("<I", zlib.crc32(body))
         return END + body.replace(ESCAPE, ESCAPE + b"\xdd").replace(END, ESCAPE + b"\xdc") + END
@@ -86,11 +89,11 @@ class Session:
             )
 
     def ask(self, request: Request, payload: bytes, reply_size: int) -> bytes:
+        """The payload of the reply. Any other answer, or none, raises `LinkError` with its likely cause."""
         self._send(request, payload)
         deadline, reply = time.monotonic() + self._link.patience, None
-        while (
-            reply is None or reply.kind == REPLY | Request.HELLO
-        ):  # a repeated greeting may be answered late
+        # A repeated greeting may be answered late.
+        while reply is None or reply.kind == REPLY | Request.HELLO:
             text = self._receive(deadline)
             if text is None:
                 cause = "it hangs, or a byte was dropped"

@@ -8,10 +8,8 @@ import numpy as np
 
 from nncodegen.arithmetic import Program
 from nncodegen.harness import TargetRecord, run_trial
-from nncodegen.harness.memory.trial import extreme_calls, sample_calls
-from nncodegen.harness.record import EstimatedCycles
-from nncodegen.harness.stimuli import initial_states, special_values
-from nncodegen.harness.trial import spread
+from nncodegen.harness.record import EstimatedCycles, Spread
+from nncodegen.harness.trial import subject_of
 from nncodegen.hil.cycles import MODELS
 from nncodegen.hil.firmware import Image, build_image
 from nncodegen.hil.links import emulator_command, process_link, serial_link
@@ -20,35 +18,13 @@ from nncodegen.hil.toolchain import Toolchain
 from nncodegen.hil.tracing import traced_cycles
 from nncodegen.model import Array
 from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.verify.query import Budget
 
 MEASURED_STATES = 100
+"""The ordinary calls whose cost is measured. Half as many are faulty."""
 TRACED_INSTRUCTIONS = 100_000
 """Each is a line of the emulator's log."""
-
-
-def ordinary_calls(
-    program: Program, certificate: Certificate, count: int, rng: np.random.Generator
-) -> Stored:
-    """Such as a certified loop makes."""
-    if program.memory:
-        return sample_calls(Control(program), rng)[:count]
-    return program.encode(initial_states(program.controller.problem, certificate, count, rng))
-
-
-def faulty_calls(program: Program, count: int, rng: np.random.Generator) -> Stored:
-    """With words that are out of range, not finite or damaged."""
-    if program.memory:
-        return extreme_calls(Control(program), count, rng)[0]
-    words = special_values(program.dtype)
-    return np.vstack(
-        [
-            np.tile(words, (len(program.state_lower), 1)).T,
-            rng.choice(words, (count, len(program.state_lower))),
-        ]
-    )
 
 
 def _spread_over(calls: Stored, instructions: Array) -> Stored:
@@ -62,14 +38,12 @@ def _spread_over(calls: Stored, instructions: Array) -> Stored:
 def _estimate(
     toolchain: Toolchain, image: Image, program: Program, ordinary: Stored, faulty: Stored
 ) -> EstimatedCycles | None:
-    cycles, core = (
-        traced_cycles(toolchain, image, program, np.vstack([ordinary, faulty])),
-        toolchain.board.core,
-    )
+    cycles = traced_cycles(toolchain, image, program, np.vstack([ordinary, faulty]))
+    core = toolchain.board.core
     if cycles is None or core is None:
         return None
     return EstimatedCycles(
-        **dict(spread(cycles[: len(ordinary)])), with_faults=cycles.max(), core=core, timings=MODELS[core]
+        **dict(Spread.of(cycles[: len(ordinary)])), with_faults=cycles.max(), core=core, timings=MODELS[core]
     )
 
 
@@ -83,11 +57,8 @@ def run_on_emulator(
     budget: Budget,
 ) -> tuple[TargetRecord, bytes]:
     """Cross-compiles the sources and runs them on QEMU. Returns the record and the ELF image."""
-    board, rng = toolchain.board, np.random.default_rng(seed)
-    samples = (
-        ordinary_calls(program, certificate, MEASURED_STATES, rng),
-        faulty_calls(program, MEASURED_STATES // 2, rng),
-    )
+    board, rng, subject = toolchain.board, np.random.default_rng(seed), subject_of(program, certificate)
+    samples = subject.ordinary_calls(MEASURED_STATES, rng), subject.faulty_calls(MEASURED_STATES // 2, rng)
     with tempfile.TemporaryDirectory(prefix="nncodegen-") as scratch:
         budget.named(f"compiling for {board.name}")
         image = build_image(toolchain, sources, program, certificate, Path(scratch))
@@ -107,7 +78,7 @@ def run_on_emulator(
             flash_bytes=image.flash_bytes,
             ram_bytes=image.ram_bytes,
             stack_bytes=max(stack or 0 for _, stack in measured),
-            instructions=spread(instructions[0]),
+            instructions=Spread.of(instructions[0]),
             estimated_cycles=_estimate(toolchain, image, program, *map(_spread_over, samples, instructions)),
         )
         return record, image.path.read_bytes()
@@ -127,8 +98,7 @@ def run_on_port(
     with serial_link(port, baud) as link:
         device = RemoteDevice(link, program)
         trial = run_trial(device, program, certificate, evaluations, seed, running)
-        counts, stack = device.measure(
-            ordinary_calls(program, certificate, MEASURED_STATES, np.random.default_rng(seed))
-        )
-    cycles = None if counts is None else spread(counts)
+        calls = subject_of(program, certificate).ordinary_calls(MEASURED_STATES, np.random.default_rng(seed))
+        counts, stack = device.measure(calls)
+    cycles = None if counts is None else Spread.of(counts)
     return TargetRecord(**dict(trial), port=port, stack_bytes=stack, cycles=cycles)

@@ -6,11 +6,11 @@ from functools import cache
 
 import numpy as np
 
+from nncodegen.emit.convention import convention_of
 from nncodegen.harness.compiler import ToolError, run_compiler
-from nncodegen.harness.device import user_states
 from nncodegen.hil.cycles import cycles_of, decode
 from nncodegen.hil.elf import bytes_at
-from nncodegen.hil.firmware import Image, entry_of, with_main
+from nncodegen.hil.firmware import Image, with_main
 from nncodegen.hil.links import QUIET
 from nncodegen.hil.toolchain import Toolchain
 from nncodegen.model import Array
@@ -43,20 +43,13 @@ def _calls(log: Iterable[str], entry: str) -> Iterator[list[int]]:
 
 def traced_cycles(toolchain: Toolchain, image: Image, program: Program, calls: Stored) -> Array | None:
     """The estimated cycles of each call; None if the board has no timings, or this QEMU's log is not understood."""
-    board, tracking, folder = (
-        toolchain.board,
-        program.controller.problem.extension.tracking,
-        image.path.parent,
-    )
+    board, code, folder = toolchain.board, convention_of(program), image.path.parent
     if board.core is None:
         return None
-    sizes = {"measured": len(tracking.sensors), "references": tracking.references} if program.memory else {}
-    rows = [patterns(row) for row in np.ascontiguousarray(user_states(program, calls), program.dtype)]
+    rows = [patterns(row) for row in np.ascontiguousarray(code.as_passed(calls), program.dtype)]
     emulator, log = board.emulator[: board.emulator.index("-icount")], folder / "trace.log"
     try:
-        traced = with_main(
-            toolchain, image, render("firmware/trace.c.j2", program=program, rows=rows, **sizes)
-        )
+        traced = with_main(toolchain, image, render("firmware/trace.c.j2", code=code, rows=rows))
         options = [
             *one_at_a_time(run_compiler([emulator[0], "--version"])),
             "-d",
@@ -70,5 +63,5 @@ def traced_cycles(toolchain: Toolchain, image: Image, program: Program, calls: S
     elf = traced.read_bytes()
     at = cache(lambda address: decode(bytes_at(elf, address, 4)))
     with log.open(encoding="utf-8", errors="replace") as lines:
-        cycles = [cycles_of(trace, at, board.core) for trace in _calls(lines, entry_of(program))]
+        cycles = [cycles_of(trace, at, board.core) for trace in _calls(lines, code.entry)]
     return np.array(cycles, np.float64) if len(cycles) == len(calls) else None

@@ -9,6 +9,8 @@ from nncodegen.model import Array, Problem
 
 
 class Table(NamedTuple):
+    """`rows` and `columns` hold the names."""
+
     title: str
     rows: Sequence[str]
     columns: Sequence[str]
@@ -24,7 +26,7 @@ def _weight(title: str, names: Sequence[str], matrix: Array) -> Table:
 
 def plant_tables(problem: Problem, continuous: Array | None) -> list[Table]:
     """`continuous` is [A B] as the user gave it, with any states that may drift."""
-    states, inputs, tracking = problem.state_names, problem.input_names, problem.tracking
+    states, inputs, tracking = problem.state_names, problem.input_names, problem.extension.tracking
     found = []
     if continuous is not None:
         names = list(
@@ -37,23 +39,36 @@ def plant_tables(problem: Problem, continuous: Array | None) -> list[Table]:
     found.append(Table(f"[A B] {whose}, in discrete time{origin}", states, states + inputs, matrices))
     if problem.C is not None:
         found.append(Table("C, the outputs", problem.output_names, states, problem.C))
-    if tracking and not tracking.measures_states:
+    if not tracking.measures_states:
         sensed = np.column_stack([tracking.sensors, tracking.noise])
         found.append(Table("The sensors", tracking.sensor_names, [*states, "± noise"], sensed))
-    if tracking and problem.is_disturbed:
-        sizes = np.array([problem.process_disturbance, problem.measurement_noise])
-        found.append(Table("Half-widths", ["disturbance in a step", "noise"], states, sizes))
     return found
 
 
 def weight_tables(problem: Problem) -> list[Table]:
     """Any weight on the outputs is part of Q, R and N."""
-    states, inputs, tracking = problem.state_names, problem.input_names, problem.tracking
+    states, inputs, tracking = problem.state_names, problem.input_names, problem.extension.tracking
     found = [_weight("Q, on the states", states, problem.Q), _weight("R, on the inputs", inputs, problem.R)]
     if problem.cross_weight is not None:
         found.append(Table("N, on both", states, inputs, problem.cross_weight))
-    if tracking and tracking.change_weight.any():
+    if tracking.change_weight.any():
         found.append(_weight("Rdu, on the inputs' changes", inputs, tracking.change_weight))
     if problem.terminal_weight is not None and problem.terminal_weight.any():
         found.append(_weight("The terminal weight", states, problem.terminal_weight))
     return found
+
+
+def varying_entries(problem: Problem) -> list[tuple[str, float, float, float]]:
+    """The name, the range over the vertices and the model's value of each entry of A and B that differs."""
+    if (vertices := problem.vertices) is None:
+        return []
+    own, columns = np.hstack([problem.A, problem.B]), problem.state_names + problem.input_names
+    return [
+        (
+            f"{'AB'[int(j >= problem.states)]}: {problem.state_names[i]} from {columns[j]}",
+            vertices[:, i, j].min(),
+            vertices[:, i, j].max(),
+            own[i, j],
+        )
+        for i, j in np.argwhere((vertices != own).any(axis=0))
+    ]

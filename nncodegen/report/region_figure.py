@@ -11,6 +11,11 @@ from nncodegen.report.wording import labels
 from nncodegen.trusted.formats.certificate import Certificate
 
 MOST_SLICES = 6
+"""Two rows of panels."""
+NEAR_LIMITS, BORDER = 3, 0.12
+"""In half-widths of the region: how far out a limit is still taken into the view, and the room around that."""
+FAR_OUT = 50
+"""In sizes of the region. A set that is open on one side is drawn so far."""
 
 
 def _quadratic_reach(S: Array, rays: Array) -> Array:
@@ -40,20 +45,20 @@ def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: li
         axes.plot(*outline(inner), ":", color=drawing.CODE, label="in_region")
     if certificate.lqr.F is not None:
         invariant = Polytope(np.array(certificate.lqr.F), np.array(certificate.lqr.g))
-        lqr = _polytope_reach(invariant, center, rays, 50)
+        lqr = _polytope_reach(invariant, center, rays, FAR_OUT)
         axes.plot(*outline(lqr), color=drawing.LQR, linewidth=1, label="LQR set")
     axes.plot(*center[pair], "+", color="black", label="set point")
 
     # The view takes in the state limits too, unless they would dwarf the region.
     half = np.ptp(edge, axis=1) / 2
     lower, upper = (limit[pair] for limit in problem.state_set.axis_limits())
-    lower = np.where(lower > edge.min(axis=1) - 3 * half, lower, edge.min(axis=1)) - 0.12 * half
-    upper = np.where(upper < edge.max(axis=1) + 3 * half, upper, edge.max(axis=1)) + 0.12 * half
+    lower = np.where(lower > edge.min(axis=1) - NEAR_LIMITS * half, lower, edge.min(axis=1)) - BORDER * half
+    upper = np.where(upper < edge.max(axis=1) + NEAR_LIMITS * half, upper, edge.max(axis=1)) + BORDER * half
     fine = np.linspace(0, 2 * np.pi, 2001)
     rays = np.zeros((len(fine), problem.states))
     rays[:, pair] = np.column_stack([np.cos(fine), np.sin(fine)]) * (upper - lower)
-    limits = outline(_polytope_reach(problem.state_set, center, rays, 3))
-    axes.plot(*limits, "--", color=drawing.LIMIT, linewidth=1, label="state limits")
+    limits = outline(_polytope_reach(problem.state_set, center, rays, FAR_OUT))
+    axes.plot(*limits, **drawing.LIMIT_LINE, label="state limits")
     names = labels(problem.state_names, problem.state_units)
     axes.set(
         xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), xlabel=names[pair[0]], ylabel=names[pair[1]]
@@ -63,29 +68,28 @@ def _draw_slice(axes: Axes, problem: Problem, certificate: Certificate, pair: li
 def _draw_line(axes: Axes, problem: Problem, certificate: Certificate) -> None:
     """With one state, the region is the interval on which V is below the level."""
     level = certificate.region.level
-    x = problem.x_eq + np.linspace(-1.15, 1.15, 461)[:, None] * np.sqrt(
-        2 * level / certificate.region.P[0][0]
-    )
+    reach = np.sqrt(2 * level / certificate.region.P[0][0])
+    x = problem.x_eq + np.linspace(-1.15, 1.15, 461)[:, None] * reach
     cost = region_cost(problem, certificate, x)
     inside = x[cost <= level, 0]
     axes.axvspan(inside.min(), inside.max(), color=drawing.REGION, label="certified region")
     axes.plot(x[:, 0], cost, color=drawing.CODE, label="V")
     for limit in np.ravel(problem.state_set.axis_limits()):
         if x.min() <= limit <= x.max():
-            axes.axvline(limit, linestyle="--", color=drawing.LIMIT, linewidth=1, label="state limits")
+            axes.axvline(limit, **drawing.LIMIT_LINE, label="state limits")
     axes.set(xlabel=labels(problem.state_names, problem.state_units)[0], ylim=(0, 1.5 * level))
 
 
 def region_figure(problem: Problem, certificate: Certificate) -> str:
+    """Each panel has two neighbouring states, and the others are at the set point."""
     n = problem.states
     pairs = [[i, i + 1] for i in range(0, n - 1, 2)] + ([[0, n - 1]] if n % 2 or n == 4 else [])
     pairs = pairs[:MOST_SLICES]
     columns = 2 if len(pairs) == 4 else min(len(pairs), 3)
-    with drawing.style():
-        figure, panels = drawing.grid(len(pairs), columns, 3.0 if columns == 1 else 2.5)
-        for axes, pair in zip(panels, pairs, strict=True):
-            if n == 1:
-                _draw_line(axes, problem, certificate)
-            else:
-                _draw_slice(axes, problem, certificate, pair)
-        return drawing.embedded(figure)
+    figure, panels = drawing.grid(len(pairs), columns, 3.0 if columns == 1 else 2.5)
+    for axes, pair in zip(panels, pairs, strict=True):
+        if n == 1:
+            _draw_line(axes, problem, certificate)
+        else:
+            _draw_slice(axes, problem, certificate, pair)
+    return drawing.embedded(figure)

@@ -8,11 +8,12 @@ import scipy
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.report import drawing
-from nncodegen.report.wording import labels
+from nncodegen.report.signals import Signals
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
 
 MOST_PANELS, DIRECTIONS = 3, 32
+"""Each direction of each panel costs a linear program."""
 
 
 def safe_slice(program: Program, pair: tuple[int, int]) -> Array:
@@ -46,28 +47,14 @@ def safe_slice(program: Program, pair: tuple[int, int]) -> Array:
 def safe_set_figure(program: Program) -> str | None:
     """Pairs of limited states come first. None for a plant of one state."""
     problem = program.controller.problem
-    assert problem.start is not None
-    limits, names = (
-        np.array(problem.state_set.axis_limits()),
-        labels(problem.state_names, problem.state_units),
-    )
-    order = np.argsort(~np.isfinite(limits).any(axis=0), kind="stable").tolist()
+    box, states = problem.start, Signals(problem).states
+    assert box is not None
+    order = sorted(range(problem.states), key=lambda i: not states[i].limits.size)
     if not (pairs := list(islice(combinations(order, 2), MOST_PANELS))):
         return None
-    with drawing.style():
-        figure, grid = drawing.grid(len(pairs), len(pairs), 2.8, drawing.WIDTH if len(pairs) > 1 else 5.0)
-        for axes, (i, j) in zip(grid, pairs, strict=True):
-            axes.fill(
-                *safe_slice(program, (i, j)).T, fc=drawing.REGION, ec=drawing.CODE, label="a plan passes"
-            )
-            axes.plot(
-                problem.start[[0, 1, 1, 0, 0], i],
-                problem.start[[0, 0, 1, 1, 0], j],
-                color=drawing.LQR,
-                label="starts",
-            )
-            for line, ends in ((axes.axvline, limits[:, i]), (axes.axhline, limits[:, j])):
-                for end in ends[np.isfinite(ends)]:
-                    line(end, color=drawing.LIMIT, ls="--", lw=1, label="limit")
-            axes.set(xlabel=names[i], ylabel=names[j])
-        return drawing.embedded(figure)
+    figure, grid = drawing.grid(len(pairs), len(pairs), 2.8, drawing.WIDTH if len(pairs) > 1 else 5.0)
+    for axes, (i, j) in zip(grid, pairs, strict=True):
+        axes.fill(*safe_slice(program, (i, j)).T, fc=drawing.REGION, ec=drawing.CODE, label="a plan passes")
+        axes.plot(box[[0, 1, 1, 0, 0], i], box[[0, 0, 1, 1, 0], j], color=drawing.LQR, label="starts")
+        drawing.plane_limits(axes, [states[i], states[j]], only_near=False)
+    return drawing.embedded(figure)

@@ -1,149 +1,156 @@
-"""The box of starts, the proved tube over time, and runs of the code, the MPC and saturated LQR."""
+"""Runs of a law of the state: from the box of starts beside saturated LQR, or from one telling state."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from nncodegen.harness.degradation import Trace, trace
-from nncodegen.harness.starts import box_states
+from nncodegen.harness import HostRecord
+from nncodegen.harness.settling import start_box, time_constant
+from nncodegen.harness.stimuli import box_states
 from nncodegen.model import Array, Problem
 from nncodegen.model.controller import Law
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.start_runs import limit_shares
 from nncodegen.mpc.true_plants import true_plants
+from nncodegen.prove import sample_region
 from nncodegen.report import drawing
-from nncodegen.report.trajectory_figure import MOST_INPUTS, MOST_STATES, draw_limits
-from nncodegen.report.wording import labels
+from nncodegen.report.signals import Signal, Signals
+from nncodegen.report.time_figure import Response, last_move, over_time, trace, values_of
 from nncodegen.trusted.formats.certificate import Certificate
 
-CANDIDATES, PLANE_RUNS = 200, 24
-MOST_STEPS, EXTRA_STEPS = 600, 20
-SETTLED = 0.01
-"""The share of their range within which runs have come to rest."""
+CANDIDATES, PLANE_RUNS, EDGE_STATES = 200, 24, 64
+"""The starts on which saturated LQR is tried, those that are drawn, and the region's states of which one is."""
+EXTRA_STEPS, EXTRA_SHARE, MOST_STEPS = 20, 1.3, 600
+"""Runs from the starts are shown for somewhat longer than the way to the region."""
+FEWEST_STEPS, TIME_CONSTANTS, LONGEST_RUN = 100, 12, 3000
+"""A run from one state is followed for these steps and time constants, and then cut where it has come to rest."""
+GROWTH = 100
+"""Once a run has grown by this factor, its start would vanish from the plot."""
 
 
 @dataclass(frozen=True)
-class StartFigures:
-    """`lqr_share` is the share of sampled starts from which saturated LQR keeps the limits."""
+class FromState:
+    """The `response` from this `start`, and `why` from there.
 
-    over_time: str
-    plane: str | None
+    With a box of starts, `lqr_share` is the share of them from which saturated LQR keeps the limits, and `plane`
+    shows runs of the code in two signals.
+    """
+
+    response: Response
     start: Array
-    lqr_share: float
-
-
-def _signals(problem: Problem) -> tuple[Array, list[str], Array]:
-    """The rows of the states and the outputs, their labels, and their two rows of limits."""
-    rows, (F, g) = (
-        np.vstack([np.eye(problem.states), problem.output_rows]),
-        (problem.state_set.F, problem.state_set.g),
-    )
-    names = labels(problem.state_names + problem.output_names, problem.state_units + problem.output_units)
-    limits = [
-        [sign * g[(sign * row == F).all(axis=1)].min(initial=np.inf) for row in rows] for sign in (-1, 1)
-    ]
-    return rows, names, np.array(limits)
-
-
-def _draw_runs(axes: Axes, time: Array, runs: list[Array], held: bool) -> None:
-    """The view stays on the code's run, however far saturated LQR runs away."""
-    code, mpc, lqr = runs
-    style = "steps-post" if held else "default"
-    axes.plot(time, code, color=drawing.CODE, drawstyle=style, label="code")
-    axes.plot(time, mpc, color=drawing.MPC, lw=4, drawstyle=style, label="MPC", zorder=1.5)
-    low, high = axes.get_ylim()
-    axes.plot(time, lqr, color=drawing.LQR, lw=1, drawstyle=style, label="saturated LQR", zorder=1.7)
-    axes.set_ylim(np.clip(axes.get_ylim(), low - (high - low) / 2, high + (high - low) / 2).tolist())
-
-
-def _over_time(problem: Problem, certificate: Certificate, runs: list[Trace]) -> str:
-    (rows, names, limits), start = _signals(problem), certificate.start
-    time = np.arange(len(runs[0].states), dtype=np.float64) * (problem.dt or 1)
-    shown = [i for i, row in enumerate(rows) if not (rows[:i] == row).all(axis=1).any()][: MOST_STATES + 4]
-    count = len(shown) + min(problem.inputs, MOST_INPUTS)
-    columns = 2 if count in (2, 4) else 3 if count <= 9 else 4
-    figure, panels = drawing.grid(count, columns, 2.3 if count <= 3 else 1.7)
-    for axes, i in zip(panels, shown, strict=False):
-        if start and start.tube:
-            lower, upper = (np.array(side)[: len(time), i] for side in (start.tube.lower, start.tube.upper))
-            axes.fill_between(time[: len(lower)], lower, upper, color=drawing.REGION, label="proved tube")
-        _draw_runs(axes, time, [run.states[:, 0] @ rows[i] for run in runs], held=False)
-        draw_limits(axes, time, limits[:, i])
-        axes.set_title(names[i], fontsize=9, loc="center")
-    for i, axes in enumerate(panels[len(shown) :]):
-        _draw_runs(axes, time, [run.inputs[:, 0, i] for run in runs], held=True)
-        draw_limits(axes, time, np.array(problem.input_set.axis_limits())[:, i])
-        axes.set_title(labels(problem.input_names, problem.input_units)[i], fontsize=9, loc="center")
-    for axes in panels[-columns:]:
-        axes.set_xlabel("time [s]" if problem.dt else "step")
-    return drawing.embedded(figure)
+    why: str = ""
+    lqr_share: float | None = None
+    plane: str | None = None
 
 
 def _plane(problem: Problem, box: Array, runs: Array) -> str:
     """Seen along the state that starts farthest out, and the state or output that comes nearest to its limit."""
-    rows, names, limits = _signals(problem)
-    values, center, P = runs @ rows.T, rows @ problem.x_eq, solve_lqr(problem.design).P
-    across = int((np.abs(box - problem.x_eq).max(axis=0) * np.sqrt(np.diag(P))).argmax())
-    usage = np.nanmax(np.fmax(*((values - center) / (side - center) for side in limits)).mean(axis=0), axis=0)
-    usage[(rows == rows[across]).all(axis=1)] = -np.inf
-    pair = [across, int(np.nanargmax(usage))]
+    signals, n, P = Signals(problem), problem.states, solve_lqr(problem.design).P
+    across = signals.states[int((np.abs(box - problem.x_eq).max(axis=0) * np.sqrt(np.diag(P))).argmax())]
+
+    def usage(signal: Signal) -> float:
+        center = signal.row[:n] @ problem.x_eq
+        shares = [(values_of(signal, runs) - center) / (end - center) for end in (signal.lower, signal.upper)]
+        return float(np.nanmax(np.fmax(*shares).mean(axis=0)))
+
+    others = [each for each in signals.states + signals.outputs if not np.array_equal(each.row, across.row)]
+    pair = across, max(others, key=usage)
     figure, (axes,) = drawing.grid(1, 1, 3.0)
-    half, middle = np.abs(rows[pair]) @ np.ptp(box, axis=0) / 2, rows[pair] @ box.mean(axis=0)
+    rows = np.array([each.row[:n] for each in pair])
+    half, middle = np.abs(rows) @ np.ptp(box, axis=0) / 2, rows @ box.mean(axis=0)
     corners = middle + half * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     axes.fill(*corners.T, facecolor=drawing.REGION, edgecolor=drawing.CODE, label="box of starts")
-    axes.plot(values[..., pair[0]], values[..., pair[1]], color=drawing.CODE, lw=0.6)[0].set_label(
-        "runs of the code"
-    )
-    axes.plot(*center[pair], "+", color="black", label="set point")
-    for line, i, (low, high) in zip(
-        (axes.axvline, axes.axhline), pair, (axes.get_xlim(), axes.get_ylim()), strict=True
-    ):
-        for limit in limits[np.abs(limits[:, i] - (low + high) / 2) < high - low, i]:
-            line(limit, linestyle="--", color=drawing.LIMIT, lw=0.8, label="limit")
-    axes.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
+    axes.plot(*(values_of(each, runs) for each in pair), color=drawing.CODE, lw=0.6, label="runs of the code")
+    axes.plot(*rows @ problem.x_eq, "+", color="black", label="set point")
+    drawing.plane_limits(axes, pair, only_near=True)
     return drawing.embedded(figure)
 
 
-def start_figures(problem: Problem, certificate: Certificate, law: Law) -> StartFigures:
+def from_the_starts(problem: Problem, certificate: Certificate, law: Law) -> FromState:
     """The runs over time are from the failure's witness, or else from the start that saturated LQR does worst on."""
-    start, K = certificate.start, np.array(certificate.lqr.K)
-    assert start is not None and problem.start is not None
+    start, box, K, n = certificate.start, start_box(certificate), np.array(certificate.lqr.K), problem.states
+    assert start is not None
     failed = start.shortfall.trajectory if start.shortfall else None
-    steps = int(min(MOST_STEPS, 1.3 * (start.steps or len(failed or ())) + EXTRA_STEPS))
+    steps = int(min(MOST_STEPS, EXTRA_SHARE * (start.steps or len(failed or ())) + EXTRA_STEPS))
+    rng, plants, signals = np.random.default_rng(0), true_plants(problem), Signals(problem)
+    starts = np.vstack([rng.uniform(box[0], box[1], (CANDIDATES, n)), box_states(box, PLANE_RUNS, rng)])
+    drawn = plants.draw(len(starts), rng)
 
     def regulator(x: Array) -> Array:
         return problem.input_set.project(problem.u_eq + (x - problem.x_eq) @ K.T)
 
-    rng, plants = np.random.default_rng(0), true_plants(problem)
-    uniform, edges = (
-        rng.uniform(problem.start[0], problem.start[1], (CANDIDATES, problem.states)),
-        box_states(problem.start, PLANE_RUNS, rng),
+    def traced(law: Law, states: Array, which: Array) -> Array:
+        return trace(
+            law,
+            lambda x, u: problem.x_eq + plants.step(x - problem.x_eq, u - problem.u_eq, which),
+            states,
+            steps,
+        )
+
+    def draw_tube(axes: Axes, time: Array, signal: Signal) -> None:
+        places = [
+            i
+            for i, each in enumerate(signals.states + signals.outputs)
+            if np.array_equal(each.row, signal.row)
+        ]
+        if start.tube and places:
+            lower, upper = (
+                np.array(side)[: len(time), places[0]] for side in (start.tube.lower, start.tube.upper)
+            )
+            axes.fill_between(time[: len(lower)], lower, upper, color=drawing.REGION, label="proved tube")
+
+    around = traced(law, starts[CANDIDATES:], drawn[CANDIDATES:])
+    if (
+        not certificate.region.level and certificate.certified
+    ):  # the bound on the steps is far beyond what a run takes
+        steps = last_move(around[..., :n], np.ptp(around[..., :n], axis=(0, 1))) + EXTRA_STEPS
+    usage = np.nanmax(
+        limit_shares(problem.loop, traced(regulator, starts, drawn)[..., :n], regulator), axis=(0, 2)
     )
-    starts = np.vstack([uniform, edges])
-    drawn = plants.draw(len(starts), rng)
+    first = np.array(failed[0]) if failed else starts[usage.argmax()]
+    laws = law, ReferenceMpc(problem.design), regulator
+    ours, mpc, lqr = (traced(each, first[None], drawn[[usage.argmax()]])[:, 0] for each in laws)
+    return FromState(
+        over_time(problem, certificate.certified, ours, mpc, {"saturated LQR": lqr}, draw_tube),
+        first,
+        lqr_share=float((usage[:CANDIDATES] <= 1).mean()),
+        plane=_plane(problem, box, around) if certificate.certified and n > 1 else None,
+    )
 
-    def traced(law: Law, states: Array, which: Array) -> Trace:
-        def step(x: Array, u: Array) -> Array:
-            return problem.x_eq + plants.step(x - problem.x_eq, u - problem.u_eq, which)
 
-        return trace(problem, law, states, steps, step)
+def _telling_state(
+    problem: Problem, certificate: Certificate, harness: HostRecord | None
+) -> tuple[Array, str] | None:
+    """The most telling initial state, and what makes it so."""
+    if not certificate.certified:
+        witness = certificate.failure.witness if certificate.failure else None
+        return None if witness is None else (np.array(witness), "the witness of the failing condition")
+    if certificate.route == "direct" and harness and harness.cost_degradation.worst_state:
+        return np.array(harness.cost_degradation.worst_state), "the sampled state with the largest extra cost"
+    edge = sample_region(problem, certificate, EDGE_STATES, np.random.default_rng(0), boundary=True)
+    lengths = np.linalg.norm((edge - problem.x_eq) / edge.std(axis=0), axis=1)
+    return edge[lengths.argmax()], "a state on the edge of the region"
 
-    with drawing.style(), np.errstate(all="ignore"):
-        around = traced(law, edges, drawn[CANDIDATES:]).states
-        if certificate.uncertain:  # its bound on the steps is far beyond what a run takes
-            moves = np.abs(around - around[-1]) > SETTLED * np.ptp(around, axis=(0, 1))
-            steps = int(np.flatnonzero(moves.any(axis=(1, 2))).max(initial=0)) + EXTRA_STEPS
-        usage = np.nanmax(
-            limit_shares(problem.loop, traced(regulator, starts, drawn).states, regulator), axis=(0, 2)
-        )
-        first = np.array(failed[0]) if failed else starts[usage.argmax()]
-        laws = law, ReferenceMpc(problem.design), regulator
-        runs = [traced(each, first[None], drawn[[usage.argmax()]]) for each in laws]
-        plane = (
-            _plane(problem, problem.start, around) if certificate.certified and problem.states > 1 else None
-        )
-        return StartFigures(
-            _over_time(problem, certificate, runs), plane, first, float((usage[:CANDIDATES] <= 1).mean())
-        )
+
+def _steps_worth_showing(deviations: Array) -> int:
+    """Until a little after the loop has come to rest, or until it has grown too far."""
+    start = np.abs(deviations[:5]).max(axis=0)
+    is_small = (np.abs(deviations) / np.where(start > 0, start, np.inf)).max(axis=1) < GROWTH
+    if not is_small.all():
+        return max(5, int(np.argmin(is_small)))
+    return max(15, int(1.15 * last_move(deviations, np.abs(deviations).max(axis=0))))
+
+
+def from_one_state(
+    problem: Problem, certificate: Certificate, law: Law, harness: HostRecord | None
+) -> FromState | None:
+    """None for a failure that has no witness."""
+    if (telling := _telling_state(problem, certificate, harness)) is None:
+        return None
+    longest = int(min(FEWEST_STEPS + TIME_CONSTANTS * time_constant(problem, certificate), LONGEST_RUN))
+    ours = trace(law, problem.step, telling[0][None], longest)[:, 0]
+    ours = ours[: _steps_worth_showing(ours[:, : problem.states] - problem.x_eq)]
+    mpc = trace(ReferenceMpc(problem.design), problem.step, telling[0][None], len(ours))[:, 0]
+    return FromState(over_time(problem, certificate.certified, ours, mpc, {}, None), *telling)

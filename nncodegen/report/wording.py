@@ -10,6 +10,7 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def number(value: float | None, digits: int = 4, rounding: str = ROUND_HALF_EVEN) -> str:
+    """To so many significant digits, with a true minus sign, and a power of ten where it is far from one."""
     if value is None:
         return "–"
     short = rounded(value, digits, rounding)
@@ -78,6 +79,7 @@ def vector(values: Sequence[float], origin: Iterable[float]) -> str:
 
 
 def percent(share: float | None) -> str:
+    """To two or three digits. What is lost in rounding shows as about zero."""
     if share is None:
         return "–"
     if 0 < abs(share) < 1e-7:
@@ -87,6 +89,7 @@ def percent(share: float | None) -> str:
 
 
 def duration(nanoseconds: float) -> str:
+    """In the largest unit of which it is at least one."""
     for unit, size in (("ms", 1e6), ("µs", 1e3)):
         if nanoseconds >= size:
             return f"{number(nanoseconds / size, 3)}\u00a0{unit}"
@@ -94,4 +97,5 @@ def duration(nanoseconds: float) -> str:
 
 
 def labels(names: Iterable[str], units: Iterable[str]) -> list[str]:
+    """Each name with any unit in brackets."""
     return [f"{name} [{unit}]" if unit else name for name, unit in zip(names, units, strict=True)]

@@ -11,12 +11,13 @@ from guard_cases import CASES, built, generated, subject
 
 import nncodegen
 from nncodegen.emit import emit_c
+from nncodegen.emit.convention import convention_of
 from nncodegen.emit.verilog import emit_verilog
 from nncodegen.fpga import synthesis
 from nncodegen.harness import HostDevice
 from nncodegen.harness.compiler import write_sources
-from nncodegen.harness.memory.plant import Plant
-from nncodegen.harness.memory.trial import extreme_calls
+from nncodegen.harness.runs import Runs
+from nncodegen.harness.trial import subject_of
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Scenario, mpc_law
@@ -65,7 +66,7 @@ def test_it_keeps_every_limit_and_settles(recipe, tool):
 def test_other_texts_and_flags_give_the_same_bits(recipe, options, compiler, flags, tool):
     program, certificate = subject(*recipe)
     device = HostDevice(program, emit_c(program, certificate, **options), tool(compiler), flags.split())
-    calls = extreme_calls(Control(program), 3000, np.random.default_rng(0))[0]
+    calls = subject_of(program, certificate).faulty_calls(3000, np.random.default_rng(0))
     (results, status), (expected, expected_status) = device.step(calls), Control(program).evaluate(calls)
     assert (
         results.tobytes() == expected.tobytes()
@@ -145,14 +146,14 @@ def test_the_corners_of_the_tested_set_keep_the_limits_and_nearly_reach_them():
 def compiled_plant(recipe, starts):
     program, certificate = subject(*recipe)
     device = HostDevice(program, emit_c(program, certificate))
-    return Plant(Control(program), device.step, starts, np.zeros((len(starts), 0)), None)
+    return Runs(convention_of(program), device.step, starts)
 
 
 def test_a_stuck_network_cannot_push_the_plant_off_its_equilibrium(tool):
     tool("cc")
     plant = compiled_plant(RECIPES[0], np.array([[1e-3, 0.0], [-0.05, 0.02]]))
     for _ in range(60):
-        assert not plant.step(np.zeros((2, 0)))[1].any() and np.abs(plant.deviation).max() < 0.1
+        assert not plant.step().status.any() and np.abs(plant.deviation).max() < 0.1
     assert np.abs(plant.deviation).max() < 1e-4
 
 
@@ -176,8 +177,9 @@ def test_it_comes_back_from_kicks(recipe, tool):
     moves = Scenario.single_steps(loop, 200, rng)
     first, m = loop.w_eq + moves.first, problem.inputs
     plant, reference = compiled_plant(recipe, first[:, :2]), first[:, loop.parts.target]
+    code = convention_of(subject(*recipe)[0])
     for _ in range(5):
-        u = plant.step(reference)[0]
+        u = code.inputs(plant.step(reference).results)
     plant.deviation = rng.uniform(*1.3 * limits, (200, 2))
     kicked, is_beyond = (
         np.hstack([plant.deviation, u, reference]) - loop.w_eq,
@@ -188,7 +190,8 @@ def test_it_comes_back_from_kicks(recipe, tool):
     )
     recovers, statuses = np.isfinite(mpc_runs).all(axis=(0, 2)), []
     for _ in range(subject(*recipe)[1].guard.patience + 200):
-        last, (u, status) = u, plant.step(reference)
+        now = plant.step(reference)
+        last, u, status = u, code.inputs(now.results), now.status
         assert problem.input_set.contains(u).all() and (np.abs(u - last) <= problem.tracking.rate[1]).all()
         statuses.append(status)
     assert (statuses[0][is_beyond] & Status.OUTSIDE).all() and (statuses[0][recovers] & Status.OUTSIDE).any()

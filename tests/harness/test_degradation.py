@@ -7,7 +7,7 @@ import pytest
 from built_folders import subject
 from scipy.linalg import solve_discrete_lyapunov
 
-from nncodegen.harness.degradation import cost_degradation
+from nncodegen.harness.costs import cost_degradation
 from nncodegen.model import Polytope
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.verify.query import Budget

@@ -7,7 +7,7 @@ from carts import cart, cruising
 
 import nncodegen
 from nncodegen.harness import run_trial
-from nncodegen.harness.starts import box_states
+from nncodegen.harness.stimuli import box_states
 from nncodegen.model import Controller
 from nncodegen.prove import certify
 from nncodegen.readers import problem_from_dict

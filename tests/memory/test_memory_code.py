@@ -254,6 +254,6 @@ def test_names_stay_text(tmp_path):
     report = (tmp_path / "report.html").read_text()
     assert (
         "<b>x" not in report
-        and "Step responses against the MPC" in report
+        and "From the middle of the starts to the largest reference" in report
         and "in mid-move, the code" in report
     )

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from plants import damped, double_integrator, hexagonal, paper_example, riccati
 
-from nncodegen.harness.degradation import trace
 from nncodegen.model import Controller, InputError
 from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.report.time_figure import trace
 from nncodegen.training.degradation import Baseline
 from nncodegen.training.lyapunov.fitting import Loss
 from nncodegen.training.lyapunov.shaping import narrowed, widened
@@ -105,8 +105,8 @@ def test_the_degradation_agrees_with_long_runs():
     def gentle(x):
         return np.clip(0.5 * x @ K.T, -1, 1)
 
-    runs = (trace(problem, law, starts, 300) for law in (gentle, teacher.mpc))
-    ours, best = ((run.states**2).sum(axis=(0, 2)) + (run.inputs**2).sum(axis=(0, 2)) for run in runs)
+    runs = (trace(law, problem.step, starts, 300)[..., :3] for law in (gentle, teacher.mpc))
+    ours, best = ((run**2).sum(axis=(0, 2)) for run in runs)
     mean, _ = Baseline(teacher.problem, teacher.mpc, starts, Budget()).degradation(gentle)
     assert mean == pytest.approx((ours / best - 1).mean(), rel=1e-3)
     assert mean > 0.01

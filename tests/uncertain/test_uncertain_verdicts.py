@@ -197,10 +197,9 @@ def test_a_run_that_fails_on_a_true_plant_fails_the_build(tables, narrower, tmp_
     """The harness gets wider plants than the proof, which stands for a proof that is wrong."""
     from nncodegen.mpc.true_plants import true_plants
 
-    for module in ("uncertain", "memory.plant"):
-        monkeypatch.setattr(
-            f"nncodegen.harness.{module}.true_plants", lambda _: true_plants(problem_from_dict(tables))
-        )
+    monkeypatch.setattr(
+        "nncodegen.harness.audit.true_plants", lambda _: true_plants(problem_from_dict(tables))
+    )
     output = nncodegen.build(narrower, law(narrower), output=tmp_path, evaluations=20_000)
     assert output.certificate.certified and not output.ok and not list(tmp_path.glob("*.c"))
 

@@ -3,8 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nncodegen.harness.memory.plant import Plant, Step
+from nncodegen.emit.convention import WithMemory
+from nncodegen.harness.device import Device
 from nncodegen.harness.record import GuardRuns
+from nncodegen.harness.runs import Runs
 from nncodegen.mpc.switching import Scenario
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.layer import Stored
@@ -25,22 +27,13 @@ def has_arrived(control: Control, memory: Stored) -> NDArray[np.bool_]:
     )
 
 
-def guard_runs(control: Control, step: Step, moves: Scenario, budget: Budget) -> GuardRuns:
+def guard_runs(code: WithMemory, device: Device, moves: Scenario, budget: Budget) -> GuardRuns:
     """On these single moves, with no disturbance."""
-    parts, first = moves.loop.parts, moves.loop.w_eq + moves.first
-    plant, changed, under_way = (
-        Plant(control, step, first[:, parts.state], first[:, parts.offset], None),
-        0,
-        0,
-    )
-    is_moving = np.ones(len(first), np.bool_)
-    while is_moving.any() and plant.steps < control.guard.patience + BEYOND_PATIENCE and budget.remaining:
-        status = plant.step(first[:, parts.target])[1]
-        changed, under_way = (
-            changed + int(np.count_nonzero(status & Status.GUARDED)),
-            under_way + int(is_moving.sum()),
-        )
-        is_moving = ~has_arrived(control, plant.memory)
-    return GuardRuns(
-        changed_share=changed / max(under_way, 1), slowest_arrival=None if is_moving.any() else plant.steps
-    )
+    parts, first, changed = moves.loop.parts, moves.loop.w_eq + moves.first, 0
+    runs = Runs(code, device.step, first[:, parts.estimated])
+    for _ in runs.counting(code.control.guard.patience + BEYOND_PATIENCE, budget):
+        status = runs.step(first[runs.going, parts.target]).status
+        changed += int(np.count_nonzero(status & Status.GUARDED))
+        runs.keep(~has_arrived(code.control, runs.memory))
+    slowest = None if len(runs.going) else runs.steps
+    return GuardRuns(changed_share=changed / runs.evaluations, slowest_arrival=slowest)

@@ -1,1 +1,0 @@
-"""Runs a compiled controller with a memory."""
