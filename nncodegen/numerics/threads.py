@@ -18,5 +18,6 @@ def _libraries(with_scipy: bool) -> ThreadpoolController:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
+    """Holds for the block, and for every BLAS that is loaded by then."""
     with _libraries("scipy.linalg" in sys.modules).limit(limits=1):  # SciPy brings a BLAS of its own
         yield

@@ -60,16 +60,19 @@ class Budget:
 
     @staticmethod
     def of(seconds: float | None, listener: Callable[[Progress], None] | None = None) -> "Budget":
+        """One that ends so many seconds from now, or never."""
         return Budget(float("inf") if seconds is None else time.monotonic() + seconds, listener)
 
     @property
     def remaining(self) -> float:
+        """In seconds. If there are none, every watch takes note."""
         left = max(0.0, self.deadline - time.monotonic())
         for watch in self.watches:
             watch.ran_out |= not left
         return left
 
     def watched(self) -> tuple["Budget", Watch]:
+        """The same budget, and a watch that tells later whether it ran out."""
         watch = Watch()
         return replace(self, watches=(*self.watches, watch)), watch
 
@@ -108,10 +111,12 @@ class Budget:
         return replace(self, deadline=time.monotonic() + fraction * self.remaining)
 
     def advise(self, advice: str) -> None:
+        """Has any listener show this at once."""
         if self.listener is not None:
             self.listener(Progress(self.step, advice=advice))
 
     def report(self, nodes: int = 0, lower: float | None = None, upper: float | None = None) -> None:
+        """Tells any listener how far the step has come."""
         if self.listener is not None:
             self.listener(Progress(self.step, nodes, lower, upper))
 
@@ -157,4 +162,5 @@ class Query:
 
     @property
     def design(self) -> MpcDesign:
+        """The MPC that the quantity is measured against."""
         return self.problem.design

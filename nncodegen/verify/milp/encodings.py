@@ -21,9 +21,11 @@ class Signal:
     slope: Rows | None = None
 
     def mapped(self, matrix: Array, constant: Array | float = 0.0) -> "Signal":
+        """matrix · self + constant. The constant has no slope."""
         return Signal(matrix @ self.value + constant, None if self.slope is None else matrix @ self.slope)
 
     def shifted(self, constant: Array) -> "Signal":
+        """With a constant added, which leaves the slope."""
         return Signal(self.value + constant, self.slope)
 
     def __add__(self, other: "Signal") -> "Signal":
@@ -35,6 +37,7 @@ class Signal:
 
     @staticmethod
     def stack(parts: "list[Signal]") -> "Signal":
+        """The rows of all, in turn."""
         slopes = [part.slope for part in parts if part.slope is not None]
         return Signal(Rows.stack([part.value for part in parts]), Rows.stack(slopes) if slopes else None)
 
@@ -47,14 +50,17 @@ class Encoder:
     step: float
 
     def free(self, count: int) -> Signal:
+        """New variables with no bounds, and for gains their slopes."""
         return Signal(self.program.variables(count), self.program.variables(count) if self.step else None)
 
     def zero(self, signal: Signal) -> None:
+        """Constrains it and its slope to vanish."""
         for rows in (signal.value, signal.slope):
             if rows is not None:
                 self.program.zero(rows)
 
     def at_most_zero(self, signal: Signal) -> None:
+        """Constrains it so at the point, and one step along the direction."""
         self.program.at_most_zero(signal.value)
         if signal.slope is not None:
             self.program.at_most_zero(signal.value + signal.slope * self.step)

@@ -65,7 +65,7 @@ def encode(query: Query, program: MixedIntegerProgram, part: Array) -> tuple[Enc
             raise InputError("network", f"bounding the {query.quantity} needs a network")
         outputs.append(encoder.law(Controller(query.problem, query.network), x, query.raw))
     if design.terminal_weight is None and over.level is None and _is_lqr_set(query):
-        linear = [x.mapped(solve_lqr(design).K)] * uses_mpc  # there the MPC is the LQR law
+        linear = [x.mapped(solve_lqr(design).K)] if uses_mpc else []  # there the MPC is the LQR law
         return encoder, x, _difference(outputs + linear)
     same_cost = design.terminal_weight is None and over.horizon == design.horizon
     idle = over.level is not None and same_cost and limits_idle(design, over.level)

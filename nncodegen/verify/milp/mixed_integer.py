@@ -22,10 +22,12 @@ class Rows:
     __array_ufunc__ = None  # makes `array @ rows` call __rmatmul__
 
     def padded(self, width: int) -> Array:
+        """The terms with columns of zeros up to this width."""
         return np.hstack([self.terms, np.zeros((len(self), width - self.terms.shape[1]))])
 
     @staticmethod
     def stack(parts: "list[Rows]") -> "Rows":
+        """The rows of all, in turn, at the width of the widest."""
         width = max(part.terms.shape[1] for part in parts)
         return Rows(np.vstack([part.padded(width) for part in parts]))
 
@@ -54,6 +56,7 @@ class Rows:
         return Rows(self.terms[np.asarray(index)])
 
     def at(self, solution: Array) -> Array:
+        """Their values for these values of the variables."""
         return np.asarray(self.padded(1 + len(solution)) @ np.append(1.0, solution))
 
 
@@ -78,21 +81,25 @@ class MixedIntegerProgram:
     balls: list[Rows] = field(default_factory=list)
 
     def variables(self, count: int, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Rows:
+        """Adds so many continuous ones, and gives a row for each."""
         start = 1 + len(self.lower)
         self.lower.extend((np.zeros(count) + np.asarray(lower)).tolist())
         self.upper.extend((np.zeros(count) + np.asarray(upper)).tolist())
-        self.binary.extend([False] * count)
+        self.binary.extend(False for _ in range(count))
         return Rows(np.eye(count, start + count, start))
 
     def binaries(self, count: int) -> Rows:
+        """Adds so many variables that are 0 or 1, and gives a row for each."""
         rows = self.variables(count, 0.0, 1.0)
-        self.binary[len(self.binary) - count :] = [True] * count
+        self.binary[len(self.binary) - count :] = [True for _ in range(count)]
         return rows
 
     def at_most_zero(self, *parts: Rows) -> None:
+        """Adds these rows as inequalities."""
         self.constraints.extend((rows, False) for rows in parts)
 
     def zero(self, rows: Rows) -> None:
+        """Adds these rows as equations."""
         self.constraints.append((rows, True))
 
     def interval(self, rows: Rows) -> tuple[Array, Array]:
@@ -107,7 +114,7 @@ class MixedIntegerProgram:
         lp, width = LP(sense="maximize"), len(self.lower)
         endless = lp.infinity()
         limits = np.clip([self.lower, self.upper], -endless, endless).tolist()
-        lp.addCols([[] for _ in range(width)], [0.0] * width, *limits)
+        lp.addCols([[] for _ in range(width)], np.zeros(width).tolist(), *limits)
         for block, equal in self.constraints:
             entries = [[(int(j), row[1 + j]) for j in np.flatnonzero(row[1:])] for row in block.terms]
             right = (-block.terms[:, 0]).tolist()

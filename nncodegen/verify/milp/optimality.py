@@ -85,9 +85,9 @@ def limits_idle(design: MpcDesign, level: float) -> bool:
     """
     lqr = solve_lqr(design)
     closed, shape = design.A + design.B @ lqr.K, np.linalg.inv(lqr.P)
-    sets = [design.state_set] * (design.horizon - 1) + [invariant_set(design)] * (
-        design.terminal_set == "lqr"
-    )
+    sets = [design.state_set for _ in range(design.horizon - 1)]
+    if design.terminal_set == "lqr":
+        sets.append(invariant_set(design))
     for limits in (centred(each, design.x_eq) for each in sets):
         shape = closed @ shape @ closed.T + design.B @ np.linalg.solve(lqr.G, design.B.T)
         if (2 * level * (limits.F @ shape * limits.F).sum(axis=1) > limits.g**2 * (1 - 1e-9)).any():

@@ -14,9 +14,12 @@ from nncodegen.verify.milp.truth import Truth
 from nncodegen.verify.query import Bracket, Query
 
 INDISTINCT = 1e-7
-FEW_STATES = 3
-MANY_NEURONS = 24
-SMALLEST_PART = 2.0**-9
+"""A smaller maximum is not told apart from zero, since SCIP's tolerance hides it."""
+GAP_SHARE = 0.9
+"""SCIP gets this share of the gap. The rest allows for pulling its solution inside the set."""
+BOUNDS_SHARE = 0.3
+"""Of the remaining time, for the linear programs that tighten the big-Ms of one part."""
+FEW_STATES, MANY_NEURONS, SMALLEST_PART = 3, 24, 2.0**-9
 """With few states, the domain is halved while many neurons are undecided: every big-M shrinks with it."""
 
 
@@ -41,12 +44,12 @@ class _Run:
 
     @property
     def enough(self) -> float:
-        return max(self.lower * (1 + 0.9 * self.query.gap), INDISTINCT)
+        return max(self.lower * (1 + GAP_SHARE * self.query.gap), INDISTINCT)
 
     def settle(self, part: Array, known: float) -> float | None:
         """Solves a part whose maximum is at most `known`, or gives a new such bound if it should be halved."""
         query, budget = self.query, self.query.budget
-        program = MixedIntegerProgram(budget.share(0.3))
+        program = MixedIntegerProgram(budget.share(BOUNDS_SHARE))
         encoder, x, output = encode(query, program, part)
         if self.lower == -np.inf:
             self.lower, self.witness = self.truth.sampled(program.interval(x.value)[1], encoder.step)
@@ -55,7 +58,7 @@ class _Run:
         divisible = query.problem.states <= FEW_STATES and np.prod((part[1] - part[0]) / 2) > SMALLEST_PART
         if divisible and sum(map(len, program.stages)) > MANY_NEURONS and relaxed.max() > self.enough:
             return float(relaxed.max())
-        solver = Solver(program, query.gap * 0.9)
+        solver = Solver(program, query.gap * GAP_SHARE)
         for i, most in enumerate(relaxed.tolist()):
             if most > self.enough:
                 seconds = budget.remaining / (len(relaxed) - i)

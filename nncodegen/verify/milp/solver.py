@@ -11,6 +11,7 @@ from nncodegen.model.cutoff import stop_if_late
 from nncodegen.verify.milp.mixed_integer import MixedIntegerProgram, Rows
 
 FEASIBILITY = 1e-7
+"""A tenth of SCIP's own tolerance, since a big-M multiplies it."""
 
 
 class Solver:

@@ -11,6 +11,11 @@ from nncodegen.verify.milp.formulation import STEP, outer_polytope
 from nncodegen.verify.query import Query
 
 SAMPLES = 300
+"""Of random states. Each costs a QP, and a rough first bound is all that is needed."""
+PULLS = (1e-7, 1e-6, 1e-5)
+"""SCIP's solution may lie just outside the set, so it is pulled in by these shares until it has a value."""
+INSIDE = 100 * STEP
+"""The share by which a sample stays inside the set, so that a step from it does too."""
 
 
 class Truth:
@@ -22,6 +27,7 @@ class Truth:
         self.mpc = None if query.quantity == "network-gain" else ReferenceMpc(query.problem.design)
 
     def outputs(self, states: Array) -> Array:
+        """The law, the MPC or their difference at each state, as the quantity asks."""
         query, values = self.query, np.zeros((len(states), self.query.problem.inputs))
         if query.quantity != "mpc-gain" and query.network is not None:
             values = (query.network if query.raw else Controller(query.problem, query.network))(states)
@@ -29,7 +35,7 @@ class Truth:
 
     def near(self, x: Array, step: Array | None) -> tuple[float, Array]:
         """The value at a solution, pulled inside the set: the error, or the quotient over the step's middle."""
-        for share in (1e-7, 1e-6, 1e-5):
+        for share in PULLS:
             start = self.query.problem.x_eq + x * (1 - share)
             if step is None:
                 value, witness = np.linalg.norm(self.outputs(start[None])[0], self.order), start
@@ -49,7 +55,7 @@ class Truth:
         query, problem = self.query, self.query.problem
         limits, rng = outer_polytope(query, self.mpc is not None), np.random.default_rng(0)
         x = rng.uniform(-1.5, 1.5, (SAMPLES, problem.states)) * widths
-        x /= np.maximum((x @ limits.F.T / limits.g).max(axis=1) / (1 - 100 * STEP), 1.0)[:, None]
+        x /= np.maximum((x @ limits.F.T / limits.g).max(axis=1) / (1 - INSIDE), 1.0)[:, None]
         if query.over.level is not None or query.over.feasible:
             unlimited = Polytope.box(problem.x_eq - 1e6 * widths, problem.x_eq + 1e6 * widths)
             design = replace(
@@ -60,7 +66,7 @@ class Truth:
                 costs = (x @ solve_lqr(problem.design).P * x).sum(axis=1) / 2
                 if horizon:
                     costs = ReferenceMpc(replace(design, horizon=horizon).design).solve(problem.x_eq + x).cost
-                x = x / np.sqrt(np.maximum(costs / query.over.level * (1 + 100 * STEP), 1.0))[:, None]
+                x = x / np.sqrt(np.maximum(costs / query.over.level * (1 + INSIDE), 1.0))[:, None]
             if query.over.feasible:
                 x = x * ReferenceMpc(problem.design).solve(problem.x_eq + x).feasible[:, None]
         x = np.nan_to_num(x)

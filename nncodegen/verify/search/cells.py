@@ -37,6 +37,7 @@ class Cells:
 
     @staticmethod
     def roots(normals: Array, offsets: Array, piece: Indices | None = None) -> "Cells":
+        """Cells of which nothing is known yet but their half-spaces."""
         count = len(offsets)
         nothing = np.zeros((count, 0))
         piece = np.zeros((count, 0), np.int64) if piece is None else piece
@@ -47,6 +48,7 @@ class Cells:
 
     @staticmethod
     def join(batches: Sequence["Cells"]) -> "Cells":
+        """One batch of them all, with each field padded to the widest."""
         if len(batches) == 1:
             return batches[0]
 
@@ -78,19 +80,24 @@ class Cells:
 
     @property
     def dimension(self) -> int:
+        """Of the ball, which is the number of states."""
         return int(self.normals.shape[2])
 
     @property
     def nbytes(self) -> int:
+        """The memory that the batch takes."""
         return sum(field.nbytes for field in vars(self).values())
 
     def support(self, cell: Indices, directions: Array, enough: Array | None = None) -> tuple[Array, Array]:
+        """A proved bound on each direction over the cell of its place, and a point that nearly attains it."""
         return support(self.normals, self.offsets, cell, directions, enough)
 
     def propose(self, cell: Indices, directions: Array, enough: Array | None = None) -> Duals:
+        """The kernel's unchecked multipliers for the same."""
         return propose(self.normals, self.offsets, cell, directions, enough)
 
     def dual_bound(self, cell: Indices, directions: Array, duals: Duals) -> Array:
+        """The bound that any such multipliers prove."""
         return dual_bound(self.normals, self.offsets, cell, directions, duals)
 
     def cut(self, normals: Array, offsets: Array) -> "Cells":
@@ -132,6 +139,7 @@ class Cells:
         return keep
 
     def tidied(self, thorough: Mask) -> "Cells":
+        """With their `useful_cuts` alone."""
         return self.only(self.useful_cuts(thorough))
 
     def only(self, keep: Mask) -> "Cells":

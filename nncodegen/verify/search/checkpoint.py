@@ -22,6 +22,7 @@ from nncodegen.model import InputError
 from nncodegen.verify.search.recording import Transcript
 
 INTERVAL_SECONDS = 10.0
+"""The work that a kill may lose, unless saving is slow."""
 LEAST_SECONDS = 0.05
 """A search that took less is quicker to repeat than to save."""
 WORK_PER_SAVE = 20
@@ -37,9 +38,11 @@ class Saved(Protocol):
     transcript: Transcript
 
     @property
-    def examined(self) -> int: ...
+    def examined(self) -> int:
+        """The cells so far."""
 
-    def arrays(self) -> Iterator[tuple[str, Any]]: ...
+    def arrays(self) -> Iterator[tuple[str, Any]]:
+        """All but the transcript, as arrays by name."""
 
 
 State = TypeVar("State", bound=Saved)
@@ -56,6 +59,7 @@ def source_digest() -> str:
 
 
 def prepared_folder(folder: Path) -> Path:
+    """Makes it, and raises `InputError` at once if it cannot be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -117,6 +121,7 @@ class Checkpoint:
         return state
 
     def save_if_due(self, state: Saved) -> None:
+        """Saves at intervals, which grow where saving is slow."""
         if (now := time.monotonic()) > self.due:
             self.save(state)
             self.due = time.monotonic() + max(INTERVAL_SECONDS, WORK_PER_SAVE * (time.monotonic() - now))

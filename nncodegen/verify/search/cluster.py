@@ -23,6 +23,7 @@ from nncodegen.verify.search.workers import (
 
 LOCAL = "local"
 CONNECT_SECONDS = 10
+"""After these, a scheduler counts as absent."""
 PATIENCE_SECONDS = 20.0
 """A task that is not back by then runs here: its worker may be gone without a word."""
 
@@ -47,6 +48,7 @@ class Cluster:
         self.last_worked = True
 
     def start(self, job: Job, task: Task, alone: bool) -> Pending:
+        """Submits the task. It runs here if it is `alone`, or if the cluster fails."""
         here = Pending(lambda: job.examiner(task))
         if alone or self.client.status != "running":
             return here
@@ -86,9 +88,8 @@ def cluster(where: Any, count: int) -> Iterator[Cluster]:
         try:
             client = where
             if not isinstance(where, Client):
-                resolve_address(
-                    getattr(where, "scheduler_address", where)
-                )  # a client would fail less cleanly
+                # A client would fail less cleanly.
+                resolve_address(getattr(where, "scheduler_address", where))
                 client = stack.enter_context(Client(where, timeout=CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError("dask", f"no scheduler answers at {where!r} ({error})") from None

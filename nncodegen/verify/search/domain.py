@@ -15,6 +15,7 @@ from nncodegen.trusted.rigorous.matrices import covering_shape
 from nncodegen.verify.search.cells import Cells
 
 BEYOND_CORNERS = 1.001
+"""The ball around a box is wider by this factor, so that rounding leaves the corners inside."""
 JUST_INSIDE = 1 + 1e-9
 """Points are pulled in by this factor more than they must be, so that rounding leaves them inside."""
 
@@ -37,6 +38,7 @@ class Domain:
 
     @staticmethod
     def ball(center: Array, shape: Array) -> "Domain":
+        """The whole image of the unit ball, with no cut."""
         return Domain(center, shape, np.zeros((1, len(center))), np.array([NO_CUT]))
 
     @staticmethod
@@ -65,6 +67,7 @@ class Domain:
         return Domain.ball(center, np.diag(widths * (BEYOND_CORNERS * np.sqrt(len(center))))).within(polytope)
 
     def within(self, polytope: Polytope) -> "Domain":
+        """The part that is in a polytope which holds the centre inside."""
         return self.cut(Ball(polytope.F), clearance(polytope, self.center))
 
     def cut(self, rows: Ball, limits: Ball) -> "Domain":
@@ -83,6 +86,7 @@ class Domain:
         return replace(self.cut(slopes, constants + self.level), solutions=solutions)
 
     def root(self) -> Cells:
+        """The domain as one cell, before any level is cut from it."""
         return Cells.roots(self.normals[None], self.offsets[None])
 
     def cover(self) -> Cover:

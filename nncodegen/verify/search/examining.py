@@ -17,10 +17,12 @@ from nncodegen.verify.search.relaxation import Relaxation
 
 DEEPEST, DEPTH_PER_STATE = 80, 10
 """Past this depth, plus the second figure for each state and one for each unit, a cell keeps the bound that it has."""
-PRUNING_INTERVAL = 8
-"""A cell with many cuts drops its redundant ones at every depth of this multiple."""
+PRUNING_INTERVAL, MANY_CUTS = 8, 3
+"""At every depth of this multiple, a cell with more than so many cuts for each state drops its redundant ones."""
 ON_LEVEL = 1e-7
 """A point that is outside the level set by a smaller share gets no tangent plane."""
+PULLS = np.logspace(-8, -5, 4)
+"""A corner may lie just outside the set where the rows are defined, so it is pulled in by these shares."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Examiner:
         cells, notes, before = task.cells, Notes(self.recorded), task.goal.threshold(task.lower)
         keep = cells.useful_cuts(
             (cells.depth % PRUNING_INTERVAL == PRUNING_INTERVAL - 1)
-            & (cells.offsets.shape[1] > 3 * cells.dimension)
+            & (cells.offsets.shape[1] > MANY_CUTS * cells.dimension)
         )
         notes.add("cells", cells.number)
         notes.add("cuts", keep)
@@ -123,9 +125,7 @@ class Examiner:
             return points, np.zeros(0), np.zeros((0, self.objective.rows))
         y, kept = self.domain.pulled_in(np.nan_to_num(points))
         values = self.objective.values(self.domain, y, piece)
-        for step in np.logspace(
-            -8, -5, 4
-        ):  # a corner may lie just outside the set where the rows are defined
+        for step in PULLS:
             undefined = np.isnan(values[:, 0])
             if undefined.any():
                 y[undefined] *= 1 - step

@@ -8,7 +8,8 @@ from nncodegen.trusted.rigorous.ball import Ball, inflated
 from nncodegen.verify.search.form import Form
 from nncodegen.verify.search.relaxation import Relaxation, secant
 
-PASSES = 2
+PASSES, FIRST_PASSES = 2, 4
+"""Each pass tightens the bounds for the next. A root needs more, since it inherits none."""
 
 
 class FixedPoint:
@@ -40,7 +41,7 @@ class FixedPoint:
         passes = PASSES
         if not np.isfinite(span.spread).all():
             loose = drive.widened((Ball(self.M.magnitude) @ self.cost.plan_limits).upper)
-            span, passes = relaxation.span(loose, span), PASSES + 2
+            span, passes = relaxation.span(loose, span), FIRST_PASSES
         first = relaxation.width
         both = Ball.join([self.M, np.eye(size)], axis=1)
         for _ in range(passes):

@@ -12,10 +12,13 @@ from nncodegen.verify.search.following import Follower
 BEAM = 96
 """The failed cells of each depth that are halved. Each stands for those that are not."""
 DEEP_LEVELS, BUSY_LEVELS = 4, 5
+"""How many of the deepest and of the busiest depths give their starts to the forecast."""
 DEEPEST, DEPTH_PER_STATE = 40, 12
+"""Enough to halve every state a dozen times, and a few of them far more."""
 
 
 def deepest(states: int) -> int:
+    """The depth at which a subdivision is given up."""
     return DEEPEST + DEPTH_PER_STATE * states
 
 

@@ -24,16 +24,19 @@ class Form:
 
     @staticmethod
     def stack(forms: Sequence["Form"]) -> "Form":
+        """The rows of all, in turn, at the width of the widest."""
         width = max(form.width for form in forms)
         terms = np.concatenate([form.padded(width) for form in forms], axis=1)
         return Form(terms, np.concatenate([form.radius for form in forms], axis=1))
 
     @property
     def width(self) -> int:
+        """The columns: one, the states, and the error terms so far."""
         return int(self.terms.shape[2])
 
     @property
     def rows(self) -> int:
+        """The quantities in each cell."""
         return int(self.terms.shape[1])
 
     @property
@@ -46,6 +49,7 @@ class Form:
         return self._size
 
     def padded(self, width: int) -> Array:
+        """The terms with columns of zeros up to this width."""
         if width == self.width:
             return self.terms
         terms = np.zeros((*self.terms.shape[:2], width))
@@ -68,12 +72,14 @@ class Form:
         return Form(terms, inflated(radius, self.rows + self.width + 6))
 
     def shifted(self, constant: Ball | ArrayLike) -> "Form":
+        """Encloses self + constant, with the rounding of that sum."""
         constant = Ball.of(constant)
         terms = self.terms.copy()
         terms[..., 0] += constant.mid
         return Form(terms, inflated(self.radius + constant.radius + rounding(1) * np.abs(terms[..., 0]), 3))
 
     def widened(self, radius: Array) -> "Form":
+        """Encloses all that lies within this radius of it."""
         return Form(self.terms, inflated(self.radius + radius, 1))
 
 

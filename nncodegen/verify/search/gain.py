@@ -104,6 +104,7 @@ class Gain:
         return offset + found[0] @ self.right, found[1:]
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        """The gain at each point; -inf where it is not well inside its region."""
         slopes, u = slopes_at(self.stages, domain.center + y @ domain.shape.T)
         face = np.zeros(len(y), np.int64)
         if self.faces is not None:
@@ -119,6 +120,7 @@ class Gain:
         return norms[:, None]
 
     def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
+        """Bounds the norm over each cell's patterns, and splits on the unit that weighs most in it."""
         cells = relaxation.cells
         patterns = Patterns(self.stages, relaxation, relaxation.point(domain.shape).shifted(domain.center))
         face = np.zeros(len(cells), np.int64) if self.faces is None else cells.piece[:, -1]
@@ -147,10 +149,12 @@ class Gain:
 
 
 def largest_gain(objective: Gain, goal: Goal, budget: Budget) -> Bracket:
+    """Brackets it over the objective's own domain and roots."""
     return maximise(objective, objective.domain, goal, budget, objective.roots()).overall()
 
 
 def largest_gain_with_proof(objective: Gain, goal: Goal, budget: Budget) -> tuple[Bracket, TreeProof]:
+    """The same, with a proof that names any cube which was left out."""
     found, tree = maximise_with_proof(objective, objective.domain, goal, budget, objective.roots())
     return found.overall(), replace(tree, hole=objective.hole())
 
@@ -176,9 +180,11 @@ class Perturbation:
         return inflated(move, first.shape[2] + sum(len(stage.low) + 2 for stage in self.stages)), found
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        """The moves under the pattern of each point itself."""
         return self._moves(slopes_at(self.stages, domain.center + y @ domain.shape.T)[0])[0]
 
     def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
+        """Bounds the moves over all patterns that each cell's disturbed states can show."""
         x = relaxation.point(domain.shape).shifted(Ball(domain.center, self.state_error))
         patterns = Patterns(self.stages, relaxation, x)
         upper, found = self._moves(patterns.slopes)

@@ -46,6 +46,7 @@ class Maxima:
     finished: bool = True
 
     def offer(self, values: Array, states: Array) -> None:
+        """Takes the rows' values at these states, and keeps each that is the best so far."""
         if not len(values):
             return
         values = np.where(np.isnan(values), -np.inf, values)
@@ -54,6 +55,7 @@ class Maxima:
         self.witness = np.where(better[:, None], states[values.argmax(axis=0)], self.witness)
 
     def overall(self) -> Bracket:
+        """The bracket of the largest row."""
         best = int(self.lower.argmax())
         return Bracket(
             float(self.lower[best]), float(self.upper.max()), self.witness[best], self.nodes, self.finished

@@ -18,6 +18,7 @@ DISTURBANCE_SHARE = 0.8
 LEAST_FALL = 0.03
 """1 − rate, as a share of the LQR loop's decay. A rate near 1 gives the largest level."""
 MOST_FALL, MOST_YOUNG_INVERSE = 0.9, 1e9
+"""They keep the rate and Young's ε away from zero, however large or small the disturbances are."""
 LEAST_DECAY = 0.02
 """As a share of the decay of the LQR loop's slowest mode."""
 SPREAD_SAMPLES, LEAST_SPREAD, LEAST_EFFECT = 64, 1e-3, 0.05
@@ -66,6 +67,7 @@ class LiftedInequality:
 
     @property
     def loop(self) -> LiftedLoop:
+        """As the trusted check takes it."""
         return LiftedLoop(self.controller, self.transition, self.generators, self.cost.W, self.cost.horizon)
 
     def is_proved_by(self, multipliers: Multipliers) -> bool:

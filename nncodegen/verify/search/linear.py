@@ -33,9 +33,11 @@ class Linear:
             self.signals, self.rows = Chain(signals, Product(matrix)), matrix.shape[0]
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        """The rows at each point, which needs no piece."""
         return self.signals(y @ domain.shape.T)
 
     def examine(self, relaxation: Relaxation, domain: Domain, threshold: Array) -> Finding:
+        """Bounds each open row by its Lagrangian, and cuts where the most urgent ones lose most."""
         cells = relaxation.cells
         form = self.signals.enclose(relaxation, relaxation.point(domain.shape))
         wanted = (cells.bound > threshold) & ~relaxation.empty[:, None]

@@ -172,6 +172,7 @@ class LocalLaw:
         )
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """The affine law of each cell's centre, with error terms for its proved distance from the solution."""
         found = self.estimate(relaxation, x)
         return self._with_errors(
             relaxation, found, found.plan, Ball(self.root) * found.distance()[:, None, None]

@@ -44,6 +44,7 @@ class Probes:
         return np.hstack(values)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """The probes of all layers, in turn."""
         reads = layer_inputs(self.network, relaxation, x.shifted(self.center))
         return Form.stack([read.mapped(p.weight, p.bias) for read, p in zip(reads, self.probes, strict=True)])
 
@@ -60,6 +61,7 @@ class Saturation:
         return (self.limits.project(u) if self.projection is None else self.projection(u)) - self.u_eq
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """By clips for a box, and otherwise by a local law of the projection."""
         u = x.shifted(self.u_eq)
         if self.projection is None:
             return relaxation.clip(u, *self.limits.axis_limits()).shifted(-self.u_eq)
@@ -79,6 +81,7 @@ class ControlLaw:
         return self.saturation(self.controller.network(self.x_eq + x) + self.offset.mid)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """Relaxes each layer of ReLUs, and then any saturation."""
         network, last = self.controller.network, self.controller.network.layers[-1]
         u = layer_inputs(network, relaxation, x.shifted(self.x_eq))[-1].mapped(last.weight, last.bias)
         return self.saturation.enclose(relaxation, u.shifted(self.offset))
@@ -94,6 +97,7 @@ class Beside:
         return np.hstack([x, *(each(x) for each in self.maps)])
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """The maps share x's error terms, so that their differences stay tight."""
         return Form.stack([x, *(each.enclose(relaxation, x) for each in self.maps)])
 
 
@@ -107,6 +111,7 @@ class BothSigns:
         return np.hstack([values := self.signals(x), -values])
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """It is widened by the rounding that the product would have."""
         form = self.signals.enclose(relaxation, x)
         form = form.widened(rounding(2 * form.rows + form.width + 8) * (form.size + form.radius))
         return Form.stack([form, Form(-form.terms, form.radius)])
@@ -124,6 +129,7 @@ class Chain:
         return x
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """Each map takes the form of the one before."""
         for each in self.maps:
             x = each.enclose(relaxation, x)
         return x
@@ -139,6 +145,7 @@ class Product:
         return x @ self.matrix.mid.T
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """It needs no error term."""
         return x.mapped(self.matrix)
 
 
@@ -160,4 +167,5 @@ class Disturbed:
         return np.asarray(x + np.sign(x @ self.P @ self.generators) @ self.generators.T)
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """Each major generator gets an error term of its own."""
         return relaxation.add_errors(x, self.generators).widened(self.rest)

@@ -19,6 +19,7 @@ from nncodegen.verify.search.lifted_inequality import DISTURBANCE_SHARE, LiftedI
 MARGIN = 0.006
 """The iteration aims inside the inequality by this share of the LQR loop's decay, so that it gets there."""
 OVERSHOOT = 1.7
+"""The splitting converges for any factor below 2, and sooner above 1."""
 STRIDE = 5
 """Steps between two tests."""
 SHORT_RUN, LONG_RUN = 8, 20

@@ -22,6 +22,7 @@ from nncodegen.verify.search.tree import maximise, maximise_with_proof
 RANGE_GOAL, PERTURBATION_GOAL = Goal(gap=0.1, each=True), Goal(gap=0.2, each=True)
 """These bounds size a scale or a rounding error, so a tenth or a fifth too much costs little."""
 RANGE_NODES, PERTURBATION_NODES = 500, 1000
+"""The cells after which such a bound is taken as it stands."""
 RANGE_WORK = 4e6
 """Cells times the square of the units, which the time for the ranges follows."""
 

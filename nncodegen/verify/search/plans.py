@@ -13,6 +13,7 @@ from nncodegen.verify.search.maps import Map, Product
 from nncodegen.verify.search.relaxation import Relaxation
 
 STRONGEST_COUPLING = 1.5
+"""Beyond this `FixedPoint.coupling`, a local law is the tighter enclosure."""
 
 
 def optimal_plan(cost: InputLimitedCost) -> Map:
@@ -44,6 +45,7 @@ class CostBound:
         return np.hstack([x, self.cost.plan(x), np.zeros((len(x), 1))])
 
     def enclose(self, relaxation: Relaxation, x: Form) -> Form:
+        """z is x, a plan, and one entry for how far that plan's cost may be from the optimum."""
         if self.law is None:
             return Form.stack([x, Form(0 * x.terms[:, :1], 0 * x.radius[:, :1])])
         return Form.stack([x, self.law.enclose_for_cost(relaxation, x, self.above)])

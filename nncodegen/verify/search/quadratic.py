@@ -25,6 +25,7 @@ class Quadratic:
         self.W = W
 
     def values(self, domain: Domain, y: Array, piece: Indices) -> Array:
+        """The one row at each point, which needs no piece."""
         z = self.signals(y @ domain.shape.T)
         return np.asarray(np.einsum("bi,bi->b", z @ self.W.mid, z)[:, None])
 

@@ -29,6 +29,7 @@ from nncodegen.verify.search.tree import Goal, maximise, maximise_with_proof
 INDISTINCT = 1e-7
 """Maxima below this share of their natural size are not told apart from zero."""
 USAGE_NODES = 20_000
+"""The cells spent on showing that the state limits are idle, before the critical regions take over."""
 FEW_STATES = 3
 """Up to here, the MPC's critical regions are quicker than an enclosure of its plan."""
 USAGE_SHARE, REGIONS_SHARE = 0.3, 0.8
@@ -71,7 +72,7 @@ def limit_usage(cost: InputLimitedCost, domain: Domain, budget: Budget) -> Usage
     usage = np.full(rows.shape[0], np.inf)
     if domain.cost is cost:
         ellipsoid = Domain.ball(domain.center, domain.shape)
-        sets = [design.state_set] * (cost.horizon - 1)
+        sets = [design.state_set for _ in range(cost.horizon - 1)]
         sets += [invariant_set(design)] if design.terminal_set == "lqr" else []
         reach = {each: ellipsoid.reach(each.F / clearance(each, design.x_eq)[:, None]) for each in set(sets)}
         usage = padded(np.concatenate([[], *(reach[each] for each in sets)]))
@@ -170,9 +171,7 @@ def bound(query: Query) -> Bracket:
         found = _gain(query, controller, domain, needs_mpc)
         return replace(found, lower=max(found.lower, 0.0))
     found = _error(query, controller, domain)
-    if (
-        not found.lower >= 0
-    ):  # every cell was closed before a state in it was tried; the MPC rests at the set point
+    if not found.lower >= 0:  # every cell was closed before a state was tried; the MPC rests at the set point
         miss = float(np.linalg.norm(controller.shift, 1 if query.norm == "1" else np.inf)) * query.raw
         found = replace(
             found, lower=min(miss, max(found.upper, 0.0)), upper=max(found.upper, 0.0), witness=design.x_eq

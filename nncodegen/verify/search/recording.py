@@ -1,4 +1,4 @@
-"""What the search writes down, so that the checker can replay it. docs/proof-file.md has the format."""
+"""What the search writes down, so that the checker can replay it. The manual has the format."""
 
 import json
 import tempfile
@@ -27,6 +27,7 @@ LONG_PART, MOST_IN_MEMORY = 500, 1 << 22
 
 
 def padded(bound: Any) -> Array:
+    """The bound as it is recorded: raised by `PADDING` and `SMALLEST`."""
     return np.asarray(bound * (1 + PADDING * np.sign(bound)) + SMALLEST)
 
 
@@ -44,6 +45,7 @@ class Notes:
         self.arrays: list[tuple[str, NDArray[Any]]] = []
 
     def add(self, name: str, values: NDArray[Any]) -> None:
+        """Appends an array, unless no proof is wanted."""
         if self.wanted:
             self.arrays.append((name, values))
 
@@ -55,6 +57,7 @@ class Notes:
             self.add("multipliers", dense)
 
     def packed(self) -> bytes:
+        """One compressed frame of the tape: a header, then each array's mask and its bytes by significance."""
         if not self.wanted:
             return b""
         header = [[name, values.dtype == np.bool_, values.shape] for name, values in self.arrays]
@@ -81,6 +84,7 @@ class Transcript:
         self.file = tempfile.SpooledTemporaryFile(max_size=MOST_IN_MEMORY)  # noqa: SIM115
 
     def append(self, packed: bytes) -> None:
+        """Adds one batch's packed notes at the end."""
         self.file.seek(0, 2)
         self.file.write(packed)
 

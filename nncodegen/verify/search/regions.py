@@ -18,8 +18,8 @@ THINNEST = 1e-9
 """A region that holds no ball of this radius, in units of the domain, counts as having no interior."""
 NOISE = 10.0
 """A row within this many rounding radii of the span of others depends on them."""
-MOST_BYTES = 300e6
-WAVE_ENTRIES = 1e6
+MOST_BYTES, WAVE_ENTRIES = 300e6, 1e6
+"""They bound the memory: of all regions before the walk is given up, and of the active sets taken at once."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Regions:
     laws: Ball
 
     def with_interior(self) -> "Regions":
+        """Without the regions that are proved thinner than `THINNEST`, which can add no gain."""
         count = len(self.cells)
         shrunk = replace(self.cells, offsets=self.cells.offsets - THINNEST)
         axis = np.tile(np.eye(1, self.cells.dimension), (count, 1))

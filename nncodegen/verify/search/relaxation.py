@@ -86,6 +86,7 @@ class Relaxation:
         self._centers: Array | None = None
 
     def centers(self) -> Array:
+        """A point inside each cell, which is found once for each pass."""
         if self._centers is None:
             self._centers = self.cells.centers()
         return self._centers
@@ -147,6 +148,7 @@ class Relaxation:
         return -bounds[:, form.rows :], bounds[:, : form.rows]
 
     def note(self, rows: int, cell: Indices, row: Indices, duals: Duals) -> None:
+        """Records the multipliers of these directions, each of which is one of so many rows over its cell."""
         self.notes.add_multipliers((self.count, rows, self.cells.offsets.shape[1]), cell, row, duals)
 
     def support(self, rows: int, cell: Indices, row: Indices, directions: Array) -> Array:

@@ -25,6 +25,7 @@ _CHOSEN: ContextVar[Resources | None] = ContextVar("resources", default=None)
 
 
 def current() -> Resources:
+    """Those of the innermost `computing` block, or else all cores and no checkpoint."""
     return _CHOSEN.get() or Resources(local_workers(cores(), os.getpid()))
 
 

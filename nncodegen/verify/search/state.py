@@ -17,11 +17,13 @@ from nncodegen.verify.search.goal import Goal, Maxima
 from nncodegen.verify.search.recording import Notes, Transcript
 
 BATCH = 256
+"""Ordinary cells in one task: enough that NumPy's overhead for each call does not count."""
 ORDINARY_CELL = 2500
 """The terms in an ordinary cell's largest form. Larger cells go in smaller batches, and use more of a budget."""
 MOST_ENTRIES = 2e6
 """In one array of a batch. It keeps a worker's memory down when there are hundreds of neurons."""
 SAMPLES = 512
+"""Of the domain, for a first lower bound."""
 LEAST_BATCH, LEAST_LARGE_BATCH = 16, 8
 """However much work each cell is, and however much memory."""
 FORGETTING = 0.9
@@ -44,6 +46,7 @@ class Tree:
 
     @staticmethod
     def planted(examiner: Examiner, goal: Goal, roots: Cells) -> "Tree":
+        """A tree of the roots alone. Samples give it a first lower bound, unless the roots fix pieces."""
         objective, domain = examiner.objective, examiner.domain
         unknown = np.full(objective.rows, -np.inf)
         tree = Tree(goal, Maxima(unknown, np.tile(domain.center, (objective.rows, 1)), unknown), len(roots))
@@ -59,17 +62,20 @@ class Tree:
 
     @property
     def batch(self) -> int:
+        """The cells of one task, which are fewer where each takes more work or memory."""
         return int(
             min(max(LEAST_BATCH, BATCH / self.weight), max(LEAST_LARGE_BATCH, MOST_ENTRIES / self.entries))
         )
 
     @property
     def upper(self) -> Array:
+        """A proved bound on each row, over the closed, open and handed-out cells."""
         handed_out = [task.cells.bound.max(axis=0) for task in self.tasks]
         return np.asarray(np.max([self.frontier.bound(self.found.upper), *handed_out], axis=0))
 
     @property
     def refuted(self) -> bool:
+        """Whether a value was attained that is too much for the goal."""
         return bool(self.found.nodes and self.found.lower.max() > self.goal.too_much)
 
     def hand_out(self, window: int, most_work: float, recorded: bool) -> None:
@@ -110,9 +116,11 @@ class Tree:
 
     @property
     def examined(self) -> int:
+        """The cells whose outcomes are absorbed."""
         return self.found.nodes
 
     def arrays(self) -> Iterator[tuple[str, Any]]:
+        """For a checkpoint. Tasks that are out are saved too, and run again."""
         priorities = [block.priority for block in self.frontier.blocks]
         yield from {"priorities": priorities, "tasks": len(self.tasks), "made": self.made}.items()
         yield from {"weight": self.weight, "work": self.work, "entries": self.entries}.items()
@@ -126,6 +134,8 @@ class Tree:
 
     @staticmethod
     def restored(array: Reader, transcript: Transcript) -> "Tree":
+        """The tree whose `arrays` were saved."""
+
         def record(kind: Any, part: str) -> Any:
             return kind(**{name: array(f"{part}.{name}") for name in kind.__dataclass_fields__})
 

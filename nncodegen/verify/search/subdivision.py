@@ -26,6 +26,7 @@ from nncodegen.verify.search.workers import Job, Pending, Workers
 PROBES, PROBE_INTERVAL = 48, 3
 """How many single states of the failed cells are followed, and at which multiples of the depth."""
 MANY_OPEN, SUSPECTS = 500, 4000
+"""From so many open cells on, a forecast looks ahead for a fault. About so many suspects are kept of one depth."""
 NEAREST = 10
 """Once a state is stuck, one in this many of the open cells is probed: those nearest to the set point."""
 BACK_OFF = 0.97
@@ -52,6 +53,7 @@ def scales_of(box: Array, lower: Array, upper: Array) -> Array:
 
 
 def part_of(box: Array, scale: float) -> Array:
+    """The box, scaled about its point nearest to the set point."""
     anchor = np.clip(0.0, *box)
     return np.asarray(anchor + scale * (box - anchor))
 
@@ -84,23 +86,28 @@ class Subdivision:
 
     @staticmethod
     def of(box: Array, tube: Array) -> "Subdivision":
+        """The box as one cell, with nothing followed yet."""
         return Subdivision(box[:1], box[1:], tube, np.zeros(0, int), np.zeros(0, int), box[:0], box[:0])
 
     def arrays(self) -> Iterator[tuple[str, Any]]:
+        """For a checkpoint, which saves the transcript itself."""
         return ((name, value) for name, value in vars(self).items() if name != "transcript")
 
     @staticmethod
     def restored(array: Reader, transcript: Transcript) -> "Subdivision":
+        """The state whose `arrays` were saved."""
         return Subdivision(
             **{each.name: array(each.name) for each in fields(Subdivision)[:-1]}, transcript=transcript
         )
 
     @property
     def is_complete(self) -> bool:
+        """Whether the whole box is covered."""
         return not len(self.lower) and not len(self.stuck)
 
     @property
     def open_cells(self) -> tuple[Array, Array]:
+        """The corners of this depth's cells that have failed, or are not yet followed."""
         is_open = np.append(self.steps < 0, np.ones(len(self.lower) - len(self.steps), np.bool_))
         return self.lower[is_open], self.upper[is_open]
 

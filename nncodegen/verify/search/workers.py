@@ -23,6 +23,7 @@ from nncodegen.model.cutoff import CutOff, cut_off_at, cutoff_moment
 WINDOW = 6
 """Tasks that are out at once. It is the same for up to four workers, and so is the result, to the last bit."""
 BUSY_SECONDS = 0.25
+"""The work after which processes are worth the time that they take to start."""
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Left alone, glibc returns each large array to the system and faults the next one in again.
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(1 << 25), "MALLOC_TRIM_THRESHOLD_": str(1 << 28)}
@@ -42,6 +43,7 @@ class Job:
 
     @cached_property
     def pickled(self) -> bytes:
+        """The examiner, as a worker receives it."""
         return pickle.dumps(self.examiner)
 
 
@@ -58,15 +60,18 @@ class Workers(Protocol):
 
 
 def cores() -> int:
+    """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def window_for(workers: int) -> int:
+    """The tasks to have out at once, so that no worker waits."""
     return max(WINDOW, workers * 3 // 2)
 
 
 @lru_cache(maxsize=2)
 def unpickled(examiner: bytes) -> Examiner:
+    """A worker keeps the last ones, since every task of a search brings the same."""
     found: Examiner = pickle.loads(examiner)  # from the process that started this one, never from a file
     return found
 
@@ -124,6 +129,7 @@ class Cores:
         self.busy, self.wanted = 0.0, count if count > 1 else 0
 
     def start(self, job: Job, task: Task, alone: bool) -> Pending:
+        """Hands the task to a thread, unless it is `alone`. Once the work has lasted, processes are hired."""
         while self.busy > BUSY_SECONDS and self.wanted:
             self.wanted -= 1
             threading.Thread(target=self._hire, daemon=True).start()
