@@ -18,15 +18,17 @@ _MOVED = {
     "train": [],
     "train.record": ["training.record"],
 }
+_LEFT = {"readers": ["completion.problem"]}
+"""Packages that still exist, and the homes of the functions that have left them."""
 _UNDER_VERBS = {"certify": ["certificate", "Certificate"], "train": ["record"]}
 """What was also reached by a dotted name, such as `nncodegen.certify.Certificate`."""
 
 
-def _find(former: str, name: str) -> Any:
+def find_former(former: str, name: str) -> Any:
     if f"{former}.{name}" in _MOVED:
         return sys.modules[f"nncodegen.{former}.{name}"]
     # Tools that scan `sys.modules` ask for `__file__` and the like, which must load nothing.
-    for home in [] if name.startswith("_") else _MOVED[former]:
+    for home in [] if name.startswith("_") else (_MOVED | _LEFT)[former]:
         if hasattr(module := import_module(f"nncodegen.{home}"), name):
             return getattr(module, name)
     raise AttributeError(f"module 'nncodegen.{former}' has no attribute {name!r}")
@@ -35,10 +37,10 @@ def _find(former: str, name: str) -> Any:
 def register_former_names() -> None:
     for former in _MOVED:
         module = sys.modules[f"nncodegen.{former}"] = ModuleType(f"nncodegen.{former}")
-        vars(module)["__getattr__"] = partial(_find, former)
+        vars(module)["__getattr__"] = partial(find_former, former)
 
 
 def with_former_attributes(name: str, value: Any) -> Any:
     for attribute in _UNDER_VERBS.get(name, ()):
-        setattr(value, attribute, _find(name, attribute))
+        setattr(value, attribute, find_former(name, attribute))
     return value

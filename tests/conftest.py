@@ -54,7 +54,7 @@ def each_replay_once(request, known_facts, monkeypatch):
     those before it. Where all those bytes are as in an earlier check, its fact is taken from there."""
     if "monkeypatch" in inspect.signature(request.function).parameters:  # it may change the checker itself
         return
-    keys, known, read = {}, known_facts, check.read_claims
+    keys, known, read, replay = {}, known_facts, check.read_claims, argument.fact_of
 
     def keyed(archive, certificate):
         claims, stored = read(archive, certificate), json.loads(archive.read("argument.json"))
@@ -68,18 +68,14 @@ def each_replay_once(request, known_facts, monkeypatch):
         keys["alive"] = claims  # so that no other claim gets one of these ids
         return claims
 
-    def remembering(replay):
-        def replay_once(claim, facts):
-            key = keys.get((claim.kind, id(claim)))
-            if key is None or key not in known:
-                known[key] = replay(claim, facts)
-            return known[key]
-
-        return replay_once
+    def replay_once(claim, facts):
+        key = keys.get((claim.kind, id(claim)))
+        if key is None or key not in known:
+            known[key] = replay(claim, facts)
+        return known[key]
 
     monkeypatch.setattr(check, "read_claims", keyed)
-    for kind, (place, replay) in argument.REPLAYS.items():
-        monkeypatch.setitem(argument.REPLAYS, kind, (place, remembering(replay)))
+    monkeypatch.setattr(argument, "fact_of", replay_once)
 
 
 @pytest.fixture(scope="session")

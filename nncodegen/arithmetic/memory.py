@@ -25,9 +25,9 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.network_maps import network_maps
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball, round_down
-from nncodegen.trusted.rigorous.network_maps import network_maps
 from nncodegen.trusted.sources.widening import drifting_reach
 
 GATE_BITS = 9

@@ -13,8 +13,8 @@ from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.program.region_constants import with_region_test
+from nncodegen.trusted.reachability.network_maps import network_maps
 from nncodegen.trusted.rigorous.affine import Affine, between
-from nncodegen.trusted.rigorous.network_maps import network_maps
 
 LEAST_STRETCH, MOST_STRETCH = 1.6, 8.0
 """Ranges go this many times as far as any sampled run. Enclosures need room, which costs fixed point resolution."""

@@ -234,6 +234,8 @@ def of_check(folder: object, result: Checked, quiet: bool) -> Iterator[str]:
     for file, keys in groupby(result.unconfirmed, lambda key: key.partition(": ")[0] if ": " in key else ""):
         names = ", ".join(key.removeprefix(f"{file}: ") for key in keys)
         yield f"not replayed: {file}: {names}" if file else f"not replayed: {names}"
+    if result.passed:
+        yield f"trusted: {result.trusted_lines:,} lines of nncodegen were loaded for this proof and its sources"
     yield f"{folder}: the check {'passed' if result.passed else 'FAILED'}, in {result.seconds:.1f} s"
 
 

@@ -11,7 +11,8 @@ from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import DESIGN, FOLDER, Design
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.fixed import Integers
-from nncodegen.trusted.program.known_answers import SELF_TEST_STEPS, self_test_run, self_test_states
+from nncodegen.trusted.program.known_answers import self_test_states
+from nncodegen.trusted.program.known_run import SELF_TEST_STEPS, self_test_run
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.editions import EDITION, render_source

@@ -1,6 +1,6 @@
 """The plant and the controller's memory as one linear system. No other module lays out that state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -22,6 +22,7 @@ class Parts(NamedTuple):
         prediction: The observer's prediction of both.
         past: The inputs of the last steps, the newest first.
         target: The reference that the controller has accepted.
+        parameters: The unknown constants of the plant's equations.
     """
 
     state: slice
@@ -29,6 +30,7 @@ class Parts(NamedTuple):
     prediction: slice
     past: slice
     target: slice
+    parameters: slice
 
     @staticmethod
     def of(*sizes: int) -> "Parts":
@@ -36,7 +38,7 @@ class Parts(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(self.target.stop)
+        return int(self.parameters.stop)
 
     @property
     def estimated(self) -> slice:
@@ -48,10 +50,16 @@ class Extension:
     """w is the whole state, laid out as `parts`. z is what the network reads, laid out as `reads`.
 
     z has estimates in place of x and d. The dynamics only copy the user's numbers, so they are exact.
+
+    Args:
+        parameter_box: Two rows, between which the parameters lie.
+        has_memory: Without one, the code keeps nothing between steps, so w is only x and the parameters.
     """
 
     plant: ClosedLoop
     tracking: Tracking
+    parameter_box: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    has_memory: bool = True
 
     def __post_init__(self) -> None:
         plant, tracking = self.plant, self.tracking
@@ -60,16 +68,19 @@ class Extension:
 
     @cached_property
     def parts(self) -> Parts:
-        """The code always remembers one input, which it repeats if a measurement is lost."""
+        """A memory always holds the last input, which the code repeats if a measurement is lost."""
         (n, m), tracking = self.plant.B.shape, self.tracking
         predicted = n + tracking.offsets if tracking.observer else 0
-        return Parts.of(n, tracking.offsets, predicted, m * max(1, tracking.delay), tracking.references)
+        past = m * max(self.has_memory, tracking.delay)
+        return Parts.of(
+            n, tracking.offsets, predicted, past, tracking.references, self.parameter_box.shape[1]
+        )
 
     @cached_property
     def reads(self) -> Parts:
         (n, m), tracking = self.plant.B.shape, self.tracking
         return Parts.of(
-            n, tracking.offsets, 0, m * max(tracking.has_change, tracking.delay), tracking.references
+            n, tracking.offsets, 0, m * max(tracking.has_change, tracking.delay), tracking.references, 0
         )
 
     @cached_property
@@ -97,19 +108,25 @@ class Extension:
 
     @cached_property
     def constant_range(self) -> Array:
-        """Two rows between which ρ = (d, target) lies, which no step changes."""
+        """Two rows between which ρ = (d, target, parameters) lies, which no step changes."""
         widths = self.tracking.offset[self.tracking.offset > 0]
-        return np.hstack([np.array([-widths, widths]), self.tracking.range])
+        return np.hstack([np.array([-widths, widths]), self.tracking.range, self.parameter_box])
 
     def constants(self, parts: Parts) -> Array:
         """The rows that give ρ."""
-        return np.vstack([np.eye(parts.size)[parts.offset], np.eye(parts.size)[parts.target]])
+        return np.vstack(
+            [np.eye(parts.size)[part] for part in (parts.offset, parts.target, parts.parameters)]
+        )
 
     def origin(self, parts: Parts) -> Array:
         """The vector at the set point."""
         point = np.zeros(parts.size)
         point[parts.state], point[parts.target] = self.plant.x_eq, self.reference_eq
-        point[parts.past] = np.resize(self.plant.u_eq, point[parts.past].shape)
+        for part, values in (
+            (parts.past, self.plant.u_eq),
+            (parts.parameters, self.parameter_box.mean(axis=0)),
+        ):
+            point[part] = np.resize(values, point[part].shape)
         point[parts.prediction] = point[: len(point[parts.prediction])]
         return point
 
@@ -138,7 +155,9 @@ class Extension:
         """Takes the deviation of ρ to that of (vector, u) at its equilibrium."""
         (n, m), steady, count = self.plant.B.shape, self.tracking.steady, self.tracking.offsets
         columns = np.pad(self.constants(parts).T, ((0, m), (0, 0)))
-        columns[parts.state, count:], columns[-m:] = steady[:n], np.hstack([-self.offset_columns, steady[n:]])
+        targets = slice(count, count + self.tracking.references)
+        columns[parts.state, targets], columns[-m:, targets] = steady[:n], steady[n:]
+        columns[-m:, :count] = -self.offset_columns
         columns[parts.prediction] = columns[: len(columns[parts.prediction])]
         columns[parts.past] = np.tile(columns[-m:], (len(columns[parts.past]) // m, 1))
         return columns
@@ -171,7 +190,7 @@ class Extension:
             joint_set=joint and wider(joint, more),
             process_disturbance=np.pad(plant.process_disturbance, rest),
             set_point_residual=np.pad(plant.set_point_residual, rest),
-            memory=rest[1],
+            memory=rest[1] - len(point[parts.parameters]),
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """A nonlinear plant, as text."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,3 +31,7 @@ class NonlinearPlant:
     def parameter_box(self) -> Array:
         """Two rows, with a column for each of `ranges`."""
         return np.array([ends for _, *ends in self.ranges], np.float64).reshape(-1, 2).T
+
+
+Linearisation = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""From (x, u) to the state's change or derivative there, A and B."""

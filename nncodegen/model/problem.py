@@ -1,13 +1,13 @@
 """What the user states, and the closed loop and the MPC design that follow from it."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nncodegen.model.arrays import Array, digest, frozen
 from nncodegen.model.closed_loop import HALF_WIDTHS, ClosedLoop
@@ -36,6 +36,7 @@ ARRAYS = (
     "start",
     "C",
     "vertices",
+    "vertex_radius",
 )
 
 
@@ -60,6 +61,7 @@ class Problem:
         drift: The user's further states, which all other fields leave out.
         tracking: What the generated code keeps a memory for, if it keeps one.
         vertices: Matrices [A B]. At each step, the true plant is anywhere in their convex hull.
+        vertex_radius: And each entry may be this far from there. Sampling bends the hull of a continuous plant.
     """
 
     name: str
@@ -98,6 +100,7 @@ class Problem:
     control_horizon: int | None = None
     tracking: Tracking | None = None
     vertices: Array | None = None
+    vertex_radius: Array | None = None
 
     def __post_init__(self) -> None:
         for key in ARRAYS:
@@ -133,13 +136,18 @@ class Problem:
         """The plant with what code that keeps a memory adds to it. With no `tracking`, that is the last input."""
         if self.tracking and (self.start is None or self.memory):
             raise InputError("tracking", "it needs a box of starts, and a plant with no memory")
-        return Extension(self.plant, self.tracking or self._state_feedback())
+        return Extension(self.plant, self.tracking or self._state_feedback(self.drift))
 
-    def _state_feedback(self) -> Tracking:
-        """No reference, and a measurement of each of the user's states."""
+    @cached_property
+    def memoryless(self) -> Extension:
+        """The same for code that keeps nothing between steps. Premise: there is no `tracking`."""
+        return Extension(self.plant, self._state_feedback(None), self.parameter_box, has_memory=False)
+
+    def _state_feedback(self, drift: Drift | None) -> Tracking:
+        """No reference, and a measurement of each state, and of each that may drift."""
         n, m, sensors = self.states, self.inputs, np.eye(self.states)
         names, units = (np.array(each, object) for each in (self.state_names, self.state_units))
-        if drift := self.drift:
+        if drift:
             sensors = drift.widened(sensors).T
             names, units = drift.widened(names, drift.names), drift.widened(units, drift.units)
         return Tracking(
@@ -168,6 +176,23 @@ class Problem:
         return ClosedLoop(**given)
 
     @property
+    def required_start(self) -> Array:
+        """The box of starts, for a method that needs one."""
+        if self.start is None:
+            raise ValueError("the problem has no box of starts")
+        return self.start
+
+    @property
+    def drifting(self) -> list[int]:
+        """The places of the user's states that may drift."""
+        return list(self.drift.places) if self.drift else []
+
+    @property
+    def drifting_names(self) -> tuple[str, ...]:
+        """Their names."""
+        return self.drift.names if self.drift else ()
+
+    @property
     def equations(self) -> NonlinearPlant | None:
         """The nonlinear model, if the proof is to cover it."""
         return self.nonlinear if self.nonlinear and self.nonlinear.is_proved else None
@@ -183,6 +208,22 @@ class Problem:
         return self.vertices is not None or self.equations is not None
 
     @property
+    def hull_radius(self) -> Array:
+        """`vertex_radius`, or zeros."""
+        return (
+            np.zeros((self.states, self.states + self.inputs))
+            if self.vertex_radius is None
+            else self.vertex_radius
+        )
+
+    @property
+    def varying(self) -> NDArray[np.bool_]:
+        """For each column of [A B], whether it differs among the plants of the vertices."""
+        own = np.hstack([self.plant.A, self.plant.B])
+        differs = (own[None] if self.vertices is None else self.vertices) != own
+        return np.asarray((differs | (self.hull_radius > 0)).any(axis=(0, 1)))
+
+    @property
     def parameter_box(self) -> Array:
         """Two rows, between which the parameters that the proof covers lie."""
         return self.equations.parameter_box if self.equations else np.zeros((2, 0))
@@ -190,22 +231,8 @@ class Problem:
     @cached_property
     def with_parameters(self) -> ClosedLoop:
         """The plant with those parameters as further states, which no step changes."""
-        plant, n, more = self.plant, self.states, self.parameter_box.shape[1]
-        columns = np.eye(n, n + more)
-
-        def wider(limits: Polytope) -> Polytope:
-            return Polytope(np.insert(limits.F, [n] * more, 0.0, axis=1), limits.g)
-
-        return ClosedLoop(
-            columns.T @ plant.A @ columns + np.diag(np.arange(n + more) >= n),
-            columns.T @ plant.B,
-            wider(plant.state_set),
-            plant.input_set,
-            np.append(plant.x_eq, self.parameter_box.mean(axis=0)),
-            plant.u_eq,
-            joint_set=plant.joint_set and wider(plant.joint_set),
-            **{key: getattr(plant, key) @ columns for key in HALF_WIDTHS},
-        )
+        noise = np.pad(self.measurement_noise, (0, self.parameter_box.shape[1]))
+        return replace(self.memoryless.whole, measurement_noise=noise)
 
     @cached_property
     def design(self) -> MpcDesign:

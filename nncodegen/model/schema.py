@@ -87,7 +87,8 @@ PROBLEM = Table(
     | plain_keys("process_disturbance measurement_noise set_point_residual")
     | plain_keys("state_names state_units input_names input_units output_names output_units joint_names")
     | {"state_set": POLYTOPE, "input_set": POLYTOPE, "joint_set": POLYTOPE}
-    | {"nonlinear": NONLINEAR, "drift": DRIFT, "tracking": TRACKING}
+    | {"nonlinear": NONLINEAR, "drift": DRIFT, "tracking": TRACKING},
+    added=plain_keys("vertex_radius"),
 )
 LAYER = Table(plain_keys("weight bias"), added=plain_keys("activation"))
 NETWORK = Table({"layers": LAYER})

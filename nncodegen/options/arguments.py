@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nncodegen.completion.problem import reading_of_file, reading_of_tables
 from nncodegen.harness.compiler import split_words
 from nncodegen.model import Controller, InputError, Network, Norm, Problem
 from nncodegen.readers import read_network
-from nncodegen.readers.problem import reading_of_file, reading_of_tables
 from nncodegen.readers.reading import Reading
 from nncodegen.verify.query import Budget, Progress
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nncodegen.combinations import refusal
 from nncodegen.model import Array, Controller, InputError, Network, Norm, Problem
 from nncodegen.options.arguments import blaming, norm_of, one_of
 from nncodegen.prove import Proof, certify
 from nncodegen.prove.gain_margin import with_gain_margin
-from nncodegen.prove.methods import POLICIES, Policy, bare_refusal, default_policy
+from nncodegen.prove.methods import POLICIES, Policy, default_policy
 from nncodegen.prove.word_length import shortest_word
 from nncodegen.readers.reading import Reading
 from nncodegen.trusted.formats.certificate import GainMargin
@@ -82,7 +83,7 @@ class ProofOptions:
 
     def policy(self, problem: Problem, network: Network | None = None) -> Policy:
         """By default, a gain margin and the search for the shortest word stay with the bare network where they can."""
-        if self.guard or bare_refusal(problem, network):
+        if self.guard or refusal(problem, network, "bare"):
             return self.guard or "auto"
         if self.final_box is not None:
             return "never"

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from nncodegen.completion.comparison import is_same_network, problem_differences
 from nncodegen.model import Controller, InputError, Network
 from nncodegen.options.arguments import NetworkSource, ProblemSource, load_network, load_reading
 from nncodegen.pipeline.verb import verb
-from nncodegen.readers.comparison import is_same_network, problem_differences
 from nncodegen.readers.reading import Reading
 from nncodegen.trusted.check import Checked
 from nncodegen.trusted.formats.manifest import read_manifest

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from nncodegen.combinations import require_combined
 from nncodegen.model import InputError
 from nncodegen.options.arguments import (
     Listener,
@@ -119,15 +120,7 @@ def bound(
     plant = load_problem(problem)
     law = None if network is None else load_controller(plant, network).network
     with blaming(problem):
-        if plant.tracking:
-            cause = (
-                "`bound` is for a controller with no memory: no reference, rate limit, Rdu, delay or sensors"
-            )
-            raise InputError("", cause)
-        if law and (kinds := law.smooth_activations):
-            raise InputError(
-                "network", f"`bound` is for ReLU networks, and this has {' and '.join(kinds)} units"
-            )
+        require_combined(plant, law, "bound")
         states = state_set(plant, which)
         query = Query(what, plant, law, states, chosen_norm, raw, gap, budget.named(f"{what} over {which}"))
         solve: Callable[[Query], Bracket] = import_module(module).bound

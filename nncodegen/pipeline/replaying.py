@@ -8,10 +8,10 @@ from pathlib import Path
 from nncodegen.model import Problem
 from nncodegen.model.cutoff import CutOff, cut_off_at
 from nncodegen.pipeline.folder import write_files
+from nncodegen.prove.outcome import stated_start
 from nncodegen.prove.proof import Proof
-from nncodegen.prove.reachability.to_region import stated_start
 from nncodegen.trusted.check import check
-from nncodegen.trusted.formats.certificate import NO_REGION, Certificate, Failure, Margin
+from nncodegen.trusted.formats.certificate import Certificate, Failure, Margin
 from nncodegen.trusted.sources.assumptions import assumptions
 from nncodegen.verify.query import Budget
 
@@ -59,17 +59,14 @@ def withdrawn(proof: Proof, problem: Problem, cause: str) -> Proof:
     """A proof that the checker refuses certifies nothing."""
     claimed, reason = proof.certificate, f"the checker refused the proof that the search had found ({cause})"
     advice = ["Report this as a bug, with the problem and the network."]
-    certificate = Certificate(
+    certificate = Certificate.stating(
         **{key: getattr(claimed, key) for key in _NO_CLAIM.split()},
         verdict="not_certified",
         summary=f"Not certified: {reason}.",
-        route=None,
-        region=NO_REGION,
         start=None if problem.start is None else stated_start(problem.start),
         implementation=claimed.implementation.model_copy(
             update={"rounding_error": None, "ultimate_box": None}
         ),
-        conditions=[],
         failure=Failure(
             condition="replay", reason=reason, level=0.0, margin=None, witness=None, advice=advice
         ),

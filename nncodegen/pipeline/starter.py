@@ -6,10 +6,10 @@ import shlex
 import tomllib
 from pathlib import Path
 
+from nncodegen.completion.problem import problem_from_dict
 from nncodegen.model import InputError
 from nncodegen.options.arguments import PathName, one_of
 from nncodegen.pipeline.verb import verb
-from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.resources import data_folder
 from nncodegen.trusted.templating import render
 

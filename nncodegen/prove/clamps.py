@@ -11,7 +11,7 @@ from nncodegen.trusted.rigorous.digits import downward, range_ends, upward
 
 
 def reading_notes(program: Program) -> list[str]:
-    """For a proof by passages, which shows that no covered run is clamped."""
+    """For reachability or a guard, which show that no covered run is clamped."""
     problem = program.controller.problem
     names, sensors, noise = problem.state_names, np.eye(problem.states), problem.measurement_noise
     accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale

@@ -1,14 +1,15 @@
-"""Why a proof by passages stops."""
+"""Why reachability or a guard gives no proof."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from nncodegen.model import Array, Problem
 from nncodegen.model.named_limits import named_limits
 from nncodegen.trusted.formats.certificate import Failure, StartCause
+from nncodegen.trusted.program.errors import FormatError
 
 DESIGN = "Leave out --network, and `build` designs one."
-
-
 CHECK_NETWORK = "Check the order, signs and units of the network's inputs: {}."
 
 
@@ -44,6 +45,15 @@ def too_coarse(format: str, cause: str) -> UnprovedError:
         f"{format} cannot hold this controller ({cause})",
         ["Use a longer word, or floating point."],
     )
+
+
+@contextmanager
+def fitting(format: str) -> Iterator[None]:
+    """Refuses a controller that this number format cannot hold."""
+    try:
+        yield
+    except FormatError as error:
+        raise too_coarse(format, str(error)) from None
 
 
 def out_of_time() -> UnprovedError:

@@ -7,6 +7,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
+from nncodegen.combinations import refusal
 from nncodegen.model import InputError, Network, Problem
 from nncodegen.model.cutoff import EffortSpent, counting
 from nncodegen.model.errors import TimeLimitError
@@ -35,35 +36,9 @@ QUICKER = (
 Result = TypeVar("Result")
 
 
-def bare_refusal(problem: Problem, network: Network | None = None) -> InputError | None:
-    """Why no proof of a bare network applies."""
-    if network and (kinds := network.smooth_activations):
-        return InputError("network", f"its {' and '.join(kinds)} units are certified only behind a guard")
-    if problem.start is not None and not problem.loop.input_set.is_box:
-        return InputError(
-            "constraints.input", "with starts, a memory or vertices, a polytope of inputs needs a guard"
-        )
-    if problem.vertices is not None and problem.tracking and problem.tracking.observer:
-        differs = (problem.vertices[..., : problem.states] != problem.A).any(axis=(0, 1))
-        for i in np.flatnonzero(differs & np.isinf(problem.state_set.axis_limits()).any(axis=0)):
-            cause = f"with an observer, {problem.state_names[i]} needs x_min and x_max, since its column of A varies"
-            return InputError("plant.vertices", f"{cause}, or else the code needs a guard")
-    return None
-
-
-def guard_refusal(problem: Problem) -> InputError | None:
-    if problem.nonlinear:
-        return InputError("guard", "it needs a linear plant. Give the linearisation as plant.A and B")
-    if problem.memory or problem.true_A is not None or problem.true_B is not None:
-        return InputError(
-            "guard", "it needs a problem as a file gives it, and not a loop that was built by hand"
-        )
-    return None
-
-
 def default_policy(problem: Problem) -> Policy:
     """Code that has had `<name>_step` keeps it wherever it can."""
-    return "auto" if problem.tracking or bare_refusal(problem) else "last"
+    return "auto" if problem.tracking or refusal(problem, None, "bare") else "last"
 
 
 def ranged_signals(problem: Problem) -> int:
@@ -131,8 +106,8 @@ def chosen(
         InputError: The policy allows no method that applies.
     """
     unbare, unguarded, ranges = (
-        bare_refusal(problem, network),
-        guard_refusal(problem),
+        refusal(problem, network, "bare"),
+        refusal(problem, network, "guard"),
         ranged_signals(problem),
     )
     if policy == "always" or (unbare and policy != "never" and not unguarded):

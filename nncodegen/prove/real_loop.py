@@ -1,16 +1,15 @@
 """The Program in real units, as the search reads it. The checker derives the same from the constants on its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.trusted.loop import Loop, RateLimit
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.loop_code import real_starts
-from nncodegen.trusted.reachability.memory_code import MemoryCode
-from nncodegen.trusted.reachability.memory_loop import RateLimit
-from nncodegen.trusted.reachability.plain_code import PlainCode
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding, rounding_on
 
@@ -19,51 +18,50 @@ def _real(layer: StoredLayer) -> RealLayer:
     return RealLayer(layer.affine, layer.rounding_terms, layer.lower * layer.scale, layer.upper * layer.scale)
 
 
-def conversion(program: Program, scale: Array) -> Rounding:
+def _conversion(program: Program, scale: Array) -> Rounding:
     least, one = (program.numbers.conversion_error(np.full(len(scale), size)) for size in (0.0, 1.0))
     return Rounding(np.diag(one - least), least * scale)
 
 
-def memory_code(program: Program) -> MemoryCode:
-    control, rate, guard = Control(program), None, program.guard
-    memory, extension = control.memory, control.extension
-    converting = conversion(program, memory.measured_scale)
-    if memory.rate is not None:
-        ends = memory.rate * program.input_scale
-        reach = np.abs(program.input_range).max(axis=0) + np.abs(ends).max(axis=0)
-        is_exact = isinstance(program.numbers, Integers)
-        rate = RateLimit(ends, program.numbers.conversion_error(reach) * (not is_exact))
+def _rate_limit(program: Program, stored: Array) -> RateLimit:
+    ends = stored * program.input_scale
+    reach = np.abs(program.input_range).max(axis=0) + np.abs(ends).max(axis=0)
+    return RateLimit(
+        ends, program.numbers.conversion_error(reach) * (not isinstance(program.numbers, Integers))
+    )
+
+
+def _with_memory(loop: Loop, control: Control) -> Loop:
+    program, memory, guard = control.program, control.memory, control.program.guard
     layers = {name: _real(layer) for name, layer in memory.layers.items()}
-    tested = None if memory.starts is None else memory.starts * memory.measured_scale
+    stages = guard.layers | {"rows": guard.rows} if guard else {}
     references = between(*control.reference_range * control.reference_scale)
-    return MemoryCode(
-        **MemoryCode.parts_of(program.controller.problem),
+    return replace(
+        loop,
         measured=memory.measured * memory.measured_scale,
-        accepted=np.array([program.state_lower, program.state_upper]) * program.state_scale,
-        conversion=converting,
-        layers=tuple(map(_real, program.layers)),
+        tested=None if memory.starts is None else memory.starts * memory.measured_scale,
         first=layers.get("first"),
         correct=layers.get("correct"),
         predict=layers.get("predict"),
         gate=layers.get("gate"),
-        rate=rate,
-        resting=program.decode(control.resting_words[control.words.past][: extension.plant.inputs]),
-        starts=real_starts(extension.plant.start, extension.tracking.sensors, tested, converting),
-        reference_error=rounding_on(conversion(program, control.reference_scale), references).magnitude,
-        stages={name: _real(layer) for name, layer in (guard.layers | {"rows": guard.rows}).items()}
-        if guard
-        else {},
+        rate=None if memory.rate is None else _rate_limit(program, memory.rate),
+        resting=program.decode(control.resting_words[control.words.past][: loop.plant.inputs]),
+        reference_error=rounding_on(_conversion(program, control.reference_scale), references).magnitude,
+        stages={name: _real(layer) for name, layer in stages.items()},
     )
 
 
-def plain_code(program: Program, substeps: int) -> PlainCode:
-    """Premise: the program tests for its box of starts."""
-    scale, tested = program.state_scale, program.required_region_test().box
-    assert tested is not None
-    accepted, layers = (
-        np.array([program.state_lower, program.state_upper]) * scale,
-        list(map(_real, program.layers)),
+def real_loop(program: Program) -> Loop:
+    """The loop of this program around its problem's plant."""
+    problem, scale, test = program.controller.problem, program.state_scale, program.region_test
+    accepted = np.array([program.state_lower, program.state_upper]) * scale
+    loop = Loop(
+        problem=problem,
+        extension=problem.extension if program.memory else problem.memoryless,
+        measured=accepted,
+        accepted=accepted,
+        conversion=_conversion(program, program.measured_scale),
+        layers=tuple(map(_real, program.layers)),
+        tested=None if test is None or test.box is None else test.box * scale,
     )
-    return PlainCode.of(
-        program.controller.problem, accepted, conversion(program, scale), layers, tested * scale, substeps
-    )
+    return _with_memory(loop, Control(program)) if program.memory else loop

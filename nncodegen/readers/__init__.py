@@ -1,6 +1,10 @@
-"""Problems and networks in. Every reader raises `InputError` for what it cannot use."""
+"""Problems and networks in. Every reader raises `InputError` for what it cannot use, and chooses nothing."""
 
+from functools import partial
+
+from nncodegen.former_names import find_former
 from nncodegen.readers.network import read_network
-from nncodegen.readers.problem import problem_from_dict, read_problem
 
-__all__ = ["problem_from_dict", "read_network", "read_problem"]
+__all__ = ["read_network"]
+
+__getattr__ = partial(find_former, "readers")

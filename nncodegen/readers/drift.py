@@ -30,7 +30,7 @@ def without_drifting_states(problem: Problem, couplings: Array, used: Array) -> 
     if vertices is not None:
         couplings = np.abs(couplings) + np.abs(vertices[..., : problem.states]).sum(axis=0)
     drifting = _drifting(problem, couplings, used)
-    if problem.nonlinear or drifting.all() or not drifting.any():
+    if drifting.all() or not drifting.any():
         return problem
     joint, kept, square = problem.joint_set, ~drifting, np.ix_(~drifting, ~drifting)
     names, units = (
@@ -43,6 +43,9 @@ def without_drifting_states(problem: Problem, couplings: Array, used: Array) -> 
         A=A[square],
         B=problem.B[kept],
         vertices=None if vertices is None else np.delete(vertices[:, kept], np.flatnonzero(drifting), axis=2),
+        vertex_radius=None
+        if problem.vertex_radius is None
+        else np.delete(problem.vertex_radius[kept], np.flatnonzero(drifting), axis=1),
         Q=problem.Q[square],
         terminal_weight=None if problem.terminal_weight is None else problem.terminal_weight[square],
         state_set=Polytope(problem.state_set.F[:, kept], problem.state_set.g),

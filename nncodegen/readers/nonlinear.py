@@ -7,9 +7,8 @@ import casadi
 import numpy as np
 
 from nncodegen.model import Array, InputError
-from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.model.nonlinear import Linearisation, NonlinearPlant
 from nncodegen.mpc.nonlinear import FUNCTIONS, dynamics
-from nncodegen.readers.plant import Linearisation
 
 _FORMS = {
     "ADD": "{0} + {1}",

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nncodegen.model import Array, InputError, Polytope
 from nncodegen.readers import schema
-from nncodegen.readers.design import check_weight
+from nncodegen.readers.cost_weights import check_weight
 from nncodegen.readers.equilibrium import SIX_DIGITS
 from nncodegen.readers.limits import read_ends
 from nncodegen.readers.plant import Plant, equilibrated, without_dust

@@ -1,6 +1,5 @@
 """The plant's matrices, their discretisation, and how the plant moves near its set point."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 from nncodegen.model import Array, InputError
-from nncodegen.model.nonlinear import NonlinearPlant
+from nncodegen.model.nonlinear import Linearisation, NonlinearPlant
 from nncodegen.readers import schema
 from nncodegen.readers.reading import LAST_BITS, SOLVED_BITS
 from nncodegen.readers.sizes import LONGEST_EQUATION, MOST_INPUTS, MOST_STATES, check_size
@@ -25,8 +24,15 @@ LOOKS_CONTINUOUS = (
     'set time = "continuous" and dt in [plant]. If it is x⁺ = Ax + Bu, set time = "discrete".'
 )
 
-Linearisation = Callable[[Array, Array], tuple[Array, Array, Array]]
-"""From (x, u) to the state's change or derivative there, A and B."""
+
+def exponential(matrix: Array) -> Array:
+    """Of a plant's matrix times its sampling time. It is balanced first, so that units do not matter."""
+    if np.isfinite(matrix).all():
+        balanced, (scale, _) = matrix_balance(matrix, permute=False, separate=True)
+        matrix = expm(balanced) * scale[:, None] / scale
+    if not np.isfinite(matrix).all():
+        raise InputError("plant.dt", "the plant overflows within one step; check dt and its unit")
+    return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +55,7 @@ class Plant:
         if not self.continuous or self.dt is None:
             return self.A, inputs
         n, m = inputs.shape
-        joint = np.vstack([np.hstack([self.A, inputs]), np.zeros((m, n + m))]) * self.dt
-        if np.isfinite(joint).all():
-            balanced, (scale, _) = matrix_balance(joint, permute=False, separate=True)
-            joint = expm(balanced) * scale[:, None] / scale
-        if not np.isfinite(joint).all():
-            raise InputError("plant.dt", "the plant overflows within one step; check dt and its unit")
+        joint = exponential(np.vstack([np.hstack([self.A, inputs]), np.zeros((m, n + m))]) * self.dt)
         return joint[:n, :n], joint[:n, n:]
 
     def discretised(self) -> tuple[Array, Array]:

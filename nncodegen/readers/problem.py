@@ -1,39 +1,47 @@
-"""Problem files in."""
+"""Problem files in, as they are written. `completion` chooses what they leave open."""
 
 import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import compress
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nncodegen.combinations import conflict, features_of
 from nncodegen.model import Array, InputError, Polytope, Problem
 from nncodegen.readers import schema
-from nncodegen.readers.design import check_regulator, check_weight, lost_terms
+from nncodegen.readers.cost_weights import check_weight
 from nncodegen.readers.drift import without_drifting_states
 from nncodegen.readers.equilibrium import equilibrium
 from nncodegen.readers.files import read_text
 from nncodegen.readers.limits import NO_LIMIT, Limits, read_limits
-from nncodegen.readers.missing_limits import with_missing_limits
+from nncodegen.readers.memory import MemoryKeys
 from nncodegen.readers.outputs import Outputs, read_outputs
 from nncodegen.readers.plant import LOOKS_CONTINUOUS, read_plant
 from nncodegen.readers.reading import Reading, solved_spread, written_digest
 from nncodegen.readers.sizes import LONGEST_NAME, MOST_WRITTEN, check_size
-from nncodegen.readers.tracking import MemoryKeys, with_tracking
-from nncodegen.readers.uncertain import read_vertices, with_uncertainty
 from nncodegen.readers.values import Values, half_widths, labels
+from nncodegen.readers.vertices import read_vertices
 
 # <name>.h would hide one of these from every file that has the output folder on its include path.
 _HEADERS = """arduino assert board complex ctype errno features fenv float inttypes limits locale math signal stdarg
 stdbool stddef stdint stdio stdlib string strings time unistd wchar"""
 _ABOUT_DYNAMICS = ("plant", "setpoint", "reference", "sensors", "mpc")
 """The tables whose refusal may come of taking the plant in the wrong time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """What a file says. The problem of `reading` lacks its `memory`, and any limits and starts to be supplied."""
+
+    reading: Reading
+    memory: MemoryKeys
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -43,12 +51,8 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def read_problem(path: str | PathLike[str]) -> Problem:
-    """The problem in a TOML or JSON file. Files that it names are found beside it."""
-    return reading_of_file(Path(path)).problem
-
-
-def reading_of_file(path: Path) -> Reading:
+def draft_of_file(path: Path) -> Draft:
+    """Of a TOML or JSON file. Files that it names are found beside it."""
     try:
         text = read_text(path)
         check_size("", sum(map(text.count, ",[{=")), MOST_WRITTEN, "values and tables")
@@ -59,7 +63,7 @@ def reading_of_file(path: Path) -> Reading:
             raise
         except (ValueError, RecursionError) as error:
             raise InputError("", f"it is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-        return replace(reading_of_tables(tables, path.parent), file=path.name)
+        return draft_of_tables(tables, path.parent)
     except InputError as error:
         raise error.in_file(path) from None
 
@@ -144,24 +148,32 @@ def _output_fields(
     }
 
 
-def problem_from_dict(tables: Mapping[str, Any], folder: str | PathLike[str] | None = None) -> Problem:
-    """The problem with these tables, which may hold NumPy arrays. Files that it names are found in `folder`."""
-    return reading_of_tables(tables, Path(folder or ".")).problem
-
-
-def reading_of_tables(tables: Mapping[str, Any], folder: Path) -> Reading:
-    file = schema.parse(tables)
-    names = {kind: getattr(file.plant, f"{kind}_names") for kind in ("state", "input", "output")}
-    values = Values(folder, file.stated_inputs, given_names=names)
+@contextmanager
+def doubting_time(notes: Sequence[str]) -> Iterator[None]:
+    """A refusal that may come of taking the plant in the wrong time then says so."""
     try:
-        return _reading(file, values)
+        yield
     except InputError as error:
-        if LOOKS_CONTINUOUS not in values.notes or error.field.partition(".")[0] not in _ABOUT_DYNAMICS:
+        if LOOKS_CONTINUOUS not in notes or error.field.partition(".")[0] not in _ABOUT_DYNAMICS:
             raise
         raise InputError(error.field, f"{error.cause}. {LOOKS_CONTINUOUS}", error.source) from None
 
 
-def _reading(file: schema.ProblemFile, values: Values) -> Reading:
+def draft_of_tables(tables: Mapping[str, Any], folder: Path) -> Draft:
+    """They may hold NumPy arrays. Files that they name are found in `folder`."""
+    file = schema.parse(tables)
+    names = {kind: getattr(file.plant, f"{kind}_names") for kind in ("state", "input", "output")}
+    values = Values(folder, file.stated_inputs, given_names=names)
+    with doubting_time(values.notes):
+        return _draft(file, values)
+
+
+def _require_combined(features: Iterable[str]) -> None:
+    if error := conflict(set(features)):
+        raise error
+
+
+def _draft(file: schema.ProblemFile, values: Values) -> Draft:
     if file.setpoint.y is not None and (file.setpoint.x is not None or file.setpoint.u is not None):
         raise InputError("setpoint.y", "give the set point as outputs, or as x and u, and not as both")
     plant, point, given = read_plant(file.plant, file.setpoint, values)
@@ -182,6 +194,9 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
     memory = MemoryKeys.read(file, outputs, n, m, values)
     rest = equilibrium(plant, point, given, states.polytope, inputs.polytope, names)
     A, B = rest.plant.discretised()
+    if plant.nonlinear and file.plant.vertices is not None:
+        _require_combined(["vertices", "linearised"])
+    vertices = read_vertices(file.plant, plant, values)
     problem = Problem(
         name=_name(file.name),
         A=A,
@@ -205,7 +220,8 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
         input_names=_labels(file.plant, "input_names", m),
         input_units=_labels(file.plant, "input_units", m),
         nonlinear=plant.nonlinear,
-        vertices=read_vertices(file.plant, plant, values),
+        vertices=vertices.matrices,
+        vertex_radius=vertices.radius,
         set_point_residual=rest.residual,
         start=_start(file.start, n, values),
         notes=(*values.notes, *rest.notes),
@@ -213,25 +229,19 @@ def _reading(file: schema.ProblemFile, values: Values) -> Reading:
             file.plant, outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited
         ),
     )
-    if problem.is_linearised:
-        problem = replace(problem, notes=(*problem.notes, *lost_terms(problem, smooth_too=False)))
     problem = without_drifting_states(problem, rest.plant.A, memory.state_rows(n))
-    if memory.first_used:
-        problem = with_uncertainty(with_tracking(problem, memory, values))
-    else:
-        check_regulator(problem)
-        problem = with_uncertainty(with_missing_limits(problem))
+    _require_combined([*features_of(problem), *memory.features])
+    if memory.sensors and problem.measurement_noise.any():
+        raise InputError("disturbance.measurement", "with [sensors], give the noise as sensors.noise")
     resting = np.append(rest.x, rest.u)
-    point_spread = np.where(given & (resting == point), 0.0, solved_spread(resting))
-    written = written_digest(file, values.read, problem)
-    continuous = np.hstack([plant.A, plant.B]) if plant.continuous and not plant.nonlinear else None
-    return Reading(
+    reading = Reading(
         problem,
-        written,
-        rest.plant.spread(),
-        point_spread,
+        written_digest(file, values.read, problem),
+        np.maximum(rest.plant.spread(), vertices.spread),
+        np.where(given & (resting == point), 0.0, solved_spread(resting)),
         inputs.polytope,
         memory.rate,
-        continuous=continuous,
+        continuous=np.hstack([plant.A, plant.B]) if plant.continuous and not plant.nonlinear else None,
         guard=file.guard,
     )
+    return Draft(reading, memory)

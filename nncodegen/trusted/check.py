@@ -24,6 +24,7 @@ from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, PROOF, Man
 from nncodegen.trusted.formats.model_file import MODEL, read_certificate, stored_program, uncovered_parts
 from nncodegen.trusted.formats.other_files import files_in, stand_ins
 from nncodegen.trusted.formats.proof_file import read_claims, unread_parts
+from nncodegen.trusted.loading import lines_of, recording
 from nncodegen.trusted.rejection import Rejected, at
 from nncodegen.trusted.sources.editions import known_faults
 
@@ -36,6 +37,7 @@ class Checked(Document):
 
     `subject` says what they are about. `unconfirmed` has every stored field and every file on which no claim rests,
     and `warnings` the known faults of older code. `margins` are those to the limits of the states and the outputs.
+    `trusted_lines` counts the Python that this check had to load, apart from the values in `nncodegen.model`.
     """
 
     passed: bool
@@ -46,6 +48,7 @@ class Checked(Document):
     subject: list[str] = Field(default_factory=list)
     warnings: list[str] = Field(default_factory=list)
     margins: list[Margin] = Field(default_factory=list)
+    trusted_lines: int = 0
 
 
 class _Findings:
@@ -64,7 +67,7 @@ class _Findings:
         with at(CERTIFICATE):
             require_verdict(facts, certificate)
             require_wording(facts.program, certificate, self.manifest.edition)
-            self.margins = margins(facts, certificate)
+            self.margins = margins(facts)
         self.unconfirmed += unconfirmed_fields(Passed(facts, certificate, self.manifest)) + unread
 
     def _follow(self, claims: Iterator[str]) -> None:
@@ -113,10 +116,11 @@ def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None
     if manifest is None:
         raise InputError("", f"it is not an output folder of nncodegen: it has no {MANIFEST}", str(path))
     found = _Findings(path, manifest, progress)
-    try:
-        found.check_claims()
-    except InputError as error:
-        found.failures.append(str(error))
+    with recording(__name__) as modules:
+        try:
+            found.check_claims()
+        except InputError as error:
+            found.failures.append(str(error))
     try:
         found.check_files()
     except OSError as error:
@@ -130,4 +134,5 @@ def check(folder: str | PathLike[str], *, progress: Callable[[str], None] | None
         subject=found.subject,
         warnings=known_faults(path, manifest),
         margins=[] if found.failures else found.margins,
+        trusted_lines=lines_of(modules),
     )

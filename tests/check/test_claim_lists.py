@@ -14,7 +14,7 @@ from plants import bent, damped
 from stored_proofs import claim_of, edited_json, edited_proof, reseal
 
 import nncodegen
-from nncodegen.trusted.checker.argument import REPLAYS
+from nncodegen.trusted.checker.methods import REPLAYS
 from nncodegen.trusted.formats.claims import Claim
 
 pytestmark = pytest.mark.usefixtures("each_replay_once")
@@ -114,25 +114,42 @@ def test_a_verdict_that_no_claim_gives(tmp_path):
     with edited_proof(folder) as argument:
         argument["claims"].remove({"kind": "convergence"})
     reseal(folder)
-    assert nncodegen.check(folder).failures == ["certificate.json: no claim establishes Converges"]
+    assert nncodegen.check(folder).failures == ["certificate.json: no claim establishes Convergence"]
     with edited_json(folder / "certificate.json") as certificate:
         certificate |= {"verdict": "ultimately_bounded", "origin": None}
     reseal(folder)
     assert nncodegen.check(folder).failures == []
 
 
-def test_the_verb_loads_the_trusted_base_and_the_model_alone():
+@pytest.mark.parametrize(
+    ("name", "unused"),
+    [
+        ("v1_error_route_int16", "guarding reachability checker.guard program.control rigorous.lifting"),
+        (
+            "v2_starts_outputs_drift_int16",
+            "guarding formats.proof_version_1 reachability.hull reachability.basin",
+        ),
+        ("v2_equations_int16", "guarding checker.lyapunov program.control"),
+        ("v2_edition3_flash_memory_float32", "guarding checker.lyapunov equations sources.verilog_source"),
+        (
+            "v2_edition4_guard_vertices_float32",
+            "reachability checker.lyapunov checker.reachability rigorous.faces",
+        ),
+    ],
+)
+def test_the_verb_loads_only_what_the_folder_uses_and_counts_that(name, unused):
     script = (
-        "import sys, nncodegen; assert nncodegen.check(sys.argv[1]).passed;"
-        "print(*(name for name, module in sys.modules.items() if getattr(module, '__file__', None)))"
+        "import json, sys, nncodegen; checked = nncodegen.check(sys.argv[1]); assert checked.passed;"
+        "files = {name: getattr(module, '__file__', None) for name, module in sys.modules.items()};"
+        "print(json.dumps([checked.trusted_lines, {name: file for name, file in files.items() if file}]))"
     )
-    folder = ROOT / "tests" / "stored" / "v1_error_route_int16"
-    loaded = subprocess.run(
-        [sys.executable, "-c", script, folder], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert {name.split(".")[1] for name in loaded if name.startswith("nncodegen.")} == {
-        "former_names",
-        "model",
-        "trusted",
-    }
+    folder = ROOT / "tests" / "stored" / name
+    done = subprocess.run([sys.executable, "-c", script, folder], capture_output=True, text=True, check=True)
+    lines, loaded = json.loads(done.stdout)
+    packages = {name.split(".")[1] for name in loaded if name.startswith("nncodegen.")}
+    assert packages == {"former_names", "model", "trusted"}
     assert not {"scipy", "casadi", "cffi", "pyscipopt"} & set(loaded)
+    assert not {f"nncodegen.trusted.{each}" for each in unused.split()} & set(loaded)
+    trusted = [Path(file) for name, file in loaded.items() if name.startswith("nncodegen.trusted")]
+    assert lines == sum(len(file.read_bytes().splitlines()) for file in trusted)
+    assert nncodegen.check(folder).trusted_lines == lines  # although this process has loaded far more

@@ -111,7 +111,7 @@ def test_no_claim_of_the_starts(folder, stated):
         model["program"]["region_test"]["box"] = None
         certificate["start"] = certificate["start"] if stated else None
     forge(folder)
-    assert ("no claim establishes Arrives" if stated else "the problem and `start` disagree") in failure(
+    assert ("no claim establishes StartsArrive" if stated else "the problem and `start` disagree") in failure(
         folder
     )
 

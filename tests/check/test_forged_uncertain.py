@@ -7,9 +7,9 @@ from stored_proofs import change, claim_of, edited_json, edited_proof, failure, 
 from uncertain_plants import CASES, generated, law
 
 import nncodegen
+from nncodegen.completion.problem import problem_from_dict
 from nncodegen.mpc.common_norm import common_factor
 from nncodegen.prove import gain_margin as search
-from nncodegen.readers.problem import problem_from_dict
 
 pytestmark = pytest.mark.usefixtures("each_replay_once")
 

@@ -108,7 +108,7 @@ CLAIMS = [
     ("error", "region.largest_level", 1.001, "state limits: the ball of the proof does not cover"),
     ("error", "region.P", 1.001, "region: P does not solve"),
     ("error", "region.inner_ellipsoid", 0.8, "inner ellipsoid"),
-    ("direct", "region.function", lambda _: "mpc_cost", "no claim establishes SameAsMpc"),
+    ("direct", "region.function", lambda _: "mpc_cost", "no claim establishes MpcCost"),
     ("error", "decrease_rate", 0.9, "decrease of the MPC's cost: batch"),
     ("direct", "decrease_rate", 0.9, "direct route: batch"),
     ("error", "worst_case_error.upper", 0.98, "worst_case_error.upper"),

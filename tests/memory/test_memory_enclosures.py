@@ -8,10 +8,13 @@ import scipy
 from memory_folders import CASES, subject
 
 from nncodegen.prove.reachability.estimate import EstimateBounds
-from nncodegen.prove.real_loop import memory_code
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.reachability.cuts import Cuts
-from nncodegen.trusted.reachability.polyhedron import Slabs
+from nncodegen.trusted.reachability.gate import Gate
+from nncodegen.trusted.reachability.polyhedron import Polyhedron
+from nncodegen.trusted.reachability.sets import start_set
+from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 
@@ -76,12 +79,12 @@ def runs_from_starts(program, rng, count=300, width=1.0):
 @pytest.mark.parametrize(("case", "format"), SUBJECTS)
 def test_enclosures_hold_the_runs_of_the_bits(case, format, width):
     program, rng = subject(case, format)[0], np.random.default_rng(1)
-    runs, code = runs_from_starts(program, rng, width=width), memory_code(program)
+    runs, code = runs_from_starts(program, rng, width=width), real_loop(program)
     size, errors = runs.whole.shape[1], code.extension.errors
     rows = np.vstack([np.eye(size), errors, rng.normal(size=(20, size))])
     sets, loop = (
         Enclosures.of_boxes(runs.whole.min(axis=0)[None], runs.whole.max(axis=0)[None]),
-        code.loop(errors, 3),
+        Stepper(code, errors, 3),
     )
     for _ in range(40):
         assert not runs.step().any()
@@ -94,9 +97,12 @@ def test_enclosures_hold_the_runs_of_the_bits(case, format, width):
 @pytest.mark.parametrize(("case", "format"), SUBJECTS)
 def test_the_set_of_starts_holds_the_state_after_a_reset(case, format):
     program = subject(case, format)[0]
-    slabs, whole = memory_code(program).start_set(), runs_from_starts(program, np.random.default_rng(0)).whole
-    values = whole @ slabs.rows.mid.T
-    assert (slabs.lower - 1e-14 <= values).all() and (values <= slabs.upper + 1e-14).all()
+    polyhedron, whole = (
+        start_set(real_loop(program)),
+        runs_from_starts(program, np.random.default_rng(0)).whole,
+    )
+    values = whole @ polyhedron.rows.mid.T
+    assert (polyhedron.lower - 1e-14 <= values).all() and (values <= polyhedron.upper + 1e-14).all()
 
 
 @pytest.mark.parametrize(
@@ -107,7 +113,7 @@ def test_the_observers_error_stays_within_its_bounds(case, format):
     program = subject(case, format)[0]
     runs, bounds = (
         runs_from_starts(program, np.random.default_rng(0)),
-        EstimateBounds.of(memory_code(program)),
+        EstimateBounds.of(real_loop(program)),
     )
     count, each = len(bounds.box), bounds.estimation.bounds(bounds.estimation.first, 80)
     for bound in each:
@@ -122,13 +128,13 @@ def test_the_observers_error_stays_within_its_bounds(case, format):
 )
 def test_the_gate_takes_only_states_of_its_set_and_all_that_it_is_said_to(case, format):
     (program, certificate), rng = subject(case, format), np.random.default_rng(0)
-    runs, code, control = runs_from_starts(program, rng, 2000), memory_code(program), Control(program)
+    runs, code, control = runs_from_starts(program, rng, 2000), real_loop(program), Control(program)
     error, count, outcomes = (
         np.array(certificate.tracking.estimate_error or []),
         len(CASES[case]["plant"]["A"]),
         [],
     )
-    rows, lower, upper = code.switch_bands(error)
+    rows, lower, upper = Gate.of(code).switch_bands(error)
     gate_rows = slice(0, len(program.memory.gate.bias))
     for step in range(40):
         runs.step()
@@ -136,7 +142,7 @@ def test_the_gate_takes_only_states_of_its_set_and_all_that_it_is_said_to(case, 
         runs.x = x + rng.normal(size=x.shape) * 0.5 * rng.random((len(x), 1)) * (program.memory.first is None)
         runs.memory = control.sealed(memory[:, :-2], program.memory.warm_up)
         asked = control.encode_reference(rng.uniform(*runs.tracking.range, reference.shape))
-        is_sure = code.takes_any_reference(Enclosures.of_boxes(runs.whole, runs.whole))
+        is_sure = Gate.of(code).takes_any_reference(Enclosures.of_boxes(runs.whole, runs.whole))
         status = control.control(runs.memory, runs.measured(), asked)[2]
         whole = runs.whole
         whole[:, -1:] = asked * control.reference_scale - code.extension.reference_eq
@@ -148,24 +154,24 @@ def test_the_gate_takes_only_states_of_its_set_and_all_that_it_is_said_to(case, 
     assert np.any(outcomes, axis=0).all()
 
 
-def random_slabs(rng, size=4, more=5):
+def random_polyhedron(rng, size=4, more=5):
     rows = np.vstack([np.eye(size)[:1], rng.normal(size=(size - 1 + more, size))])
     lower, upper = -rng.uniform(0.5, 1.5, len(rows)), rng.uniform(0.5, 1.5, len(rows))
     lower[-1] = -np.inf
-    return Slabs(Ball(rows), lower, upper, constants=1)
+    return Polyhedron(Ball(rows), lower, upper, constants=1)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_tightened_cells_and_their_cuts_against_linear_programs(seed):
     rng = np.random.default_rng(seed)
-    slabs = random_slabs(rng)
-    lower, upper = np.sort(rng.uniform(*slabs.root, (2, 30, 4)), axis=0)
-    others = slabs.rows.mid[4:] @ np.linalg.inv(slabs.rows.mid[:4])
-    planes, ends = np.vstack([others, -others[:-1]]), np.append(slabs.upper[4:], -slabs.lower[4:-1])
-    least, most, is_empty = slabs.tightened(lower, upper)
+    polyhedron = random_polyhedron(rng)
+    lower, upper = np.sort(rng.uniform(*polyhedron.root, (2, 30, 4)), axis=0)
+    others = polyhedron.rows.mid[4:] @ np.linalg.inv(polyhedron.rows.mid[:4])
+    planes, ends = np.vstack([others, -others[:-1]]), np.append(polyhedron.upper[4:], -polyhedron.lower[4:-1])
+    least, most, is_empty = polyhedron.tightened(lower, upper)
     slopes = rng.normal(size=lower.shape)
     radius, middle = (most - least) / 2, (most + least) / 2
-    saved = slabs.cuts(least, most).savings(slopes * radius)
+    saved = polyhedron.cuts(least, most).savings(slopes * radius)
     for cell in range(len(lower)):
         directions = [*np.eye(4), *-np.eye(4), slopes[cell]]
         found = [
@@ -192,11 +198,13 @@ def test_one_cut_gives_the_exact_maximum():
 
 def test_the_enclosure_of_a_cell_holds_its_exact_corners():
     rng = np.random.default_rng(0)
-    slabs = Slabs(Ball([[1, 0, 0], [3, 1e-3, 7], [0.1, 1e3, 1 / 3]]), -np.ones(3), np.ones(3), constants=1)
+    polyhedron = Polyhedron(
+        Ball([[1, 0, 0], [3, 1e-3, 7], [0.1, 1e3, 1 / 3]]), -np.ones(3), np.ones(3), constants=1
+    )
     corner = rng.uniform(-1, 1, (1, 3))
     sets, (a, b, c) = (
-        slabs.enclosures(corner, corner),
-        [[Fraction(each) for each in row] for row in slabs.rows.mid],
+        polyhedron.enclosures(corner, corner),
+        [[Fraction(each) for each in row] for row in polyhedron.rows.mid],
     )
     t = [Fraction(each) for each in corner[0]]
     right, determinant = (t[1] - b[0] * t[0], t[2] - c[0] * t[0]), b[1] * c[2] - b[2] * c[1]

@@ -15,10 +15,12 @@ from tracking_plants import changed, linear_law
 from uncertain_plants import PENDULUM, SPRING
 
 import nncodegen
+from nncodegen.completion import observer
+from nncodegen.completion import starts as missing_start
+from nncodegen.completion.comparison import problem_differences
+from nncodegen.completion.problem import reading_of_tables
 from nncodegen.model import Layer, Network
-from nncodegen.readers import missing_start, observer, plant, read_network, read_problem
-from nncodegen.readers.comparison import problem_differences
-from nncodegen.readers.problem import reading_of_tables
+from nncodegen.readers import plant, read_network, read_problem
 
 STALE = "the problem has changed since it was certified"
 SERVO = {

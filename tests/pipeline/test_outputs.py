@@ -131,7 +131,7 @@ def test_a_forged_or_unproved_output_limit(with_load, tmp_path):
     with edited_proof(folder) as argument:
         argument["claims"] = [claim for claim in argument["claims"] if claim["kind"] != "joint limits"]
     reseal(folder)
-    assert "no claim establishes JointLimitsKept" in nncodegen.check(folder).failures[0]
+    assert "no claim establishes JointLimits" in nncodegen.check(folder).failures[0]
 
 
 def test_the_way_from_the_starts_keeps_that_limit_too(tmp_path, tool):

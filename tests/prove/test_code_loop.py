@@ -11,6 +11,7 @@ from nncodegen.model import Controller
 from nncodegen.prove.reachability.to_region import Approach
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.checker.layer import CheckedLayer
+from nncodegen.trusted.checker.words import conversion_of
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 from nncodegen.verify.search import Domain
 
@@ -43,15 +44,15 @@ def test_runs_stay_inside(format, inputs, disturbance, of_checker, monkeypatch):
     program = random_loop(rng, format, inputs, disturbance)
     problem, closed = (
         program.controller.problem,
-        replace(Approach(program, np.eye(3)).follower.closed, memory=2),
+        replace(Approach(program, np.eye(3)).follower.task.stepper, memory=2),
     )
     if of_checker:
         layers = [CheckedLayer(layer, format) for layer in program.layers]
-        closed = replace(
-            closed,
-            conversion=layers[0].conversion_terms(),
-            layers=tuple(each.in_real_units() for each in layers),
+        conversion, real = (
+            conversion_of(layers[0], program.state_scale),
+            tuple(each.in_real_units() for each in layers),
         )
+        closed = replace(closed, loop=replace(closed.loop, conversion=conversion, layers=real))
     centers, radii = rng.uniform(-1, 1, (60, 1, 3)), np.repeat([0, 1e-3, 0.05, 0.5], 15)[:, None, None]
     sets = Enclosures.of_boxes((centers - radii)[:, 0], (centers + radii)[:, 0])
     x, rows, used = (

@@ -6,7 +6,7 @@ import pytest
 from nncodegen.model import ClosedLoop, Polytope
 from nncodegen.trusted.reachability.basin import Basin, Grid
 from nncodegen.trusted.reachability.hull import Hull
-from nncodegen.trusted.reachability.polyhedron import Slabs
+from nncodegen.trusted.reachability.polyhedron import Polyhedron
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 from nncodegen.trusted.rigorous.exact import rational
@@ -61,7 +61,7 @@ def test_a_box_of_two_parameters_is_enclosed_with_no_waste():
 def test_a_basin_covers_a_set_only_if_it_has_every_cell_that_the_set_meets(seed):
     rng = np.random.default_rng(seed)
     cuts = [np.sort(rng.uniform(-1, 1, count)) for count in rng.permutation([0, 4, 9])]
-    grid = Grid(Slabs(Ball(np.eye(3)), -np.ones(3), np.ones(3), 0), cuts)
+    grid = Grid(Polyhedron(Ball(np.eye(3)), -np.ones(3), np.ones(3), 0), cuts)
     basin = Basin(grid, rng.random(50) < 0.9, 1)
     centers, radii = rng.uniform(-1, 1, (400, 3)), 0.3 * rng.random((400, 3))
     centers[0] = np.nan

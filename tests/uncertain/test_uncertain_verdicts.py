@@ -16,8 +16,8 @@ import nncodegen
 from nncodegen.model import Controller, Layer, Network
 from nncodegen.prove.reachability import plant_failures as failures
 from nncodegen.readers import problem_from_dict
+from nncodegen.trusted.reachability.network_maps import network_maps
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.network_maps import network_maps
 
 STORED = Path(__file__).parent.parent / "stored"
 STABLE, BOUNDED = "exponentially_stable", "ultimately_bounded"

@@ -4,7 +4,8 @@ from plants import bent, damped, hexagonal, linear_network, random_network, rand
 
 from nncodegen.model import Controller
 from nncodegen.prove import certify, state_set
-from nncodegen.prove.lyapunov import distance, findings
+from nncodegen.prove.lyapunov import distance
+from nncodegen.prove.lyapunov import prover as findings
 from nncodegen.verify import milp, search
 from nncodegen.verify.query import Bracket, Budget, Query
 

@@ -172,7 +172,13 @@ class Backup:
             step[self.error, self.error], step[self.error, self.noise] = A - observer.gain @ C, -observer.gain
             moves[self.error] = np.eye(len(A), n)
             sizes[self.error], sizes[self.lost] = ALLOWANCE * errors["predict"], ALLOWANCE * errors["correct"]
-        pushes = [moves * loop.problem.plant.unmodelled_step, np.diag(sizes)]
+        felt = np.abs(self.felt[:, : self.v.stop]) @ np.abs(self.box).max(axis=0) + np.abs(
+            np.append(loop.w_eq[:n], loop.u_eq)
+        )
+        pushes = [
+            moves * (loop.problem.plant.unmodelled_step + ALLOWANCE * loop.problem.hull_radius @ felt),
+            np.diag(sizes),
+        ]
         if terms := self.uncertainty:
             pushes.append(moves @ terms.left * np.abs(terms.shares).max(axis=0) * terms.bounds)
         self.lift = identity.copy()

@@ -10,7 +10,7 @@ from nncodegen.mpc.modes import Modes
 from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.reachability.equilibria import equilibria_stable
-from nncodegen.prove.real_loop import memory_code
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.guard_claim import GuardHolds, VertexTerms
 from nncodegen.trusted.formats.reach_claims import EquilibriaStable
@@ -18,9 +18,9 @@ from nncodegen.trusted.guarding.arrival import MOST_ROUNDS, Resting, progress
 from nncodegen.trusted.guarding.claim import Shown, plain_law, plain_loop, shown
 from nncodegen.trusted.guarding.loop import MOST_STEPS, PlanLoop
 from nncodegen.trusted.guarding.safety import MOST_UNSEEN_STEPS, Future, Safety
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.memory_code import MemoryCode
 from nncodegen.trusted.rejection import Rejected
 
 REPLAY_MARGIN, DOUBLES_MARGIN = 1e-7, 1e-12
@@ -124,21 +124,19 @@ def _rounds(safety: Safety, steps: int) -> int:
     return rounds
 
 
-def _stable(
-    program: Program, code: MemoryCode, gain: Array
-) -> tuple[EquilibriaStable | None, Tolerance | None]:
+def _stable(program: Program, code: Loop, gain: Array) -> tuple[EquilibriaStable, Tolerance] | None:
     control, extension = Control(program), code.extension
     if (linear := plain_loop(code, gain)) is None:
-        return None, None
+        return None
     spans = np.ptp(control.word_range.astype(float), axis=0) * control.word_scale
     sizes = np.append(np.ptp(code.accepted, axis=0)[extension.reads.state], spans[: control.words.past.stop])
     if np.abs(np.linalg.eigvals(linear.closed.mid)).max() >= 1 - 1e-9:
-        return None, None
+        return None
     try:
         modes = Modes.of(linear.closed.mid.mean(axis=0), np.diag(sizes))
-        return equilibria_stable(program.controller.problem, code, [plain_law(code, gain)], 0 * sizes, modes)
+        return equilibria_stable(code, [plain_law(code, gain)], 0 * sizes, modes)
     except np.linalg.LinAlgError:
-        return None, None
+        return None
 
 
 def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain: Array) -> Confirmed:
@@ -150,7 +148,7 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
     Raises:
         Rejected: The claim does not hold for these constants.
     """
-    code, guard, memory = memory_code(program), Control(program).guard, Control(program).memory
+    code, guard, memory = real_loop(program), Control(program).guard, Control(program).memory
     loop, numbers = PlanLoop(code, terms), program.numbers
     unseen = _died(loop, loop.is_hidden, UNSEEN_DIED, MOST_UNSEEN_STEPS)
     safety = Safety(loop, guard, numbers, unseen)
@@ -164,7 +162,10 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
     )
     is_moving = np.vstack([loop.one, loop.offset, loop.v]).sum(axis=0) == 0
     finest = float((numbers.conversion_error(np.ones(1)) * numbers.scale_for(np.ones(1)))[0])
-    rest, (stable, tolerance) = _died(loop, is_moving, finest / 10, MOST_STEPS), _stable(program, code, gain)
+    rest, (stable, tolerance) = (
+        _died(loop, is_moving, finest / 10, MOST_STEPS),
+        _stable(program, code, gain) or (None, None),
+    )
     claim = GuardHolds(
         terms=terms,
         horizons=[len(future.rows) - 1 for future in futures],

@@ -20,8 +20,8 @@ from nncodegen.prove.guard.first_plan import FirstPlan, first_plan
 from nncodegen.prove.guard.futures import Futures, NoRestError
 from nncodegen.prove.guard.safe_set import Pull, safe_set
 from nncodegen.prove.guard.uncertainty import terms_of
+from nncodegen.prove.outcome import covered_part
 from nncodegen.prove.reachability.memory_failures import lost_start
-from nncodegen.prove.reachability.statement import covered_part
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.number_formats import number_format
 from nncodegen.trusted.program.program import Program

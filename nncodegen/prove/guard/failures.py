@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from nncodegen.completion.limits import ranges_in_words
 from nncodegen.model import Problem
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.futures import NoRestError
-from nncodegen.prove.reachability.statement import covered_part
-from nncodegen.readers.missing_limits import ranges_in_words
+from nncodegen.prove.outcome import covered_part
 
 
 def with_part(fault: UnprovedError, problem: Problem, scale: float) -> UnprovedError:

@@ -12,7 +12,8 @@ from nncodegen.prove.lyapunov.mpc_decrease import has_mpc_design, same_as_mpc, s
 from nncodegen.prove.lyapunov.region import axis_ranges, inner_ellipsoid
 from nncodegen.prove.lyapunov.route import Descent, condition
 from nncodegen.prove.lyapunov.strategy import Attempts
-from nncodegen.prove.reachability.to_region import Approach, stated_start
+from nncodegen.prove.outcome import shipped, stated_start, unshipped
+from nncodegen.prove.reachability.to_region import Approach
 from nncodegen.prove.tolerance import tolerance_of
 from nncodegen.trusted.formats.certificate import (
     Condition,
@@ -88,9 +89,7 @@ def refusal(loop: ClosedLoop, format: str, levels: Levels, attempts: Attempts) -
     tolerated = first.get("worst-case error")
     return Statement(
         region=_region(levels, loop, 0.0, "input_limited_cost", None),
-        implementation=Implementation(
-            format=format, rounding_error=None, ultimate_box=None, state_scale=[], input_scale=[]
-        ),
+        implementation=unshipped(format),
         conditions=list(reversed(first.values())),
         tolerated_error=tolerated.limit if tolerated else None,
         start=None if loop.start is None else stated_start(loop.start),
@@ -121,13 +120,7 @@ def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
     inside = condition("state limits", INSIDE, descent.level, levels.largest)
     return Statement(
         region=_region(levels, loop, descent.level, function, inner),
-        implementation=Implementation(
-            format=program.format,
-            rounding_error=error.rounding,
-            ultimate_box=box.box.tolist(),
-            state_scale=program.state_scale.tolist(),
-            input_scale=program.input_scale.tolist(),
-        ),
+        implementation=shipped(program, error.rounding, box.box),
         conditions=[inside, *descent.conditions, *([near.condition] if near else [])],
         tolerated_error=descent.ladder[0].tolerated_error if descent.ladder else None,
         descent=descent,

@@ -1,4 +1,4 @@
-"""Finds the cells of a grid from which the loop is proved to reach the terminal set. `rigorous.basin` says why."""
+"""Finds a basin of attraction on a grid. `trusted.reachability.basin` says why."""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +11,12 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.prove.reachability.terminal import Destination, estimate
 from nncodegen.trusted.formats.reach_claims import BasinReaches
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.basin import MOST_CELLS, Basin, Grid
-from nncodegen.trusted.reachability.loop_code import LoopCode
-from nncodegen.trusted.reachability.memory_code import MemoryCode
-from nncodegen.trusted.reachability.polyhedron import Slabs
-from nncodegen.trusted.reachability.reach_avoid import followed
+from nncodegen.trusted.reachability.polyhedron import Polyhedron
+from nncodegen.trusted.reachability.sets import cube
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search.following import REPLAY_SLACK
-from nncodegen.verify.search.passing import PassageFollower
+from nncodegen.verify.search.following import REPLAY_SLACK, Follower
 from nncodegen.verify.search.recording import Notes, Transcript
 from nncodegen.verify.search.subdivision import usual_work
 
@@ -30,13 +28,11 @@ BEYOND, IDLE_BEYOND = 1.3, 4.0
 """The grid is this many times as wide as the sampled runs, and so much wider again along an axis that has no effect."""
 CENTRAL, MOST_GRADING, WIDEST_PART = 0.05, 5.0, 1 / 50
 """Near the equilibrium a part is at most this share of the terminal set's half-width, unless the outer parts would
-then be
-more than so many times as wide as even ones, or wider than this share of the grid."""
+then be more than so many times as wide as even ones, or wider than this share of the grid."""
 PROBES, PROBE_STEPS, PROBE_WIDTH, IDLE = 200, 4, 1e-5, 1e-3
 HOP_SHARES, FEWEST_STEPS = (1 / 40, 1 / 20, 1 / 10, 1 / 5), 8
-"""A cell may end in others after one step, or these shares of the length of a run. The last is at least so many
-steps.
-"""
+"""A cell may end in others after one step, or these shares of the length of a run. The last is at least so
+many steps."""
 NEAR_CELLS = 400
 """Those nearest to the terminal set are followed all the way."""
 FARTHEST = 2.0**60
@@ -46,7 +42,7 @@ MOST_RANKS, EASY = 1000, 0.01
 
 @dataclass(frozen=True, eq=False)
 class Eased:
-    """A destination, the claim of its basin if it has one, and the forecast of a passage to it."""
+    """A destination, the claim of its basin if it has one, and the forecast of the way there."""
 
     destination: Destination
     claims: Sequence[BasinReaches] = ()
@@ -58,15 +54,15 @@ class Eased:
         return int(self.destination.basin.proved.sum()) if self.destination.basin else 0
 
 
-def _influences(destination: Destination, code: LoopCode, rows: Array) -> Array:
+def _influences(destination: Destination, loop: Loop, rows: Array) -> Array:
     """For each coordinate of the grid, the most that it moves any other in a few steps, up to one."""
-    source, passed = code.terminal_set(rows), destination.survey.passed
+    source, passed = cube(loop, rows), destination.survey.passed
     points, widths = (
         passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T,
         PROBE_WIDTH * np.ptp(source.root, axis=0) / 2,
     )
-    steps = followed(
-        destination.follower(code, source).closed, source.enclosures(points - widths, points + widths)
+    steps = destination.follower(loop, source).task.stepper.followed(
+        source.enclosures(points - widths, points + widths)
     )
     moves = [
         np.abs(rows @ sets.generators[..., : source.size]).max(axis=1)
@@ -82,18 +78,18 @@ def _cuts(count: int, central: float) -> Array:
     return np.asarray(np.sinh(grading * np.linspace(-1, 1, count + 1)[1:-1]) / np.sinh(grading))
 
 
-def _grid(destination: Destination, code: LoopCode, cells: int) -> Grid | None:
+def _grid(destination: Destination, loop: Loop, cells: int) -> Grid | None:
     """Each axis gets parts in proportion to its influence."""
-    errors, inner = code.errors, code.terminal_set(destination.rows)
+    errors, inner = loop.errors, cube(loop, destination.rows)
     widths = np.abs(errors @ inner.inverse.mid[:, inner.constants :]).sum(axis=1)
     reach = BEYOND * np.maximum(np.abs(destination.survey.passed @ errors.T).max(axis=0), widths)
-    influences = _influences(destination, code, errors / reach[:, None])
+    influences = _influences(destination, loop, errors / reach[:, None])
     reach *= np.where(influences[inner.constants :] < IDLE, IDLE_BEYOND, 1.0)
     source, central = (
-        code.terminal_set(errors / reach[:, None]),
+        cube(loop, errors / reach[:, None]),
         np.append(
             np.full(inner.constants, np.inf),
-            CENTRAL / np.abs(destination.rows[:, code.moving > 0]).max(axis=0) / reach,
+            CENTRAL / np.abs(destination.rows[:, loop.moving > 0]).max(axis=0) / reach,
         ),
     )
     for parts in np.geomspace(cells, FEWEST_PARTS, 400):
@@ -109,12 +105,12 @@ def _grid(destination: Destination, code: LoopCode, cells: int) -> Grid | None:
 class _Hops:
     """Where each cell of a grid is after a few steps. `direct` has the steps of those that reach the terminal set."""
 
-    def __init__(self, follower: PassageFollower, grid: Grid, longest: int, budget: Budget) -> None:
-        self.passage, self.grid, count = follower.passage, grid, math.prod(grid.counts)
+    def __init__(self, follower: Follower, grid: Grid, longest: int, budget: Budget) -> None:
+        self.task, self.grid, count = follower.task, grid, math.prod(grid.counts)
         self.direct, self._nearness = np.zeros(count, np.intp), np.full(count, np.inf)
         steps = sorted({1} | {max(1, round(longest * share / HOP_SHARES[-1])) for share in HOP_SHARES})
         self._found = {step: list[tuple[NDArray[np.intp], NDArray[np.int32]]]() for step in steps}
-        for places in np.array_split(np.arange(count), -(-count // follower.closed.batch)):
+        for places in np.array_split(np.arange(count), -(-count // follower.task.stepper.batch)):
             if budget.proceed(places[0]):
                 self._follow(places, longest)
         near = np.argsort(self._nearness)[:NEAR_CELLS]
@@ -129,14 +125,14 @@ class _Hops:
         }
 
     def _follow(self, places: NDArray[np.intp], longest: int) -> None:
-        passage, sets = self.passage, self.passage.begin(*self.grid.cells(places))[0]
-        self._nearness[places] = np.linalg.norm(sets.center @ passage.closed.metric.T, axis=1)
+        task, sets = self.task, self.task.begin(*self.grid.cells(places))[0]
+        self._nearness[places] = np.linalg.norm(sets.center @ task.goal.rows.T, axis=1)
         for step in range(1, longest + 1):
-            stepped = passage.closed.step(sets)
-            sets, corridor = stepped.successors, passage.corridor
-            is_good = corridor.holds(sets.span(corridor.rows) * (1 + REPLAY_SLACK), step).all(axis=1)
+            stepped = task.stepper.step(sets)
+            sets, admissible = stepped.successors, task.admissible
+            is_good = admissible.holds(sets.span(admissible.rows) * (1 + REPLAY_SLACK), step).all(axis=1)
             is_good &= (stepped.joint <= 1 - REPLAY_SLACK).all(axis=1)
-            arrived = is_good & (passage.reach(sets) <= 1 - REPLAY_SLACK)
+            arrived = is_good & (task.goal.reach(sets) <= 1 - REPLAY_SLACK)
             self.direct[places[arrived]], self._nearness[places[arrived]] = step, np.inf
             sets, places = sets[is_good & ~arrived], places[is_good & ~arrived]
             if not len(places):
@@ -164,38 +160,40 @@ class _Hops:
         return basin, tapes
 
 
-def _lost_share(destination: Destination, code: LoopCode) -> float:
+def _lost_share(destination: Destination, loop: Loop) -> float:
     """Of the states that runs pass, those that cannot be followed. A change of the reference may lead to any of
     them.
     """
-    source, passed = code.terminal_set(code.errors / FARTHEST), destination.survey.passed
+    source, passed = cube(loop, loop.errors / FARTHEST), destination.survey.passed
     points = passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T
-    return float((destination.follower(code, source)((points, points)).steps < 0).mean())
+    return float((destination.follower(loop, source)((points, points)).steps < 0).mean())
 
 
 @np.errstate(all="ignore")
 def eased(
-    destination: Destination, code: LoopCode, source: Slabs, budget: Budget, grids: Sequence[int] = GRIDS
+    destination: Destination, loop: Loop, source: Polyhedron, budget: Budget, grids: Sequence[int] = GRIDS
 ) -> Eased:
-    """With the coarsest of these grids that makes the passage from `source` easy, or else with the best."""
+    """With the coarsest of these grids that makes the way from `source` easy, or else with the best."""
 
     def judged(towards: Destination, claims: list[BasinReaches]) -> Eased:
-        follower = towards.follower(code, source)
+        follower = towards.follower(loop, source)
         found = estimate(follower, usual_work(follower), np.random.default_rng(0), budget)
         effort = found.work / usual_work(follower) + (
-            _lost_share(towards, code) if isinstance(code, MemoryCode) else 0.0
+            _lost_share(towards, loop) if loop.extension.has_memory else 0.0
         )
         return Eased(towards, claims, effort, found.hardest)
 
     best, budget = judged(destination, []), budget.named("the basin of the terminal set")
     for cells in grids:
-        if best.effort <= EASY or not budget.remaining or (grid := _grid(destination, code, cells)) is None:
+        if best.effort <= EASY or not budget.remaining or (grid := _grid(destination, loop, cells)) is None:
             continue
-        follower = destination.follower(code, grid.source)
+        follower = destination.follower(loop, grid.source)
         longest = max(FEWEST_STEPS, round(HOP_SHARES[-1] * destination.survey.steps))
         basin, tapes = _Hops(follower, grid, longest, budget).ranks(budget)
         if basin.proved.any():
             rows = grid.source.rows.mid[grid.source.constants :]
-            claim = BasinReaches(rows=rows, cuts=grid.cuts, memory=follower.closed.memory, generations=tapes)
+            claim = BasinReaches(
+                rows=rows, cuts=grid.cuts, memory=follower.task.stepper.memory, generations=tapes
+            )
             best = min(judged(replace(destination, basin=basin), [claim]), best, key=lambda each: each.effort)
     return best

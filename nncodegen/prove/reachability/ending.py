@@ -1,4 +1,4 @@
-"""Where the passages end, and the final box that follows: a set that returns to itself, or an invariant ball."""
+"""The terminal set, which returns to itself or lies in an invariant ball, and the final box that follows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,9 +12,8 @@ from nncodegen.prove.reachability.runs import Runs
 from nncodegen.prove.reachability.settling import NEARLY_BEST, REPLAY_MARGIN, settling
 from nncodegen.prove.reachability.terminal import Destination, terminal_set
 from nncodegen.trusted.formats.reach_claims import BallInvariant, Settling, TerminalSetReturns
-from nncodegen.trusted.reachability.loop_code import LoopCode
-from nncodegen.trusted.reachability.plain_code import PlainCode
-from nncodegen.trusted.reachability.shrinking import box_of, inner_rows, next_radius
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.shrinking import box_of, has_balls, inner_rows, next_radius
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 
@@ -25,12 +24,12 @@ MOST_BALLS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Ending:
-    """`settle` gives the claim of the final box, or None if there is none."""
+    """`settle` gives the claim of the final box, or None if there is none. Its loop may have gained a gate."""
 
     destination: Destination
     claim: TerminalSetReturns | BallInvariant
     cells: int
-    settle: Callable[[Budget], Settling | None]
+    settle: Callable[[Loop, Budget], Settling | None]
 
 
 class _InBall(Destination):
@@ -41,11 +40,11 @@ class _InBall(Destination):
         return self.axes
 
 
-def _shrunk(code: PlainCode, factor: Array, budget: Budget) -> Settling:
+def _shrunk(factor: Array, loop: Loop, budget: Budget) -> Settling:
     """Each radius is clearly above the next, so that the last is invariant on another machine too."""
-    radii = [1.0, next_radius(code, factor, 1.0)]
+    radii = [1.0, next_radius(loop, factor, 1.0)]
     while len(radii) < MOST_BALLS and budget.proceed(len(radii)):
-        if not (radius := next_radius(code, factor, radii[-1])) < (1 - REPLAY_MARGIN) * radii[-1]:
+        if not (radius := next_radius(loop, factor, radii[-1])) < (1 - REPLAY_MARGIN) * radii[-1]:
             break
         radii.append(radius)
     steps = int(np.argmax(np.array(radii[:-1]) <= NEARLY_BEST * radii[-2]))
@@ -53,37 +52,37 @@ def _shrunk(code: PlainCode, factor: Array, budget: Budget) -> Settling:
     return Settling(box=box, settled=steps, opened=0, memory=0, halvings=[])
 
 
-def _ball(survey: Runs, code: PlainCode) -> Ending | None:
+def _ball(survey: Runs, loop: Loop) -> Ending | None:
     """The largest, in a norm that every vertex's loop contracts at the set point."""
     if survey.local is None or survey.modes is None:
         return None
     factor, rate = common_factor(survey.local)
     longest, shortest = np.linalg.svd(survey.modes.rows @ np.linalg.inv(factor), compute_uv=False)[[0, -1]]
     for size in survey.scale * BALL_SIZES if rate < 1 else ():
-        if next_radius(code, scaled := factor * longest / size, 1.0) < (1 + rate) / 2:
+        if next_radius(loop, scaled := factor * longest / size, 1.0) < (1 + rate) / 2:
             rows = inner_rows(scaled)
             destination = _InBall(
-                survey, size * shortest / longest / 2, rows, np.zeros(len(rows)), code.moving
+                survey, size * shortest / longest / 2, rows, np.zeros(len(rows)), loop.moving
             )
-            return Ending(destination, BallInvariant(factor=scaled), 0, partial(_shrunk, code, scaled))
+            return Ending(destination, BallInvariant(factor=scaled), 0, partial(_shrunk, scaled))
     return None
 
 
-def ending(survey: Runs, code: LoopCode, is_linear: bool, budget: Budget) -> Ending | None:
+def ending(survey: Runs, loop: Loop, is_linear: bool, budget: Budget) -> Ending | None:
     """The quickest to find comes first. `is_linear` says that the loop is the same at all its equilibria."""
     assert survey.modes is not None
     found = None
-    if isinstance(code, PlainCode) and not code.equations:  # no other loop has a ball to try before halving
-        found = terminal_set(survey, code, budget, may_halve=False)
-        if found is None and (ball := _ball(survey, code)):
+    if has_balls(loop):  # one is tried before any halving
+        found = terminal_set(survey, loop, budget, may_halve=False)
+        if found is None and (ball := _ball(survey, loop)):
             return ball
-    if (found := found or terminal_set(survey, code, budget)) is None:
+    if (found := found or terminal_set(survey, loop, budget)) is None:
         return None
     destination, returning = found
     claim = TerminalSetReturns(rows=destination.rows, **returning.tree)
     return Ending(
         destination,
         claim,
-        len(returning.leaves[2]),
-        partial(settling, code, returning, survey.modes, is_linear),
+        returning.cells,
+        partial(settling, returning, survey.modes, is_linear),
     )

@@ -3,29 +3,29 @@
 import numpy as np
 import scipy
 
-from nncodegen.model import Array, Problem
+from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.mpc.modes import Modes
 from nncodegen.prove.reachability.settling import REPLAY_MARGIN
 from nncodegen.prove.tolerance import MARGIN, tolerance_of
+from nncodegen.trusted.equilibria import LinearLoop, distances
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.reach_claims import EquilibriaStable
-from nncodegen.trusted.reachability.equilibria import LinearLoop, distances
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.tolerance import Distances
 
 
 def equilibria_stable(
-    problem: Problem, code: MemoryCode, maps: list[Affine], box: Array, modes: Modes
-) -> tuple[EquilibriaStable, Tolerance] | tuple[None, None]:
+    loop: Loop, maps: list[Affine], box: Array, modes: Modes
+) -> tuple[EquilibriaStable, Tolerance] | None:
     """`box` bounds ξ."""
-    linear = LinearLoop.on(code, maps, box)
+    linear = LinearLoop.on(loop, maps, box)
     if linear is None:
-        return None, None
+        return None
     closed = modes.rows @ linear.closed.mid @ np.linalg.inv(modes.rows)
     if spectral_radius(closed).max() >= 1:
-        return None, None
+        return None
     if len(closed) > 1:
         factor = common_factor(closed)[0] @ modes.rows
     else:
@@ -34,7 +34,7 @@ def equilibria_stable(
             @ modes.rows
         )
     rate, end = linear.end(factor)
-    is_linear = np.isfinite(end).all() and LinearLoop.on(code, maps, np.maximum(box, MARGIN * end))
-    if not is_linear or (tolerance := tolerance_of(problem, Distances(*distances(code, end)))) is None:
-        return None, None
+    is_linear = np.isfinite(end).all() and LinearLoop.on(loop, maps, np.maximum(box, MARGIN * end))
+    if not is_linear or (tolerance := tolerance_of(loop.problem, Distances(*distances(loop, end)))) is None:
+        return None
     return EquilibriaStable(rate=rate + (1 - rate) * REPLAY_MARGIN, factor=factor), tolerance

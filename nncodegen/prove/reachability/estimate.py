@@ -6,9 +6,9 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.trusted.formats.reach_claims import EstimateBounded
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.memory import MOST_WARM_UP
 from nncodegen.trusted.reachability.estimation import MOST_ESTIMATE_STEPS, Estimation
-from nncodegen.trusted.reachability.memory_code import MemoryCode
 from nncodegen.verify.search.recording import padded
 
 FLOOR_MARGIN = 1.3
@@ -26,9 +26,9 @@ class EstimateBounds:
     steps: int
 
     @staticmethod
-    def of(code: MemoryCode) -> "EstimateBounds | None":
+    def of(loop: Loop) -> "EstimateBounds | None":
         """None if the error is not found to decay."""
-        estimation, steps = Estimation.of(code), 16
+        estimation, steps = Estimation.of(loop), 16
         while steps <= MOST_ESTIMATE_STEPS:
             box = np.maximum(
                 padded(estimation.first), FLOOR_MARGIN * estimation.bounds(0 * estimation.first, steps)[-1]

@@ -4,33 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.model import Array
 from nncodegen.prove.reachability.basin import GRIDS, eased
 from nncodegen.prove.reachability.ending import ending
 from nncodegen.prove.reachability.estimate import EstimateBounds
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
 from nncodegen.prove.reachability.plant_runs import PlantRuns
+from nncodegen.prove.reachability.prover import Ways
 from nncodegen.prove.reachability.runs import Runs
-from nncodegen.prove.reachability.terminal import Destination, estimate, follow
-from nncodegen.prove.real_loop import memory_code, plain_code
+from nncodegen.prove.reachability.terminal import Destination, Followed, estimate, follow
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import GainMargin
 from nncodegen.trusted.formats.claims import Claim, GainFromStarts
 from nncodegen.trusted.formats.reach_claims import (
     EstimateBounded,
-    PassageClaim,
-    StartsReach,
     StepCode,
     SwitchesReach,
 )
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.loop_code import LoopCode
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.reachability.gate import Gate
+from nncodegen.trusted.reachability.sets import final_errors, start_set
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.subdivision import usual_work
 
 EFFORT, FORECAST_ERROR = 0.05, 3.0
-"""A share is tried if each passage is forecast to take this much of the usual work. It then gets so many times that."""
+"""A share is tried if each search is forecast to take this much of the usual work. It then gets so many times that."""
 MOST_GRID_STATES = 3
 """With more, a basin seldom repays its time."""
 
@@ -40,61 +41,48 @@ class FromStarts:
 
     def __init__(self, program: Program, claims: list[Claim]) -> None:
         self.program = program
-        self.survey: Runs = (
-            MemoryRuns(program.controller) if program.memory else PlantRuns(program.controller)
-        )
+        self.survey: Runs = (MemoryRuns if program.memory else PlantRuns)(program.controller)
         substeps = [claim.substeps for claim in claims if isinstance(claim, StepCode)]
-        self.code: LoopCode = (
-            memory_code(program) if program.memory else plain_code(program, max(substeps, default=1))
-        )
-        self.bases = [claim.basis for claim in claims if isinstance(claim, SwitchesReach)]
+        self.loop = replace(real_loop(program), substeps=max(substeps, default=1))
+        self.basis = next((tuple(claim.basis) for claim in claims if isinstance(claim, SwitchesReach)), ())
 
-    def _estimates(self, code: LoopCode) -> list[EstimateBounded] | None:
-        if not (isinstance(code, MemoryCode) and code.first):
-            return []
-        bounds = EstimateBounds.of(code)
-        return [bounds.claim(Control(self.program).memory.warm_up)] if bounds else None
+    def _estimates(self, loop: Loop) -> tuple[EstimateBounded, ...] | None:
+        if loop.first is None:
+            return ()
+        bounds = EstimateBounds.of(loop)
+        return (bounds.claim(Control(self.program).memory.warm_up),) if bounds else None
 
-    def _passages(
-        self, code: LoopCode, way: Destination, estimates: list[EstimateBounded], budget: Budget
-    ) -> list[PassageClaim] | None:
-        followers = [way.follower(code, code.start_set())]
-        for basis in self.bases:
-            assert isinstance(code, MemoryCode)
-            source = code.switch_set(estimates[0].error if estimates else np.zeros(0), np.array(basis))
-            followers.append(way.follower(code, source, code.extension.tracking.delay))
+    def _searches(self, loop: Loop, way: Destination, error: Array, budget: Budget) -> list[Followed] | None:
+        """From the starts, and from where any gate opens. `error` bounds that of any observer."""
+        followers = [way.follower(loop, start_set(loop))]
+        if loop.gate:
+            source = Gate.of(loop).switch_set(error, np.array(self.basis))
+            followers.append(way.follower(loop, source, loop.extension.tracking.delay))
         for follower in followers:
             most = EFFORT * usual_work(follower) * (1 + FORECAST_ERROR * (follower is not followers[0]))
             if estimate(follower, most, np.random.default_rng(0), budget).work > most:
                 return None
         found = [follow(follower, budget, EFFORT * FORECAST_ERROR * len(followers)) for follower in followers]
-        if not all(each.found.is_complete for each in found):
-            return None
-        switches = (
-            SwitchesReach(basis=basis, **each.tree) for basis, each in zip(self.bases, found[1:], strict=True)
-        )
-        return [StartsReach(**found[0].tree), *switches]
+        return found if all(each.found.is_complete for each in found) else None
 
     def __call__(self, gain: float, budget: Budget) -> tuple[Claim, GainMargin] | None:
-        code, modes = replace(self.code, gain=gain), self.survey.modes
-        if modes is None or self.survey.refutes(gain):
+        """None unless this share is proved."""
+        loop = replace(self.loop, gain=gain)
+        if self.survey.modes is None or self.survey.refutes(gain):
             return None
-        if not code.starts_fit() or (estimates := self._estimates(code)) is None:
+        if not loop.starts_fit() or (estimates := self._estimates(loop)) is None:
             return None
-        if (end := ending(self.survey, code, True, budget)) is None:
+        if (end := ending(self.survey, loop, True, budget)) is None:
             return None
-        grids = GRIDS[:-1] if len(code.errors) <= MOST_GRID_STATES else ()
-        way = eased(end.destination, code, code.start_set(), budget, grids)
-        if (passages := self._passages(code, way.destination, estimates, budget)) is None:
+        grids = GRIDS[:-1] if len(loop.errors) <= MOST_GRID_STATES else ()
+        way = eased(end.destination, loop, start_set(loop), budget, grids)
+        found = self._searches(
+            loop, way.destination, estimates[0].error if estimates else np.zeros(0), budget
+        )
+        if found is None or (settles := end.settle(loop, budget)) is None:
             return None
-        if (settles := end.settle(budget)) is None:
-            return None
-        box, error = (padded(each).tolist() for each in code.final_errors(settles.box))
-        claims = [
-            *estimates,
-            end.claim,
-            *way.claims,
-            *passages,
-            settles,
-        ]
+        claims = Ways(end, way, found[0], found[1] if loop.gate else None, self.basis, estimates).claims(
+            settles
+        )
+        box, error = (padded(each).tolist() for each in final_errors(loop, settles.box))
         return GainFromStarts(gain=gain, claims=claims), GainMargin(share=gain, ultimate_box=box, error=error)

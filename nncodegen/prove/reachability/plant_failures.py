@@ -7,8 +7,7 @@ from nncodegen.mpc.common_norm import spectral_radius, unstable_switching
 from nncodegen.prove import wording
 from nncodegen.prove.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name
 from nncodegen.prove.reachability.plant_runs import PlantRuns
-from nncodegen.prove.reachability.start_failure import SMALLER_BOX, stated_scale
-from nncodegen.prove.reachability.statement import covered_part
+from nncodegen.prove.reachability.start_failure import SMALLER_BOX, unfinished, with_covered_part
 from nncodegen.prove.reachability.terminal import Followed
 
 SHOWN_STEPS = 400
@@ -103,15 +102,6 @@ def not_followed(
     problem, found = survey.problem, followed.found
     if fault is None and len(found.stuck):
         fault = _stuck_fault(survey, followed.states(found.stuck[0]), designed)
-    if fault is None:
-        limit = "the time limit ran out" if found.is_late else "the search reached its limit of effort"
-        reason = f"{limit} before every start was proved; none was found to fail"
-        fault = UnprovedError(
-            "starts", reason, [wording.MORE_TIME, "Make [start] smaller.", NARROWER], cause="unfinished"
-        )
-    fault.scale = stated_scale(found, box)
+    fault = fault or unfinished(found, "Make [start] smaller.", NARROWER)
     fault.open_starts = problem.plant.x_eq + followed.states(found.unproved)[:, : problem.states]
-    if fault.scale:
-        part = wording.ranges(problem, covered_part(problem, fault.scale))
-        fault.advice.insert(0, f"The box scaled by {fault.scale:g} is covered: {part}.")
-    return fault
+    return with_covered_part(fault, problem, found, box)

@@ -1,41 +1,38 @@
-"""The claims for vertices or equations, in the order in which they are proved."""
+"""Reachability for a controller with no memory, around vertices or equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nncodegen.arithmetic.sampled import lower_for_starts
-from nncodegen.model import Controller
+from nncodegen.model import Array, Controller
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.reachability import plant_failures as failures
 from nncodegen.prove.reachability.basin import EASY, GRIDS, Eased, eased
-from nncodegen.prove.reachability.ending import ending
 from nncodegen.prove.reachability.plant_runs import PlantRuns
+from nncodegen.prove.reachability.prover import ReachProver, Stability, Ways
 from nncodegen.prove.reachability.set_point import set_point_stable
-from nncodegen.prove.reachability.statement import Reached, equilibrium_moves
-from nncodegen.prove.reachability.terminal import Followed, follow
-from nncodegen.prove.real_loop import plain_code
+from nncodegen.prove.reachability.terminal import follow
+from nncodegen.prove.real_loop import real_loop
+from nncodegen.prove.summary import equilibrium_moves, uncertain_summary
 from nncodegen.trusted.formats.certificate import Uncertain
 from nncodegen.trusted.formats.claims import Claim
-from nncodegen.trusted.formats.reach_claims import StartsReach, StepCode
+from nncodegen.trusted.formats.reach_claims import Settling, StepCode
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.number_formats import number_format
-from nncodegen.trusted.rigorous.network_maps import code_error, network_maps
+from nncodegen.trusted.reachability.sets import start_set
+from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search.recording import padded
+from nncodegen.verify.search.following import Follower
 
 SUBSTEPS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024
 FINE_ENOUGH, FLOW_SAMPLES = 3e-3, 400
 """The fewest substeps are taken that enclose so many single states to within this share of the largest step."""
 STARTS_SHARE, BASIN_SHARE = 0.9, 0.5
 """Of the time that is left."""
-
-
-@dataclass(frozen=True, eq=False)
-class ProvedUncertain(Reached):
-    uncertain: Uncertain
 
 
 def _substeps(survey: PlantRuns) -> int:
@@ -56,8 +53,8 @@ def _substeps(survey: PlantRuns) -> int:
     raise UnprovedError("equations", reason, ["Replace the fastest dynamics by their steady state."])
 
 
-class UncertainProver:
-    """Making one does the quick steps, up to the terminal set. Any step may raise `UnprovedError`."""
+class UncertainProver(ReachProver):
+    """`fault` is any that the sampled runs show. The proof then goes on, for a part of the starts."""
 
     def __init__(self, controller: Controller, format: str, budget: Budget, designed: bool) -> None:
         self.designed, self.survey, problem = designed, PlantRuns(controller), controller.problem
@@ -69,75 +66,58 @@ class UncertainProver:
         survey.forget_failed_runs()
         try:
             states = problem.plant.x_eq + survey.passed[:, : problem.states]
-            self.program = lower_for_starts(controller, number_format(format), states, survey.sensitivity)
+            program = lower_for_starts(controller, number_format(format), states, survey.sensitivity)
         except FormatError as error:
             raise self.fault or too_coarse(format, str(error)) from None
-        self.code = plain_code(self.program, _substeps(survey))
-        if not self.code.starts_fit():
+        loop = replace(real_loop(program), substeps=_substeps(survey))
+        if not loop.starts_fit():
             raise self.fault or UnprovedError(
                 "starts", "a start is outside the limits", ["Make [start] smaller."], cause="infeasible"
             )
-        found = ending(survey, self.code, not equilibrium_moves(problem), budget.named("the terminal set"))
-        if found is None:
-            raise self.fault or (
-                failures.no_rest(problem, format, designed) if budget.remaining else out_of_time()
-            )
-        self.ending = found
+        super().__init__(survey, program, loop, not equilibrium_moves(problem), budget)
         self._way: Eased | None = None
+
+    def _no_terminal_set(self, budget: Budget) -> UnprovedError:
+        return self.fault or (self._no_final_box() if budget.remaining else out_of_time())
+
+    def _no_final_box(self) -> UnprovedError:
+        return failures.no_rest(self.loop.problem, self.program.format, self.designed)
 
     def ease(self, budget: Budget, grids: Sequence[int] = GRIDS) -> Eased:
         """Halving makes the sets of a constant plant as narrow as it likes, so only vertices get a basin."""
         grids = () if self.survey.problem.equations else grids[:-1] if self.fault else grids
         if self._way is None or self._way.effort > EASY:
-            self._way = eased(self.ending.destination, self.code, self.code.start_set(), budget, grids)
+            self._way = eased(self.ending.destination, self.loop, start_set(self.loop), budget, grids)
         return self._way
 
-    def _starts(self, way: Eased, budget: Budget) -> Followed:
+    def from_starts(self, way: Eased) -> Follower:
+        """Follows cells of the starts to that destination."""
+        return way.destination.follower(self.loop, start_set(self.loop))
+
+    def _ways(self, budget: Budget) -> Ways:
         """A part of the box keeps every parameter's whole range."""
-        plant, source = self.code.plant, self.code.start_set()
-        assert plant.start is not None
-        box = np.hstack([np.outer([-1e300, 1e300], np.ones(source.constants)), plant.start - plant.x_eq])
+        problem = self.loop.problem
+        way = Eased(self.ending.destination) if problem.equations else self.ease(budget.share(BASIN_SHARE))
+        endless = np.outer([-1e300, 1e300], np.ones(problem.parameter_box.shape[1]))
+        box = np.hstack([endless, problem.required_start - problem.plant.x_eq])
         starts = follow(
-            way.destination.follower(self.code, source), budget.named("following the starts"), box=box
+            self.from_starts(way), budget.share(STARTS_SHARE).named("following the starts"), box=box
         )
         if self.fault or not starts.found.is_complete:
             raise failures.not_followed(self.survey, starts, box, self.fault, self.designed)
-        return starts
+        return Ways(self.ending, way, starts)
 
-    def prove(self, budget: Budget) -> ProvedUncertain:
-        survey, code = self.survey, self.code
-        way = Eased(self.ending.destination) if code.equations else self.ease(budget.share(BASIN_SHARE))
-        starts = self._starts(way, budget.share(STARTS_SHARE))
-        settles = self.ending.settle(budget.named("the final box"))
-        if settles is None:
-            raise (
-                failures.no_rest(survey.problem, self.program.format, self.designed)
-                if budget.remaining
-                else out_of_time()
-            )
-        maps = network_maps(survey.controller, code.measured)
-        found = set_point_stable(survey, code, maps, settles.box, budget.named("near the set point"))
-        stable, tolerance = found or (None, None)
-        rounding = padded(
-            code_error(
-                code.layers,
-                maps,
-                code.measured,
-                np.array(code.plant.input_set.axis_limits()),
-                code.conversion,
-            )
-        )
-        claims: list[Claim] = [
-            StepCode(rounding=rounding, substeps=code.substeps),
-            self.ending.claim,
-            *way.claims,
-            StartsReach(**starts.tree),
-            settles,
-            *([stable] if stable else []),
-        ]
+    def _stability(self, maps: list[Affine], settles: Settling, budget: Budget) -> Stability | None:
+        return set_point_stable(self.survey, self.loop, maps, settles.box, budget.named("near the set point"))
+
+    def _code_claim(self, rounding: Array) -> Claim:
+        return StepCode(rounding=rounding, substeps=self.loop.substeps)
+
+    def _own_keys(self, ways: Ways, settles: Settling, rate: float | None) -> tuple[Array, dict[str, Any]]:
         uncertain = Uncertain(
-            settling_steps=starts.steps + settles.settled,
-            contraction=stable.rate if stable else None,
-            cells=self.ending.cells + way.cells + len(starts.leaves[2]),
+            settling_steps=ways.arrival + settles.settled, contraction=rate, cells=ways.cells
         )
-        return ProvedUncertain(self.program, claims, settles.box, rounding, starts, tolerance, uncertain)
+        return settles.box, {
+            "summary": uncertain_summary(self.program, uncertain, settles.box),
+            "uncertain": uncertain,
+        }

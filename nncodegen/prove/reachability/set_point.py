@@ -1,4 +1,4 @@
-"""Finds norms in which the loop contracts near the set point. `trusted.contracting` has the argument."""
+"""Finds norms in which the loop contracts near the set point. `trusted.reachability.contracting` has the argument."""
 
 import numpy as np
 
@@ -6,12 +6,12 @@ from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.prove.reachability.plant_runs import PlantRuns
 from nncodegen.prove.reachability.settling import REPLAY_MARGIN
-from nncodegen.prove.reachability.statement import equilibrium_moves
+from nncodegen.prove.summary import equilibrium_moves
 from nncodegen.prove.tolerance import MARGIN, tolerance_of
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.reach_claims import SetPointStable
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.contracting import NearSetPoint, extent
-from nncodegen.trusted.reachability.plain_code import PlainCode
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.tolerance import NEGLIGIBLE, Distances, travel
 from nncodegen.verify.query import Budget
@@ -42,8 +42,8 @@ def _halvings(survey: PlantRuns, count: int) -> list[int]:
     return halvings
 
 
-def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> Stable | None:
-    if (near := NearSetPoint.on(code, maps, box, halvings)) is None:
+def _claim(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> Stable | None:
+    if (near := NearSetPoint.on(loop, maps, box, halvings)) is None:
         return None
     closed = near.closed(np.tile(np.diag(1 / box), (2 ** len(halvings), 1, 1))).mid
     if not np.isfinite(closed).all() or spectral_radius(closed).max() >= 1:
@@ -53,11 +53,11 @@ def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int])
         factors / box / (BALL_MARGIN * np.linalg.norm(np.abs(factors).sum(axis=2), axis=1))[:, None, None]
     )
     reach = BALL_MARGIN * extent(factors)
-    is_accepted = (np.abs(code.measured - code.plant.x_eq) > reach).all()
-    if not is_accepted or (near := NearSetPoint.on(code, maps, reach, halvings)) is None:
+    is_accepted = (np.abs(loop.measured - loop.plant.x_eq) > reach).all()
+    if not is_accepted or (near := NearSetPoint.on(loop, maps, reach, halvings)) is None:
         return None
     rate, end = near.ends(factors)
-    tolerance = tolerance_of(code.problem, Distances(end, np.zeros(0)))
+    tolerance = tolerance_of(loop.problem, Distances(end, np.zeros(0)))
     if tolerance is None or not (MARGIN * end <= reach).all():
         return None
     return SetPointStable(
@@ -66,16 +66,16 @@ def _claim(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int])
 
 
 def set_point_stable(
-    survey: PlantRuns, code: PlainCode, maps: list[Affine], box: Array, budget: Budget
+    survey: PlantRuns, loop: Loop, maps: list[Affine], box: Array, budget: Budget
 ) -> Stable | None:
     """With as few parts of the parameters' box as will do."""
-    box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(code.problem).states)
+    box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(loop.problem).states)
     has_parts = survey.problem.parameter_box.size > 0
     for count in (
         range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(survey.problem) else [0]
     ):
         if count and 2 ** (count + survey.problem.parameter_box.shape[1]) > MOST_CORNERS:
             break
-        if (claim := _claim(code, maps, box, _halvings(survey, count))) or not budget.proceed(count):
+        if (claim := _claim(loop, maps, box, _halvings(survey, count))) or not budget.proceed(count):
             return claim
     return None

@@ -10,8 +10,14 @@ from nncodegen.model import Array
 from nncodegen.mpc.modes import Modes
 from nncodegen.prove.reachability.terminal import Followed
 from nncodegen.trusted.formats.reach_claims import Settling
-from nncodegen.trusted.reachability.loop_code import LoopCode
-from nncodegen.trusted.reachability.reach_avoid import MOST_SETTLING_STEPS, finer, followed
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.gate import Gate
+from nncodegen.trusted.reachability.polyhedron import finer
+from nncodegen.trusted.reachability.reach_avoid import (
+    MOST_SETTLING_STEPS,
+)
+from nncodegen.trusted.reachability.sets import watched
+from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 
@@ -26,18 +32,18 @@ REPLAY_MARGIN = 1e-4
 
 
 def _widths(
-    code: LoopCode, returning: Followed, claim: Settling, patience: int, budget: Budget
+    loop: Loop, returning: Followed, claim: Settling, patience: int, budget: Budget
 ) -> tuple[Array, Array]:
     """By step: the size of each watched row, and whether the gate takes any reference or has done for good."""
-    passage, rows = returning.follower.passage, code.watched
-    sets = passage.source.enclosures(*finer(returning.leaves[:2], claim.halvings))
+    task, rows, gate = returning.follower.task, watched(loop), loop.gate and Gate.of(loop)
+    sets = task.source.enclosures(*finer(returning.leaves[:2], claim.halvings))
     widths, opened, best, idle = [], list[bool](), np.full(len(rows), np.inf), 0
-    period, has_opened = returning.steps, not code.has_gate
+    period, has_opened = returning.steps, gate is None
     most = min(MOST_SETTLING_STEPS, max(patience, MOST_WORK / len(sets)))
-    for step, each in enumerate(followed(code.loop(passage.closed.metric, claim.memory), sets)):
+    for step, each in enumerate(Stepper(loop, task.goal.rows, claim.memory).followed(sets)):
         widths.append(np.abs(each.span(rows)).max(axis=(0, 1)))
         has_opened = has_opened or (len(opened) >= period and all(opened[-period:]))
-        opened.append(has_opened or bool(code.takes_any_reference(each).all()))
+        opened.append(has_opened or bool(gate and gate.takes_any_reference(each).all()))
         idle = 0 if (widths[-1] < PROGRESS * best).any() else idle + 1
         best = np.where(widths[-1] < PROGRESS * best, widths[-1], best)
         if idle > patience or step >= most or not (np.isfinite(widths[-1]).all() and budget.proceed(step)):
@@ -46,17 +52,19 @@ def _widths(
 
 
 def settling(
-    code: LoopCode, returning: Followed, modes: Modes, is_linear: bool, budget: Budget
+    returning: Followed, modes: Modes, is_linear: bool, loop: Loop, budget: Budget
 ) -> Settling | None:
     """None if the gate is not found to open for good, or the box has no bound."""
-    lower, period, loop = returning.leaves[0], returning.steps, code.whole
-    varying = [i for i, width in enumerate(np.ptp(code.constants[1:], axis=0)) if width > 1e-100]
+    lower, period = returning.leaves[0], returning.steps
+    varying = [i for i, width in enumerate(np.ptp(loop.constants[1:], axis=0)) if width > 1e-100]
     count = 0 if is_linear or not varying else max(0, int(np.log2(MOST_CELLS / len(lower))))
-    per_step = returning.follower.closed.new_generators + np.count_nonzero(loop.process_disturbance)
+    per_step = returning.follower.task.stepper.new_generators + np.count_nonzero(
+        loop.plant.process_disturbance
+    )
     memory = np.clip(GENERATORS / per_step / np.sqrt(len(lower) << count), LEAST_MEMORY, MOST_MEMORY)
     halvings = [varying[-1 - i % len(varying)] for i in range(count)]
     claim = Settling(box=np.zeros(0), settled=0, opened=0, memory=int(memory), halvings=halvings)
-    widths, opened = _widths(code, returning, claim, period + int(modes.slow_steps) + 10, budget)
+    widths, opened = _widths(loop, returning, claim, period + int(modes.slow_steps) + 10, budget)
     if (
         len(widths) < period
         or not (is_open := np.asarray(sliding_window_view(opened, period).all(axis=1))).any()

@@ -1,33 +1,28 @@
 """Why a box of starts is not covered: no controller could, this one fails, or the proof falls short."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from nncodegen.model import Array
+from nncodegen.model import Array, Problem
 from nncodegen.mpc.start_runs import limit_shares
 from nncodegen.mpc.viability import is_lost
 from nncodegen.prove import wording
-from nncodegen.prove.reachability.to_region import Approach, code_law, stated_start
-from nncodegen.trusted.formats.certificate import Failure, Shortfall, Start, StartCause
+from nncodegen.prove.failures import UnprovedError
+from nncodegen.prove.outcome import covered_part
+from nncodegen.prove.reachability.to_region import Approach, code_law
+from nncodegen.trusted.formats.certificate import StartCause
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.digits import downward
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import PADDING
-from nncodegen.verify.search.subdivision import Subdivision, part_of, scales_of
+from nncodegen.verify.search.subdivision import Subdivision, scales_of
 
 TESTED_STARTS = 4
 """The worst failures, for which it is asked whether any inputs would do."""
 SHOWN_STEPS, STEPS_PAST_LIMIT = 500, 10
 SCALE_DIGITS = 3
 SMALLER_BOX = "Make [start] smaller, or widen the limits."
-
-
-class _Cause(NamedTuple):
-    name: StartCause
-    reason: str
-    advice: list[str]
-    run: Array | None = None
 
 
 def _broken_limit(program: Program, run: Array) -> tuple[int, str] | None:
@@ -43,7 +38,21 @@ def _broken_limit(program: Program, run: Array) -> tuple[int, str] | None:
     return int(step), wording.broken_limit(problem, row, run[step], inputs[step])
 
 
-def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, budget: Budget) -> _Cause:
+def _of_run(
+    cause: StartCause, reason: str, advice: list[str], approach: Approach, run: Array
+) -> UnprovedError:
+    broken = _broken_limit(approach.program, run)
+    return UnprovedError(
+        "starts",
+        reason,
+        advice,
+        run[0],
+        cause,
+        run[: broken[0] + STEPS_PAST_LIMIT if broken else SHOWN_STEPS],
+    )
+
+
+def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, budget: Budget) -> UnprovedError:
     """Premise: some single states could not be followed."""
     loop, problem = approach.loop, approach.program.controller.problem
     starts = np.clip(loop.x_eq + found.stuck, *approach.start)
@@ -65,7 +74,7 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
     for i in dict.fromkeys(failing[:TESTED_STARTS] + outermost[:TESTED_STARTS]):
         if budget.remaining and is_lost(loop, starts[i] - loop.x_eq):
             reason = f"no controller can keep the limits from the start {wording.state(problem, starts[i])}"
-            return _Cause("infeasible", reason, [SMALLER_BOX], runs[: last[i] + 1, i])
+            return _of_run("infeasible", reason, [SMALLER_BOX], approach, runs[: last[i] + 1, i])
     worst = (failing or [int(shares.argmax())])[0]
     run, start = runs[: last[worst] + 1, worst], f"from the start {wording.state(problem, starts[worst])}"
     redesign = (
@@ -80,54 +89,41 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
             if broken
             else "does not reach the certified region"
         )
-        return _Cause("network", f"{start}, this network {outcome}", [redesign, "Make [start] smaller."], run)
+        return _of_run(
+            "network", f"{start}, this network {outcome}", [redesign, "Make [start] smaller."], approach, run
+        )
     errors = f"{approach.program.format} rounding{' and the disturbances' * loop.is_disturbed}"
     reason = f"{start}, the loop leaves too little margin to show that {errors} cannot make it fail"
     finer = ["Use a longer word or floating point."] * (approach.program.dtype.kind == "i")
-    return _Cause("margin", reason, [*finer, redesign, SMALLER_BOX], run)
+    return _of_run("margin", reason, [*finer, redesign, SMALLER_BOX], approach, run)
 
 
-def _cause(approach: Approach, found: Subdivision, designed: bool, budget: Budget) -> _Cause:
-    if len(found.stuck):
-        return _simulated_cause(approach, found, designed, budget)
+def unfinished(found: Subdivision, *advice: str) -> UnprovedError:
+    """For a search over the starts that found no fault, and did not end."""
     limit = "the time limit ran out" if found.is_late else "the search reached its limit of effort"
     reason = f"{limit} before every start was proved; none was found to fail"
-    return _Cause(
-        "unfinished", reason, [wording.MORE_TIME, "Make [start] smaller, or fix some of its states."]
+    return UnprovedError("starts", reason, [wording.MORE_TIME, *advice], cause="unfinished")
+
+
+def with_covered_part(
+    fault: UnprovedError, problem: Problem, found: Subdivision, box: Array
+) -> UnprovedError:
+    """With the part of the search's `box` that it did cover, whose scale is rounded down."""
+    scale = float(downward(found.covered_scale(box) * (1 - PADDING), SCALE_DIGITS))
+    if not scale:
+        return fault
+    covered = (
+        f"The box scaled by {scale:g} is covered: {wording.ranges(problem, covered_part(problem, scale))}."
     )
+    return replace(fault, scale=scale, advice=[covered, *fault.advice])
 
 
-def stated_scale(found: Subdivision, box: Array) -> float:
-    """Of the part of the box that is covered, rounded down."""
-    return float(downward(found.covered_scale(box) * (1 - PADDING), SCALE_DIGITS))
-
-
-def start_failure(
-    approach: Approach, found: Subdivision, designed: bool, budget: Budget
-) -> tuple[Start, Failure]:
+def start_failure(approach: Approach, found: Subdivision, designed: bool, budget: Budget) -> UnprovedError:
     """Premise: the subdivision is not complete."""
-    problem, box = approach.program.controller.problem, approach.start - approach.loop.x_eq
-    cause, scale = _cause(approach, found, designed, budget), stated_scale(found, box)
-    part = np.clip(approach.loop.x_eq + part_of(box, scale), *approach.start)
-    run = cause.run
-    if run is not None:
-        broken = _broken_limit(approach.program, run)
-        run = run[: broken[0] + STEPS_PAST_LIMIT if broken else SHOWN_STEPS]
-    shortfall = Shortfall(
-        cause=cause.name,
-        scale=scale,
-        x_min=part[0].tolist() if scale else None,
-        x_max=part[1].tolist() if scale else None,
-        trajectory=None if run is None else run.tolist(),
+    if len(found.stuck):
+        fault = _simulated_cause(approach, found, designed, budget)
+    else:
+        fault = unfinished(found, "Make [start] smaller, or fix some of its states.")
+    return with_covered_part(
+        fault, approach.program.controller.problem, found, approach.start - approach.loop.x_eq
     )
-    covered = [f"The box scaled by {scale:g} is covered: {wording.ranges(problem, part)}."] * bool(scale)
-    witness = None if run is None else run[0].tolist()
-    failure = Failure(
-        condition="starts",
-        reason=cause.reason,
-        level=0.0,
-        margin=None,
-        witness=witness,
-        advice=covered + cause.advice,
-    )
-    return stated_start(approach.start).model_copy(update={"shortfall": shortfall}), failure

@@ -12,15 +12,19 @@ from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.reachability.runs import Runs
 from nncodegen.trusted.formats.tape import Tape
-from nncodegen.trusted.reachability.admissible import halves
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.basin import Basin
-from nncodegen.trusted.reachability.loop_code import LoopCode
-from nncodegen.trusted.reachability.polyhedron import Slabs
-from nncodegen.trusted.reachability.reach_avoid import Passage, followed
+from nncodegen.trusted.reachability.polyhedron import Polyhedron, halves
+from nncodegen.trusted.reachability.reach_avoid import (
+    ReachAvoid,
+    TerminalSet,
+)
+from nncodegen.trusted.reachability.sets import cube
+from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 from nncodegen.verify.query import Budget
+from nncodegen.verify.search.following import Follower
 from nncodegen.verify.search.forecast import Forecast, forecast
-from nncodegen.verify.search.passing import PassageFollower
 from nncodegen.verify.search.subdivision import Subdivision, subdivide, usual_work
 
 RESTS, FLOOR_MARGIN = 16, 1.15
@@ -45,25 +49,30 @@ HALVED_TRIES, HALVED_WORK = 4, 0.01
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    """A search over one passage."""
+    """A search over one reach-avoid problem."""
 
-    follower: PassageFollower
+    follower: Follower
     found: Subdivision
 
     @property
     def steps(self) -> int:
-        basin = self.follower.passage.basin
-        return int(self.leaves[2].max()) + (basin.steps if basin else 0)
+        """The most, until the terminal set."""
+        return int(self.leaves[2].max()) + self.follower.task.goal.further_steps
+
+    @property
+    def cells(self) -> int:
+        """How many were followed."""
+        return len(self.leaves[2])
 
     @property
     def tree(self) -> dict[str, Any]:
         """The fields of its claim."""
-        return {"memory": self.follower.closed.memory, "generations": self.found.transcript}
+        return {"memory": self.follower.task.stepper.memory, "generations": self.found.transcript}
 
     @cached_property
     def leaves(self) -> tuple[Array, Array, Array]:
         """The corners and the steps of the cells that were followed."""
-        (lower, upper), parts = self.follower.passage.source.root[:, None], []
+        (lower, upper), parts = self.follower.task.source.root[:, None], []
         for tape in map(Tape, self.found.transcript):
             axes, steps = tape.read("axes", len(lower)).astype(np.intp) - 1, tape.read("steps", len(lower))
             parts.append((lower[steps > 0], upper[steps > 0], steps[steps > 0]))
@@ -73,21 +82,21 @@ class Followed:
 
     def states(self, coordinates: Array) -> Array:
         """Deviations of w from the set point."""
-        return np.asarray(coordinates @ self.follower.passage.source.inverse.mid.T)
+        return np.asarray(coordinates @ self.follower.task.source.inverse.mid.T)
 
 
-def memory_for(code: LoopCode, is_rough: bool) -> int:
-    if code.vertices is not None or code.gain:
+def memory_for(loop: Loop, is_rough: bool) -> int:
+    if loop.problem.vertices is not None or loop.gain:
         return VARYING_MEMORY
-    is_disturbed = code.noise.any() or code.plant.process_disturbance.any()
+    is_disturbed = loop.noise.any() or loop.plant.process_disturbance.any()
     return DISTURBED_MEMORY if is_disturbed or is_rough else MEMORY
 
 
-def at_rest(survey: Runs, code: LoopCode, memory: int) -> Enclosures:
+def at_rest(survey: Runs, loop: Loop, memory: int) -> Enclosures:
     """What rounding and disturbances make of a few equilibria."""
     modes, w = survey.modes, survey.rests(RESTS, np.random.default_rng(0))
     assert modes is not None
-    steps = followed(code.loop(modes.fast @ survey.errors, memory), Enclosures.of_boxes(w, w))
+    steps = Stepper(loop, modes.fast @ survey.errors, memory).followed(Enclosures.of_boxes(w, w))
     with np.errstate(all="ignore"):
         for _ in islice(steps, int(survey.steps + 4 * modes.fast_steps)):
             stop_if_late()
@@ -98,7 +107,7 @@ def at_rest(survey: Runs, code: LoopCode, memory: int) -> Enclosures:
 class Destination:
     """The terminal set whose fast modes, along the rows `axes` on w, have the half-widths `size` + `floor`.
 
-    `moving` is as in `LoopCode`. A passage may also end in the `basin`.
+    `moving` is as in `Loop`. A run may also end in the `basin`.
     """
 
     survey: Runs
@@ -117,50 +126,47 @@ class Destination:
         reach = SLOW_MARGIN * np.abs(survey.passed @ slow.T).max(initial=0.0) + self.size
         return np.vstack([self.axes / (self.size + self.floor)[:, None], slow / reach])
 
-    def follower(self, code: LoopCode, source: Slabs, known: int = 0) -> PassageFollower:
+    def follower(self, loop: Loop, source: Polyhedron, known: int = 0) -> Follower:
         survey, rows, near = self.survey, self.rows, max(self.size, 1.2 * self.survey.resting)
         assert survey.modes is not None
-        passage = Passage.of(code, source, rows, memory_for(code, bool(self.floor.any())), known, self.basin)
+        memory = memory_for(loop, bool(self.floor.any()))
+        task = ReachAvoid.to_terminal_set(loop, source, TerminalSet(rows, self.basin), memory, known)
         tail = survey.modes.fast_steps * (np.log(np.sqrt(len(rows)) * near / self.size) + 1)
         widths = np.pad(self.floor, (0, len(rows) - len(self.floor))) + self.size
         steps = PATIENCE * (survey.steps_to(near) + tail) + EXTRA_STEPS
-        return PassageFollower.of(
-            passage, int(steps), np.maximum(1.0, WIDEST * survey.scale / widths), survey.curvature
-        )
+        return Follower(task, int(steps), np.maximum(1.0, WIDEST * survey.scale / widths), survey.curvature)
 
 
-def estimate(
-    follower: PassageFollower, most_work: float, rng: np.random.Generator, budget: Budget
-) -> Forecast:
-    root = follower.passage.source.root
+def estimate(follower: Follower, most_work: float, rng: np.random.Generator, budget: Budget) -> Forecast:
+    root = follower.task.source.root
     return forecast(follower, root[:1], root[1:], most_work, rng, budget, BEAM)
 
 
 def follow(
-    follower: PassageFollower, budget: Budget, share: float | None = None, box: Array | None = None
+    follower: Follower, budget: Budget, share: float | None = None, box: Array | None = None
 ) -> Followed:
     """It ends at the first state that cannot be followed, or after this share of the usual work.
 
     With no share, a time limit takes the place of that. Given the `box` that the root stands for, a search that fails
     goes on for the largest part of that.
     """
-    root = follower.passage.source.root
+    root = follower.task.source.root
     work = 1e300 if share is None and budget.deadline < np.inf else (share or 1.0) * usual_work(follower)
     if box is None or share is not None:
         budget = replace(budget, nodes=min(work, budget.nodes))
     return Followed(follower, subdivide(follower, root, root if box is None else box, root[:0], budget))
 
 
-def _destinations(survey: Runs, code: LoopCode) -> Iterator[list[Destination]]:
+def _destinations(survey: Runs, loop: Loop) -> Iterator[list[Destination]]:
     """Cubes, the largest first. Then boxes that fit the enclosures at rest, where a cube around those is too large."""
     assert survey.modes is not None
     sizes, fast = survey.scale * SIZE_STEP ** np.arange(-3, 40), survey.modes.fast @ survey.errors
     least = max(1.2 * survey.resting, SMALLEST * survey.scale)
     yield [
-        Destination(survey, size, fast, np.zeros(len(fast)), code.moving)
+        Destination(survey, size, fast, np.zeros(len(fast)), loop.moving)
         for size in sizes[sizes >= least].tolist() or [2 * least]
     ]
-    sets = at_rest(survey, code, memory_for(code, is_rough=True))
+    sets = at_rest(survey, loop, memory_for(loop, is_rough=True))
     columns = np.concatenate([sets.center[..., None], sets.generators], axis=2)
     if np.isfinite(
         moments := fast @ (columns @ columns.swapaxes(1, 2) + sets.ellipsoid).mean(axis=0) @ fast.T
@@ -168,20 +174,20 @@ def _destinations(survey: Runs, code: LoopCode) -> Iterator[list[Destination]]:
         axes = np.linalg.eigh(moments)[1].T @ fast
         floor = FLOOR_MARGIN * np.abs(sets.span(axes)).max(axis=(0, 1))
         yield [
-            Destination(survey, float(floor.max() * share), axes, floor, code.moving)
+            Destination(survey, float(floor.max() * share), axes, floor, loop.moving)
             for share in FITTED_SIZES
         ]
 
 
 def terminal_set(
-    survey: Runs, code: LoopCode, budget: Budget, may_halve: bool = True
+    survey: Runs, loop: Loop, budget: Budget, may_halve: bool = True
 ) -> tuple[Destination, Followed] | None:
     """The largest that returns to itself as one cell or, failing that, a small one that does by halving."""
-    halved: list[tuple[Destination, PassageFollower]] = []
-    for family in _destinations(survey, code):
-        tries = [(each, each.follower(code, code.terminal_set(each.rows))) for each in family]
+    halved: list[tuple[Destination, Follower]] = []
+    for family in _destinations(survey, loop):
+        tries = [(each, each.follower(loop, cube(loop, each.rows))) for each in family]
         for destination, follower in tries:
-            root = follower.passage.source.root
+            root = follower.task.source.root
             if budget.proceed() and follower((root[:1], root[1:])).steps[0] > 0:
                 returning = follow(follower, budget)  # the time may have run out since
                 return (destination, returning) if returning.found.is_complete else None

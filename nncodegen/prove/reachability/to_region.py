@@ -1,6 +1,6 @@
-"""Proves that the code takes every start to the region within the limits. `checker.starts` derives the claim."""
+"""Proves that the code takes every start to the region within the limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +10,17 @@ from nncodegen.model.controller import Law
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import limit_shares, run_until, sample_box
 from nncodegen.prove.lyapunov.levels import lqr_level
+from nncodegen.prove.outcome import stated_start
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import Start, Tube
 from nncodegen.trusted.formats.claims import StartsArrive
 from nncodegen.trusted.program.layer import Stored
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.admissible import Corridor
-from nncodegen.trusted.reachability.stepper import CodeLoop
+from nncodegen.trusted.reachability.reach_avoid import (
+    ReachAvoid,
+)
 from nncodegen.trusted.rigorous.ball import Ball, rounding
-from nncodegen.trusted.rigorous.dynamics import Dynamics
-from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding
+from nncodegen.trusted.rigorous.real_layer import Rounding
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import Follower
 from nncodegen.verify.search.recording import PADDING, padded
@@ -46,10 +48,6 @@ def visited_states(controller: Controller) -> Array | None:
     return np.vstack([starts, runs[1:][kept]])
 
 
-def stated_start(box: Array) -> Start:
-    return Start(x_min=box[0].tolist(), x_max=box[1].tolist())
-
-
 def code_law(program: Program) -> Law:
     """The real inputs that the code gives for real states, bit for bit."""
     return lambda x: program.decode(program.evaluate(program.encode(x))[0])
@@ -68,8 +66,7 @@ class Approach:
 
     @property
     def start(self) -> Array:
-        assert self.loop.start is not None
-        return self.loop.start
+        return self.program.controller.problem.required_start
 
     @cached_property
     def stored_box(self) -> Stored:
@@ -100,29 +97,21 @@ class Approach:
 
     @cached_property
     def follower(self) -> Follower:
-        program, loop, n, runs = self.program, self.loop, self.loop.states, self.sampled_runs
-        least, one = (program.numbers.conversion_error(np.full(n, size)) for size in (0.0, 1.0))
-        conversion = Rounding(np.diag(padded(one - least)), padded(least * program.state_scale))
-        layers = tuple(
-            RealLayer(each.affine, each.rounding_terms, each.lower * each.scale, each.upper * each.scale)
-            for each in program.layers
+        """The conversion's error is padded, since the checker derives it in another way."""
+        loop, runs, real = self.loop, self.sampled_runs, real_loop(self.program)
+        conversion = Rounding(
+            np.diag(padded(np.diag(real.conversion.relative))), padded(real.conversion.absolute)
         )
-        dynamics = Dynamics(program.controller, np.zeros(loop.inputs), loop.unmodelled_step)
         factor = np.asarray(
             np.linalg.cholesky(self.S + FACTOR_MARGIN * np.diag(np.diag(self.S))).T, np.float64
         )
-        accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
-        corridor = Corridor.of(loop, accepted, program.controller.problem.output_rows, self.box)
+        memory = DISTURBED_MEMORY if loop.is_disturbed else MEMORY
+        task = ReachAvoid.to_region(replace(real, conversion=conversion), self.box, factor, memory)
         # Runs that never arrive must not set the number of steps, or each cell would be followed for that long.
         lengths = np.isfinite(runs[..., 0]).sum(axis=0)
         steps = min(MOST_STEPS, int(lengths[lengths <= MOST_STEPS].max(initial=0)) * 3 // 2 + EXTRA_STEPS)
         widths = np.nanmax(np.abs(runs - loop.x_eq), axis=(0, 1)) + np.sqrt(np.diag(np.linalg.inv(self.S)))
-        return Follower(
-            CodeLoop(dynamics, conversion, layers, factor, DISTURBED_MEMORY if loop.is_disturbed else MEMORY),
-            corridor,
-            steps,
-            WIDEST * widths,
-        )
+        return Follower(task, steps, WIDEST * widths)
 
     def search(self, budget: Budget) -> Subdivision:
         runs = self.sampled_runs
@@ -136,21 +125,24 @@ class Approach:
 
     def claim(self, found: Subdivision) -> StartsArrive:
         """Premise: the subdivision is complete."""
-        closed, (lower, upper) = self.follower.closed, self.box
+        stepper, (lower, upper) = self.follower.task.stepper, self.box
         return StartsArrive(
-            lower=lower, upper=upper, factor=closed.metric, memory=closed.memory, generations=found.transcript
+            lower=lower,
+            upper=upper,
+            factor=stepper.metric,
+            memory=stepper.memory,
+            generations=found.transcript,
         )
 
     def record(self, found: Subdivision) -> Start:
         """The tube is a little wider than the one found, for a replay that rounds differently."""
-        corridor, tube = self.follower.corridor, found.tube[:, np.isfinite(found.tube[0, :, 0])]
-        center = corridor.rows[: corridor.shown] @ self.loop.x_eq
+        admissible, tube = self.follower.task.admissible, found.tube[:, np.isfinite(found.tube[0, :, 0])]
+        center = admissible.rows[: admissible.shown] @ self.loop.x_eq
         margin = PADDING * np.abs(tube).max(axis=(0, 1)) + rounding(4 * len(center)) * np.abs(
-            corridor.rows[: corridor.shown]
+            admissible.rows[: admissible.shown]
         ) @ np.abs(self.loop.x_eq)
-        return Start(
-            x_min=self.start[0].tolist(),
-            x_max=self.start[1].tolist(),
+        return stated_start(
+            self.start,
             steps=tube.shape[1] - 1,
             cells=found.closed,
             tube=Tube(lower=(center + tube[0] - margin).tolist(), upper=(center + tube[1] + margin).tolist()),

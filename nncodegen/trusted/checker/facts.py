@@ -10,9 +10,11 @@ import numpy as np
 from nncodegen.model import Array, ClosedLoop
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.witnesses import TreeProof
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.loop_code import LoopCode
 from nncodegen.trusted.rejection import Rejected, require
+from nncodegen.trusted.rigorous.affine import between
+from nncodegen.trusted.rigorous.ball import Ball
 
 
 @dataclass
@@ -48,16 +50,26 @@ class Fact(ABC):
     def require_stated(self, certificate: Certificate) -> None:  # noqa: B027
         """Rejects a certificate whose figures on this matter say more than the fact, or something else."""
 
+    def limits_reached(self, facts: "Facts") -> Nearest | None:
+        """How near the limits come the runs that this fact covers."""
+        return self.nearest
+
 
 @dataclass(frozen=True)
 class CodeKnown(Fact):
     """The code and the plant whose sets the later claims follow."""
 
-    code: LoopCode
+    loop: Loop
 
     @property
     def sentence(self) -> str:
         return "The code cannot overflow, and keeps the limits of the inputs."
+
+    def limits_reached(self, facts: "Facts") -> Nearest:
+        """The later claims count from step 1. Step 0 is any state that the code's test of the starts accepts."""
+        plant, own = self.loop.plant, self.nearest or Nearest.of_nothing(self.loop.plant)
+        first = (Ball(plant.state_set.F) @ (between(*self.loop.starts) - plant.x_eq)).upper
+        return Nearest(np.maximum(own.states, first), own.joint)
 
 
 Kind = TypeVar("Kind", bound=Fact)
@@ -70,6 +82,8 @@ class Facts:
         self.program, self.controller = program, program.controller
         self.loop, self.design = self.controller.loop, self.controller.problem.design
         self._known: dict[type[Fact], Fact] = {}
+        self.replayed: set[type] = set()
+        """The classes of the claims. By these, a fact can be asked for without loading its replay."""
 
     def add(self, fact: Fact) -> None:
         require(type(fact) not in self._known, "the proof makes such a claim twice")

@@ -71,13 +71,6 @@ class CheckedLayer:
         products = Ball(np.abs(self.weight)) @ (self.growth(terms + 1 - np.arange(terms)) * values.magnitude)
         return np.asarray((products + self.growth(terms) * np.abs(self.bias) + self.tiny).upper)
 
-    def conversion_terms(self) -> Rounding:
-        """`conversion_error`, as a map of the magnitudes."""
-        identity = np.eye(len(self.source_scale))
-        if self.bits:
-            return Rounding(0 * identity, self.source_scale / 2)
-        return Rounding(identity * self.growth(1).upper, np.full(len(identity), 2 * self.tiny))
-
     def in_real_units(self) -> RealLayer:
         """The layer with its `rounding` as a map of the magnitudes."""
         outputs, terms = self.weight.shape

@@ -9,8 +9,8 @@ from typing import Any
 
 from nncodegen.model import Problem
 from nncodegen.trusted.checker.facts import Facts
-from nncodegen.trusted.checker.lyapunov.contraction import Contracts
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.formats.claims import ContractionByLipschitz
 from nncodegen.trusted.formats.manifest import CERTIFICATE, MANIFEST, Manifest
 from nncodegen.trusted.formats.model_file import MODEL, as_stored
 from nncodegen.trusted.sources.editions import EDITION
@@ -29,11 +29,6 @@ class Passed:
     @property
     def is_mpc(self) -> bool:
         return self.certificate.region.function == "mpc_cost"
-
-    @property
-    def has_lipschitz(self) -> bool:
-        near = self.facts.get(Contracts)
-        return bool(near and near.lipschitz)
 
 
 Rule = Callable[[Passed], object]
@@ -79,7 +74,7 @@ _CERTIFICATE = {
     ),
     **_when(lambda passed: passed.manifest.edition == EDITION, top="assumptions linearised"),
     **_when(lambda passed: passed.certificate.route == "error", worst_case_error="upper"),
-    **_when(lambda passed: passed.has_lipschitz, origin="lipschitz"),
+    **_when(lambda passed: ContractionByLipschitz in passed.facts.replayed, origin="lipschitz"),
     **_when(lambda passed: passed.is_mpc, lqr="K level"),
     **_when(lambda passed: passed.is_mpc and passed.facts.design.terminal_set == "lqr", lqr="F g"),
     **_when(
@@ -101,7 +96,8 @@ _MODEL = {
     **_when(
         _always,
         top="format_version",
-        problem="name true_A true_B vertices x_eq u_eq start memory process_disturbance set_point_residual "
+        problem="name true_A true_B vertices vertex_radius x_eq u_eq start memory "
+        "process_disturbance set_point_residual "
         f"{_each('state_set input_set joint_set', 'F g')} {_each('drift', 'places A B x_eq')} "
         + _each("tracking", "tracked range steady rate delay offset sensors noise"),
         program="format state_lower state_upper live_units projection.pull "

@@ -60,6 +60,6 @@ class Stable(Rests):
         return linear + self.ending
 
     def require_stated(self, certificate: Certificate) -> None:
-        assert certificate.tracking is not None
-        at_most(self.rate, shaped(certificate.tracking.contraction), "tracking.contraction")
+        key, stated = certificate.settling
+        at_most(self.rate, shaped(stated.contraction), f"{key}.contraction")
         super().require_stated(certificate)

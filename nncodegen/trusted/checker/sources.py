@@ -9,19 +9,17 @@ import onnx
 from google.protobuf.message import DecodeError
 
 from nncodegen.model import Controller
-from nncodegen.trusted.formats.adder_graph import ADDERS, AdderGraph
+from nncodegen.trusted.formats.adder_graph import ADDERS
 from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.formats.json_file import parse_json
 from nncodegen.trusted.formats.manifest import MANIFEST, Manifest, with_plain_line_ends
-from nncodegen.trusted.formats.rtl_design import DESIGN, Design
+from nncodegen.trusted.formats.rtl_design import DESIGN
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.rejection import Rejected, at, require
+from nncodegen.trusted.rejection import Rejected, at
 from nncodegen.trusted.sources.binding import BINDING_HEADER, emit_binding, identity
 from nncodegen.trusted.sources.c_source import FLASH_MARK, Preference, emit_c
 from nncodegen.trusted.sources.editions import EDITION
 from nncodegen.trusted.sources.onnx_model import emit_onnx
-from nncodegen.trusted.sources.verilog_pipelined import named_layers
-from nncodegen.trusted.sources.verilog_source import emit_module
 
 SHOWN_CHARACTERS = 120
 
@@ -67,16 +65,6 @@ def unconfirmed_text(folder: Path, program: Program) -> list[str]:
     return [f"{BINDING_HEADER}: NNCODEGEN_IDENTITY"] * (_greeting(folder) != identity(program))
 
 
-def _adders(path: Path, program: Program, design: Design) -> AdderGraph:
-    """The emitter confirms each layer's graph. So the file may hold no other."""
-    graph = AdderGraph.model_validate(parse_json(path.read_bytes()))
-    is_used = design.form == "pipelined" and not program.memory
-    require(
-        is_used and graph.layers.keys() == named_layers(program).keys(), "the module has not these layers"
-    )
-    return graph
-
-
 def _expected_texts(
     folder: Path, program: Program, certificate: Certificate, manifest: Manifest
 ) -> dict[str, str]:
@@ -94,12 +82,9 @@ def _expected_texts(
         raise Rejected(f"{MANIFEST}: its sources are not {' and '.join(expected)}")
     expected |= emit_binding(program, _greeting(folder), edition)
     if DESIGN in manifest.files or (folder / f"rtl/{name}_step.v").exists():
-        with at(DESIGN):
-            design = Design.model_validate_json((folder / DESIGN).read_bytes())
-            multipliers = design.multipliers if design.form == "folded" else None
-        with at(ADDERS if ADDERS in manifest.files else DESIGN):
-            adders = _adders(folder / ADDERS, program, design) if ADDERS in manifest.files else None
-            expected |= emit_module(program, certificate, multipliers, edition, adders)[1]
+        from nncodegen.trusted.checker.verilog import expected_verilog
+
+        expected |= counted(expected_verilog)(folder, program, certificate, manifest)
     return expected
 
 

@@ -58,7 +58,7 @@ def checked_words(format: CheckedLayer, ends: Stored, scale: Array) -> Words:
 def require_tested_starts(program: Program) -> None:
     """The box of `<name>_in_region` holds no stored number but those of starts.
 
-    No passage tests its step 0, since a start may lie on a limit. So nothing else keeps that box inside the limits.
+    No later claim tests its step 0, since a start may lie on a limit. So nothing else keeps that box inside the limits.
     """
     problem, numbers = program.controller.problem, program.numbers
     if memory := program.memory:
@@ -128,15 +128,13 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
     return inputs
 
 
-def require_implementation(
-    certificate: Certificate, program: Program, state_scale: Array, rounding: Array
-) -> None:
+def require_implementation(certificate: Certificate, program: Program, rounding: Array) -> None:
     stated, size = (
         certificate.implementation,
         Ball(rounding).sum().upper if certificate.norm == "1" else rounding.max(),
     )
     at_most(size, shaped(stated.rounding_error), "implementation.rounding_error")
     require_same(stated.format, program.format, "implementation.format")
-    require_same(stated.state_scale, state_scale, "implementation.state_scale")
+    require_same(stated.state_scale, program.measured_scale, "implementation.state_scale")
     require_same(stated.input_scale, program.input_scale, "implementation.input_scale")
     require_same(certificate.shift, program.controller.shift, "shift")

@@ -3,7 +3,7 @@
 States and inputs are in the user's coordinates. docs/certificate.md explains each field.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -40,9 +40,6 @@ class Region(Document):
     """S such that every x with (x − x_eq)ᵀ S (x − x_eq) ≤ 1 is in the region."""
     axis_ranges: Matrix | None = None
     """Two rows: how far each state can go alone in the region, with the others at the set point."""
-
-
-NO_REGION = Region(level=0.0, function="quadratic", horizon=0, P=[], largest_level=0.0, ellipsoid_level=0.0)
 
 
 class ErrorBracket(Document):
@@ -255,7 +252,21 @@ class CrossCheck(Document):
     agrees: bool
 
 
+_BLANK_LYAPUNOV_PART: dict[str, Any] = {
+    "region": Region(
+        level=0.0, function="quadratic", horizon=0, P=[], largest_level=0.0, ellipsoid_level=0.0
+    ),
+    "ladder": [],
+    **dict.fromkeys(
+        ("route", "worst_case_error", "tolerated_error", "decrease_rate", "origin", "disturbance")
+    ),
+}
+"""The keys of the Lyapunov argument stand at the top of the file. Under another method they are there, but blank."""
+
+
 class Certificate(Document):
+    """Each method has its own part: `region` and the keys that go with it, `tracking` or `uncertain`, and `guard`."""
+
     format_version: int = FORMAT_VERSION
     name: str
     verdict: Verdict
@@ -298,6 +309,25 @@ class Certificate(Document):
     """SHA-256 of "problem", "network" and "program", and of the whole "model"."""
     versions: dict[str, str]
     seconds: float
+
+    @staticmethod
+    def stating(**keys: Any) -> "Certificate":
+        """A method gives the keys of its own part, and of no other."""
+        return Certificate(**{"conditions": [], **_BLANK_LYAPUNOV_PART, **keys})
+
+    @property
+    def has_lyapunov_part(self) -> bool:
+        """Whether it states anything of a Lyapunov function."""
+        return any(getattr(self, key) != blank for key, blank in _BLANK_LYAPUNOV_PART.items())
+
+    @property
+    def settling(self) -> tuple[str, Tracked | Uncertain]:
+        """The key and the part that has the steps until the final box. Raises `ValueError` if there is none."""
+        if self.tracking:
+            return "tracking", self.tracking
+        if self.uncertain:
+            return "uncertain", self.uncertain
+        raise ValueError("the certificate has no such part")
 
     @property
     def certified(self) -> bool:

@@ -13,7 +13,7 @@ from pydantic import Field
 from nncodegen.model import Norm
 from nncodegen.trusted.formats.certificate import Rung
 from nncodegen.trusted.formats.guard_claim import GuardHolds
-from nncodegen.trusted.formats.reach_claims import MemoryClaim, PassageClaim, UncertainClaim
+from nncodegen.trusted.formats.reach_claims import MemoryClaim, ReachClaim, UncertainClaim
 from nncodegen.trusted.formats.witnesses import (
     BoxRound,
     Cover,
@@ -280,7 +280,7 @@ class GainFromStarts(Strict):
 
     kind: Literal["gain from starts"] = "gain from starts"
     gain: float
-    claims: list[Annotated[PassageClaim, Field(discriminator="kind")]]
+    claims: list[Annotated[ReachClaim, Field(discriminator="kind")]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

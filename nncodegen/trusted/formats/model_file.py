@@ -16,9 +16,9 @@ from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.json_file import UNKNOWN_KEY, read_json, validated
 from nncodegen.trusted.formats.manifest import CERTIFICATE
 from nncodegen.trusted.formats.shapes import require_shapes
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.program.number_formats import program_from_dict
 from nncodegen.trusted.program.program import WHOLE_MODEL, Program, program_to_dict
-from nncodegen.trusted.program.region_constants import with_region_test
 from nncodegen.trusted.program.schema import PROGRAM
 from nncodegen.trusted.rejection import MALFORMED, Rejected, at
 
@@ -98,12 +98,12 @@ def stored_program(folder: Path, certificate: Certificate) -> Program:
     program = _parsed_program(folder / MODEL)
     try:
         require_shapes(program)
+        if program.region_test or program.memory:
+            return program
+        from nncodegen.trusted.program.region_constants import with_region_test
+
         with at("region_test"):
-            return (
-                program
-                if program.region_test or program.memory
-                else with_region_test(program, certificate.region.inner_ellipsoid)
-            )
+            return counted(with_region_test)(program, certificate.region.inner_ellipsoid)
     except Rejected as error:
         raise InputError("", str(error), str(folder / MODEL)) from None
 

@@ -11,8 +11,8 @@ from pydantic import Field, TypeAdapter, ValidationError
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import Claim
 from nncodegen.trusted.formats.json_file import UNKNOWN_KEY, parse_json
-from nncodegen.trusted.formats.proof_version_1 import claims_of_version_1
 from nncodegen.trusted.formats.tape import framed, unframed
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.rejection import Rejected, require
 
 FORMAT_VERSION = 2
@@ -55,7 +55,9 @@ def read_claims(archive: zipfile.ZipFile, certificate: Certificate) -> list[Clai
     require(len(set(archive.namelist())) == len(archive.namelist()), "two of its members have one name")
     argument = parse_json(archive.read(ARGUMENT))
     if (version := argument["format_version"]) == 1:
-        return parse_claims(claims_of_version_1(argument, certificate), archive)
+        from nncodegen.trusted.formats.proof_version_1 import claims_of_version_1
+
+        return parse_claims(counted(claims_of_version_1)(argument, certificate), archive)
     require(
         version == FORMAT_VERSION, f"its format is {version}, and this nncodegen reads 1 to {FORMAT_VERSION}"
     )

@@ -152,7 +152,7 @@ class SetPointStable(Strict):
     factors: StoredArray
 
 
-PassageClaim = (
+ReachClaim = (
     EstimateBounded
     | TerminalSetReturns
     | BallInvariant
@@ -161,5 +161,5 @@ PassageClaim = (
     | SwitchesReach
     | Settling
 )
-MemoryClaim = ControlCode | PassageClaim | EquilibriaStable
-UncertainClaim = StepCode | PassageClaim | SetPointStable
+MemoryClaim = ControlCode | ReachClaim | EquilibriaStable
+UncertainClaim = StepCode | ReachClaim | SetPointStable

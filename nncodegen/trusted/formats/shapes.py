@@ -14,8 +14,8 @@ from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.program.memory import MOST_WARM_UP, Memory
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.program.projection import input_faces
 from nncodegen.trusted.rejection import Rejected, at, require, shaped
-from nncodegen.trusted.rigorous.faces import faces_of
 
 
 def _require_arrays(value: object, **shapes: tuple[int, ...]) -> None:
@@ -65,7 +65,7 @@ def _require_program(program: Program) -> None:
         _require_curves(program)
     if projection := program.projection:
         with at("projection"):
-            faces = faces_of(loop.input_set, loop.u_eq)
+            faces = input_faces(loop)
             _require_arrays(projection, pull=(faces.count,))
             _require_layer(projection.conditions, *faces.conditions.weight.shape)
             _require_layer(projection.moves, *faces.moves.weight.shape)
@@ -202,6 +202,12 @@ def require_shapes(program: Program) -> None:
             _require_arrays(problem, C=(len(problem.output_names), problem.states))
     with at("problem"):
         _require_labels(problem)
+    with at("problem: vertex_radius"):
+        radius = shaped(problem.hull_radius, problem.states, problem.states + problem.inputs)
+        require(
+            (radius >= 0) & (problem.vertices is not None or not radius.any()),
+            "it is negative, or of no vertices",
+        )
     if problem.is_uncertain:
         with at("problem"):
             _require_uncertain(problem, bool(program.guard))

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.trusted.equilibria import LinearLoop
 from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.guarding.arrival import arrival_steps, final_errors
 from nncodegen.trusted.guarding.safety import Safety
-from nncodegen.trusted.reachability.equilibria import LinearLoop
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rejection import require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
@@ -34,13 +34,13 @@ class Shown:
     rounding: Array
 
 
-def plain_law(code: MemoryCode, gain: Array) -> Affine:
+def plain_law(code: Loop, gain: Array) -> Affine:
     extension = code.extension
     gain = shaped(gain, extension.plant.inputs, extension.reads.size)
     return Affine(Ball(gain), extension.plant.u_eq - Ball(gain) @ extension.origin(extension.reads))
 
 
-def plain_loop(code: MemoryCode, gain: Array) -> LinearLoop | None:
+def plain_loop(code: Loop, gain: Array) -> LinearLoop | None:
     """The loop in real arithmetic under the plain plan. None if an equilibrium is on a limit of the inputs."""
     return LinearLoop.on(code, [plain_law(code, gain)], np.zeros(len(code.extension.errors)))
 

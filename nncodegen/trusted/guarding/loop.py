@@ -19,8 +19,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.trusted.formats.guard_claim import VertexTerms
-from nncodegen.trusted.reachability.hull import departures
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rejection import require, shaped
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
@@ -42,7 +41,7 @@ def _ends(layer: RealLayer) -> Array:
 class PlanLoop:
     """Each part of η, such as `x`, is held as the rows that pick it out. `known` gives ξ = (z, u, θ, v) of the code."""
 
-    def __init__(self, code: MemoryCode, terms: VertexTerms | None) -> None:
+    def __init__(self, code: Loop, terms: VertexTerms | None) -> None:
         extension, (n, m), stages = code.extension, code.plant.B.shape, code.stages
         self.code, self.has_doubt, parts = code, code.correct is not None, extension.parts
         predicted, fading = parts.prediction.stop - parts.prediction.start, len(stages["advance"].low)
@@ -91,7 +90,7 @@ class PlanLoop:
     def _set_terms(self, terms: VertexTerms | None) -> None:
         """What the terms leave of each vertex is bounded entry by entry. Both bounds are convex, so they hold on the
         hull."""
-        changes, (n, size) = departures(self.code.plant, self.code.vertices), (len(self.x), len(self.felt))
+        changes, (n, size) = self.code.departures, (len(self.x), len(self.felt))
         terms = terms or VertexTerms(
             np.zeros((n, 0)), np.zeros((0, size)), np.zeros((changes.shape[0], 0)), np.zeros(0)
         )

@@ -17,12 +17,11 @@ from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.memory import Memory
 from nncodegen.trusted.program.numbers import Numbers, Status
-from nncodegen.trusted.program.projection import Projection
+from nncodegen.trusted.program.projection import Projection, input_faces
 from nncodegen.trusted.program.region import RegionTest
 from nncodegen.trusted.program.schema import PROGRAM
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.faces import faces_of
 
 WHOLE_MODEL = "model"
 """The hash that folders have from edition 4 on."""
@@ -85,6 +84,11 @@ class Program:
         return self.layers[0].source_scale
 
     @property
+    def measured_scale(self) -> Array:
+        """The same for each measurement that the caller passes."""
+        return self.memory.measured_scale if self.memory else self.state_scale
+
+    @property
     def input_scale(self) -> Array:
         """The real value of one unit of each input: a power of two."""
         return (
@@ -98,7 +102,7 @@ class Program:
         """Two rows of real values, between which the inputs always lie."""
         if self.projection:
             loop = self.controller.loop
-            corners = faces_of(loop.input_set, loop.u_eq).vertices + loop.u_eq
+            corners = input_faces(loop).vertices + loop.u_eq
             return np.array([corners.lower.min(axis=0), corners.upper.max(axis=0)])
         return self.decode([self.layers[-1].lower, self.layers[-1].upper])
 

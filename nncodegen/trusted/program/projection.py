@@ -6,11 +6,16 @@ face's map, pulled slightly towards the set point so that rounding cannot leave 
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nncodegen.model import Array
+from nncodegen.model import Array, LinearSystem
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.program.layer import Stored, StoredLayer
+
+if TYPE_CHECKING:
+    from nncodegen.trusted.rigorous.faces import Faces
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +38,10 @@ class Projection:
         limits, inputs = len(self.conditions.bias) // shape[1], points.shape[1]
         chosen = self.conditions(points).reshape(*shape, limits).max(axis=2).argmin(axis=1)
         return np.asarray(self.moves(points).reshape(*shape, inputs)[np.arange(len(points)), chosen])
+
+
+def input_faces(system: LinearSystem) -> "Faces":
+    """Of its polytope of inputs. A box needs none, so their code is loaded only here."""
+    from nncodegen.trusted.rigorous.faces import faces_of
+
+    return counted(faces_of)(system.input_set, system.u_eq)

@@ -1,7 +1,7 @@
-"""Cells of a grid from which the loop is known to reach the terminal set.
+"""A basin of attraction: cells of a grid from which the loop is known to reach the terminal set.
 
 A plant that changes at every step spreads even a single start over a wide set, which no halving of the starts makes
-narrower. So a set may end its passage in such cells, and each of those has a short passage of its own.
+narrower. So a set may end its way in such cells, and each of those has a short way of its own.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
-from nncodegen.trusted.reachability.polyhedron import Slabs
+from nncodegen.trusted.reachability.polyhedron import Polyhedron
 from nncodegen.trusted.rigorous.enclosures import Enclosures
 
 MOST_CELLS = 1 << 22
@@ -22,7 +22,7 @@ MOST_CELLS = 1 << 22
 class Grid:
     """The root cell of `source`, cut along each coordinate at its `cuts`. Premise: they rise, inside that cell."""
 
-    source: Slabs
+    source: Polyhedron
     cuts: list[Array]
 
     @property
@@ -54,7 +54,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """A held run that is in one of the `proved` cells, inside the corridor, is in the terminal set within `steps`."""
+    """A held run that is in one of the `proved` cells, and admissible, is in the terminal set within `steps`."""
 
     grid: Grid
     proved: NDArray[np.bool_]

@@ -8,17 +8,22 @@ have its own L.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from nncodegen.model import Array, ClosedLoop
-from nncodegen.trusted.reachability.hull import departures
-from nncodegen.trusted.reachability.plain_code import PlainCode
-from nncodegen.trusted.reachability.reach_avoid import finer
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.polyhedron import finer
+from nncodegen.trusted.reachability.stepper import true_plant
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
+
+if TYPE_CHECKING:
+    from nncodegen.trusted.equations.plant import Equations
 
 MOST_KINKS = 8
 """Units that switch near the set point. Each doubles the number of slopes."""
@@ -51,27 +56,31 @@ def network_slopes(maps: list[Affine], plant: ClosedLoop, box: Array) -> Ball | 
 class NearSetPoint:
     """The loop on |x| ≤ box, with the network's `slopes` there. The parameters lie in one of the boxes `parts`."""
 
-    code: PlainCode
+    loop: Loop
     box: Array
     slopes: Ball
     parts: tuple[Array, Array]
 
     @staticmethod
-    def on(code: PlainCode, maps: list[Affine], box: Array, halvings: list[int]) -> "NearSetPoint | None":
-        slopes, whole = network_slopes(maps, code.plant, box), code.problem.parameter_box
+    def on(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> "NearSetPoint | None":
+        slopes, whole = network_slopes(maps, loop.plant, box), loop.problem.parameter_box
         return (
             None
             if slopes is None
-            else NearSetPoint(code, box, slopes, finer((whole[:1], whole[1:]), halvings))
+            else NearSetPoint(loop, box, slopes, finer((whole[:1], whole[1:]), halvings))
         )
+
+    @cached_property
+    def _equations(self) -> "Equations | None":
+        return cast("Equations", true_plant(self.loop)) if self.loop.problem.equations else None
 
     def closed(self, factors: Array) -> Ball:
         """LΦL⁻¹ by part and by corner of the hull, given each part's L."""
-        plant, n, inverses = self.code.plant, self.code.plant.states, _inverses(factors)
+        plant, n, inverses = self.loop.plant, self.loop.plant.states, _inverses(factors)
         identity = np.broadcast_to(np.eye(n), (self.slopes.shape[0], n, n))
         moves = Ball.join([identity, self.slopes], axis=1) @ inverses[:, None]
-        if (equations := self.code.equations) is None:
-            vertices = departures(plant, self.code.vertices) + np.hstack([plant.A, plant.B])
+        if (equations := self._equations) is None:
+            vertices = self.loop.departures + np.hstack([plant.A, plant.B])
             return Ball.join(
                 [factors[:, None] @ vertices[i] @ moves for i in range(vertices.shape[0])], axis=1
             )
@@ -96,15 +105,14 @@ class NearSetPoint:
         """The rate, and bounds on the state that the loop tends to. Both are infinite unless the balls are
         invariant.
         """
-        closed, plant, equations = self.closed(factors), self.code.plant, self.code.equations
+        closed, plant, equations = self.closed(factors), self.loop.plant, self._equations
         never = np.inf, np.full(plant.states, np.inf)
         if not np.isfinite(closed.magnitude).all() or not (rate := float(spectral_norm(closed).max())) < 1:
             return never
         moved = (
             equations.residuals(*self.parts)
             if equations
-            else departures(plant, self.code.vertices) @ plant.set_point
-            + Ball(0 * plant.x_eq, plant.set_point_residual)
+            else self.loop.departures @ plant.set_point + Ball(0 * plant.x_eq, plant.set_point_residual)
         )
         length = (Ball((factors @ moved[..., None])[..., 0].length().max()) / (1 - Ball(rate))).upper
         return (rate, (Ball(extent(factors)) * length).upper) if length <= 1 else never

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.hull import Hull
 from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball, inflated
 from nncodegen.trusted.rigorous.matrices import powers
@@ -33,34 +34,35 @@ class Estimation:
     first: Array
 
     @staticmethod
-    def of(code: MemoryCode) -> "Estimation":
-        assert code.first is not None
-        assert code.predict is not None
-        extension, layer, (A, B, C) = code.extension, code.predict, code.extension.observed
+    def of(loop: Loop) -> "Estimation":
+        """Raises `ValueError` if the code has no observer."""
+        if loop.first is None or loop.predict is None:
+            raise ValueError("the code has no observer")
+        extension, layer, (A, B, C) = loop.extension, loop.predict, loop.extension.observed
         size, weight, center = len(A), layer.affine.weight, extension.whole.x_eq[extension.parts.estimated]
         P, L, G = weight[:, :size], weight[:, size : size + len(C)], weight[:, size + len(C) :]
-        closed, ranges = A - L @ C, code.accepted[:, extension.reads.estimated]
+        closed, ranges = A - L @ C, loop.accepted[:, extension.reads.estimated]
         rest = (
             (closed - P) @ between(*ranges)
-            + (B - G) @ between(*code.inputs)
+            + (B - G) @ between(*loop.inputs)
             + (center - Ball(A) @ center - Ball(B) @ extension.plant.u_eq - layer.affine.bias)
             + Ball(np.zeros(size), extension.whole.unmodelled_step[:size])
-            + rounding_on(layer.rounding, between(*np.hstack([ranges, code.measured, code.inputs])))
+            + rounding_on(layer.rounding, between(*np.hstack([ranges, loop.measured, loop.inputs])))
         )
-        if code.hull:
+        if loop.problem.is_uncertain or loop.gain:
             limits, offset = (
                 np.abs(extension.plant.state_set.axis_limits()).max(axis=0),
                 extension.tracking.offset,
             )
-            added = code.hull.largest(
-                np.append(limits, (Ball(np.abs(code.inputs).max(axis=0)) + offset).upper)
+            added = Hull(loop).largest(
+                np.append(limits, (Ball(np.abs(loop.inputs).max(axis=0)) + offset).upper)
             )
             rest = rest + Ball(np.zeros(size), np.pad(added, (0, size - len(added))))
-        forcing = Ball.join([L * code.sensor_error.magnitude, np.diag(rest.magnitude)], axis=1)
-        guess, n = code.first_prediction(code.first), extension.plant.states
+        forcing = Ball.join([L * loop.sensor_error.magnitude, np.diag(rest.magnitude)], axis=1)
+        guess, n = loop.first_prediction(loop.first), extension.plant.states
         offsets = np.append(np.zeros(n), extension.constant_range[1, : size - n])
         first = (
-            (np.eye(size, n) - guess.weight) @ between(*code.starts) - guess.bias + Ball(0 * offsets, offsets)
+            (np.eye(size, n) - guess.weight) @ between(*loop.starts) - guess.bias + Ball(0 * offsets, offsets)
         )
         return Estimation(closed, forcing, first.magnitude)
 

@@ -14,7 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nncodegen.model import Array, ClosedLoop
+from nncodegen.model import Array
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
 from nncodegen.trusted.rigorous.enclosures import Linearised
 
@@ -24,12 +25,6 @@ share of its size."""
 WASTE, MOST_ROWS = 1.4, 256
 """Terms are used if they overstate the entries by no more than that factor. With more rows than this, the Rᵢ are
 bounded entry by entry."""
-
-
-def departures(plant: ClosedLoop, vertices: Array | None) -> Ball:
-    """Δ of each vertex. With none, the plant itself is the only one."""
-    own = np.hstack([plant.A, plant.B])
-    return Ball(0 * own[None]) if vertices is None else Ball(vertices) - own
 
 
 def rank_one_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:
@@ -91,25 +86,21 @@ def _useful_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Ar
 
 @dataclass(frozen=True, eq=False)
 class Hull:
-    """The true plant of the loop `whole`, whose first states are those of `plant`.
+    """The true plant of a loop."""
 
-    Args:
-        felt, acting: Rows of zeros and ones on the whole state and the code's results. They give f, and the input
-            that acts without its offset. No column has two ones.
-        gain: Each input acts times a factor within this of one, which may change at every step.
-    """
+    loop: Loop
 
-    plant: ClosedLoop
-    whole: ClosedLoop
-    vertices: Array | None
-    felt: Array
-    acting: Array
-    gain: float
+    @cached_property
+    def _picks(self) -> tuple[Array, Array]:
+        """Rows of zeros and ones on w and the code's results, with no two ones in a column. They give f, and the input
+        that acts without its offset."""
+        extension, more = self.loop.extension, ((0, 0), (0, self.loop.whole.inputs - self.loop.plant.inputs))
+        return np.pad(extension.felt(extension.parts), more), np.pad(extension.acting(extension.parts), more)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array, Array, Array]:
         """middle; left; the rows right and then those of each Rᵢ; and a bound on what those leave of the Rᵢ."""
-        changes, own = departures(self.plant, self.vertices), np.hstack([self.plant.A, self.plant.B])
+        changes, own = self.loop.departures, np.hstack([self.loop.plant.A, self.loop.plant.B])
         middle, left, right, shares = _useful_terms(changes.mid, np.abs(own))
         rest = changes - middle - (Ball(left) * shares[:, None]) @ right
         is_slight = np.abs(rest.mid) <= np.sqrt(NEGLIGIBLE) * np.abs(changes.mid).max(axis=0)
@@ -119,25 +110,25 @@ class Hull:
 
     @cached_property
     def rows(self) -> Array:
-        return np.vstack([self._parts[2] @ self.felt, self.felt, self.acting])
+        return np.vstack([self._parts[2] @ self._picks[0], *self._picks])
 
     def _added(self, sizes: Array) -> tuple[Array, Array]:
         """Generators and a box for all but the middle, given bounds on each of `rows` in the user's coordinates."""
-        (middle, left, right, rest), (n, m) = self._parts, self.plant.B.shape
+        (middle, left, right, rest), (n, m) = self._parts, self.loop.plant.B.shape
         along, felt, acting = np.hsplit(sizes, [len(right), len(right) + n + m])
-        slip = inflated(self.gain * acting, 1)
+        slip = inflated(self.loop.gain * acting, 1)
         along = inflated(along + slip @ np.abs(right[:, n:]).T, m + 1)
-        slipped = (self.plant.driven + middle[:, n:]) * slip[:, None]
+        slipped = (self.loop.plant.driven + middle[:, n:]) * slip[:, None]
         terms, rows = along[:, None, : left.shape[1]], along[:, left.shape[1] :]
         own = [rows.reshape(len(sizes), -1, n, 1).max(axis=1) * np.eye(n)] if rows.size else []
-        generators = np.concatenate([left * terms, *own, *[slipped] * bool(self.gain)], axis=2)
+        generators = np.concatenate([left * terms, *own, *([slipped] if self.loop.gain else [])], axis=2)
         box = felt @ rest.T + slip @ rest[:, n:].T + rounding(2) * np.abs(generators).sum(axis=2)
         return generators, inflated(box, n + 2 * m + generators.shape[2] + 3)
 
     def step(self, center: Array, reach: Array) -> Linearised:
-        whole, more = self.whole, (0, self.whole.states - self.plant.states)
+        whole, more = self.loop.whole, (0, self.loop.whole.states - self.loop.plant.states)
         point, transition = Ball(center) + whole.set_point, np.hstack([whole.A, whole.B])
-        middle = np.pad(self._parts[0] @ self.felt, (more, (0, 0)))
+        middle = np.pad(self._parts[0] @ self._picks[0], (more, (0, 0)))
         generators, box = self._added(inflated((point @ self.rows.T).magnitude + reach, 1))
         moved = Ball(center) @ transition.T + point @ middle.T
         box = inflated(moved.radius + np.pad(box, ((0, 0), more)), 1)
@@ -148,9 +139,8 @@ class Hull:
 
         A state that no vertex treats differently needs no bound.
         """
-        (middle, _, right, _), n = self._parts, self.plant.states
-        differs = departures(self.plant, self.vertices).mid.any(axis=(0, 1))
-        felt = np.where(differs | np.isfinite(felt), felt, 0.0)
+        (middle, _, right, _), n = self._parts, self.loop.plant.states
+        felt = np.where(self.loop.problem.varying | np.isfinite(felt), felt, 0.0)
         generators, box = self._added(
             np.concatenate([(Ball(np.abs(right)) @ felt).upper, felt, felt[n:]])[None]
         )

@@ -1,5 +1,6 @@
-"""A set of states between pairs of planes, and the cells that cover it."""
+"""A polyhedron of states, and the cells that cover it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,17 +16,9 @@ from nncodegen.trusted.rigorous.matrices import solve
 SWEEPS = 2
 """Of tightening a cell by each half-space."""
 
-Band = tuple[Ball, Array, Array]
-"""Rows r and their two bounds: lower ≤ r · w ≤ upper."""
-
-
-def joined(*bands: Band) -> Band:
-    rows, lower, upper = zip(*bands, strict=True)
-    return Ball.join(rows), np.concatenate(lower), np.concatenate(upper)
-
 
 @dataclass(frozen=True, eq=False)
-class Slabs:
+class Polyhedron:
     """The states w with lower ≤ rows · w ≤ upper.
 
     The first rows are a basis, with finite bounds. A cell is a box in the coordinates t = basis · w. The basis begins
@@ -111,3 +104,33 @@ class Slabs:
             is_empty |= (ends[0] - ends[1] > slack * span).any(axis=1)
             lower, upper = np.minimum(*ends), np.maximum(*ends)
         return lower, upper, is_empty
+
+
+class Box(Polyhedron):
+    """Its basis is the identity, so a cell's enclosure is the cell itself."""
+
+    @staticmethod
+    def between(lower: Array, upper: Array) -> "Box":
+        """The states between these corners."""
+        return Box(Ball(np.eye(len(lower))), lower, upper, constants=0)
+
+    def enclosures(self, lower: Array, upper: Array) -> Enclosures:
+        """No rounding is added, since the coordinates do not change."""
+        return Enclosures.of_boxes(lower, upper)
+
+
+def halves(lower: Array, upper: Array, axes: NDArray[np.intp]) -> tuple[Array, Array]:
+    """The two halves of each box along its axis, next to each other. Together they cover it."""
+    along = np.arange(lower.shape[1]) == axes[:, None]
+    middle, shape = (lower + upper) / 2, (-1, lower.shape[1])
+    return (
+        np.stack([lower, np.where(along, middle, lower)], axis=1).reshape(shape),
+        np.stack([np.where(along, middle, upper), upper], axis=1).reshape(shape),
+    )
+
+
+def finer(cells: tuple[Array, Array], axes: Iterable[int]) -> tuple[Array, Array]:
+    """Every cell halved along each of these axes in turn."""
+    for axis in axes:
+        cells = halves(*cells, np.full(len(cells[0]), axis))
+    return cells

@@ -13,10 +13,17 @@ import math
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.reachability.hull import departures
-from nncodegen.trusted.reachability.plain_code import PlainCode
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.admissible import admissible_band
+from nncodegen.trusted.reachability.sets import cube
+from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
+
+
+def has_balls(loop: Loop) -> bool:
+    """Whether this argument applies: the plant is linear, and the code has no memory."""
+    return not (loop.extension.has_memory or loop.problem.equations)
 
 
 def _longest(columns: Ball, sizes: Array) -> Array:
@@ -24,22 +31,22 @@ def _longest(columns: Ball, sizes: Array) -> Array:
     return np.asarray((Ball(columns.T.length()) @ sizes).upper)
 
 
-def next_radius(code: PlainCode, factor: Array, radius: float) -> float:
+def next_radius(loop: Loop, factor: Array, radius: float) -> float:
     """Bounds ‖Lx⁺‖ for ‖Lx‖ ≤ radius. It is infinite if a state of the ball may break a limit, or a clamp may act."""
-    plant, n, cube = code.plant, code.plant.states, code.terminal_set(factor)
-    closed, (rows, lower, upper) = code.loop(factor, 0), code.corridor()
-    sets = cube.enclosures(*radius * cube.root[:, None])
+    plant, n, around = loop.plant, loop.plant.states, cube(loop, factor)
+    stepper, (rows, lower, upper) = Stepper(loop, factor, 0), admissible_band(loop)
+    sets = around.enclosures(*radius * around.root[:, None])
     least, most = sets.span(rows.mid)[:, 0]
     if (
         sets.center.any()
         or not ((lower <= least) & (most <= upper)).all()
-        or not (closed.step(sets).joint <= 1).all()
+        or not (stepper.step(sets).joint <= 1).all()
     ):
         return np.inf
-    ((K,), d), changes = closed.law(sets), departures(plant, code.vertices)
+    ((K,), d), changes = stepper.law(sets), loop.departures
     moves = factor @ (changes + np.hstack([plant.A, plant.B]))
-    linear, by_input = (moves[..., :n] + moves[..., n:] @ K) @ cube.inverse, moves[..., n:]
-    inputs = (Ball((K @ cube.inverse).length()) * radius + d[0].magnitude + np.abs(plant.u_eq)).upper
+    linear, by_input = (moves[..., :n] + moves[..., n:] @ K) @ around.inverse, moves[..., n:]
+    inputs = (Ball((K @ around.inverse).length()) * radius + d[0].magnitude + np.abs(plant.u_eq)).upper
     slipping = factor @ (changes[..., n:] + plant.driven)
     if not np.isfinite(linear.magnitude).all():
         return np.inf
@@ -47,7 +54,7 @@ def next_radius(code: PlainCode, factor: Array, radius: float) -> float:
         Ball(spectral_norm(linear)) * radius
         + (by_input @ d.mid[0] + factor @ changes @ plant.set_point).length()
         + _longest(by_input, d.radius[0])
-        + Ball(_longest(slipping, inputs)) * code.gain
+        + Ball(_longest(slipping, inputs)) * loop.gain
         + _longest(Ball(factor), plant.unmodelled_step)
     )
     return float(total.upper.max())

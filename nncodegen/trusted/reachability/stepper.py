@@ -6,19 +6,26 @@ terms. So a computed product of a matrix M and the form is off by at most γ |M|
 error of a sum. That, like every other error, joins the unit's error term.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nncodegen.model import Array, ClosedLoop
+from nncodegen.model import Array
+from nncodegen.trusted.loading import counted
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.stages import first_signals, stages_of
 from nncodegen.trusted.rigorous.ball import UNDERFLOW, Ball, rounding
 from nncodegen.trusted.rigorous.enclosures import Enclosures, Linearised, row_sums, times
 from nncodegen.trusted.rigorous.limits import clearance
 from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding
 
 BATCH_ENTRIES, LEAST_BATCH, MOST_BATCH = 200_000, 32, 2000
+CLAMPED = 2.0
+"""The share of a limit that stands for a clamp which may act, where none may."""
 
 
 class Relaxed(NamedTuple):
@@ -32,6 +39,8 @@ class Relaxed(NamedTuple):
 
 class Stepped(NamedTuple):
     """`joint` bounds the share of each limit on states and inputs together that this step uses.
+
+    A further column tells of a clamp that may act, where none may.
 
     `units` and `effects`, the size of each unit's error term in the successor, only guide a search.
     """
@@ -56,68 +65,106 @@ class Form(NamedTuple):
     magnitude: Array
 
 
-def all_errors(form: Form) -> Array:
+def _all_errors(form: Form) -> Array:
     """Its coefficients on ε and then on ε'."""
     rows, count = form.value.shape[1], form.own.shape[1]
     return np.concatenate([form.on_errors, form.own[:, None] * np.eye(rows, count, count - rows)], axis=2)
 
 
-class Stepping(Protocol):
-    """x⁺ = transition · (x, u) + w, for every |w| ≤ disturbance."""
-
-    @property
-    def loop(self) -> ClosedLoop: ...
-
-    @property
-    def transition(self) -> Array: ...
-
-    @property
-    def disturbance(self) -> Array: ...
+def _extended(earlier: Form, later: Form) -> Form:
+    """The rows of both. `later` was computed from `earlier`, so its error terms begin with all of that one's."""
+    (count, rows, known), own = earlier.on_errors.shape, np.arange(earlier.own.shape[1])
+    errors = np.zeros((count, rows + later.value.shape[1], later.on_errors.shape[2]))
+    errors[:, :rows, :known], errors[:, rows:] = earlier.on_errors, later.on_errors
+    errors[:, rows - len(own) + own, known + own] = earlier.own
+    on_state = np.broadcast_to(earlier.on_state, (count, *earlier.on_state.shape[-2:]))
+    return Form(
+        np.hstack([earlier.value, later.value]),
+        np.concatenate([on_state, later.on_state], axis=1),
+        errors,
+        later.own,
+        np.hstack([earlier.size, later.size]),
+        np.hstack([earlier.magnitude, later.magnitude]),
+    )
 
 
 class TruePlant(Protocol):
-    """Takes the place of `transition` where the plant is not that matrix. z is (x, u), in deviations."""
+    """Takes the place of A and B where the plant is not exactly those. z is (w, u), in deviations."""
 
     @property
-    def rows(self) -> Array: ...
+    def rows(self) -> Array:
+        """The combinations of z whose reach `step` needs."""
 
     def step(self, center: Array, reach: Array) -> Linearised:
         """For every z with |rows · (z − center)| ≤ reach."""
 
 
+def true_plant(loop: Loop) -> TruePlant | None:
+    """None if the plant is exactly A and B."""
+    if loop.problem.equations:
+        from nncodegen.trusted.equations.plant import Equations
+
+        return counted(Equations)(loop.problem, loop.substeps, loop.gain)
+    if loop.problem.is_uncertain or loop.gain:
+        from nncodegen.trusted.reachability.hull import Hull
+
+        return counted(Hull)(loop)
+    return None
+
+
 @dataclass(frozen=True, eq=False)
-class CodeLoop:
-    """The plant of `dynamics` under a program of `layers`, whose last clamp is the saturation.
+class Stepper:
+    """Steps sets of w while the target stays as it is. The inputs of `loop.whole` are u and any next prediction.
 
     Args:
-        conversion: Turns a measurement into a stored number.
-        metric: Sizes a set as ‖metric · x‖. It only chooses among sound enclosures.
+        metric: Sizes a set as ‖metric · w‖. It only chooses among sound enclosures.
         memory: For how many steps an error keeps generators of its own.
+        may_fill_words: Whether a hidden unit may reach the end of its word. No clamp of the observer may ever act.
     """
 
-    dynamics: Stepping
-    conversion: Rounding
-    layers: tuple[RealLayer, ...]
+    loop: Loop
     metric: Array
     memory: int
-    true_plant: TruePlant | None = field(default=None, kw_only=True)
+    may_fill_words: bool = False
+
+    @cached_property
+    def _true_plant(self) -> TruePlant | None:
+        return true_plant(self.loop)
+
+    @cached_property
+    def _transition(self) -> Array:
+        return np.hstack([self.loop.whole.A, self.loop.whole.B])
+
+    @cached_property
+    def _signals(self) -> Array:
+        return first_signals(self.loop)
+
+    @cached_property
+    def _stages(self) -> list[list[RealLayer]]:
+        return stages_of(self.loop)
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [len(layer.low) for stage in self._stages for layer in stage]
 
     @cached_property
     def _error(self) -> float:
-        """γ: no sum has more terms than there are states and units, and a few operations follow each."""
-        return rounding(2 * self.dynamics.loop.states + sum(len(layer.low) for layer in self.layers) + 16)
+        """γ: no sum has more terms than there are states, first signals and units, and a few operations follow each."""
+        n = self.loop.whole.states
+        return rounding(n + max(n, len(self._signals)) + sum(self._widths) + 16)
 
     @property
     def new_generators(self) -> int:
         """About how many a step adds, besides those of the disturbances."""
-        n, m = self.dynamics.loop.states, self.dynamics.loop.inputs
-        return (2 * m if m > 1 else 1) + (n if self.true_plant else 0)
+        n, m = self.loop.whole.states, self.loop.whole.inputs
+        return (2 * m if m > 1 else 1) + (n if self._true_plant else 0)
 
     @property
     def entries(self) -> int:
-        """About the size of the largest array that one set needs."""
-        n = self.dynamics.loop.states
-        return (n + self.memory * self.new_generators) * max(n, *(len(layer.low) for layer in self.layers))
+        """About the size of the largest array that one set needs. With a memory, that has a row for every signal."""
+        n = self.loop.whole.states
+        rows = n + sum(self._widths) if self.loop.extension.has_memory else max(n, *self._widths)
+        return (n + self.memory * self.new_generators) * rows
 
     @property
     def batch(self) -> int:
@@ -128,56 +175,94 @@ class CodeLoop:
         return bound * (1 + self._error) + UNDERFLOW
 
     def step(self, sets: Enclosures) -> Stepped:
-        """Encloses every successor. Premise: the code accepts every measurement of a state in `sets` unclamped."""
+        """Encloses every successor. Premise: the sets are admissible, and their ellipsoids leave out the constants.
+
+        The constants' rows of the step are those of the identity, which is computed exactly. So that stays true of the
+        successors, whose ellipsoids would otherwise grow without end in those directions.
+        """
         form, units = self._inputs(sets)
-        errors = all_errors(form)
+        errors = _all_errors(form)
         effects = np.sqrt(np.ones(len(self._input_metric)) @ (self._input_metric @ errors) ** 2)
         errors = self._fewer(errors, effects)
         of_units = effects[:, -sum(each.error.shape[1] for each in units) :]
-        return Stepped(self._plant(sets, form, errors), self._joint(sets, form, errors), units, of_units)
+        successors, shares, moving = (
+            self._plant(sets, form, errors),
+            self._joint(sets, form, errors),
+            self.loop.moving,
+        )
+        if not moving.all():
+            successors = replace(successors, ellipsoid=successors.ellipsoid * np.outer(moving, moving))
+        if idle := self._idle_clamps(units):
+            shares = np.column_stack([shares, CLAMPED * ~np.hstack(idle).all(axis=1)])
+        return Stepped(successors, shares, units, of_units)
+
+    def followed(self, sets: Enclosures) -> Iterator[Enclosures]:
+        """The sets at step 0, 1, 2 and so on. Premise: their true states stay admissible."""
+        while True:
+            yield sets
+            sets = self.step(sets).successors
 
     def law(self, sets: Enclosures) -> tuple[Array, Ball]:
-        """K and d such that the code's input less the set point's is K (x − center) + d. The premise is that of
-        `step`.
-        """
+        """K and d such that the code's input less the set point's is K (w − center) + d. `step` has the premise."""
         form, _ = self._inputs(sets)
-        lost = self._raised(row_sums(np.abs(all_errors(form))))
-        return form.on_state, Ball(form.value, lost) - self.dynamics.loop.u_eq
+        lost = self._raised(row_sums(np.abs(_all_errors(form))))
+        return form.on_state, Ball(form.value, lost) - self.loop.whole.u_eq
 
     def _inputs(self, sets: Enclosures) -> tuple[Form, list[Relaxed]]:
-        """What the code gives."""
-        loop, n = self.dynamics.loop, sets.center.shape[1]
-        size = self._raised(np.abs(loop.x_eq) + np.abs(sets.center) + sets.radius + loop.measurement_noise)
-        own = self._raised(loop.measurement_noise + self._rounded(self.conversion, size) + self._error * size)
+        """What the code gives. Only the measurements have noise and are converted; the memory is stored as it is.
+
+        All signals are rows of one growing form. So an error that enters the input and the observer is one term.
+        """
+        whole, rows, noise, units = self.loop.whole, self._signals, self.loop.noise, list[Relaxed]()
+        size = self._raised((np.abs(whole.x_eq) + np.abs(sets.center) + sets.radius) @ np.abs(rows).T)
+        own, sensed = self._error * size, np.s_[:, : len(noise)]
+        own[sensed] += noise + self._rounded(self.loop.conversion, size[sensed] + noise)
+        own = self._raised(own)
         size = self._raised(size + own)
-        form = Form(loop.x_eq + sets.center, np.eye(n), np.zeros((len(sets), n, 0)), own, size, size)
-        units = []
-        for layer in self.layers:
-            form, relaxed = self._through(layer, form, sets)
-            units.append(relaxed)
-        return form, units
+        signals = Form((whole.x_eq + sets.center) @ rows.T, rows, np.zeros((*own.shape, 0)), own, size, size)
+        for stage in self._stages:
+            form = signals
+            for layer in stage:
+                form, relaxed = self._through(layer, form, sets)
+                units.append(relaxed)
+            if len(self._stages) == 1:
+                return form, units
+            signals = _extended(signals, form)
+        parts = {name: part[:, -whole.inputs :] for name, part in signals._asdict().items() if name != "own"}
+        return signals._replace(**parts), units
+
+    def _idle_clamps(self, units: list[Relaxed]) -> list[NDArray[np.bool_]]:
+        """For each clamp that may not act, by set and unit: whether it is shown not to."""
+        loop, tests = self.loop, []
+        if not self.may_fill_words:
+            hidden = zip(loop.layers[:-1], units[1:] if loop.correct else units, strict=False)
+            tests = [unit.center + unit.spread < layer.high for layer, unit in hidden]
+        for layer, unit in ((loop.correct, units[0]), (loop.predict, units[-1])):
+            if layer:
+                tests += [layer.low < unit.center - unit.spread, unit.center + unit.spread < layer.high]
+        return tests
 
     @cached_property
     def _joint_rows(self) -> Ball:
-        loop = self.dynamics.loop
-        left = clearance(loop.joint_limits, loop.set_point)
-        return loop.joint_limits.F / Ball(left.mid, np.where(left.lower > 0, left.radius, np.inf))[:, None]
+        whole = self.loop.whole
+        left = clearance(whole.joint_limits, whole.set_point)
+        return whole.joint_limits.F / Ball(left.mid, np.where(left.lower > 0, left.radius, np.inf))[:, None]
 
     def _reach(self, rows: Ball, sets: Enclosures, u: Form, errors: Array) -> Array:
         """Each row times (x, u) is a form too. This bounds its distance from its value at the centre."""
-        loop = self.dynamics.loop
-        on_x, on_u = np.hsplit(rows.mid, [loop.states])
-        size = np.hstack([np.abs(sets.center) + sets.radius, u.size + np.abs(loop.u_eq)])
+        whole = self.loop.whole
+        on_x, on_u = np.hsplit(rows.mid, [whole.states])
+        size = np.hstack([np.abs(sets.center) + sets.radius, u.size + np.abs(whole.u_eq)])
         reach = sets.spread(on_x + on_u @ u.on_state) + row_sums(np.abs(on_u @ errors))
         return self._raised(reach + size @ (rows.radius + 4 * self._error * np.abs(rows.mid)).T)
 
     def _joint(self, sets: Enclosures, u: Form, errors: Array) -> Array:
-        loop, rows = self.dynamics.loop, self._joint_rows
+        whole, rows = self.loop.whole, self._joint_rows
         if not rows.shape[0]:
             return np.zeros((len(sets), 0))
-        on_x, on_u = np.hsplit(rows.mid, [loop.states])
+        on_x, on_u = np.hsplit(rows.mid, [whole.states])
         return np.asarray(
-            sets.center @ on_x.T + (u.value - loop.u_eq) @ on_u.T + self._reach(rows, sets, u, errors)
+            sets.center @ on_x.T + (u.value - whole.u_eq) @ on_u.T + self._reach(rows, sets, u, errors)
         )
 
     @staticmethod
@@ -226,7 +311,7 @@ class CodeLoop:
     @cached_property
     def _input_metric(self) -> Array:
         return np.asarray(
-            np.linalg.qr(self.metric @ self.dynamics.transition[:, self.dynamics.loop.states :]).R, np.float64
+            np.linalg.qr(self.metric @ self._transition[:, self.loop.whole.states :]).R, np.float64
         )
 
     def _fewer(self, errors: Array, effects: Array) -> Array:
@@ -245,20 +330,20 @@ class CodeLoop:
     @cached_property
     def _disturbances(self) -> tuple[Array, Array]:
         """Generators for the declared disturbances, and the half-widths of what is left."""
-        widths, declared = self.dynamics.disturbance, self.dynamics.loop.process_disturbance > 0
+        widths, declared = self.loop.whole.unmodelled_step, self.loop.whole.process_disturbance > 0
         return np.diag(widths)[:, declared], np.where(declared, 0.0, widths)
 
     def _plant(self, sets: Enclosures, u: Form, errors: Array) -> Enclosures:
-        loop, (generators, rest) = self.dynamics.loop, self._disturbances
-        A, B = np.hsplit(self.dynamics.transition, [loop.states])
-        center, further = sets.center @ A.T + (u.value - loop.u_eq) @ B.T, []
-        if plant := self.true_plant:
-            middle = np.hstack([sets.center, u.value - loop.u_eq])
+        whole, (generators, rest) = self.loop.whole, self._disturbances
+        A, B = np.hsplit(self._transition, [whole.states])
+        center, further = sets.center @ A.T + (u.value - whole.u_eq) @ B.T, []
+        if plant := self._true_plant:
+            middle = np.hstack([sets.center, u.value - whole.u_eq])
             true = plant.step(middle, self._reach(Ball(plant.rows), sets, u, errors))
             center, further, rest = true.center, [true.generators], rest + true.box
-            A, B = np.split(true.matrix, [loop.states], axis=-1)
+            A, B = np.split(true.matrix, [whole.states], axis=-1)
         size = times(np.abs(A), np.abs(sets.center) + sets.radius) + times(
-            np.abs(B), u.size + np.abs(loop.u_eq)
+            np.abs(B), u.size + np.abs(whole.u_eq)
         )
         added = np.concatenate(
             [B @ errors, np.broadcast_to(generators, (len(sets), *generators.shape)), *further], axis=2

@@ -59,21 +59,6 @@ class Dynamics:
         return np.hstack([through.mid, np.diag(rest * disturbed)])
 
 
-@dataclass(frozen=True, eq=False)
-class WholeDynamics:
-    """The same for a controller with a memory, whose inputs are all that the code computes."""
-
-    loop: ClosedLoop
-
-    @cached_property
-    def transition(self) -> Array:
-        return np.hstack([self.loop.A, self.loop.B])
-
-    @cached_property
-    def disturbance(self) -> Array:
-        return self.loop.unmodelled_step
-
-
 MOST_SIGNED_GAINS = 3
 """Each of the first inputs doubles the number of loops. The error of any further one counts as a disturbance."""
 

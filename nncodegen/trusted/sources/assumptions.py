@@ -38,9 +38,15 @@ def _linear_plant(problem: Problem) -> str:
     disturbed = " plus the stated process disturbance" * bool(problem.process_disturbance.any())
     if problem.vertices is None:
         return f"The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq){disturbed}"
+    hull = f"the convex hull of the {len(problem.vertices)} vertices"
+    if problem.hull_radius.any():
+        hull += (
+            ", widened to hold the zero-order hold of every plant between the continuous-time vertices that is "
+            "constant over that step,"
+        )
     return (
-        f"At each step the plant is x⁺ = Ax + Bu + c, for any (A, B) in the convex hull of the {len(problem.vertices)} "
-        f"vertices and the constant c of the MPC's model{disturbed}"
+        f"At each step the plant is x⁺ = Ax + Bu + c, for any (A, B) in {hull} and the constant c of the MPC's "
+        f"model{disturbed}"
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nncodegen.trusted.program.control import SEED, Control
-from nncodegen.trusted.program.known_answers import self_test_run
+from nncodegen.trusted.program.known_run import self_test_run
 from nncodegen.trusted.program.layer import Stored, StoredLayer
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.c_guard import guard_values

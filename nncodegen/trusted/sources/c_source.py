@@ -5,13 +5,13 @@ from typing import Any, Literal
 import numpy as np
 
 from nncodegen.trusted.formats.certificate import Certificate
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.floating import tiny
 from nncodegen.trusted.program.known_answers import self_test_states
 from nncodegen.trusted.program.numbers import Status
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.c_layers import CLayer, lanes, sum_dtype
-from nncodegen.trusted.sources.c_memory import memory_values
 from nncodegen.trusted.sources.c_statements import Chain, fetched
 from nncodegen.trusted.sources.c_tables import CHECKSUM_FACTOR, Table, checksum, literals, patterns
 from nncodegen.trusted.sources.comments import channels, covered_hashes
@@ -133,11 +133,12 @@ def _layers_and_tables(program: Program, edition: int) -> dict[str, Any]:
         Table("output_lower", last.lower.astype(program.dtype), meaning),
         Table("output_upper", last.upper.astype(program.dtype)),
     ]
-    values = (
-        memory_values(program, layers, clamps, edition)
-        if program.memory
-        else _step_values(program, layers, clamps, edition)
-    )
+    if program.memory:
+        from nncodegen.trusted.sources.c_memory import memory_values
+
+        values = counted(memory_values)(program, layers, clamps, edition)
+    else:
+        values = _step_values(program, layers, clamps, edition)
     curves, shared = {}, dict[bytes, Table]()
     for layer, curve in zip(layers, program.curves, strict=False):
         if curve:

@@ -21,7 +21,7 @@ class Layout:
     @cached_property
     def places(self) -> dict[str, list[int]]:
         control, extension = self.control, self.control.extension
-        prediction, past, target = (part.stop - part.start for part in control.words[2:])
+        prediction, past, target = (part.stop - part.start for part in control.words[2:5])
         sizes = {
             "measured": len(extension.tracking.sensors),
             "reference": target,

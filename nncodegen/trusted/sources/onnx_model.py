@@ -9,7 +9,7 @@ from onnx import helper, numpy_helper
 
 from nncodegen.model import Controller, Network
 from nncodegen.trusted.program.floating import Floats
-from nncodegen.trusted.rigorous.faces import faces_of
+from nncodegen.trusted.program.projection import input_faces
 from nncodegen.trusted.sources.widening import user_controller
 
 OPSET = 13
@@ -94,7 +94,7 @@ def emit_onnx(controller: Controller) -> bytes:
         graph.node("Min", "saturated", raised, graph.constant("u_max", graph.numbers.at_most(upper)))
         return graph.serialised(name)
 
-    faces = faces_of(loop.input_set, loop.u_eq)
+    faces = input_faces(loop)
     by_face = graph.constant("by_face", [0, faces.count, -1], np.int64)
     conditions, moves = (
         graph.node(

@@ -77,8 +77,8 @@ def _contents(value: Any) -> Iterator[bytes]:
         yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
     elif value is None or isinstance(value, str | int | float):
         yield repr(value).encode()
-    elif isinstance(value, tuple | list):
-        for item in value:
+    elif isinstance(value, tuple | list | dict):
+        for item in value.items() if isinstance(value, dict) else value:
             yield from _contents(item)
     else:
         for name in sorted(getattr(value, "__slots__", None) or vars(value)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.reachability.admissible import halves
+from nncodegen.trusted.reachability.polyhedron import halves
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import Follower
 

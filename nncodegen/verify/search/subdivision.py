@@ -14,7 +14,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices
 from nncodegen.numerics.threads import one_thread
-from nncodegen.trusted.reachability.admissible import empty_tube, halves
+from nncodegen.trusted.reachability.polyhedron import halves
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.checkpoint import Checkpoint, Reader
 from nncodegen.verify.search.following import Followed, Follower
@@ -41,7 +41,7 @@ MOST_OPEN = 12_000_000
 
 def usual_work(follower: Follower) -> float:
     """The steps of cells after which a search with no time limit ends."""
-    return MOST_ENTRIES / (follower.closed.entries + OVERHEAD_ENTRIES)
+    return MOST_ENTRIES / (follower.task.stepper.entries + OVERHEAD_ENTRIES)
 
 
 def scales_of(box: Array, lower: Array, upper: Array) -> Array:
@@ -165,7 +165,7 @@ def subdivide(follower: Follower, root: Array, box: Array, samples: Array, budge
     checkpoint = Checkpoint(resources.checkpoint, follower, root, box, samples)
     with one_thread():
         if (state := checkpoint.load(Subdivision.restored)) is None:
-            state = Subdivision.of(root, empty_tube(follower.most_steps, follower.corridor.shown))
+            state = Subdivision.of(root, follower.task.admissible.empty_tube(follower.most_steps))
             state.probe(follower, box, samples)
         while (
             0 < state.lower.size <= MOST_OPEN
@@ -213,7 +213,7 @@ def _finish_depth(
     state: Subdivision, follower: Follower, job: Job, workers: Workers, budget: Budget, checkpoint: Checkpoint
 ) -> bool:
     """Whether the budget lasted. Outcomes are taken in order, so the tree does not depend on the workers."""
-    count, batch = len(state.lower), follower.closed.batch
+    count, batch = len(state.lower), follower.task.stepper.batch
     most_work = _most_work(follower, state, budget)
     size = -(-count // max(-(-count // batch), 1 + (count >= batch // 4)))
     waiting, pending = deque(range(len(state.steps), count, size)), deque[Pending]()

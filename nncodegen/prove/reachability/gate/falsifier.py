@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
 
 DISTURBED = 1.3
 """Disturbances count this many times as much as under the linear law."""
@@ -19,7 +19,7 @@ STRIDES = np.array([1.0, 0.5, 0.2])
 NUDGE, INSIDE = 1e-5, 1e-4
 
 
-class Polyhedron(NamedTuple):
+class SearchRegion(NamedTuple):
     """The w with ends[0] ≤ rows · w ≤ ends[1]. The rows `basis` are independent, and their ends finite."""
 
     rows: Array
@@ -59,7 +59,7 @@ class Polyhedron(NamedTuple):
 class Falsifier:
     """`code` is the program with no gate, whose ranges count as limits. No run from `needed` counts as late."""
 
-    def __init__(self, survey: MemoryRuns, code: MemoryCode, needed: Array, rng: np.random.Generator) -> None:
+    def __init__(self, survey: MemoryRuns, code: Loop, needed: Array, rng: np.random.Generator) -> None:
         self.survey, self.loop, self.rng = survey, survey.loop, rng
         self._added = DISTURBED * survey.disturbed_shares(survey.steps + survey.steps // 2)[:, None]
         self._vertices = self._telling_vertices()
@@ -118,7 +118,7 @@ class Falsifier:
         return self._usage(runs, self._shares(runs))
 
     def _climbed(
-        self, region: Polyhedron, w: Array, steps: NDArray[np.intp], rows: NDArray[np.intp]
+        self, region: SearchRegion, w: Array, steps: NDArray[np.intp], rows: NDArray[np.intp]
     ) -> Array:
         """Each state raises one share at one step, by the method of Frank and Wolfe."""
         each = np.arange(len(w))
@@ -137,7 +137,7 @@ class Falsifier:
             w = tried[each, heights(tried).argmax(axis=1)]
         return w
 
-    def beyond(self, threshold: float, region: Polyhedron, inside: Array, suspects: Array) -> Array:
+    def beyond(self, threshold: float, region: SearchRegion, inside: Array, suspects: Array) -> Array:
         """States of the region with more than this usage.
 
         The search begins at its faces and near the suspects. Half of the climbers go on with the largest share of a

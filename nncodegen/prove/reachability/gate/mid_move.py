@@ -6,7 +6,7 @@ from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
 from nncodegen.prove.methods import GOOD_MID_MOVE
-from nncodegen.prove.reachability.prover import opening_of
+from nncodegen.prove.reachability.memory_prover import opening_of
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.digits import percent
 from nncodegen.verify.query import Budget

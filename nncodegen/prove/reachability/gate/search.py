@@ -8,10 +8,11 @@ from nncodegen.arithmetic.memory import with_gate
 from nncodegen.model import Array
 from nncodegen.prove.reachability.gate.shape import GateShape
 from nncodegen.prove.reachability.terminal import Destination, Followed, estimate, follow
-from nncodegen.prove.real_loop import memory_code
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.reachability.gate import Gate
 from nncodegen.verify.query import Budget
-from nncodegen.verify.search.passing import PassageFollower
+from nncodegen.verify.search.following import Follower
 from nncodegen.verify.search.subdivision import usual_work
 
 FAIR_SHARE, DEAR_SHARE, WORTHWHILE = 0.08, 0.3, 1.5
@@ -44,7 +45,7 @@ class Gated:
 
     program: Program
     basis: list[int]
-    follower: PassageFollower
+    follower: Follower
     share: float
     effort: float = np.inf
 
@@ -60,8 +61,8 @@ class GateSearch:
         """Of the gate as it is now."""
         shape, basis = self.shape, self.shape.basis()
         program = with_gate(self.program, *shape.in_user_coordinates(), self.warm_up)
-        code = memory_code(program)
-        source = code.switch_set(shape.estimate_error, basis)
+        code = real_loop(program)
+        source = Gate.of(code).switch_set(shape.estimate_error, basis)
         follower = self.destination.follower(code, source, code.extension.tracking.delay)
         found = estimate(follower, usual_work(follower) * DEEPEST_FORECAST, shape.rng, budget)
         self.found.append(
@@ -73,7 +74,7 @@ class GateSearch:
         """A forecast that does not end is a sign of bad states that the search has missed."""
         shape, loop, self.narrowings = self.shape, self.shape.loop, self.narrowings + 1
         states = (
-            coordinates @ gated.follower.passage.source.inverse.mid.T + loop.extension.whole.x_eq - loop.w_eq
+            coordinates @ gated.follower.task.source.inverse.mid.T + loop.extension.whole.x_eq - loop.w_eq
         )
         if gated.effort == np.inf or not left:
             shape.clean(budget, states)

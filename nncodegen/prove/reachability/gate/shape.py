@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.mpc.modes import spread_of
 from nncodegen.prove.reachability.gate.axes import influence_axes, nearest_in_hull, thin_axes
-from nncodegen.prove.reachability.gate.falsifier import Falsifier, Polyhedron
+from nncodegen.prove.reachability.gate.falsifier import Falsifier, SearchRegion
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
 from nncodegen.prove.reachability.terminal import at_rest
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.gate import network_reads
 from nncodegen.verify.query import Budget
 
 USUAL_USAGE = 0.5, 0.91
@@ -53,16 +54,16 @@ class GateShape:
         estimate_error: Bounds the observer's error whenever the gate may open.
     """
 
-    def __init__(self, survey: MemoryRuns, code: MemoryCode, estimate_error: Array) -> None:
+    def __init__(self, survey: MemoryRuns, code: Loop, estimate_error: Array) -> None:
         self.survey, self.loop, self.rng = survey, survey.loop, np.random.default_rng(1)
         loop, self.is_symmetric, self.estimate_error = survey.loop, survey.loop.is_symmetric(), estimate_error
         self._at_rest, self._bad = at_rest(survey, code, REST_MEMORY), np.zeros((0, survey.size))
         ends = survey.runs[survey.steps - 1, :, : survey.size]
         self.core = loop.retargeted(np.vstack([loop.rests(CORE_SAMPLES, self.rng), ends]), self.rng)
-        self.hazards, self._reads = Falsifier(survey, code, self.core, self.rng), code.reads
-        self.asked, asked_usage = survey.switching, self.hazards.usage(survey.switching)
+        self.falsifier, self._reads = Falsifier(survey, code, self.core, self.rng), network_reads(code)
+        self.asked, asked_usage = survey.switching, self.falsifier.usage(survey.switching)
         in_mid_move = np.clip(np.percentile(asked_usage, 99), *USUAL_USAGE)
-        usual = float(np.clip(self.hazards.usage(self.core).max(), in_mid_move, 1.0))
+        usual = float(np.clip(self.falsifier.usage(self.core).max(), in_mid_move, 1.0))
         self.threshold = usual + BAD_SHARE * (1 - usual)
         self.wanted = np.vstack([self.core, self.asked[asked_usage <= usual + WANTED_SHARE * (1 - usual)]])
         features = loop.features()
@@ -153,7 +154,7 @@ class GateShape:
         rows = self.rows @ self.on_reads
         return rows, self.ends + rows @ self.loop.problem.loop.x_eq
 
-    def _slabs(self) -> tuple[Array, Array]:
+    def _bands(self) -> tuple[Array, Array]:
         """Rows on w and their bounds, for the whole set that the proof will cover."""
         loop, parts, identity = self.loop, self.loop.parts, np.eye(self.survey.size)
         repeats = len(identity[parts.past]) // len(loop.low)
@@ -170,7 +171,7 @@ class GateShape:
 
     def basis(self) -> NDArray[np.intp]:
         """Of the rows after the constants: the edges, completed by rows of the past inputs and the estimate."""
-        rows, count = self._slabs()[0], len(self.loop.constants)
+        rows, count = self._bands()[0], len(self.loop.constants)
         others = np.arange(len(self.rows), len(rows) - count - len(self.loop.state_rows))
         moving = np.eye(self.survey.size)[:, ~self.loop.constants.any(axis=0)]
         whitened = rows[count:] @ moving @ spread_of(self.wanted @ self.survey.errors.T)
@@ -183,14 +184,14 @@ class GateShape:
     def _search(self, suspects: Array) -> Array:
         """States of the set that are too near a limit."""
         count, inside = len(self.loop.constants), self.wanted[self.contains(self.wanted @ self.to_features.T)]
-        region = Polyhedron(*self._slabs(), np.append(np.arange(count), count + self.basis()))
-        return self.hazards.beyond(self.threshold, region, inside, suspects)
+        region = SearchRegion(*self._bands(), np.append(np.arange(count), count + self.basis()))
+        return self.falsifier.beyond(self.threshold, region, inside, suspects)
 
     def _directions(self, bad: Array) -> Array:
         """For some bad states: the slope of their usage, the way from the hull of the wanted states, and their own."""
         some, count = bad[self.rng.permutation(len(bad))[:TRIED_STATES]], len(self.to_features)
         points = some @ self.to_features.T
-        usage = self.hazards.usage(
+        usage = self.falsifier.usage(
             np.vstack([some, (some[:, None] + STEP * self._moves).reshape(-1, some.shape[1])])
         )
         slopes = usage[len(some) :].reshape(len(some), count) - usage[: len(some), None]

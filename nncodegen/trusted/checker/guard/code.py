@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.trusted.checker.control_code import ReadControl, read_control
 from nncodegen.trusted.checker.facts import CodeKnown, Facts, Nearest, require_same
 from nncodegen.trusted.checker.layer import CheckedLayer
+from nncodegen.trusted.checker.memory_reading import ReadControl, read_control
 from nncodegen.trusted.checker.resting import Stable
+from nncodegen.trusted.checker.stated import require_settling, require_tracked
 from nncodegen.trusted.checker.words import (
     Words,
     checked_words,
@@ -15,6 +16,7 @@ from nncodegen.trusted.checker.words import (
     require_tested_starts,
     results_of,
 )
+from nncodegen.trusted.equilibria import distances
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.guard_claim import GuardHolds
 from nncodegen.trusted.guarding.claim import Shown, plain_loop, shown
@@ -22,7 +24,6 @@ from nncodegen.trusted.guarding.loop import PlanLoop
 from nncodegen.trusted.guarding.safety import Safety
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.guard import LARGEST_VALUE, VALUE_BITS, WIDE_BITS, Guard
-from nncodegen.trusted.reachability.equilibria import distances
 from nncodegen.trusted.rejection import Rejected, at, at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
@@ -52,7 +53,7 @@ class Guarded(CodeKnown):
         tracked, figures, start = certificate.tracking, certificate.guard, certificate.start
         if tracked is None or figures is None or start is None:
             raise Rejected("it does not state what is proved of the guard")
-        require_implementation(certificate, control.program, control.memory.measured_scale, found.rounding)
+        require_implementation(certificate, control.program, found.rounding)
         require_tested_starts(control.program)
         require_same([start.x_min, start.x_max], control.extension.plant.start, "the box of starts")
         require(
@@ -155,7 +156,7 @@ def _stages(read: ReadControl) -> dict[str, RealLayer]:
 
 def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
     read, stable = read_control(facts.program), None
-    code, plant = replace(read.code, stages=_stages(read)), read.code.plant
+    code, plant = replace(read.loop, stages=_stages(read)), read.loop.plant
     found = shown(
         Safety(PlanLoop(code, claim.terms), read.control.guard, facts.program.numbers, claim.unseen), claim
     )
@@ -174,3 +175,9 @@ def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
         (1 + found.nearest[states:][:joint] / clearance(plant.joint_limits, plant.set_point)).upper,
     )
     return Guarded(code, read.control, found, stable, nearest=nearest)
+
+
+def require_verdict(facts: Facts, certificate: Certificate) -> None:
+    """The one fact is all of the argument."""
+    require_tracked(certificate, facts[Guarded].control)
+    require_settling(facts, certificate, facts[Guarded].stable is not None, cells=0)

@@ -17,10 +17,10 @@ from nncodegen.trusted.checker.lyapunov.objectives import (
     sign_relations,
     stages_of,
 )
-from nncodegen.trusted.checker.lyapunov.projection import CheckedProjection
 from nncodegen.trusted.checker.lyapunov.tree import maximum
 from nncodegen.trusted.formats.claims import CodeError
 from nncodegen.trusted.formats.witnesses import Extent, RoundingProof, TreeProof
+from nncodegen.trusted.loading import counted
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import at, at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import Affine, between
@@ -98,8 +98,10 @@ class Code:
 
         self.projection, self.input_scale = None, last.scale
         if program.projection:
+            from nncodegen.trusted.checker.lyapunov.projection import CheckedProjection
+
             with at("projection"):
-                self.projection = CheckedProjection(loop, program.projection, format, last, values)
+                self.projection = counted(CheckedProjection)(loop, program.projection, format, last, values)
                 self.input_scale = self.projection.scale
         else:
             (floor, ceiling), (low, high) = last.real_clamps(), loop.input_set.axis_limits()

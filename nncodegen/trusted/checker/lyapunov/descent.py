@@ -1,17 +1,19 @@
 """What either route establishes, and the further disturbance that the region then tolerates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nncodegen.model import Array, ClosedLoop
-from nncodegen.trusted.checker.facts import Fact, Facts, require_same
+from nncodegen.trusted.checker.facts import Fact, Facts, Nearest, require_same
 from nncodegen.trusted.checker.lyapunov.function import Lyapunov
+from nncodegen.trusted.checker.lyapunov.region import LimitsKept
 from nncodegen.trusted.formats.certificate import Certificate, RouteName, Rung
 from nncodegen.trusted.formats.claims import ToleratedDisturbance
 from nncodegen.trusted.rejection import Rejected, at_most, require, shaped
-from nncodegen.trusted.rigorous.ball import Ball
+from nncodegen.trusted.rigorous.ball import Ball, upper_root
 from nncodegen.trusted.rigorous.digits import downward, upward
+from nncodegen.trusted.rigorous.matrices import inverse, squared_lengths
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Descends(Fact):
             require(is_mpc, "the error route needs V to be the cost of the MPC itself")
             upper = certificate.worst_case_error and certificate.worst_case_error.upper
             at_most(self.ladder[0].worst_case_error, shaped(upper), "worst_case_error.upper")
+
+    def limits_reached(self, facts: Facts) -> Nearest:
+        """The region is in the largest level set, and in ½ xᵀPx ≤ outer, where a row f is ≤ √(2 outer · fᵀP⁻¹f)."""
+        cost, rows = facts[Lyapunov].cost, Ball(facts.loop.state_set.F)
+        squares = squared_lengths(rows, inverse(Ball(cost.P))) * (2 * cost.outer(self.level))
+        states = np.fmin(upper_root(squares.upper), facts[LimitsKept].reach)
+        return replace(Nearest.of_nothing(facts.loop), states=states)
 
 
 @dataclass(frozen=True)

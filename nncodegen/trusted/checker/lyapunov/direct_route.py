@@ -18,11 +18,10 @@ from nncodegen.trusted.checker.lyapunov.function import Lyapunov
 from nncodegen.trusted.checker.lyapunov.objectives import quadratic
 from nncodegen.trusted.checker.lyapunov.step import LoopStep
 from nncodegen.trusted.checker.lyapunov.tree import maximum
-from nncodegen.trusted.formats.claims import Decrease, DecreaseByCells, DecreaseByLifting
+from nncodegen.trusted.formats.claims import Decrease, DecreaseByCells
 from nncodegen.trusted.rejection import at_most, require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.digits import downward, upward
-from nncodegen.trusted.rigorous.lifting import LiftedLoop, Multipliers, decrease_holds
 
 
 @dataclass(frozen=True)
@@ -37,14 +36,14 @@ class IdeallyDescends(Fact):
         return f"In the ideal loop, V falls on from {downward(self.level)} to {upward(self.floor)}."
 
 
-def _step(claim: Decrease, facts: Facts) -> LoopStep:
+def loop_of(claim: Decrease, facts: Facts) -> LoopStep:
     """The loop that the claim is about, once its figures are found to bring V below the floor."""
     require(0 <= claim.rate < 1 and 0 < claim.floor <= claim.level, "the rate or the floor is out of range")
     require(claim.slack < ((1 - Ball(claim.rate)) * claim.floor).lower, "the slack keeps V above the floor")
     return LoopStep.ideal(facts.controller) if claim.ideal else facts[CodeBound].step_on(claim.level)
 
 
-def _conclusion(claim: Decrease) -> Fact:
+def conclusion(claim: Decrease) -> Fact:
     if claim.ideal:
         return IdeallyDescends(claim.level, claim.floor)
     margin = (1 - Ball(claim.rate)) * claim.level - claim.slack
@@ -56,7 +55,7 @@ def _conclusion(claim: Decrease) -> Fact:
 
 def replay_decrease_by_cells(claim: DecreaseByCells, facts: Facts) -> Fact:
     """Bounds V(x⁺) from above and V(x) from below. Each generator of the disturbance adds an error term."""
-    lyapunov, step = facts[Lyapunov], _step(claim, facts)
+    lyapunov, step = facts[Lyapunov], loop_of(claim, facts)
     minor = shaped(claim.minor, step.generators.shape[1]) != 0
     rest = within(Ball(np.abs(step.generators[:, minor])).sum().upper)
 
@@ -68,13 +67,4 @@ def replay_decrease_by_cells(claim: DecreaseByCells, facts: Facts) -> Fact:
 
     domain = lyapunov.cost.level_set(claim.level, claim.tree)
     at_most(maximum(claim.tree, domain, objective, 1), claim.slack, "V(x⁺) − ρV(x)")
-    return _conclusion(claim)
-
-
-def replay_decrease_by_lifting(claim: DecreaseByLifting, facts: Facts) -> Fact:
-    cost, step = facts[Lyapunov].cost, _step(claim, facts)
-    loop = LiftedLoop(facts.controller, step.transition, step.generators, cost.W, cost.horizon)
-    multipliers = Multipliers(claim.products, claim.now, claim.then, claim.young)
-    holds = decrease_holds(loop, claim.level, claim.rate, claim.slack, multipliers)
-    require(holds, "the multipliers do not prove the lifted inequality")
-    return _conclusion(claim)
+    return conclusion(claim)

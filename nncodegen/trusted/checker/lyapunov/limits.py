@@ -3,9 +3,9 @@
 import numpy as np
 
 from nncodegen.model import Array, LinearSystem, Polytope
+from nncodegen.trusted.program.projection import input_faces
 from nncodegen.trusted.rejection import require
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.faces import faces_of
 from nncodegen.trusted.rigorous.limits import clearance
 
 
@@ -28,4 +28,4 @@ def input_widths(system: LinearSystem) -> Array:
     """A bound on each |u − u_eq|."""
     if system.input_set.is_box:
         return np.asarray((Ball(system.input_set.axis_limits()) - system.u_eq).magnitude.max(axis=0))
-    return faces_of(system.input_set, system.u_eq).extent(0.0)
+    return input_faces(system).extent(0.0)

@@ -12,15 +12,20 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
-from nncodegen.trusted.checker.control_code import ControlChecked
 from nncodegen.trusted.checker.facts import CodeKnown, Fact, Facts
+from nncodegen.trusted.checker.reachability.code import CodeChecked
 from nncodegen.trusted.checker.reachability.to_terminal_set import StaysInBall, Terminal
 from nncodegen.trusted.checker.resting import Stable
+from nncodegen.trusted.equilibria import LinearLoop, distances
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.reach_claims import EquilibriaStable, Settling
-from nncodegen.trusted.reachability.equilibria import LinearLoop, distances
-from nncodegen.trusted.reachability.reach_avoid import MOST_SETTLING_STEPS, finer, followed
+from nncodegen.trusted.loop import Loop
+from nncodegen.trusted.reachability.gate import Gate
+from nncodegen.trusted.reachability.polyhedron import finer
+from nncodegen.trusted.reachability.reach_avoid import MOST_SETTLING_STEPS
+from nncodegen.trusted.reachability.sets import final_errors, watched
 from nncodegen.trusted.reachability.shrinking import box_of, next_radius
+from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.trusted.rejection import Rejected, at_most, require, shaped
 from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.tolerance import Distances
@@ -53,18 +58,18 @@ class Settled(Fact):
         at_most(self.outputs, shaped(error, len(self.outputs)), "tracking.error")
 
 
-def _require_shrinking(ball: StaysInBall, steps: int, box: Array) -> None:
+def _require_shrinking(loop: Loop, ball: StaysInBall, steps: int, box: Array) -> None:
     """Each ball leads into the next. The last is not left, so it holds the loop for good."""
     radius = 1.0
     for _ in range(steps):
-        radius = next_radius(ball.code, ball.factor, radius)
-    at_most(next_radius(ball.code, ball.factor, radius), radius, "a successor of the last ball")
+        radius = next_radius(loop, ball.factor, radius)
+    at_most(next_radius(loop, ball.factor, radius), radius, "a successor of the last ball")
     at_most(box_of(ball.factor, radius), box, "a half-width")
 
 
 def replay_settling(claim: Settling, facts: Facts) -> Settled:
-    code, returns = facts[CodeKnown].code, facts[Terminal]
-    source, rows = returns.passage.source, code.watched
+    loop, returns = facts[CodeKnown].loop, facts[Terminal]
+    source, rows = returns.task.source, watched(loop)
     box, period = shaped(claim.box, len(rows)), returns.steps
     require(
         all(0 <= steps <= MOST_SETTLING_STEPS for steps in (claim.settled, claim.opened)),
@@ -75,28 +80,29 @@ def replay_settling(claim: Settling, facts: Facts) -> Settled:
         "its effort is out of range",
     )
     if isinstance(returns, StaysInBall):
-        _require_shrinking(returns, claim.settled, box)
-        return Settled(claim, *code.final_errors(box))
-    closed = code.loop(returns.passage.closed.metric, claim.memory)
+        _require_shrinking(loop, returns, claim.settled, box)
+        return Settled(claim, *final_errors(loop, box))
+    stepper = Stepper(loop, returns.task.goal.rows, claim.memory)
+    gate = Gate.of(loop) if loop.gate else None
     sets = source.enclosures(*finer((returns.lower, returns.upper), claim.halvings))
-    for step, each in enumerate(islice(followed(closed, sets), max(claim.settled, claim.opened) + period)):
+    for step, each in enumerate(islice(stepper.followed(sets), max(claim.settled, claim.opened) + period)):
         stop_if_late()
         if 0 <= step - claim.settled < period:
             at_most(np.abs(each.span(rows)).max(axis=(0, 1)), box, f"a half-width at step {step}")
-        if 0 <= step - claim.opened < period:
-            require(code.takes_any_reference(each).all(), f"the gate may be shut at step {step}")
-    return Settled(claim, *code.final_errors(box))
+        if gate and 0 <= step - claim.opened < period:
+            require(gate.takes_any_reference(each).all(), f"the gate may be shut at step {step}")
+    return Settled(claim, *final_errors(loop, box))
 
 
 def replay_equilibria_stable(claim: EquilibriaStable, facts: Facts) -> Stable:
     """The loop must be that linear one at the point that it converges to, too."""
-    checked = facts[ControlChecked]
-    code, count = checked.code, len(checked.code.extension.errors)
+    checked = facts[CodeChecked]
+    loop, count = checked.loop, len(checked.loop.errors)
     box = facts[Settled].claim.box[:count]
-    if (linear := LinearLoop.on(code, checked.maps, box)) is None:
+    if (linear := LinearLoop.on(loop, checked.maps, box)) is None:
         raise Rejected("a unit or a limit may change its side on the final box")
     rate, end = linear.end(shaped(claim.factor, count, count))
     require(rate <= claim.rate < 1, "the loop is not shown to contract at that rate")
-    is_linear = np.isfinite(end).all() and LinearLoop.on(code, checked.maps, np.maximum(box, end))
+    is_linear = np.isfinite(end).all() and LinearLoop.on(loop, checked.maps, np.maximum(box, end))
     require(bool(is_linear), "it does not end at the equilibrium")
-    return Stable(facts.controller.problem, Distances(*distances(code, end)), None, claim.rate)
+    return Stable(facts.controller.problem, Distances(*distances(loop, end)), None, claim.rate)

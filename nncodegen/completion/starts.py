@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from nncodegen.completion.limits import ranges_in_words
 from nncodegen.model import Array, InputError, MpcDesign, Problem
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.lqr import solve_lqr
-from nncodegen.readers.missing_limits import ranges_in_words
 from nncodegen.trusted.rigorous.digits import downward
 
 FREE_RUN = 200

@@ -13,8 +13,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.extension import Extension
-from nncodegen.trusted.reachability.hull import departures
-from nncodegen.trusted.reachability.memory_code import MemoryCode
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.matrices import scaled_inverse, spectral_norm
@@ -32,10 +31,10 @@ class LinearLoop:
     residual: Ball
 
     @staticmethod
-    def on(code: MemoryCode, maps: list[Affine], box: Array) -> "LinearLoop | None":
+    def on(loop: Loop, maps: list[Affine], box: Array) -> "LinearLoop | None":
         """None if a unit may change its side, or a limit of the input act, for any ρ and this box."""
-        extension, constants = code.extension, np.array(code.constants[1:])
-        parts, loop, m, count = extension.parts, extension.whole, extension.plant.inputs, constants.shape[1]
+        extension, constants = loop.extension, np.array(loop.constants[1:])
+        parts, whole, m, count = extension.parts, extension.whole, extension.plant.inputs, constants.shape[1]
         moving = np.eye(parts.size)[:, ~extension.constants(parts).any(axis=0)]
         basis = np.hstack([extension.equilibria(parts)[: parts.size], moving])
         values = Ball.join([between(*constants), Ball(0 * box, box)])
@@ -55,11 +54,11 @@ class LinearLoop:
             tests.append(((u.weight - basis[parts.past][:m]) @ values + u.bias, rate))
         if not all(((ends[0] < each.lower) & (each.upper < ends[1])).all() for each, ends in tests):
             return None
-        added = np.eye(parts.size)[:, parts.state] @ departures(code.plant, code.vertices)
+        added = np.eye(parts.size)[:, parts.state] @ loop.departures
         moves = extension.errors @ (transition + added @ extension.felt(parts))
-        by_state, by_input = moves[..., : loop.states], moves[..., loop.states :]
-        step, moved = by_state @ basis + by_input @ u.weight, extension.errors @ added @ code.plant.set_point
-        moved = moved + extension.errors @ Ball(0 * loop.x_eq, loop.set_point_residual)
+        by_state, by_input = moves[..., : whole.states], moves[..., whole.states :]
+        step, moved = by_state @ basis + by_input @ u.weight, extension.errors @ added @ loop.plant.set_point
+        moved = moved + extension.errors @ Ball(0 * whole.x_eq, whole.set_point_residual)
         return LinearLoop(step[..., count:], step[..., :count] @ values[:count] + by_input @ u.bias + moved)
 
     def end(self, factor: Array) -> tuple[float, Array]:
@@ -72,13 +71,13 @@ class LinearLoop:
         return rate, (Ball(inverse.length()) * length).upper
 
 
-def distances(code: MemoryCode, end: Array) -> tuple[Array, Array]:
+def distances(loop: Loop, end: Array) -> tuple[Array, Array]:
     """Given |ξ| ≤ end: how far each state is from its equilibrium, and each tracked output from its target."""
-    extension, (n, m) = code.extension, code.plant.B.shape
-    tracking, targets = extension.tracking, between(*code.constants[1:])[extension.tracking.offsets :]
+    extension, (n, m) = loop.extension, loop.plant.B.shape
+    tracking, targets = extension.tracking, between(*loop.constants[1:])[extension.tracking.offsets :]
     inputs = end[extension.parts.past.start - tracking.offsets :].reshape(-1, m).max(axis=0)
     rows = Ball(tracking.tracked)
-    missed = (rows @ tracking.steady - np.eye(tracking.references)) @ targets + rows @ code.plant.set_point
+    missed = (rows @ tracking.steady - np.eye(tracking.references)) @ targets + rows @ loop.plant.set_point
     off = rows @ Ball(np.zeros(n + m), np.append(end[:n], inputs)) + missed - extension.reference_eq
     return end[:n], off.magnitude
 

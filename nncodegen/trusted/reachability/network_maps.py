@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from nncodegen.model import Array, Controller
+from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.real_layer import RealLayer, Rounding, rounding_on
+from nncodegen.trusted.rigorous.real_layer import rounding_on
 
 PAIR_MARGIN = 1.25
 
@@ -55,22 +56,17 @@ def network_maps(controller: Controller, accepted: Array) -> list[Affine]:
     return maps
 
 
-def code_error(
-    layers: Sequence[RealLayer],
-    maps: Sequence[Affine],
-    accepted: Array,
-    limits: Array,
-    conversion: Rounding | None = None,
-) -> Array:
+def code_error(loop: Loop, maps: Sequence[Affine]) -> Array:
     """How far each saturated output of the layers can be from that of the maps, unless a hidden unit fills its word.
 
     Each layer is off by its own error on what it reads, and passes on |weight| times the error so far. A ReLU or a
-    saturation moves its result no more than its argument or its limits moved. With a `conversion`, the maps read
+    saturation moves its result no more than its argument or its limits moved. With no memory, the maps read
     the real numbers that were stored, which are less than twice as large.
     """
-    values, error = between(*accepted), np.zeros(accepted.shape[1])
-    if conversion:
-        error = rounding_on(conversion, Ball(2 * values.magnitude)).magnitude
+    layers, limits = loop.layers, np.array(loop.plant.input_set.axis_limits())
+    values, error = between(*loop.accepted), np.zeros(loop.accepted.shape[1])
+    if not loop.extension.has_memory:
+        error = rounding_on(loop.conversion, Ball(2 * values.magnitude)).magnitude
     for layer, exact in zip(layers, maps, strict=True):
         rounding = rounding_on(layer.rounding, values)
         error = ((layer.affine - exact)(values) + rounding + exact.weight @ Ball(0 * error, error)).magnitude

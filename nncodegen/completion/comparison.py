@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from nncodegen.completion.limits import NO_INPUT_LIMIT, NO_STATE_LIMIT
+from nncodegen.completion.memory import finite_rate
+from nncodegen.completion.starts import NO_START
 from nncodegen.model import Array, Network, Problem
 from nncodegen.model.schema import LAYER, PROBLEM, additions, stored
-from nncodegen.readers.missing_limits import NO_INPUT_LIMIT, NO_STATE_LIMIT
-from nncodegen.readers.missing_start import NO_START
-from nncodegen.readers.reading import LAST_BITS, Reading
-from nncodegen.readers.tracking import finite_rate
+from nncodegen.readers.reading import LAST_BITS, SOLVED_BITS, Reading
 
 FREE = np.inf
 
 _FILE_KEYS = {
     "plant": "A B C true_A true_B nonlinear drift memory",
-    "plant.vertices": "vertices",
+    "plant.vertices": "vertices vertex_radius",
     "plant.dt": "dt",
     "plant.delay": "tracking.delay",
     "setpoint": "x_eq u_eq set_point_residual",
@@ -62,8 +62,10 @@ def _computed(reading: Reading) -> dict[str, Array]:
     )
     weights = {"Q": np.outer(q, q), "R": np.outer(r, r), "cross_weight": np.outer(q, r)}
     plant = {"A": A[np.ix_(kept, kept)], "B": B[kept], "x_eq": x[kept], "u_eq": u}
+    vertices = np.hstack([plant["A"], plant["B"]])
     return (
         plant
+        | {"vertices": vertices, "vertex_radius": vertices + SOLVED_BITS * problem.hull_radius}
         | {"drift.A": A, "drift.B": B, "drift.x_eq": x}
         | {key: LAST_BITS * W for key, W in weights.items()}
     )

@@ -1,25 +1,30 @@
 """The best verdict that holds for the shipped code, and why no better one does."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nncodegen.arithmetic.lowering import gives_bits_to_range
-from nncodegen.model import Array, Controller, Norm
+from nncodegen.model import Array, MpcDesign, Norm, Polytope
+from nncodegen.model.cutoff import cut_off_at
 from nncodegen.mpc.cost import InputLimitedCost
+from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
+from nncodegen.prove.clamps import clamp_notes
 from nncodegen.prove.lyapunov import distance, time_shares, wording
 from nncodegen.prove.lyapunov.diagnosis import blame_perturbations, main_failure
 from nncodegen.prove.lyapunov.joint_limits import joint_limits, within_joint_limits
-from nncodegen.prove.lyapunov.levels import Levels
+from nncodegen.prove.lyapunov.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.lyapunov.lowering import LoweredCode, Lowering
 from nncodegen.prove.lyapunov.route import Descent
 from nncodegen.prove.lyapunov.statement import Statement, covering, guarantees, refusal
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.prove.lyapunov.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
+from nncodegen.prove.outcome import FINISHING_SECONDS, Order, Outcome, refused_start
 from nncodegen.prove.reachability.start_failure import start_failure
 from nncodegen.prove.reachability.to_region import Approach, visited_states
-from nncodegen.trusted.formats.certificate import CrossCheck, Failure
+from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Lqr
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.verify.query import Bracket, Budget
 
@@ -38,18 +43,61 @@ class Findings:
     open_starts: Array | None = None
 
 
-def findings(
-    controller: Controller,
-    format: str,
-    norm: Norm,
-    levels: Levels,
-    budget: Budget,
-    cross_check: bool,
-    designed: bool,
-) -> Findings:
+def by_lyapunov(order: Order, budget: Budget) -> Outcome:
+    """A region about the set point, and the way there from any starts."""
+    problem, format, norm = order.controller.problem, order.format, order.norm
+    levels, found = None, None
+    with budget.named("the largest level").enforced(FINISHING_SECONDS):
+        levels = mpc_levels(problem)
+        found = _findings(order, levels, budget)
+    if found is None:
+        with cut_off_at(math.inf):
+            levels = levels or Levels.of(InputLimitedCost(problem.design, 0), problem.loop)
+        late, error = wording.out_of_time(levels.largest, None), distance.unsearched_error(problem, norm)
+        found = Findings(refusal(problem.loop, format, levels, Attempts()), late, error)
+    stated, descent, failure = found.statement, found.statement.descent, found.failure
+    if descent and descent.contraction and not stated.origin:
+        failure = wording.off_the_set_point(descent.level)
+    keys = {
+        "verdict": stated.verdict,
+        "summary": wording.summary(stated.verdict, stated.region, format, problem, failure),
+        "route": descent.route if descent else None,
+        "region": stated.region,
+        "start": stated.start,
+        "worst_case_error": distance.error_record(found.error),
+        "tolerated_error": stated.tolerated_error,
+        "decrease_rate": descent.rate if descent else None,
+        "ladder": descent.ladder if descent else [],
+        "origin": stated.origin,
+        "tolerance": stated.tolerance,
+        "lqr": _regulator(problem.design, budget),
+        "implementation": stated.implementation,
+        "conditions": stated.conditions,
+        "disturbance": stated.disturbance,
+        "failure": failure,
+        "cross_check": found.second,
+    }
+    notes = clamp_notes(stated.program) if stated.program else []
+    if order.cross_check and found.second is None:
+        notes.append("The time limit ran out before the cross-check.")
+    return Outcome(keys, stated.program, stated.claims, notes, found.open_starts)
+
+
+def _regulator(design: MpcDesign, budget: Budget) -> Lqr:
+    """The invariant set is for the reader, unless it is the terminal set."""
+    if design.terminal_set == "lqr":
+        found: Polytope | None = invariant_set(design)
+    else:
+        found = find_invariant_set(design, budget.less(-GRACE_SECONDS).named("the LQR invariant set").proceed)
+    F, g = (found.F.tolist(), found.g.tolist()) if found else (None, None)
+    return Lqr(K=solve_lqr(design).K.tolist(), level=lqr_level(design), F=F, g=g)
+
+
+def _findings(order: Order, levels: Levels, budget: Budget) -> Findings:
     """The steps that a certificate needs come before those that are for the reader."""
+    controller, format, norm, cross_check, designed = order
     if controller.loop.start is not None:
-        return _with_starts(controller, format, norm, levels, budget, cross_check, designed)
+        return _with_starts(order, levels, budget)
     descent, attempts, failure = _prove(Lowering(controller, format, budget), norm, levels, designed)
     error: Bracket | None = distance.unsearched_error(controller.problem, norm)
     statement, second = guarantees(descent, norm, budget) if descent else None, None
@@ -61,16 +109,9 @@ def findings(
     return Findings(statement or refusal(controller.loop, format, levels, attempts), failure, error, second)
 
 
-def _with_starts(
-    controller: Controller,
-    format: str,
-    norm: Norm,
-    levels: Levels,
-    budget: Budget,
-    cross_check: bool,
-    designed: bool,
-) -> Findings:
+def _with_starts(order: Order, levels: Levels, budget: Budget) -> Findings:
     """The region is only where the starts must get to, so a quadratic V, which is quick to prove, is tried first."""
+    controller, format, norm, cross_check, designed = order
     loop, visited = controller.loop, visited_states(controller)
     descent, attempts, failure = None, Attempts(), None
     for tried in (Levels.of(InputLimitedCost(levels.cost.design, 0), loop), levels):
@@ -89,10 +130,9 @@ def _with_starts(
     approach = Approach(statement.program, np.array(statement.region.inner_ellipsoid))
     cells = approach.search(budget.leaving(RESERVE_SHARE, time_shares.START_FAILURE_SECONDS))
     if not cells.is_complete:
-        start, failure = start_failure(approach, cells, designed, budget)
-        return Findings(
-            replace(refused, start=start, conditions=[]), failure, open_starts=loop.x_eq + cells.unproved
-        )
+        fault = start_failure(approach, cells, designed, budget)
+        refused = replace(refused, start=refused_start(controller.problem, fault), conditions=[])
+        return Findings(refused, fault.failure, open_starts=loop.x_eq + cells.unproved)
     error = None  # the error route states it; on the direct route it would only be for the reader, and of a small set
     if descent.route == "error":
         error = distance.worst_case_error(controller, norm, descent, attempts, budget)

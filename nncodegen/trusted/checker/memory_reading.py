@@ -8,54 +8,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.trusted.checker.facts import CodeKnown, Facts, require_same
+from nncodegen.trusted.checker.facts import require_same
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.words import (
     Words,
     checked_words,
     conversion_of,
     input_words,
-    require_implementation,
     results_of,
 )
-from nncodegen.trusted.formats.certificate import Certificate
-from nncodegen.trusted.formats.reach_claims import ControlCode
+from nncodegen.trusted.loop import Loop, RateLimit
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.reachability.loop_code import real_starts
-from nncodegen.trusted.reachability.memory_code import MemoryCode
-from nncodegen.trusted.reachability.memory_loop import RateLimit
-from nncodegen.trusted.rejection import at, at_most, require, shaped
-from nncodegen.trusted.rigorous.affine import Affine, between
+from nncodegen.trusted.rejection import at, require
+from nncodegen.trusted.rigorous.affine import between
 from nncodegen.trusted.rigorous.ball import Ball
-from nncodegen.trusted.rigorous.digits import upward
 from nncodegen.trusted.rigorous.exact import rational
-from nncodegen.trusted.rigorous.network_maps import code_error, network_maps
 from nncodegen.trusted.rigorous.real_layer import rounding_on
 from nncodegen.trusted.sources.widening import drifting_reach
-
-
-@dataclass(frozen=True)
-class ControlChecked(CodeKnown):
-    """`maps` are the network's."""
-
-    code: MemoryCode
-    control: Control
-    maps: list[Affine]
-    rounding: Array
-
-    @property
-    def sentence(self) -> str:
-        changes = " and of their changes" * bool(self.code.rate)
-        return (
-            f"The {self.control.program.format} code cannot overflow, keeps the limits of the inputs{changes}, "
-            f"and is within {upward(self.rounding.max())} of the network."
-        )
-
-    def require_stated(self, certificate: Certificate) -> None:
-        require_implementation(
-            certificate, self.control.program, self.control.memory.measured_scale, self.rounding
-        )
 
 
 def _rate(control: Control, format: CheckedLayer, inputs: Words, resting: Array) -> RateLimit | None:
@@ -104,7 +74,7 @@ class ReadControl:
     """Code that is found not to overflow, up to any guard. `reads` and `inputs` are the words of the network."""
 
     control: Control
-    code: MemoryCode
+    loop: Loop
     format: CheckedLayer
     reads: Words
     inputs: Words
@@ -149,29 +119,20 @@ def read_control(program: Program) -> ReadControl:
     conversion = conversion_of(format, measured.scale)
     tested = None if memory.starts is None else checked_words(format, memory.starts, measured.scale).real
     real = {name: layer.in_real_units() for name, layer in others.items()}
-    code = MemoryCode(
-        **MemoryCode.parts_of(program.controller.problem),
+    loop = Loop(
+        problem=program.controller.problem,
+        extension=extension,
         measured=measured.real,
         accepted=reads.real,
         conversion=conversion,
         layers=tuple(layer.in_real_units() for layer in layers),
+        tested=tested,
         first=real.get("first"),
         correct=real.get("correct"),
         predict=real.get("predict"),
         gate=real.get("gate"),
         rate=_rate(control, format, inputs, resting),
         resting=resting,
-        starts=real_starts(extension.plant.start, tracking.sensors, tested, conversion),
         reference_error=rounding_on(conversion_of(format, targets.scale), between(*targets.real)).magnitude,
     )
-    return ReadControl(control, code, format, reads, inputs)
-
-
-def replay_control_code(claim: ControlCode, facts: Facts) -> ControlChecked:
-    read, plant = read_control(facts.program), facts.controller.problem.plant
-    maps, limits = network_maps(facts.controller, read.reads.real), np.array(plant.input_set.axis_limits())
-    rounding = shaped(claim.rounding, plant.inputs)
-    at_most(
-        code_error(read.code.layers, maps, read.reads.real, limits), rounding, "its distance from the network"
-    )
-    return ControlChecked(read.code, read.control, maps, rounding)
+    return ReadControl(control, loop, format, reads, inputs)

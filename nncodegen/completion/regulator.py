@@ -7,27 +7,9 @@ import numpy as np
 
 from nncodegen.model import Array, InputError, Problem
 from nncodegen.mpc.lqr import solve_lqr, state_units
+from nncodegen.readers.cost_weights import least_eigenvalue
 
 MOST_TERMS = 6
-
-
-def _least_eigenvalue(matrix: Array) -> float:
-    """Of the matrix scaled to a unit diagonal, so that units do not matter."""
-    diagonal = np.abs(np.diag(matrix))
-    if matrix[diagonal == 0].any():
-        return -1.0
-    root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    return float(np.linalg.eigvalsh(matrix / root / root[:, None])[0])
-
-
-def check_weight(field: str, matrix: Array, definite: bool) -> Array:
-    least = _least_eigenvalue(matrix)
-    if least < -1e-10:
-        need = "positive definite" if definite else "positive semidefinite"
-        raise InputError(field, f"the weight is indefinite or negative; it must be {need}")
-    if definite and least < 1e-12:
-        raise InputError(field, "the weight is singular; it must be positive definite")
-    return matrix
 
 
 def _is_regulated(problem: Problem) -> bool:
@@ -36,7 +18,7 @@ def _is_regulated(problem: Problem) -> bool:
             warnings.simplefilter("ignore")
             lqr = solve_lqr(problem.design)
             radius = np.abs(np.linalg.eigvals(problem.A + problem.B @ lqr.K)).max()
-            return bool(radius < 1 - 1e-7 and _least_eigenvalue(lqr.P) > 1e-11)
+            return bool(radius < 1 - 1e-7 and least_eigenvalue(lqr.P) > 1e-11)
     except (InputError, np.linalg.LinAlgError, ValueError):
         return False
 

@@ -19,8 +19,7 @@ LEAST_SPREAD = 0.03
 
 def _sizes(problem: Problem, travel: Array, offsets: Array) -> Array:
     """How far each state and each offset may be from its first prediction."""
-    assert problem.start is not None
-    spread = np.maximum(np.ptp(problem.start, axis=0) / 2, LEAST_SPREAD * travel)
+    spread = np.maximum(np.ptp(problem.required_start, axis=0) / 2, LEAST_SPREAD * travel)
     fallback = LEAST_SPREAD * state_units(problem.design)
     return np.append(np.where(spread > 0, spread, fallback), offsets)
 

@@ -1,0 +1,156 @@
+"""Which features combine. Every refusal of a combination comes from this table, and so does the manual's."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from nncodegen.model import InputError, Network, Problem
+
+FEATURES = {
+    "starts": "start",
+    "reference": "reference",
+    "rate limit": "constraints.du_min and du_max",
+    "rate weight": "mpc.Rdu",
+    "delay": "plant.delay",
+    "sensors": "sensors",
+    "input offset": "disturbance.input_offset",
+    "disturbance": "disturbance",
+    "feedthrough": "plant.D",
+    "input polytope": "constraints.input",
+    "terminal set": "mpc.terminal_set",
+    "drifting state": "mpc.Q",
+    "vertices": "plant.vertices",
+    "linearised": "plant.equations",
+    "equations": "plant.prove",
+    "smooth units": "network",
+}
+"""What a problem and its network may have, each with the key that a refusal names."""
+OTHERS = {
+    "unbounded varying state": "plant.vertices",
+    "built by hand": "problem",
+    "bare": "guard",
+    "guard": "guard",
+    "cross-check": "cross check",
+    "bound": "",
+}
+"""The same for special cases of those, for the kind of code, and for what is asked of it."""
+
+MEMORY = ("reference", "rate limit", "rate weight", "delay", "sensors", "input offset")
+"""These give the code a memory."""
+NONLINEAR = ("linearised", "equations")
+NEEDS_STARTS = ("starts", *MEMORY, "vertices", "equations")
+"""With these, starts are supplied if there are none."""
+
+
+class Conflict(NamedTuple):
+    """It applies where there is a feature of every group. The refusal names that of the first."""
+
+    groups: tuple[tuple[str, ...], ...]
+    cause: str
+
+
+CONFLICTS = (
+    Conflict(
+        (MEMORY, NONLINEAR),
+        "it gives the controller a memory, which needs a linear plant. Give the linearisation as plant.A and B",
+    ),
+    Conflict(
+        (MEMORY, ("terminal set",)),
+        'it gives the controller a memory, which does not combine with mpc.terminal_set = "lqr". The proof needs no '
+        "terminal set",
+    ),
+    Conflict(
+        (("vertices",), NONLINEAR),
+        "they do not combine with a nonlinear plant. Give its parameters as ranges [low, high]",
+    ),
+    Conflict(
+        (("drifting state",), NONLINEAR),
+        "only a linear plant may leave a state with no weight and no limit. Give every state some weight",
+    ),
+    Conflict(
+        (("equations",), ("input polytope",)),
+        "it needs the input limits as u_min and u_max, and constraints.input is no box",
+    ),
+    Conflict((("smooth units",), ("bare",)), "its {activations} units are certified only behind a guard"),
+    Conflict(
+        (("input polytope",), NEEDS_STARTS, ("bare",)),
+        "with starts, a memory or vertices, a polytope of inputs needs a guard",
+    ),
+    Conflict(
+        (("unbounded varying state",), ("sensors", "input offset"), ("bare",)),
+        "with an observer, {unbounded} needs x_min and x_max, since its column of A varies, or else the code needs "
+        "a guard",
+    ),
+    Conflict((("guard",), NONLINEAR), "it needs a linear plant. Give the linearisation as plant.A and B"),
+    Conflict(
+        (("guard",), ("built by hand",)),
+        "it needs a problem as a file gives it, and not a loop that was built by hand",
+    ),
+    Conflict(
+        (("cross-check",), (*MEMORY, "vertices", "equations", "guard")),
+        "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses",
+    ),
+    Conflict(
+        (("bound",), MEMORY),
+        "`bound` is for a controller with no memory: no reference, rate limit, Rdu, delay or sensors",
+    ),
+    Conflict(
+        (("smooth units",), ("bound",)), "`bound` is for ReLU networks, and this has {activations} units"
+    ),
+)
+
+
+def conflict(features: Collection[str], **words: str) -> InputError | None:
+    """The refusal of these features together, if there is one. `words` fill in its cause."""
+    for groups, cause in CONFLICTS:
+        found = [[name for name in group if name in features] for group in groups]
+        if all(found):
+            return InputError((FEATURES | OTHERS)[found[0][0]], cause.format_map(defaultdict(str, words)))
+    return None
+
+
+def _unbounded_varying(problem: Problem) -> list[str]:
+    """The states with no limit, on which the plant's uncertainty acts."""
+    is_unbounded = np.isinf(problem.state_set.axis_limits()).any(axis=0)
+    return [problem.state_names[i] for i in np.flatnonzero(is_unbounded & problem.varying[: problem.states])]
+
+
+def features_of(problem: Problem, network: Network | None = None) -> set[str]:
+    """The names in the table that these have."""
+    tracking = problem.extension.tracking
+    has = {
+        "starts": problem.start is not None,
+        "reference": tracking.references,
+        "rate limit": tracking.rate is not None,
+        "rate weight": tracking.change_weight.any(),
+        "delay": tracking.delay,
+        "sensors": tracking.observer and not (tracking.offsets and tracking.measures_states),
+        "input offset": tracking.offsets,
+        "disturbance": problem.is_disturbed,
+        "feedthrough": problem.joint_set or problem.cross_weight is not None,
+        "input polytope": not problem.input_set.is_box,
+        "terminal set": problem.terminal_set != "none",
+        "drifting state": problem.drifting,
+        "vertices": problem.vertices is not None,
+        "linearised": problem.is_linearised,
+        "equations": problem.equations,
+        "smooth units": network and network.smooth_activations,
+        "unbounded varying state": _unbounded_varying(problem),
+        "built by hand": problem.memory or problem.true_A is not None or problem.true_B is not None,
+    }
+    return {name for name, applies in has.items() if applies}
+
+
+def refusal(problem: Problem, network: Network | None, *asked: str) -> InputError | None:
+    """Why what is asked, such as "bare" or "guard", does not go with this problem and network. None if it does."""
+    activations = " and ".join(network.smooth_activations if network else ())
+    unbounded = next(iter(_unbounded_varying(problem)), "")
+    return conflict({*features_of(problem, network), *asked}, activations=activations, unbounded=unbounded)
+
+
+def require_combined(problem: Problem, network: Network | None, *asked: str) -> None:
+    """Raises that refusal."""
+    if error := refusal(problem, network, *asked):
+        raise error

@@ -1,0 +1,123 @@
+"""The verdict in plain words, where reachability or a guard gives it."""
+
+from typing import Any
+
+import numpy as np
+
+from nncodegen.model import Array, Problem
+from nncodegen.mpc.start_runs import sample_box
+from nncodegen.mpc.true_plants import true_plants
+from nncodegen.prove import wording
+from nncodegen.trusted.formats.certificate import Tracked, Uncertain
+from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.rigorous.digits import range_text, upward
+from nncodegen.trusted.tolerance import travel
+
+MOVED = 1e-9
+"""A plant holds an equilibrium if it moves that by no more than this share of each state's travel."""
+ROUNDING = 1e-12
+"""And by this share of the terms that a step sums."""
+DRAWN_PLANTS = 1000
+
+
+def equilibrium_moves(problem: Problem) -> bool:
+    """Whether some plant does not rest where the MPC's model does. It is sampled, so no bound rests on it."""
+    plants, rng, extension = true_plants(problem), np.random.default_rng(0), problem.extension
+    references = sample_box(extension.tracking.range, DRAWN_PLANTS, rng) - extension.reference_eq
+    terms = np.abs(np.hstack([problem.plant.A, problem.plant.B])) @ np.abs(problem.plant.set_point)
+    allowed = MOVED * travel(problem).states + ROUNDING * terms
+    moves = plants.departure(references @ extension.tracking.steady.T, plants.draw(DRAWN_PLANTS, rng))
+    return bool((np.abs(moves) > allowed).any())
+
+
+def _drifting(problem: Problem) -> list[str]:
+    names = ", ".join(problem.drifting_names)
+    return [f"Nothing is proved of {names}, which may drift."] if names else []
+
+
+def tracked_part(program: Program, error: Array, **figures: Any) -> Tracked:
+    """The certificate's part about a memory. `error` bounds each tracked output's."""
+    control = Control(program)
+    least, most = control.extension.tracking.range.tolist()
+    return Tracked(
+        reference_min=least,
+        reference_max=most,
+        reference_scale=control.reference_scale.tolist(),
+        error=error.tolist(),
+        warm_up=control.memory.warm_up,
+        **figures,
+    )
+
+
+def memory_summary(program: Program, tracked: Tracked, box: Array) -> str:
+    """For code with a memory, bare or guarded."""
+    problem = program.controller.problem
+    tracking, code = problem.extension.tracking, f"{'guarded ' if program.guard else ''}{program.format} code"
+    whatever = " and whatever the reference does" if tracking.references else ""
+    whatever += ", for any plant in the hull of the vertices" if problem.is_uncertain else ""
+    sentences = [f"From every start{whatever}, the {code} keeps every limit for all time."]
+    if tracking.references:
+        ends = zip(tracking.reference_names, tracked.error, tracking.reference_units, strict=True)
+        within = ", ".join(f"{name} within {upward(error, 2)} {unit}".rstrip() for name, error, unit in ends)
+        sentences.append(f"Once the reference is constant, the outputs reach it and stay there: {within}.")
+        if tracked.most_wait:
+            sentences.append(
+                f"A new reference is held back while it would be unsafe, for at most {tracked.most_wait:,} steps."
+            )
+        if (warm_up := tracked.warm_up or 1) > 1:
+            sentences.append(
+                f"After a reset the observer warms up, so no reference but the first is taken until step {warm_up:,}."
+            )
+    else:
+        sentences.append(f"Every state ends within {upward(box.max(), 2)} of the set point.")
+    if tracking.offsets:
+        sentences.append("That holds for any constant offset on the inputs within its stated size.")
+    if tracked.contraction is None and equilibrium_moves(problem):
+        sentences.append("The equilibria move with the plant, so no convergence is proved beyond that.")
+    elif tracked.contraction is None and program.guard:
+        sentences.append(
+            "No norm was found in which the loop contracts, so no convergence is proved beyond that."
+        )
+    elif tracked.contraction is None:
+        sentences.append(
+            "The law is not shown to be linear and exact at the equilibria, so no convergence is proved beyond that."
+        )
+    else:
+        sentences.append("In real arithmetic, every equilibrium is exponentially stable.")
+    sentences += _drifting(problem)
+    if program.guard:
+        sentences.append("Nothing is proved of the network without its guard.")
+    return " ".join(sentences)
+
+
+def _plants(problem: Problem) -> tuple[str, str]:
+    """Which plants are covered, and at which times."""
+    if (model := problem.equations) is None:
+        return "for any plant in the hull of the vertices, even one that changes at every step", ""
+    ranges = ", ".join(f"{name} {range_text(low, high, inward=True)}" for name, low, high in model.ranges)
+    plants = f"on the equations themselves with any {ranges}" if ranges else "on the equations themselves"
+    return plants, " at every sampling instant" if model.continuous else ""
+
+
+def uncertain_summary(program: Program, uncertain: Uncertain, box: Array) -> str:
+    """For code with no memory, around vertices or equations."""
+    problem = program.controller.problem
+    plants, instants = _plants(problem)
+    if uncertain.contraction is not None:
+        ending = "There the loop in real arithmetic converges exponentially."
+    elif equilibrium_moves(problem):
+        ending = (
+            "The equilibrium moves with the plant, so the loop does not converge to the set point itself."
+        )
+    else:
+        ending = (
+            "The loop is not shown to contract on all of that box, so no convergence is proved beyond it."
+        )
+    sentences = [
+        f"From every start with {wording.ranges(problem, problem.required_start)}, and {plants}, the "
+        f"{program.format} code keeps every limit{instants}.",
+        f"Every state ends within {upward(box.max(), 2)} of the set point.",
+        ending,
+    ]
+    return " ".join(sentences + _drifting(problem))
