@@ -1,4 +1,4 @@
-"""The range of readings that the code accepts, where a proof by passages confirms that no run leaves it."""
+"""The range of readings that the code accepts, where reachability confirms that no run leaves it."""
 
 import numpy as np
 import scipy

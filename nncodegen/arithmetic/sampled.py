@@ -1,4 +1,4 @@
-"""Lowers a network on ranges that sampled runs choose. A proof by passages then confirms that they do."""
+"""Lowers a network on ranges that sampled runs choose. Reachability then confirms that they do."""
 
 from dataclasses import replace
 

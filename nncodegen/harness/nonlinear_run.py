@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nncodegen.completion.limits import NO_STATE_LIMIT
 from nncodegen.emit.convention import Convention
 from nncodegen.harness.audit import SLACK
 from nncodegen.harness.device import Device
@@ -16,7 +17,6 @@ from nncodegen.model import Array, Problem
 from nncodegen.model.named_limits import named_limits
 from nncodegen.mpc.true_plants import Parameters
 from nncodegen.prove import sample_region, wording
-from nncodegen.readers.missing_limits import NO_STATE_LIMIT
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.verify.query import Budget
 

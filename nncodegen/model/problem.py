@@ -61,7 +61,7 @@ class Problem:
         drift: The user's further states, which all other fields leave out.
         tracking: What the generated code keeps a memory for, if it keeps one.
         vertices: Matrices [A B]. At each step, the true plant is anywhere in their convex hull.
-        vertex_radius: And each entry may be this far from there. Sampling bends the hull of a continuous plant.
+        vertex_radius: And each entry may be this far from there. Sampling curves a continuous plant's hull.
     """
 
     name: str

@@ -27,8 +27,8 @@ from nncodegen.prove.lyapunov.prover import by_lyapunov
 from nncodegen.prove.methods import Choice, Policy, chosen
 from nncodegen.prove.outcome import FINISHING_SECONDS, Order, Outcome, refused
 from nncodegen.prove.reachability.gate.mid_move import slow_gate
-from nncodegen.prove.reachability.memory_prover import Prover
-from nncodegen.prove.reachability.plant_prover import UncertainProver
+from nncodegen.prove.reachability.memory_prover import MemoryProver
+from nncodegen.prove.reachability.plant_prover import PlantProver
 from nncodegen.prove.reachability.prover import ReachProver
 from nncodegen.trusted.formats.certificate import Certificate, Lqr
 from nncodegen.trusted.formats.claims import Claim
@@ -71,14 +71,14 @@ def certify(
         guard: When the code gets a guard.
     """
     order, problem = Order(controller, format, norm, cross_check, designed), controller.problem
-    prover = Prover if problem.tracking else UncertainProver if problem.is_uncertain else None
+    prover = MemoryProver if problem.tracking else PlantProver if problem.is_uncertain else None
     if cross_check:
         require_combined(problem, None, "cross-check", *(["guard"] if guard == "always" else []))
 
     def bare(allowed: Budget) -> Proof:
         if prover is None:
             return _certified(order, partial(by_lyapunov, order, allowed))
-        return certify_by_passages(
+        return certify_by_reachability(
             controller, format, norm, allowed, partial(prover, controller, format, allowed, designed)
         )
 
@@ -93,7 +93,7 @@ def certify(
 
 
 @one_thread()
-def certify_by_passages(
+def certify_by_reachability(
     controller: Controller, format: str, norm: Norm, budget: Budget, prover: Callable[[], ReachProver]
 ) -> Proof:
     """As `certify`, with a memory or an uncertain plant. A design passes the prover that it has begun with."""

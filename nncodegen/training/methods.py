@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nncodegen.completion.starts import with_starts
 from nncodegen.model import Array, Norm, Problem
 from nncodegen.numerics.threads import one_thread
 from nncodegen.prove.methods import Choice, Policy, chosen
 from nncodegen.prove.reachability.gate.mid_move import too_dear
-from nncodegen.readers.missing_start import with_starts
 from nncodegen.training.designed import Designed, blaming_the_cut, unsampled
 from nncodegen.training.guard.search import GuardSearch
 from nncodegen.training.lyapunov.search import LyapunovSearch

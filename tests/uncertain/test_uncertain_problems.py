@@ -38,11 +38,6 @@ def plant(**keys):
         (CART, plant(vertices=[{"B": [1, np.nan]}]), r"plant.vertices\[0\].B\[1\]: expected a finite number"),
         (CART, plant(vertices=[{"b": [1, 1]}]), "did you mean 'B'"),
         (CART, plant(vertices=[{}] * 300), "plant.vertices: .*256"),
-        (
-            CART,
-            plant(vertices=[{"A": np.eye(2)}], time="continuous", dt=0.1, c=[0, 1]),
-            "plant.vertices: with plant.c",
-        ),
         (CART, plant(prove="equations"), "plant.prove: there are no plant.equations"),
         (PENDULUM, plant(vertices=[{}]), "plant.vertices: they do not combine with a nonlinear plant"),
         (PENDULUM, plant(prove="both"), "plant.prove: it must be 'linearisation' or 'equations'"),

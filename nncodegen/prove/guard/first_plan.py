@@ -99,10 +99,12 @@ class _Conditions:
         slopes = (b[:, :, None] * by_term[:, None]).reshape(len(b), -1)
         gradient = weights @ slopes
         spread = (slopes - gradient) * np.sqrt(weights / smoothing)[:, None]
-        bends = (b.T * (weights[:, None] * smoothing**2 / smooth**3).T[:, None]) @ b
+        curvatures = (b.T * (weights[:, None] * smoothing**2 / smooth**3).T[:, None]) @ b
         padded = np.pad(self.generators, ((0, 1), (0, 0)))
         pairs = (padded[:, None] * padded).reshape(-1, padded.shape[1])
-        curved = (pairs @ bends.reshape(len(bends), -1)).reshape(len(padded), len(padded), *bends.shape[1:])
+        curved = (pairs @ curvatures.reshape(len(curvatures), -1)).reshape(
+            len(padded), len(padded), *curvatures.shape[1:]
+        )
         curvature = spread.T @ spread + curved.transpose(2, 0, 3, 1).reshape(table.size, table.size)
         ridge = 1e-9 * np.trace(curvature) / table.size + np.linalg.norm(gradient) / 10 + 1e-12
         step = -np.linalg.solve(curvature + ridge * np.eye(table.size), gradient)

@@ -56,7 +56,7 @@ class Eased:
 
 def _influences(destination: Destination, loop: Loop, rows: Array) -> Array:
     """For each coordinate of the grid, the most that it moves any other in a few steps, up to one."""
-    source, passed = cube(loop, rows), destination.survey.passed
+    source, passed = cube(loop, rows), destination.sampled.passed
     points, widths = (
         passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T,
         PROBE_WIDTH * np.ptp(source.root, axis=0) / 2,
@@ -82,7 +82,7 @@ def _grid(destination: Destination, loop: Loop, cells: int) -> Grid | None:
     """Each axis gets parts in proportion to its influence."""
     errors, inner = loop.errors, cube(loop, destination.rows)
     widths = np.abs(errors @ inner.inverse.mid[:, inner.constants :]).sum(axis=1)
-    reach = BEYOND * np.maximum(np.abs(destination.survey.passed @ errors.T).max(axis=0), widths)
+    reach = BEYOND * np.maximum(np.abs(destination.sampled.passed @ errors.T).max(axis=0), widths)
     influences = _influences(destination, loop, errors / reach[:, None])
     reach *= np.where(influences[inner.constants :] < IDLE, IDLE_BEYOND, 1.0)
     source, central = (
@@ -164,7 +164,7 @@ def _lost_share(destination: Destination, loop: Loop) -> float:
     """Of the states that runs pass, those that cannot be followed. A change of the reference may lead to any of
     them.
     """
-    source, passed = cube(loop, loop.errors / FARTHEST), destination.survey.passed
+    source, passed = cube(loop, loop.errors / FARTHEST), destination.sampled.passed
     points = passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T
     return float((destination.follower(loop, source)((points, points)).steps < 0).mean())
 
@@ -188,7 +188,7 @@ def eased(
         if best.effort <= EASY or not budget.remaining or (grid := _grid(destination, loop, cells)) is None:
             continue
         follower = destination.follower(loop, grid.source)
-        longest = max(FEWEST_STEPS, round(HOP_SHARES[-1] * destination.survey.steps))
+        longest = max(FEWEST_STEPS, round(HOP_SHARES[-1] * destination.sampled.steps))
         basin, tapes = _Hops(follower, grid, longest, budget).ranks(budget)
         if basin.proved.any():
             rows = grid.source.rows.mid[grid.source.constants :]

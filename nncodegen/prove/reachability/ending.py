@@ -8,7 +8,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor
-from nncodegen.prove.reachability.runs import Runs
+from nncodegen.prove.reachability.runs import SampledRuns
 from nncodegen.prove.reachability.settling import NEARLY_BEST, REPLAY_MARGIN, settling
 from nncodegen.prove.reachability.terminal import Destination, terminal_set
 from nncodegen.trusted.formats.reach_claims import BallInvariant, Settling, TerminalSetReturns
@@ -52,31 +52,31 @@ def _shrunk(factor: Array, loop: Loop, budget: Budget) -> Settling:
     return Settling(box=box, settled=steps, opened=0, memory=0, halvings=[])
 
 
-def _ball(survey: Runs, loop: Loop) -> Ending | None:
+def _ball(sampled: SampledRuns, loop: Loop) -> Ending | None:
     """The largest, in a norm that every vertex's loop contracts at the set point."""
-    if survey.local is None or survey.modes is None:
+    if sampled.local is None or sampled.modes is None:
         return None
-    factor, rate = common_factor(survey.local)
-    longest, shortest = np.linalg.svd(survey.modes.rows @ np.linalg.inv(factor), compute_uv=False)[[0, -1]]
-    for size in survey.scale * BALL_SIZES if rate < 1 else ():
+    factor, rate = common_factor(sampled.local)
+    longest, shortest = np.linalg.svd(sampled.modes.rows @ np.linalg.inv(factor), compute_uv=False)[[0, -1]]
+    for size in sampled.scale * BALL_SIZES if rate < 1 else ():
         if next_radius(loop, scaled := factor * longest / size, 1.0) < (1 + rate) / 2:
             rows = inner_rows(scaled)
             destination = _InBall(
-                survey, size * shortest / longest / 2, rows, np.zeros(len(rows)), loop.moving
+                sampled, size * shortest / longest / 2, rows, np.zeros(len(rows)), loop.moving
             )
             return Ending(destination, BallInvariant(factor=scaled), 0, partial(_shrunk, scaled))
     return None
 
 
-def ending(survey: Runs, loop: Loop, is_linear: bool, budget: Budget) -> Ending | None:
+def ending(sampled: SampledRuns, loop: Loop, is_linear: bool, budget: Budget) -> Ending | None:
     """The quickest to find comes first. `is_linear` says that the loop is the same at all its equilibria."""
-    assert survey.modes is not None
+    assert sampled.modes is not None
     found = None
     if has_balls(loop):  # one is tried before any halving
-        found = terminal_set(survey, loop, budget, may_halve=False)
-        if found is None and (ball := _ball(survey, loop)):
+        found = terminal_set(sampled, loop, budget, may_halve=False)
+        if found is None and (ball := _ball(sampled, loop)):
             return ball
-    if (found := found or terminal_set(survey, loop, budget)) is None:
+    if (found := found or terminal_set(sampled, loop, budget)) is None:
         return None
     destination, returning = found
     claim = TerminalSetReturns(rows=destination.rows, **returning.tree)
@@ -84,5 +84,5 @@ def ending(survey: Runs, loop: Loop, is_linear: bool, budget: Budget) -> Ending 
         destination,
         claim,
         returning.cells,
-        partial(settling, returning, survey.modes, is_linear),
+        partial(settling, returning, sampled.modes, is_linear),
     )

@@ -11,7 +11,7 @@ from nncodegen.prove.reachability.estimate import EstimateBounds
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
 from nncodegen.prove.reachability.plant_runs import PlantRuns
 from nncodegen.prove.reachability.prover import Ways
-from nncodegen.prove.reachability.runs import Runs
+from nncodegen.prove.reachability.runs import SampledRuns
 from nncodegen.prove.reachability.terminal import Destination, Followed, estimate, follow
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import GainMargin
@@ -41,7 +41,7 @@ class FromStarts:
 
     def __init__(self, program: Program, claims: list[Claim]) -> None:
         self.program = program
-        self.survey: Runs = (MemoryRuns if program.memory else PlantRuns)(program.controller)
+        self.sampled: SampledRuns = (MemoryRuns if program.memory else PlantRuns)(program.controller)
         substeps = [claim.substeps for claim in claims if isinstance(claim, StepCode)]
         self.loop = replace(real_loop(program), substeps=max(substeps, default=1))
         self.basis = next((tuple(claim.basis) for claim in claims if isinstance(claim, SwitchesReach)), ())
@@ -68,11 +68,11 @@ class FromStarts:
     def __call__(self, gain: float, budget: Budget) -> tuple[Claim, GainMargin] | None:
         """None unless this share is proved."""
         loop = replace(self.loop, gain=gain)
-        if self.survey.modes is None or self.survey.refutes(gain):
+        if self.sampled.modes is None or self.sampled.refutes(gain):
             return None
         if not loop.starts_fit() or (estimates := self._estimates(loop)) is None:
             return None
-        if (end := ending(self.survey, loop, True, budget)) is None:
+        if (end := ending(self.sampled, loop, True, budget)) is None:
             return None
         grids = GRIDS[:-1] if len(loop.errors) <= MOST_GRID_STATES else ()
         way = eased(end.destination, loop, start_set(loop), budget, grids)

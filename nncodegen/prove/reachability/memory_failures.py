@@ -69,23 +69,23 @@ def lost_start(loop: IdealLoop, starts: Array) -> UnprovedError | None:
     return None
 
 
-def require_good_runs(survey: MemoryRuns, designed: bool) -> None:
+def require_good_runs(sampled: MemoryRuns, designed: bool) -> None:
     """Raises the fault that the sampled runs show, if any."""
-    loop, remedies = survey.loop, _remedies(survey.loop, designed)
-    if survey.modes is None:
+    loop, remedies = sampled.loop, _remedies(sampled.loop, designed)
+    if sampled.modes is None:
         raise UnprovedError(
             "contraction", "the network's slope at the equilibria does not stabilise the loop", remedies
         )
-    firsts = survey.runs[0, :, : survey.size]
-    shares = np.nan_to_num(survey.runs @ loop.limits.T, nan=np.inf)
+    firsts = sampled.runs[0, :, : sampled.size]
+    shares = np.nan_to_num(sampled.runs @ loop.limits.T, nan=np.inf)
     is_broken = np.asarray((shares > 1 + 1e-12).any(axis=2))
-    if not is_broken.any() and survey.is_still.all():
+    if not is_broken.any() and sampled.is_still.all():
         return
     soonest = (
-        np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(shares)) - survey.usage.clip(0, 9) / 10
+        np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(shares)) - sampled.usage.clip(0, 9) / 10
     )
     soonest[RUNS:] += len(shares) * is_broken[:, :RUNS].any()  # a fault from a start is the plainer one
-    worst = np.argsort(soonest, kind="stable") if is_broken.any() else np.flatnonzero(~survey.is_still)
+    worst = np.argsort(soonest, kind="stable") if is_broken.any() else np.flatnonzero(~sampled.is_still)
     if is_broken.any() and (lost := lost_start(loop, firsts[worst[worst < RUNS]])):
         raise lost
     run, step = int(worst[0]), int(is_broken[:, worst[0]].argmax())
@@ -93,11 +93,11 @@ def require_good_runs(survey: MemoryRuns, designed: bool) -> None:
     if is_broken.any():
         fault = f"breaks {limit_name(loop.problem, int(shares[step, run].argmax()))} at step {step}"
     fault = (
-        f"{loop.plants.described(survey.drawn[run] * [1, 0])[1:]} {fault}"
+        f"{loop.plants.described(sampled.drawn[run] * [1, 0])[1:]} {fault}"
         if loop.problem.is_uncertain
         else fault
     )
-    states = (loop.w_eq + survey.runs[: step + 2 if is_broken.any() else SHOWN_STEPS, run, : survey.size])[
+    states = (loop.w_eq + sampled.runs[: step + 2 if is_broken.any() else SHOWN_STEPS, run, : sampled.size])[
         :, loop.parts.state
     ]
     if run < RUNS:
@@ -125,9 +125,9 @@ def closed_gate() -> UnprovedError:
     )
 
 
-def not_followed(survey: MemoryRuns, followed: Followed, is_start: bool, designed: bool) -> UnprovedError:
+def not_followed(sampled: MemoryRuns, followed: Followed, is_start: bool, designed: bool) -> UnprovedError:
     """For a search that is not complete."""
-    loop, found, condition = survey.loop, followed.found, "starts" if is_start else "reference"
+    loop, found, condition = sampled.loop, followed.found, "starts" if is_start else "reference"
     if not len(found.stuck):
         if found.is_late:
             return out_of_time()
@@ -138,7 +138,7 @@ def not_followed(survey: MemoryRuns, followed: Followed, is_start: bool, designe
     w = followed.states(found.stuck[0]) + loop.extension.whole.x_eq - loop.w_eq
     (where, state), usage = (
         _situation(loop, w, is_start),
-        loop.usage(loop.run(survey.law, w[None], len(survey.runs)))[0],
+        loop.usage(loop.run(sampled.law, w[None], len(sampled.runs)))[0],
     )
     fault = (
         "the loop breaks a limit"

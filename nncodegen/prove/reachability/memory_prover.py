@@ -61,17 +61,17 @@ def opening_of(program: Program) -> Opening | None:
     return is_open
 
 
-class Prover(ReachProver):
+class MemoryProver(ReachProver):
     """With a reference, it also designs the gate."""
 
     def __init__(self, controller: Controller, format: str, budget: Budget, designed: bool) -> None:
-        self.format, self.designed, self.survey = format, designed, MemoryRuns(controller)
-        survey, ideal = self.survey, self.survey.loop
-        failures.require_good_runs(survey, designed)
-        reads, states = controller.loop.x_eq + survey.visited @ ideal.reads.T, ideal.w_eq + survey.visited
+        self.format, self.designed, self.sampled = format, designed, MemoryRuns(controller)
+        sampled, ideal = self.sampled, self.sampled.loop
+        failures.require_good_runs(sampled, designed)
+        reads, states = controller.loop.x_eq + sampled.visited @ ideal.reads.T, ideal.w_eq + sampled.visited
         with fitting(format):
             program = lower_with_memory(
-                controller, number_format(format), reads, states[:, ideal.parts.state], survey.sensitivity
+                controller, number_format(format), reads, states[:, ideal.parts.state], sampled.sensitivity
             )
         loop = real_loop(program)
         if not loop.starts_fit():
@@ -83,7 +83,7 @@ class Prover(ReachProver):
             raise too_coarse(format, "the observer's error is not shown to decay")
         maps = network_maps(controller, loop.accepted)
         has_no_kink_at_rest = LinearLoop.on(loop, maps, np.zeros(len(loop.errors))) is not None
-        super().__init__(survey, program, loop, has_no_kink_at_rest, budget)
+        super().__init__(sampled, program, loop, has_no_kink_at_rest, budget)
         self.eased = Eased(self.ending.destination)
         if loop.problem.is_uncertain:
             self.eased = eased(self.ending.destination, loop, start_set(loop), budget.share(STARTS_SHARE))
@@ -105,7 +105,7 @@ class Prover(ReachProver):
         warm_ups, budget = self.bounds.warm_ups() if self.bounds else [1], budget.named("shaping the gate")
         for warm_up in warm_ups if self._gates is None else ():
             error = np.concatenate([np.zeros(0), *(claim.error for claim in self._estimate(warm_up))])
-            shape = GateShape(self.survey, self.loop, error)
+            shape = GateShape(self.sampled, self.loop, error)
             share = budget if warm_up == warm_ups[-1] else budget.share(SHAPING_SHARE)
             shape.clean(share, least_share=OPEN_ENOUGH * (warm_up < warm_ups[-1]))
             self._gates = GateSearch(shape, self.program, self.eased.destination, warm_up)
@@ -128,7 +128,7 @@ class Prover(ReachProver):
 
     def _complete(self, followed: Followed, is_start: bool) -> Followed:
         if not followed.found.is_complete:
-            raise failures.not_followed(self.survey, followed, is_start, self.designed)
+            raise failures.not_followed(self.sampled, followed, is_start, self.designed)
         return followed
 
     def _ways(self, budget: Budget) -> Ways:
@@ -144,8 +144,8 @@ class Prover(ReachProver):
         return replace(ways, estimates=self._estimate(Control(self.program).memory.warm_up))
 
     def _stability(self, maps: list[Affine], settles: Settling, budget: Budget) -> Stability | None:
-        assert self.survey.modes is not None
-        return equilibria_stable(self.loop, maps, settles.box[: len(self.loop.errors)], self.survey.modes)
+        assert self.sampled.modes is not None
+        return equilibria_stable(self.loop, maps, settles.box[: len(self.loop.errors)], self.sampled.modes)
 
     def _code_claim(self, rounding: Array) -> Claim:
         return ControlCode(rounding=rounding)

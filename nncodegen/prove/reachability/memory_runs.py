@@ -8,14 +8,14 @@ from nncodegen.model import Array, Controller
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.modes import Modes, spread_of, time_constants
 from nncodegen.mpc.switching import switching_states
-from nncodegen.prove.reachability.runs import ARRIVED, CHUNK, Runs
+from nncodegen.prove.reachability.runs import ARRIVED, CHUNK, SampledRuns
 
 RUNS, SWITCHING_RUNS, MOST_SAMPLES = 400, 300, 6000
 NUDGE, NUDGES = 1e-3, 200
 """The law's slope at the equilibria is fitted to this many pairs of states, at this share of the runs' size."""
 
 
-class MemoryRuns(Runs):
+class MemoryRuns(SampledRuns):
     """The runs are from the starts, and from rest at other references."""
 
     def __init__(self, controller: Controller) -> None:

@@ -20,34 +20,36 @@ def _remedies(problem: Problem, designed: bool) -> list[str]:
     return [DESIGN, CHECK_NETWORK.format(", ".join(problem.network_inputs))]
 
 
-def require_stable(survey: PlantRuns, designed: bool) -> None:
+def require_stable(sampled: PlantRuns, designed: bool) -> None:
     """Raises what the loop's matrices at the set point show."""
     if (
-        survey.problem.vertices is not None
-        and (pair := unstable_switching(survey.local))
+        sampled.problem.vertices is not None
+        and (pair := unstable_switching(sampled.local))
         and pair[0] != pair[1]
     ):
         which = f" if the plant switches between plant.vertices[{pair[0]}] and [{pair[1]}], though it is stable at each"
-    elif survey.modes is None:
-        which = survey.plants.described(survey.corners[spectral_radius(survey.local).argmax()])
+    elif sampled.modes is None:
+        which = sampled.plants.described(sampled.corners[spectral_radius(sampled.local).argmax()])
     else:
         return
-    advice = [NARROWER, "Choose other weights in [mpc]."] if designed else _remedies(survey.problem, designed)
+    advice = (
+        [NARROWER, "Choose other weights in [mpc]."] if designed else _remedies(sampled.problem, designed)
+    )
     raise UnprovedError("contraction", f"near the set point, the loop is unstable{which}", advice)
 
 
-def require_enclosable(survey: PlantRuns) -> None:
+def require_enclosable(sampled: PlantRuns) -> None:
     from nncodegen.mpc.enclosable import unenclosable
 
-    if fault := unenclosable(survey.problem, survey.problem.with_parameters.set_point + survey.visited):
+    if fault := unenclosable(sampled.problem, sampled.problem.with_parameters.set_point + sampled.visited):
         raise UnprovedError(
             "equations", f"in {fault.field}, {fault.cause} on the way from the starts", [fault.advice]
         )
 
 
-def _fault_of(survey: PlantRuns, run: Array, drawn: Array, designed: bool) -> UnprovedError:
+def _fault_of(sampled: PlantRuns, run: Array, drawn: Array, designed: bool) -> UnprovedError:
     """Of a run that breaks a limit or does not come to rest."""
-    problem, shares = survey.problem, survey.shares(run)
+    problem, shares = sampled.problem, sampled.shares(run)
     states, fault = problem.plant.x_eq + run[:SHOWN_STEPS, : problem.states], "does not come to rest"
     if (shares[0, : len(problem.plant.state_set.g)] > 1 + 1e-12).any():
         reason = f"the start {wording.state(problem, states[0])} is outside the limits"
@@ -57,17 +59,17 @@ def _fault_of(survey: PlantRuns, run: Array, drawn: Array, designed: bool) -> Un
             states[: broken[0] + 2],
             f"breaks {limit_name(problem, int(shares[broken[0]].argmax()))} at step {broken[0]}",
         )
-    reason = f"from the start {wording.state(problem, states[0])}, the loop{survey.plants.described(drawn)} {fault}"
+    reason = f"from the start {wording.state(problem, states[0])}, the loop{sampled.plants.described(drawn)} {fault}"
     return UnprovedError("starts", reason, _remedies(problem, designed), states[0], "network", states)
 
 
-def sampled_fault(survey: PlantRuns, designed: bool) -> UnprovedError | None:
+def sampled_fault(sampled: PlantRuns, designed: bool) -> UnprovedError | None:
     """The sampled run that breaks a limit soonest, or else one that does not come to rest."""
-    is_broken = np.asarray((survey.shares(survey.runs) > 1 + 1e-12).any(axis=2))
-    if not is_broken.any() and survey.is_still.all():
+    is_broken = np.asarray((sampled.shares(sampled.runs) > 1 + 1e-12).any(axis=2))
+    if not is_broken.any() and sampled.is_still.all():
         return None
-    soonest = np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(is_broken) + survey.is_still)
-    return _fault_of(survey, survey.runs[:, soonest.argmin()], survey.drawn[soonest.argmin()], designed)
+    soonest = np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(is_broken) + sampled.is_still)
+    return _fault_of(sampled, sampled.runs[:, soonest.argmin()], sampled.drawn[soonest.argmin()], designed)
 
 
 def no_rest(problem: Problem, format: str, designed: bool) -> UnprovedError:
@@ -77,13 +79,13 @@ def no_rest(problem: Problem, format: str, designed: bool) -> UnprovedError:
     return UnprovedError("final box", reason, [*advice, NARROWER, *[DESIGN] * (not designed)])
 
 
-def _stuck_fault(survey: PlantRuns, w: Array, designed: bool) -> UnprovedError:
+def _stuck_fault(sampled: PlantRuns, w: Array, designed: bool) -> UnprovedError:
     """For a single state that could not be followed, which each vertex then gets a turn to refute."""
-    problem, n = survey.problem, survey.problem.states
-    drawn = problem.parameter_box.mean(axis=0) + w[None, n:] if problem.equations else survey.corners
-    runs = survey.run(np.tile(w, (len(drawn), 1)), len(survey.runs), drawn, np.zeros((2, 1, n)))[0]
-    if (usage := survey.shares(runs).max(axis=(0, 2), initial=0.0)).max() > 1:
-        return _fault_of(survey, runs[:, usage.argmax()], drawn[usage.argmax()], designed)
+    problem, n = sampled.problem, sampled.problem.states
+    drawn = problem.parameter_box.mean(axis=0) + w[None, n:] if problem.equations else sampled.corners
+    runs = sampled.run(np.tile(w, (len(drawn), 1)), len(sampled.runs), drawn, np.zeros((2, 1, n)))[0]
+    if (usage := sampled.shares(runs).max(axis=(0, 2), initial=0.0)).max() > 1:
+        return _fault_of(sampled, runs[:, usage.argmax()], drawn[usage.argmax()], designed)
     start = wording.state(problem, problem.plant.x_eq + w[:n])
     reason = f"from the start {start}, the loop leaves too little margin for a proof"
     return UnprovedError(
@@ -96,12 +98,12 @@ def _stuck_fault(survey: PlantRuns, w: Array, designed: bool) -> UnprovedError:
 
 
 def not_followed(
-    survey: PlantRuns, followed: Followed, box: Array, fault: UnprovedError | None, designed: bool
+    sampled: PlantRuns, followed: Followed, box: Array, fault: UnprovedError | None, designed: bool
 ) -> UnprovedError:
     """For a search that is not complete. `box` is the one that it was given, and `fault` any that the samples show."""
-    problem, found = survey.problem, followed.found
+    problem, found = sampled.problem, followed.found
     if fault is None and len(found.stuck):
-        fault = _stuck_fault(survey, followed.states(found.stuck[0]), designed)
+        fault = _stuck_fault(sampled, followed.states(found.stuck[0]), designed)
     fault = fault or unfinished(found, "Make [start] smaller.", NARROWER)
     fault.open_starts = problem.plant.x_eq + followed.states(found.unproved)[:, : problem.states]
     return with_covered_part(fault, problem, found, box)

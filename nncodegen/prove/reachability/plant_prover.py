@@ -35,46 +35,46 @@ STARTS_SHARE, BASIN_SHARE = 0.9, 0.5
 """Of the time that is left."""
 
 
-def _substeps(survey: PlantRuns) -> int:
-    problem, n = survey.problem, survey.problem.states
+def _substeps(sampled: PlantRuns) -> int:
+    problem, n = sampled.problem, sampled.problem.states
     if not (problem.equations and problem.equations.continuous):
         return 1
     from nncodegen.trusted.equations.plant import Equations
 
-    points = problem.with_parameters.set_point + survey.visited[:: 1 + len(survey.visited) // FLOW_SAMPLES]
-    sizes = np.abs(survey.passed[:, :n]).max(axis=0)
+    points = problem.with_parameters.set_point + sampled.visited[:: 1 + len(sampled.visited) // FLOW_SAMPLES]
+    sizes = np.abs(sampled.passed[:, :n]).max(axis=0)
     for count in SUBSTEPS:
         stop_if_late()
         image = Equations(problem, count).flow(points, 0 * points)
         moves = np.abs(image.value - points[:, :n]).max(axis=0)
-        if (image.rest <= FINE_ENOUGH * (moves + sizes / survey.steps) + 1e-9 * np.abs(points).max()).all():
+        if (image.rest <= FINE_ENOUGH * (moves + sizes / sampled.steps) + 1e-9 * np.abs(points).max()).all():
             return count
     reason = f"the equations are too stiff to be enclosed in {SUBSTEPS[-1]} parts of a sampling time"
     raise UnprovedError("equations", reason, ["Replace the fastest dynamics by their steady state."])
 
 
-class UncertainProver(ReachProver):
+class PlantProver(ReachProver):
     """`fault` is any that the sampled runs show. The proof then goes on, for a part of the starts."""
 
     def __init__(self, controller: Controller, format: str, budget: Budget, designed: bool) -> None:
-        self.designed, self.survey, problem = designed, PlantRuns(controller), controller.problem
-        survey = self.survey
-        failures.require_stable(survey, designed)
+        self.designed, self.sampled, problem = designed, PlantRuns(controller), controller.problem
+        sampled = self.sampled
+        failures.require_stable(sampled, designed)
         if problem.equations:
-            failures.require_enclosable(survey)
-        self.fault = failures.sampled_fault(survey, designed)
-        survey.forget_failed_runs()
+            failures.require_enclosable(sampled)
+        self.fault = failures.sampled_fault(sampled, designed)
+        sampled.forget_failed_runs()
         try:
-            states = problem.plant.x_eq + survey.passed[:, : problem.states]
-            program = lower_for_starts(controller, number_format(format), states, survey.sensitivity)
+            states = problem.plant.x_eq + sampled.passed[:, : problem.states]
+            program = lower_for_starts(controller, number_format(format), states, sampled.sensitivity)
         except FormatError as error:
             raise self.fault or too_coarse(format, str(error)) from None
-        loop = replace(real_loop(program), substeps=_substeps(survey))
+        loop = replace(real_loop(program), substeps=_substeps(sampled))
         if not loop.starts_fit():
             raise self.fault or UnprovedError(
                 "starts", "a start is outside the limits", ["Make [start] smaller."], cause="infeasible"
             )
-        super().__init__(survey, program, loop, not equilibrium_moves(problem), budget)
+        super().__init__(sampled, program, loop, not equilibrium_moves(problem), budget)
         self._way: Eased | None = None
 
     def _no_terminal_set(self, budget: Budget) -> UnprovedError:
@@ -85,7 +85,7 @@ class UncertainProver(ReachProver):
 
     def ease(self, budget: Budget, grids: Sequence[int] = GRIDS) -> Eased:
         """Halving makes the sets of a constant plant as narrow as it likes, so only vertices get a basin."""
-        grids = () if self.survey.problem.equations else grids[:-1] if self.fault else grids
+        grids = () if self.sampled.problem.equations else grids[:-1] if self.fault else grids
         if self._way is None or self._way.effort > EASY:
             self._way = eased(self.ending.destination, self.loop, start_set(self.loop), budget, grids)
         return self._way
@@ -104,11 +104,13 @@ class UncertainProver(ReachProver):
             self.from_starts(way), budget.share(STARTS_SHARE).named("following the starts"), box=box
         )
         if self.fault or not starts.found.is_complete:
-            raise failures.not_followed(self.survey, starts, box, self.fault, self.designed)
+            raise failures.not_followed(self.sampled, starts, box, self.fault, self.designed)
         return Ways(self.ending, way, starts)
 
     def _stability(self, maps: list[Affine], settles: Settling, budget: Budget) -> Stability | None:
-        return set_point_stable(self.survey, self.loop, maps, settles.box, budget.named("near the set point"))
+        return set_point_stable(
+            self.sampled, self.loop, maps, settles.box, budget.named("near the set point")
+        )
 
     def _code_claim(self, rounding: Array) -> Claim:
         return StepCode(rounding=rounding, substeps=self.loop.substeps)

@@ -11,17 +11,17 @@ from nncodegen.mpc.common_norm import spectral_radius
 from nncodegen.mpc.modes import Modes, spread_of
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.mpc.true_plants import true_plants
-from nncodegen.prove.reachability.runs import CHUNK, Runs
+from nncodegen.prove.reachability.runs import CHUNK, SampledRuns
 
 RUNS, LOCAL_PLANTS, CURVED_SAMPLES = 600, 64, 100
 SWITCHING_STEPS = 200
 """After these each run keeps its vertex, so that it can come to rest."""
-NUDGE, BEND = 1e-4, 0.05
+NUDGE, CURVATURE_STEP = 1e-4, 0.05
 """Shares of the runs' size, over which the law's slope and the plant's curvature are measured."""
 FARTHEST = 1e30
 
 
-class PlantRuns(Runs):
+class PlantRuns(SampledRuns):
     """w is (x, p), in deviations. `local` has the loop's matrix at the set point for each of the plants `corners`."""
 
     local: Array
@@ -134,7 +134,7 @@ class PlantRuns(Runs):
     def _curvature(self) -> Array:
         """By second differences, at some of the states that the runs pass."""
         n, points = self.problem.states, self.rng.choice(self.visited, CURVED_SAMPLES)
-        sizes = BEND * np.abs(self.visited).max(axis=0) + 1e-300
+        sizes = CURVATURE_STEP * np.abs(self.visited).max(axis=0) + 1e-300
 
         def step(z: Array) -> Array:
             x, p, u = np.hsplit(z.reshape(-1, len(sizes)), [n, self.size])

@@ -10,7 +10,7 @@ from nncodegen.prove.failures import UnprovedError, out_of_time
 from nncodegen.prove.outcome import Outcome, rounding_size, shipped, stated_start
 from nncodegen.prove.reachability.basin import Eased
 from nncodegen.prove.reachability.ending import Ending, ending
-from nncodegen.prove.reachability.runs import Runs
+from nncodegen.prove.reachability.runs import SampledRuns
 from nncodegen.prove.reachability.terminal import Followed
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.formats.claims import Claim
@@ -78,9 +78,11 @@ class ReachProver(ABC):
     A subclass samples its kind of loop, words its failures, and states its part of the certificate.
     """
 
-    def __init__(self, survey: Runs, program: Program, loop: Loop, is_linear: bool, budget: Budget) -> None:
+    def __init__(
+        self, sampled: SampledRuns, program: Program, loop: Loop, is_linear: bool, budget: Budget
+    ) -> None:
         self.program, self.loop = program, loop
-        if (found := ending(survey, loop, is_linear, budget.named("the terminal set"))) is None:
+        if (found := ending(sampled, loop, is_linear, budget.named("the terminal set"))) is None:
             raise self._no_terminal_set(budget)
         self.ending = found
 

@@ -16,7 +16,7 @@ STILL, ARRIVED = 1e-3, 0.02
 """A run has settled once a chunk of steps moves it by the first share of its size, and is near within the second."""
 
 
-class Runs(ABC):
+class SampledRuns(ABC):
     """`runs` has (w, u) by step and run, in deviations from some equilibrium. `errors` takes such a w to ξ."""
 
     size: int

@@ -24,16 +24,16 @@ BALL_MARGIN, LEAST_BALL = 1.01, 0.1
 Stable = tuple[SetPointStable, Tolerance]
 
 
-def _halvings(survey: PlantRuns, count: int) -> list[int]:
+def _halvings(sampled: PlantRuns, count: int) -> list[int]:
     """Each is along the parameter whose part then moves the loop's matrix most."""
-    box, halvings = survey.problem.parameter_box, list[int]()
-    assert survey.modes is not None
+    box, halvings = sampled.problem.parameter_box, list[int]()
+    assert sampled.modes is not None
     if not count:
         return halvings
     ends = box.mean(axis=0) + np.diag(np.ptp(box, axis=0) / 2)
-    zero, rows = np.zeros((len(ends) + 1, sum(survey.problem.plant.B.shape))), survey.modes.rows
-    slopes = survey.plants.slopes(zero, np.vstack([ends, box.mean(axis=0)]))
-    moves = (slopes[:-1] - slopes[-1]) @ np.vstack([np.eye(len(rows)), survey.gain])
+    zero, rows = np.zeros((len(ends) + 1, sum(sampled.problem.plant.B.shape))), sampled.modes.rows
+    slopes = sampled.plants.slopes(zero, np.vstack([ends, box.mean(axis=0)]))
+    moves = (slopes[:-1] - slopes[-1]) @ np.vstack([np.eye(len(rows)), sampled.gain])
     effects = np.linalg.norm(rows @ moves @ np.linalg.inv(rows), axis=(1, 2))
     effects += effects.max(initial=0.0) / 16
     for _ in range(count):
@@ -66,16 +66,16 @@ def _claim(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> S
 
 
 def set_point_stable(
-    survey: PlantRuns, loop: Loop, maps: list[Affine], box: Array, budget: Budget
+    sampled: PlantRuns, loop: Loop, maps: list[Affine], box: Array, budget: Budget
 ) -> Stable | None:
     """With as few parts of the parameters' box as will do."""
     box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(loop.problem).states)
-    has_parts = survey.problem.parameter_box.size > 0
+    has_parts = sampled.problem.parameter_box.size > 0
     for count in (
-        range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(survey.problem) else [0]
+        range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(sampled.problem) else [0]
     ):
-        if count and 2 ** (count + survey.problem.parameter_box.shape[1]) > MOST_CORNERS:
+        if count and 2 ** (count + sampled.problem.parameter_box.shape[1]) > MOST_CORNERS:
             break
-        if (claim := _claim(loop, maps, box, _halvings(survey, count))) or not budget.proceed(count):
+        if (claim := _claim(loop, maps, box, _halvings(sampled, count))) or not budget.proceed(count):
             return claim
     return None

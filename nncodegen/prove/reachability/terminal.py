@@ -10,7 +10,7 @@ import numpy as np
 
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
-from nncodegen.prove.reachability.runs import Runs
+from nncodegen.prove.reachability.runs import SampledRuns
 from nncodegen.trusted.formats.tape import Tape
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.basin import Basin
@@ -92,13 +92,13 @@ def memory_for(loop: Loop, is_rough: bool) -> int:
     return DISTURBED_MEMORY if is_disturbed or is_rough else MEMORY
 
 
-def at_rest(survey: Runs, loop: Loop, memory: int) -> Enclosures:
+def at_rest(sampled: SampledRuns, loop: Loop, memory: int) -> Enclosures:
     """What rounding and disturbances make of a few equilibria."""
-    modes, w = survey.modes, survey.rests(RESTS, np.random.default_rng(0))
+    modes, w = sampled.modes, sampled.rests(RESTS, np.random.default_rng(0))
     assert modes is not None
-    steps = Stepper(loop, modes.fast @ survey.errors, memory).followed(Enclosures.of_boxes(w, w))
+    steps = Stepper(loop, modes.fast @ sampled.errors, memory).followed(Enclosures.of_boxes(w, w))
     with np.errstate(all="ignore"):
-        for _ in islice(steps, int(survey.steps + 4 * modes.fast_steps)):
+        for _ in islice(steps, int(sampled.steps + 4 * modes.fast_steps)):
             stop_if_late()
         return next(steps)
 
@@ -110,7 +110,7 @@ class Destination:
     `moving` is as in `Loop`. A run may also end in the `basin`.
     """
 
-    survey: Runs
+    sampled: SampledRuns
     size: float
     axes: Array
     floor: Array
@@ -120,21 +120,21 @@ class Destination:
     @cached_property
     def rows(self) -> Array:
         """A slow mode is bounded where it is, and not about its equilibrium, which jumps with the target."""
-        survey, modes = self.survey, self.survey.modes
+        sampled, modes = self.sampled, self.sampled.modes
         assert modes is not None
-        slow = modes.slow @ survey.errors * self.moving
-        reach = SLOW_MARGIN * np.abs(survey.passed @ slow.T).max(initial=0.0) + self.size
+        slow = modes.slow @ sampled.errors * self.moving
+        reach = SLOW_MARGIN * np.abs(sampled.passed @ slow.T).max(initial=0.0) + self.size
         return np.vstack([self.axes / (self.size + self.floor)[:, None], slow / reach])
 
     def follower(self, loop: Loop, source: Polyhedron, known: int = 0) -> Follower:
-        survey, rows, near = self.survey, self.rows, max(self.size, 1.2 * self.survey.resting)
-        assert survey.modes is not None
+        sampled, rows, near = self.sampled, self.rows, max(self.size, 1.2 * self.sampled.resting)
+        assert sampled.modes is not None
         memory = memory_for(loop, bool(self.floor.any()))
         task = ReachAvoid.to_terminal_set(loop, source, TerminalSet(rows, self.basin), memory, known)
-        tail = survey.modes.fast_steps * (np.log(np.sqrt(len(rows)) * near / self.size) + 1)
+        tail = sampled.modes.fast_steps * (np.log(np.sqrt(len(rows)) * near / self.size) + 1)
         widths = np.pad(self.floor, (0, len(rows) - len(self.floor))) + self.size
-        steps = PATIENCE * (survey.steps_to(near) + tail) + EXTRA_STEPS
-        return Follower(task, int(steps), np.maximum(1.0, WIDEST * survey.scale / widths), survey.curvature)
+        steps = PATIENCE * (sampled.steps_to(near) + tail) + EXTRA_STEPS
+        return Follower(task, int(steps), np.maximum(1.0, WIDEST * sampled.scale / widths), sampled.curvature)
 
 
 def estimate(follower: Follower, most_work: float, rng: np.random.Generator, budget: Budget) -> Forecast:
@@ -157,16 +157,16 @@ def follow(
     return Followed(follower, subdivide(follower, root, root if box is None else box, root[:0], budget))
 
 
-def _destinations(survey: Runs, loop: Loop) -> Iterator[list[Destination]]:
+def _destinations(sampled: SampledRuns, loop: Loop) -> Iterator[list[Destination]]:
     """Cubes, the largest first. Then boxes that fit the enclosures at rest, where a cube around those is too large."""
-    assert survey.modes is not None
-    sizes, fast = survey.scale * SIZE_STEP ** np.arange(-3, 40), survey.modes.fast @ survey.errors
-    least = max(1.2 * survey.resting, SMALLEST * survey.scale)
+    assert sampled.modes is not None
+    sizes, fast = sampled.scale * SIZE_STEP ** np.arange(-3, 40), sampled.modes.fast @ sampled.errors
+    least = max(1.2 * sampled.resting, SMALLEST * sampled.scale)
     yield [
-        Destination(survey, size, fast, np.zeros(len(fast)), loop.moving)
+        Destination(sampled, size, fast, np.zeros(len(fast)), loop.moving)
         for size in sizes[sizes >= least].tolist() or [2 * least]
     ]
-    sets = at_rest(survey, loop, memory_for(loop, is_rough=True))
+    sets = at_rest(sampled, loop, memory_for(loop, is_rough=True))
     columns = np.concatenate([sets.center[..., None], sets.generators], axis=2)
     if np.isfinite(
         moments := fast @ (columns @ columns.swapaxes(1, 2) + sets.ellipsoid).mean(axis=0) @ fast.T
@@ -174,17 +174,17 @@ def _destinations(survey: Runs, loop: Loop) -> Iterator[list[Destination]]:
         axes = np.linalg.eigh(moments)[1].T @ fast
         floor = FLOOR_MARGIN * np.abs(sets.span(axes)).max(axis=(0, 1))
         yield [
-            Destination(survey, float(floor.max() * share), axes, floor, loop.moving)
+            Destination(sampled, float(floor.max() * share), axes, floor, loop.moving)
             for share in FITTED_SIZES
         ]
 
 
 def terminal_set(
-    survey: Runs, loop: Loop, budget: Budget, may_halve: bool = True
+    sampled: SampledRuns, loop: Loop, budget: Budget, may_halve: bool = True
 ) -> tuple[Destination, Followed] | None:
     """The largest that returns to itself as one cell or, failing that, a small one that does by halving."""
     halved: list[tuple[Destination, Follower]] = []
-    for family in _destinations(survey, loop):
+    for family in _destinations(sampled, loop):
         tries = [(each, each.follower(loop, cube(loop, each.rows))) for each in family]
         for destination, follower in tries:
             root = follower.task.source.root

@@ -107,7 +107,7 @@ class Approach:
         )
         memory = DISTURBED_MEMORY if loop.is_disturbed else MEMORY
         task = ReachAvoid.to_region(replace(real, conversion=conversion), self.box, factor, memory)
-        # Runs that never arrive must not set the number of steps, or each cell would be followed for that long.
+        # SampledRuns that never arrive must not set the number of steps, or each cell would be followed for that long.
         lengths = np.isfinite(runs[..., 0]).sum(axis=0)
         steps = min(MOST_STEPS, int(lengths[lengths <= MOST_STEPS].max(initial=0)) * 3 // 2 + EXTRA_STEPS)
         widths = np.nanmax(np.abs(runs - loop.x_eq), axis=(0, 1)) + np.sqrt(np.diag(np.linalg.inv(self.S)))

@@ -12,9 +12,9 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.viability import is_lost, viable_share
 from nncodegen.prove.failures import UnprovedError
-from nncodegen.prove.proof import Proof, certify, certify_by_passages
+from nncodegen.prove.proof import Proof, certify, certify_by_reachability
 from nncodegen.prove.reachability.basin import GRIDS
-from nncodegen.prove.reachability.plant_prover import UncertainProver
+from nncodegen.prove.reachability.plant_prover import PlantProver
 from nncodegen.prove.reachability.to_region import Approach, visited_states
 from nncodegen.training.degradation import Baseline, over_goal
 from nncodegen.training.hinges.law import HingeLaw
@@ -37,7 +37,7 @@ class RegulatorAttempt(BareAttempt):
     """`most_work` is the most that its proof may take, in steps of cells. `prover` has what the forecast found."""
 
     most_work: float = np.inf
-    prover: UncertainProver | None = None
+    prover: PlantProver | None = None
 
     @property
     def is_promising(self) -> bool:
@@ -209,19 +209,19 @@ class UncertainSearch(RegulatorSearch):
 
     @np.errstate(all="ignore")
     def _forecast(self, attempt: RegulatorAttempt, budget: Budget) -> tuple[float, float]:
-        attempt.prover = prover = UncertainProver(attempt.controller, self.format, budget, designed=True)
+        attempt.prover = prover = PlantProver(attempt.controller, self.format, budget, designed=True)
         if prover.fault:
             assert prover.fault.witness is not None
             self._learn(prover.fault.witness[None] - self.problem.x_eq)
             return np.inf, np.inf
-        way, source = prover.ease(budget, GRIDS[:-1]), prover.code.start_set()
-        self._learn(way.hardest[:, source.constants :])
-        return way.effort, usual_work(way.destination.follower(prover.code, source))
+        way = prover.ease(budget, GRIDS[:-1])
+        self._learn(way.hardest[:, -self.problem.states :])
+        return way.effort, usual_work(prover.from_starts(way))
 
     def _proof(self, attempt: RegulatorAttempt, budget: Budget) -> Proof:
         if (prover := attempt.prover) is None:
             return super()._proof(attempt, budget)
-        return certify_by_passages(attempt.controller, self.format, self.norm, budget, lambda: prover)
+        return certify_by_reachability(attempt.controller, self.format, self.norm, budget, lambda: prover)
 
     def figures(self, attempt: RegulatorAttempt) -> dict[str, Any]:
         """With no level."""

@@ -11,10 +11,10 @@ from nncodegen.model import Array
 from nncodegen.mpc.switching import against_mpc
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.methods import GOOD_MID_MOVE
-from nncodegen.prove.proof import certify_by_passages
+from nncodegen.prove.proof import certify_by_reachability
 from nncodegen.prove.reachability.gate.search import FAIR_SHARE
 from nncodegen.prove.reachability.memory_failures import lost_start
-from nncodegen.prove.reachability.prover import Prover, opening_of
+from nncodegen.prove.reachability.memory_prover import MemoryProver, opening_of
 from nncodegen.training.degradation import ExtraCost, over_goal
 from nncodegen.training.designed import Designed, unsampled
 from nncodegen.training.hinges.law import HingeLaw
@@ -41,7 +41,7 @@ class TrackingAttempt(BareAttempt):
 
     is_tight: bool = False
     mid_move: float | None = None
-    prover: Prover | None = None
+    prover: MemoryProver | None = None
     fault: UnprovedError | None = None
 
     @property
@@ -122,7 +122,7 @@ class TrackingSearch(ReachabilitySearch[TrackingAttempt]):
         if attempt.is_promising and attempt.miss <= Following.FAR:
             budget = self.fitting.named(f"forecasting the proof of {attempt.law.neurons}")
             try:
-                prover = Prover(attempt.controller, self.format, budget, designed=True)
+                prover = MemoryProver(attempt.controller, self.format, budget, designed=True)
                 attempt.effort, program = prover.forecast(budget)
             except UnprovedError as fault:
                 attempt.fault = fault
@@ -167,12 +167,12 @@ class TrackingSearch(ReachabilitySearch[TrackingAttempt]):
     def prove(self, attempt: TrackingAttempt, budget: Budget) -> None:
         """Goes on from the forecast, if there was one."""
 
-        def prover() -> Prover:
+        def prover() -> MemoryProver:
             if attempt.fault and attempt.fault.condition != "time limit":
                 raise attempt.fault
-            return attempt.prover or Prover(attempt.controller, self.format, budget, designed=True)
+            return attempt.prover or MemoryProver(attempt.controller, self.format, budget, designed=True)
 
-        attempt.proof = certify_by_passages(attempt.controller, self.format, self.norm, budget, prover)
+        attempt.proof = certify_by_reachability(attempt.controller, self.format, self.norm, budget, prover)
         self._measure_mid_move(attempt, attempt.proof.program)
 
     def missed(self, chosen: TrackingAttempt) -> list[Goal]:

@@ -34,12 +34,12 @@ class Smooth(NamedTuple):
     Args:
         values: Encloses f(x). It is NaN unless f is smooth on all of the range.
         slopes: About f′, from x and f(x). Any answer is sound.
-        bend: Bounds |f″| on the range, from those too, but for the rounding of a few operations.
+        curvature: Bounds |f″| on the range, from those too, but for the rounding of a few operations.
     """
 
     values: Callable[[Array], Ball]
     slopes: Callable[[Array, Array], Array]
-    bend: Callable[[Array, Ball], Array | float]
+    curvature: Callable[[Array, Ball], Array | float]
     is_monotone: bool = True
     points: int = 5
 
@@ -162,7 +162,7 @@ class Forms:
         least, most = off.min(axis=0), off.max(axis=0)
         mid, rest = (
             (least + most) / 2,
-            (most - least) / 2 + function.bend(x, y) * gap * gap / 8 + np.abs(slope) * a.rest,
+            (most - least) / 2 + function.curvature(x, y) * gap * gap / 8 + np.abs(slope) * a.rest,
         )
         if function.is_monotone:
             span = np.abs(y.mid[-1] - y.mid[0]) / 2

@@ -83,7 +83,7 @@ class BallInvariant(Strict):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BasinReaches(Reaches):
-    """From some cells of a grid on |rows · w| ≤ 1 and the constants. Later passages may end in those cells.
+    """From some cells of a grid on |rows · w| ≤ 1 and the constants. Later runs may end in those cells.
 
     Args:
         cuts: Where the grid is cut, along each constant and each row.

@@ -13,10 +13,10 @@ NEAR_KINK = 0.3
 """A first state counts as at a kink within this share of an input's limit."""
 
 
-def _kink_signals(survey: MemoryRuns, w: Array) -> Array:
-    """By step and run, values that change their sign where the law bends, as shares of the inputs' limits."""
-    loop, controller = survey.loop, survey.controller
-    states = loop.run(survey.law, w, survey.steps)[..., : survey.size]
+def _kink_signals(sampled: MemoryRuns, w: Array) -> Array:
+    """By step and run, values that change their sign at the law's kinks, as shares of the inputs' limits."""
+    loop, controller = sampled.loop, sampled.controller
+    states = loop.run(sampled.law, w, sampled.steps)[..., : sampled.size]
     z, (first, *rest), scale = (
         controller.loop.x_eq + states @ loop.reads.T,
         controller.network.layers,
@@ -37,28 +37,28 @@ def _kink_signals(survey: MemoryRuns, w: Array) -> Array:
     return np.concatenate(signals, axis=-1)
 
 
-def influence_axes(survey: MemoryRuns, states: Array, rows: Array, rng: np.random.Generator) -> Array:
+def influence_axes(sampled: MemoryRuns, states: Array, rows: Array, rng: np.random.Generator) -> Array:
     """Combinations of these rows on w, along which the states are uncorrelated and so are their effects on the kinks.
 
     A cell must be thin only where it moves a kink that its run crosses. With these edges it can stay wide
     in the other directions.
     """
-    moving = np.eye(survey.size)[:, ~survey.loop.constants.any(axis=0)]
+    moving = np.eye(sampled.size)[:, ~sampled.loop.constants.any(axis=0)]
     unshape = np.linalg.inv(spread_of(states @ rows.T))
-    moves = np.linalg.lstsq(states @ (unshape @ rows).T, states @ survey.errors.T)[0] @ moving.T
+    moves = np.linalg.lstsq(states @ (unshape @ rows).T, states @ sampled.errors.T)[0] @ moving.T
     some = rng.permutation(states)[:NUDGED_RUNS]
-    signals = _kink_signals(survey, some)
+    signals = _kink_signals(sampled, some)
     crosses = np.diff(np.sign(signals), axis=0) != 0
     is_near = np.pad(crosses, ((1, 0), (0, 0), (0, 0))) | np.pad(crosses, ((0, 1), (0, 0), (0, 0)))
     is_near[0] |= np.abs(signals[0]) < NEAR_KINK
     slopes = (
-        np.array([(_kink_signals(survey, some + NUDGE * move) - signals)[is_near] for move in moves]) / NUDGE
+        np.array([(_kink_signals(sampled, some + NUDGE * move) - signals)[is_near] for move in moves]) / NUDGE
     )
     return np.asarray(np.linalg.eigh(slopes @ slopes.T)[1].T @ unshape)
 
 
 def thin_axes(points: Array) -> Array:
-    """The principal axes of the denser half. Runs gather near their limits, so some of these are thin."""
+    """The principal axes of the denser half. SampledRuns gather near their limits, so some of these are thin."""
     dense = points
     for _ in range(TRIMMINGS):
         moments = dense.T @ dense / len(dense) + 1e-9 * np.eye(points.shape[1])

@@ -59,12 +59,12 @@ class SearchRegion(NamedTuple):
 class Falsifier:
     """`code` is the program with no gate, whose ranges count as limits. No run from `needed` counts as late."""
 
-    def __init__(self, survey: MemoryRuns, code: Loop, needed: Array, rng: np.random.Generator) -> None:
-        self.survey, self.loop, self.rng = survey, survey.loop, rng
-        self._added = DISTURBED * survey.disturbed_shares(survey.steps + survey.steps // 2)[:, None]
+    def __init__(self, sampled: MemoryRuns, code: Loop, needed: Array, rng: np.random.Generator) -> None:
+        self.sampled, self.loop, self.rng = sampled, sampled.loop, rng
+        self._added = DISTURBED * sampled.disturbed_shares(sampled.steps + sampled.steps // 2)[:, None]
         self._vertices = self._telling_vertices()
-        ends = survey.lengths(self._runs(needed, len(self._added))[:, -1])
-        self._late = max(0.1 * survey.scale, 3 * survey.resting, 1.5 * ends.max())
+        ends = sampled.lengths(self._runs(needed, len(self._added))[:, -1])
+        self._late = max(0.1 * sampled.scale, 3 * sampled.resting, 1.5 * ends.max())
         places, plant = self.loop.extension.reads.estimated, self.loop.problem.plant
         accepted = code.accepted[:, places]
         limits = np.pad(
@@ -82,33 +82,33 @@ class Falsifier:
 
     def _telling_vertices(self) -> list[int]:
         """Those under which the sampled runs come nearest to a limit most often, and end farthest away."""
-        survey = self.survey
+        sampled = self.sampled
         if not self.loop.problem.is_uncertain:
             return []
-        vertices = survey.drawn[:, 0].astype(int)
-        scores = survey.usage, -survey.usage, survey.lengths(survey.runs).sum(axis=0)
+        vertices = sampled.drawn[:, 0].astype(int)
+        scores = sampled.usage, -sampled.usage, sampled.lengths(sampled.runs).sum(axis=0)
         means = [[score[vertices == each].mean() for each in np.unique(vertices)] for score in scores]
         return sorted(set(np.unique(vertices)[np.argmax(means, axis=1)].tolist()))
 
     def _runs(self, w: Array, steps: int) -> Array:
         """By plant, step and run."""
-        calm = np.zeros((len(w), len(self.loop.tracking.noise) + self.survey.size))
+        calm = np.zeros((len(w), len(self.loop.tracking.noise) + self.sampled.size))
         signs = [np.c_[calm, np.full(len(w), vertex)] for vertex in self._vertices] or [None]
-        return np.array([self.loop.run(self.survey.law, w, steps, each) for each in signs])
+        return np.array([self.loop.run(self.sampled.law, w, steps, each) for each in signs])
 
     def _shares(self, runs: Array) -> Array:
         """By step and run, of each limit and of each end of a range, under the worst plant."""
         loop, (rows, offsets) = self.loop, self._ranges
         limits, ranges = (
             runs @ loop.limits.T + self._added[: runs.shape[1]],
-            runs[..., : self.survey.size] @ rows.T + offsets,
+            runs[..., : self.sampled.size] @ rows.T + offsets,
         )
         limits[:, : loop.tracking.delay + 1, :, : len(loop.state_rows)] = 0.0  # not the law's doing
         return np.asarray(np.concatenate([limits, ranges, -ranges], axis=3).max(axis=0))
 
     def _usage(self, runs: Array, shares: Array) -> Array:
-        survey, (limits, ranges) = self.survey, np.hsplit(shares.max(axis=0), [len(self.loop.limits)])
-        lateness = survey.lengths(runs[:, -1]).max(axis=0) / self._late
+        sampled, (limits, ranges) = self.sampled, np.hsplit(shares.max(axis=0), [len(self.loop.limits)])
+        lateness = sampled.lengths(runs[:, -1]).max(axis=0) / self._late
         others = np.column_stack([ranges, lateness.clip(0, 2)])
         return np.asarray(np.hstack([limits, others * (others > 1)]).max(axis=1))
 

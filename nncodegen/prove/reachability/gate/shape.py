@@ -54,14 +54,18 @@ class GateShape:
         estimate_error: Bounds the observer's error whenever the gate may open.
     """
 
-    def __init__(self, survey: MemoryRuns, code: Loop, estimate_error: Array) -> None:
-        self.survey, self.loop, self.rng = survey, survey.loop, np.random.default_rng(1)
-        loop, self.is_symmetric, self.estimate_error = survey.loop, survey.loop.is_symmetric(), estimate_error
-        self._at_rest, self._bad = at_rest(survey, code, REST_MEMORY), np.zeros((0, survey.size))
-        ends = survey.runs[survey.steps - 1, :, : survey.size]
+    def __init__(self, sampled: MemoryRuns, code: Loop, estimate_error: Array) -> None:
+        self.sampled, self.loop, self.rng = sampled, sampled.loop, np.random.default_rng(1)
+        loop, self.is_symmetric, self.estimate_error = (
+            sampled.loop,
+            sampled.loop.is_symmetric(),
+            estimate_error,
+        )
+        self._at_rest, self._bad = at_rest(sampled, code, REST_MEMORY), np.zeros((0, sampled.size))
+        ends = sampled.runs[sampled.steps - 1, :, : sampled.size]
         self.core = loop.retargeted(np.vstack([loop.rests(CORE_SAMPLES, self.rng), ends]), self.rng)
-        self.falsifier, self._reads = Falsifier(survey, code, self.core, self.rng), network_reads(code)
-        self.asked, asked_usage = survey.switching, self.falsifier.usage(survey.switching)
+        self.falsifier, self._reads = Falsifier(sampled, code, self.core, self.rng), network_reads(code)
+        self.asked, asked_usage = sampled.switching, self.falsifier.usage(sampled.switching)
         in_mid_move = np.clip(np.percentile(asked_usage, 99), *USUAL_USAGE)
         usual = float(np.clip(self.falsifier.usage(self.core).max(), in_mid_move, 1.0))
         self.threshold = usual + BAD_SHARE * (1 - usual)
@@ -87,10 +91,10 @@ class GateShape:
         """Axes that part the moves between equilibria from all else; the limits, the slow modes and the features."""
         core, wanted = (each.T @ each / len(each) for each in (self._core, self._wanted))
         axes = scipy.linalg.eigh(core, wanted + 1e-9 * np.eye(len(core)))[1].T
-        loop, mpc, modes = self.loop, self.loop.mpc, self.survey.modes
+        loop, mpc, modes = self.loop, self.loop.mpc, self.sampled.modes
         assert modes is not None
         limits = np.vstack([mpc.design().state_set.F, np.eye(mpc.parts.size)[mpc.parts.past]]) @ mpc.ahead
-        slow = modes.slow @ self.survey.errors * ~loop.constants.any(axis=0)
+        slow = modes.slow @ self.sampled.errors * ~loop.constants.any(axis=0)
         named = np.vstack([slow, np.vstack([limits, loop.features()[: len(mpc.errors)]]) @ loop.reads])
         named = np.linalg.lstsq(self.wanted @ self.to_features.T, self.wanted @ named.T)[0].T
         rows = np.vstack([axes, named[np.linalg.norm(named, axis=1) > 0]])
@@ -128,7 +132,7 @@ class GateShape:
         """Puts new edges first, which fit the states that the gate now takes."""
         inside = self.wanted[self.contains(self.wanted @ self.to_features.T)]
         errors = self.loop.features()[: self.edges] @ self.loop.reads
-        rows = influence_axes(self.survey, inside, errors, self.rng) @ self._shape[: self.edges]
+        rows = influence_axes(self.sampled, inside, errors, self.rng) @ self._shape[: self.edges]
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         self.ends = np.hstack([self._bounds(rows, self._kept)[0][0], self.ends])
         self.rows = np.vstack([rows, self.rows])
@@ -156,7 +160,7 @@ class GateShape:
 
     def _bands(self) -> tuple[Array, Array]:
         """Rows on w and their bounds, for the whole set that the proof will cover."""
-        loop, parts, identity = self.loop, self.loop.parts, np.eye(self.survey.size)
+        loop, parts, identity = self.loop, self.loop.parts, np.eye(self.sampled.size)
         repeats = len(identity[parts.past]) // len(loop.low)
         bands = [
             (loop.constants, loop.constant_range),
@@ -173,8 +177,8 @@ class GateShape:
         """Of the rows after the constants: the edges, completed by rows of the past inputs and the estimate."""
         rows, count = self._bands()[0], len(self.loop.constants)
         others = np.arange(len(self.rows), len(rows) - count - len(self.loop.state_rows))
-        moving = np.eye(self.survey.size)[:, ~self.loop.constants.any(axis=0)]
-        whitened = rows[count:] @ moving @ spread_of(self.wanted @ self.survey.errors.T)
+        moving = np.eye(self.sampled.size)[:, ~self.loop.constants.any(axis=0)]
+        whitened = rows[count:] @ moving @ spread_of(self.wanted @ self.sampled.errors.T)
         whitened /= np.linalg.norm(whitened, axis=1, keepdims=True) + 1e-300
         free = scipy.linalg.null_space(whitened[: self.edges], rcond=0.0)
         order = scipy.linalg.qr((whitened[others] @ free).T, pivoting=True)[2] if free.size else others

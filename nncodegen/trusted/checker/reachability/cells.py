@@ -57,7 +57,7 @@ def followed(task: ReachAvoid, cells: Cells, nearest: Nearest) -> Iterator[tuple
     require(0 <= task.stepper.memory <= MOST_MEMORY, "its memory is out of range")
     order = np.argsort(cells.steps, kind="stable")
     for batch in np.array_split(order, -(-len(order) // task.stepper.batch)):
-        yield from _batch(task, Cells(*(part[batch] for part in cells)), nearest)
+        yield from _batch(task, Cells(cells.lower[batch], cells.upper[batch], cells.steps[batch]), nearest)
 
 
 def _batch(task: ReachAvoid, cells: Cells, nearest: Nearest) -> Iterator[tuple[int, Enclosures, Array]]:
