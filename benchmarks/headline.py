@@ -10,8 +10,13 @@ from pathlib import Path
 import nncodegen
 
 ROOT = Path(__file__).parent.parent
-PAGES = {"starts.md": "never", "tracking.md": "never", "uncertain.md": "never", "guard.md": "auto"}
-"""With the `--guard` of each page's results."""
+SECTIONS = {
+    "From a box of starts": "never",
+    "Tracking a reference": "never",
+    "Uncertain plants": "never",
+    "With a guard": "auto",
+}
+"""The headings in docs/benchmarks.md, with the `--guard` of each one's results."""
 VERDICT = "exponentially_stable"
 """Unless a row names another."""
 COSTS = {
@@ -25,17 +30,18 @@ COST_POINTS, COST_SHARE = 0.005, 0.1
 
 
 def stated_rows() -> dict[str, dict[str, str]]:
-    """Each case's first row in the results of those pages, by column. One with a guard begins with "guarded_"."""
+    """Each case's row in those sections, by column. One with a guard begins with "guarded_"."""
+    page = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
     found: dict[str, dict[str, str]] = {}
-    for page, guard in PAGES.items():
-        results, columns = (ROOT / "docs" / page).read_text(encoding="utf-8").partition("## Results")[2], []
-        for line in results.partition("\n## ")[0].splitlines():
-            cells = [cell.strip() for cell in line.strip("|").split("|")]
-            if cells[0] == "Case":
-                columns = cells
-            elif line.startswith("| "):
-                row = dict(zip(columns, cells, strict=True)) | {"--guard": guard}
-                found.setdefault(cells[0] if guard == "never" else f"guarded_{cells[0]}", row)
+    for heading, guard in SECTIONS.items():
+        section = page.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+        table = section[section.index("| Case |") :].partition("\n\n")[0]
+        columns, _, *rows = (
+            [cell.strip() for cell in line.strip("|").split("|")] for line in table.splitlines()
+        )
+        for cells in rows:
+            name = cells[0] if guard == "never" else f"guarded_{cells[0]}"
+            found[name] = dict(zip(columns, cells, strict=True)) | {"--guard": guard}
     return found
 
 
@@ -49,9 +55,9 @@ def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
     if not (output.ok and output.training and output.harness and output.certificate.verdict in verdicts):
         return [f"it is {output.certificate.verdict}{'' if output.ok else ', and no code was written'}"]
     neurons = sum(output.training.chosen.hidden)
-    found = [f"{neurons} neurons, and the manual has {stated['Neurons']}"] * (
-        neurons > worst(stated["Neurons"])
-    )
+    found = []
+    if neurons > worst(stated["Neurons"]):
+        found.append(f"{neurons} neurons, and the manual has {stated['Neurons']}")
     for column in (column for column in COSTS if stated.get(column, "–") != "–"):
         cost, allowed = getattr(output.harness, COSTS[column]).mean, worst(stated[column]) / 100
         if cost is None or cost > allowed + max(COST_POINTS, COST_SHARE * allowed):
@@ -79,5 +85,6 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or rows:
         words, faults = measured(rows[name])
         print(f"{name}: {'WORSE: ' + '; '.join(faults) + '. ' if faults else ''}{words}", flush=True)
-        worse += [name] * bool(faults)
+        if faults:
+            worse.append(name)
     sys.exit(f"worse than the manual: {', '.join(worse)}" if worse else 0)

@@ -2,15 +2,20 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import pytest
+from pydantic import BaseModel
+from typer.main import get_command
 
 import nncodegen
-from nncodegen.readers import problem_from_dict
+from nncodegen.cli.commands import app
+from nncodegen.readers.schema import ProblemFile
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,9 +38,11 @@ def run(script, folder):
 
 
 def test_the_readme(tmp_path):
+    """Its folder also serves the guide to auditing, and the C in the reference."""
     targets, usage = blocks("README.md", "sh")
     run(re.sub(r"^make ", "make --dry-run ", targets, flags=re.MULTILINE), ROOT)
-    run(usage, tmp_path)
+    (tmp_path / "tick.c").write_text(blocks("docs/generated-code.md", "c")[0])
+    run(usage + steps("check.md") + "cc -Wall -Werror -Iout -c tick.c", tmp_path)
     assert "const int16_t x[]" in (tmp_path / "out" / "controller.h").read_text()
     assert (tmp_path / "out" / "training.json").is_file()
 
@@ -43,14 +50,14 @@ def test_the_readme(tmp_path):
 def test_the_tutorial(tmp_path, tool):
     """Its design step is optional for the reader, and slow, so the bundled network is used.
 
-    Its image would need the same proof again, and the next test makes one, so that step is a dry run.
+    Its image would need the same proof again, and the guide to firmware makes one, so that step is a dry run.
     """
     for name in ("arm-none-eabi-gcc", "qemu-system-arm", "make"):
         tool(name)
     page = "docs/tutorial.md"
     (tmp_path / "control.c").write_text(blocks(page, "c")[0])
-    steps = [step for step in blocks(page, "sh") if not step.startswith("nncodegen train")]
-    script = re.sub(r"^make ", "make --dry-run ", "".join(steps), flags=re.MULTILINE)
+    quick = [step for step in blocks(page, "sh") if not step.startswith("nncodegen train")]
+    script = re.sub(r"^make ", "make --dry-run ", "".join(quick), flags=re.MULTILINE)
     printed = run(script + "cc -Wall -Werror -Iout -c control.c", tmp_path)
     assert tomllib.loads(blocks(page, "toml")[0]) == tomllib.loads((tmp_path / "dc_servo.toml").read_text())
     assert in_words(blocks(page, "text")[1]) in in_words(printed)
@@ -62,27 +69,72 @@ def in_words(text):
     return " ".join(re.sub(r"\d[\d.,]*", "", text).split())
 
 
-def test_the_pytorch_tutorial(tmp_path, tool):
+def steps(page):
+    return "".join(blocks(f"docs/{page}", "sh"))
+
+
+def test_the_guide_to_designing(tmp_path):
+    run(steps("training.md"), tmp_path)
+    assert (tmp_path / "small.onnx").is_file() and (tmp_path / "given.onnx").is_file()
+
+
+def test_the_guide_to_your_own_network(tmp_path):
     """Its PyTorch step is optional for the reader, and PyTorch is no dependency, so the bundled network is used."""
-    for name in ("arm-none-eabi-gcc", "qemu-system-arm", "make"):
-        tool(name)
-    (tmp_path / "control.c").write_text(blocks("docs/pytorch.md", "c")[0])
-    run("".join(blocks("docs/pytorch.md", "sh")) + "cc -Wall -Werror -Iout -c control.c", tmp_path)
+    assert "exponentially stable" in run(steps("networks.md"), tmp_path)
     assert (tmp_path / "samples.npz").is_file()
+
+
+def test_the_guide_to_firmware(tmp_path, tool):
+    for name in ("arm-none-eabi-gcc", "make"):
+        tool(name)
+    run(steps("firmware.md"), tmp_path)
     assert (tmp_path / "build" / "control_loop.elf").is_file()
 
 
-def test_the_problem_in_the_reference():
-    assert problem_from_dict(tomllib.loads(blocks("docs/problem-file.md", "toml")[0])).name == "cart"
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_has_options_that_exist(page):
+    """This also covers the commands that are too slow to run here, or need a board."""
+    commands = get_command(app).commands
+    shell = "".join(blocks(page, "sh"))
+    for name, rest in re.findall(r"^nncodegen ([a-z]+) (.*)", shell, re.MULTILINE):
+        commands[name].make_context(name, shlex.split(rest, comments=True))
+
+
+def keys(table, prefix=""):
+    """The dotted names of the keys in a table of the schema, and in the tables within it."""
+    for name, field in table.model_fields.items():
+        inner = tables_in(field.annotation)
+        if inner:
+            yield from keys(inner[0], f"{prefix}{name}.")
+        else:
+            yield prefix + name
+
+
+def tables_in(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [table for part in get_args(annotation) for table in tables_in(part)]
+
+
+def test_the_reference_lists_exactly_the_keys_of_a_problem():
+    section = (ROOT / "docs" / "problem-file.md").read_text().partition("## Keys")[2].partition("\n## ")[0]
+    first_column = "".join(re.findall(r"^\| (.*?) \|", section, re.MULTILINE))
+    assert sorted(re.findall(r"`(.*?)`", first_column)) == sorted(keys(ProblemFile))
+
+
+def whole_problems():
+    tables = map(tomllib.loads, blocks("docs/modelling.md", "toml"))
+    return [problem for problem in tables if "name" in problem]
 
 
 def test_the_problem_with_every_key_of_a_memory():
-    assert nncodegen.train(tomllib.loads(blocks("docs/tracking.md", "toml")[0])).ok
+    trained = nncodegen.train(whole_problems()[0])
+    assert trained.ok and trained.certificate.tracking
 
 
-@pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.parametrize("index", [1, 2])
 def test_the_problems_with_an_uncertain_plant(index):
-    assert nncodegen.train(tomllib.loads(blocks("docs/uncertain.md", "toml")[index])).certificate.uncertain
+    assert nncodegen.train(whole_problems()[index]).certificate.uncertain
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
