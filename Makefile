@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test headline lint
+.PHONY: example test headline lint docs
 
 example: .venv/.main
 	$(BIN)/nncodegen build examples/cart.toml -o out
@@ -19,6 +19,9 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -26,6 +29,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+.venv/.docs: pyproject.toml setup.py $(wildcard kernel/*.[ch]) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	touch $@ .venv/.main
+
 .venv/.dev: pyproject.toml setup.py $(wildcard kernel/*.[ch]) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@ .venv/.main
+	touch $@ .venv/.main .venv/.docs
