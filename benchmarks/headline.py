@@ -51,6 +51,7 @@ def worst(cell: str) -> float:
 
 
 def shortfalls(stated: dict[str, str], output: nncodegen.Output) -> list[str]:
+    """Where a build is worse than its row in the manual, in words."""
     verdicts = (VERDICT, "ultimately_bounded" if stated.get("Stable") == "no" else VERDICT)
     if not (output.ok and output.training and output.harness and output.certificate.verdict in verdicts):
         return [f"it is {output.certificate.verdict}{'' if output.ok else ', and no code was written'}"]
