@@ -19,17 +19,36 @@ from nncodegen.verify.search.queries import error_objective
 from nncodegen.verify.search.tree import Goal, maximise_with_proof
 
 
-@pytest.fixture(autouse=True)
-def small_batches(monkeypatch):
-    monkeypatch.setattr(state, "BATCH", 32)
+@pytest.fixture(scope="module", autouse=True)
+def small_batches():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(state, "BATCH", 32)
+        yield
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def files(examples):
     return examples / "oscillator_b.toml", examples / "oscillator_b.onnx"
 
 
-@pytest.fixture
+def counting(patch):
+    """A list that gets the number of cells of each task that this process examines."""
+    counts, call = [], examining.Examiner.__call__
+    patch.setattr(
+        examining.Examiner, "__call__", lambda self, task: counts.append(len(task.cells)) or call(self, task)
+    )
+    return counts
+
+
+@pytest.fixture(scope="module")
+def undisturbed(files, small_batches):
+    """The certificate from one core with no interruption, and the cells that it took."""
+    with pytest.MonkeyPatch.context() as patch, computing(jobs=1):
+        counts = counting(patch)
+        return nncodegen.certify(*files), sum(counts)
+
+
+@pytest.fixture(scope="module")
 def search(files):
     problem = read_problem(files[0])
     levels = mpc_levels(problem)
@@ -41,6 +60,12 @@ def search(files):
         return found.nodes, found.lower.max(), found.upper.max(), list(tree.batches)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def expected(search, small_batches):
+    with computing(jobs=1):
+        return search()
 
 
 def once_past(nodes, action, step=""):
@@ -55,8 +80,8 @@ def once_past(nodes, action, step=""):
     return listen, done
 
 
-def test_a_killed_dask_worker_changes_nothing(files, tmp_path):
-    alone = nncodegen.certify(*files)
+def test_a_killed_dask_worker_changes_nothing(files, undisturbed, tmp_path):
+    alone = undisturbed[0]
     options = {"dashboard_address": None, "host": "127.0.0.1", "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
@@ -70,7 +95,7 @@ def test_a_killed_dask_worker_changes_nothing(files, tmp_path):
     assert nncodegen.check(tmp_path).passed
 
 
-def test_a_cluster_that_loses_every_worker(search, monkeypatch):
+def test_a_cluster_that_loses_every_worker(search, expected, monkeypatch):
     monkeypatch.setattr("nncodegen.verify.search.cluster.PATIENCE_SECONDS", 1.0)
     options = {
         "dashboard_address": None,
@@ -83,7 +108,7 @@ def test_a_cluster_that_loses_every_worker(search, monkeypatch):
         listen, lost = once_past(200, lambda: cluster.scale(0))
         with computing(dask=client):
             found = search(Budget(listener=listen))
-    assert lost and found == search()
+    assert lost and found == expected
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):
@@ -95,8 +120,8 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
             pass
 
 
-def test_worker_processes_give_the_same_bits_and_may_die(search, monkeypatch):
-    expected, pool, remote = search(), workers.Cores(2), []
+def test_worker_processes_give_the_same_bits_and_may_die(search, expected, monkeypatch):
+    pool, remote = workers.Cores(2), []
     pool.wanted = 0
     pool._hire()
     run = workers._Process.run
@@ -117,20 +142,14 @@ def test_worker_processes_give_the_same_bits_and_may_die(search, monkeypatch):
 @pytest.fixture
 def examined(monkeypatch):
     monkeypatch.setattr(checkpoint, "LEAST_SECONDS", 0.0)
-    counts, call = [], examining.Examiner.__call__
-    monkeypatch.setattr(
-        examining.Examiner, "__call__", lambda self, task: counts.append(len(task.cells)) or call(self, task)
-    )
-    return counts
+    return counting(monkeypatch)
 
 
 def interrupt():
     raise KeyboardInterrupt
 
 
-def test_an_interrupted_search_resumes_where_it_stopped(search, examined, tmp_path):
-    expected = search()
-    examined.clear()
+def test_an_interrupted_search_resumes_where_it_stopped(search, expected, examined, tmp_path):
     with computing(checkpoint=tmp_path):
         with pytest.raises(KeyboardInterrupt):
             search(Budget(listener=once_past(300, interrupt)[0]))
@@ -139,8 +158,8 @@ def test_an_interrupted_search_resumes_where_it_stopped(search, examined, tmp_pa
     assert sum(examined) == expected[0]
 
 
-def test_an_interrupt_amid_an_update_loses_no_cell(search, examined, tmp_path, monkeypatch):
-    expected, add = search(), frontier.Frontier.add
+def test_an_interrupt_amid_an_update_loses_no_cell(search, expected, examined, tmp_path, monkeypatch):
+    add = frontier.Frontier.add
     with computing(checkpoint=tmp_path):
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(checkpoint, "INTERVAL_SECONDS", 0.0)
@@ -169,7 +188,7 @@ def test_a_checkpoint_of_another_network_or_a_damaged_one_is_not_used(search, fi
             assert sum(examined) == found[0] and (network is other or found == expected)
 
 
-def test_an_interrupted_build_resumes_to_a_proof_that_checks(files, examined, tmp_path):
+def test_an_interrupted_build_resumes_to_a_proof_that_checks(files, undisturbed, examined, tmp_path):
     with computing(checkpoint=tmp_path / "saved"):
         with pytest.raises(KeyboardInterrupt):
             nncodegen.generate(
@@ -178,10 +197,7 @@ def test_an_interrupted_build_resumes_to_a_proof_that_checks(files, examined, tm
         before = sum(examined)
         assert not (tmp_path / "out").exists()
         assert nncodegen.generate(*files, output=tmp_path / "out").ok
-    both = sum(examined)
-    examined.clear()
-    nncodegen.certify(*files)
-    assert before > 600 and both == sum(examined)
+    assert before > 600 and sum(examined) == undisturbed[1]
     assert nncodegen.check(tmp_path / "out").passed
 
 
