@@ -63,6 +63,7 @@ def kicked(folder: Path, seed: int = 0) -> Outcome | None:
         u, status = code.inputs(now.results), now.status
         own.append(np.hstack([w, u - loop.u_eq]))
         w = loop.step(w, u - loop.u_eq)
+        w[:, :n] = plant.states - loop.w_eq[:n]  # an unstable plant would magnify any difference in rounding
         statuses.append(status & Status.OUTSIDE != 0)
     costs, usage = loop.costs(np.array(own)), loop.usage(np.array(own), loop.tracking.delay)
     is_back = (costs[-1] <= BACK * costs.max(axis=0)) & ~statuses[-1]

@@ -123,13 +123,10 @@ class RegionRuns:
 
     def _against_the_mpc(self, states: Array) -> None:
         """The error route's bound, against an MPC that shares no code with the proof."""
-        if (tally := self.audit.promised.get("worst_case_error")) and (
-            proved := self.certificate.worst_case_error
-        ):
-            optimal, ours = (
-                ReferenceMpc(self.problem.design)(states),
-                self.audit.code.program.controller(states),
-            )
+        tally, proved = self.audit.promised.get("worst_case_error"), self.certificate.worst_case_error
+        if tally and proved:
+            optimal = ReferenceMpc(self.problem.design)(states)
+            ours = self.audit.code.program.controller(states)
             error = np.linalg.norm(ours - optimal, float(self.certificate.norm), axis=1)
             tally.add(
                 error <= proved.upper + QP_TOLERANCE * np.nanmax(np.abs(optimal), initial=0.0),

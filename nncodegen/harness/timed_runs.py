@@ -67,10 +67,8 @@ class TimedRuns:
         starts = rng.permutation(stimuli.box_states(stimuli.starts_with_offsets(audit.problem), count, rng))
         audit.offer(starts[:, :n])
         audit.trajectories += count
-        runs, adversary = (
-            audit.runs(starts),
-            Adversary(audit.code.tracking.range, count, max(changing, 2), rng),
-        )
+        runs, control = audit.runs(starts), Control(audit.code.program)
+        adversary = Adversary(audit.code.tracking.range, count, max(changing, 2), rng)
         usage, waited = np.zeros(count), np.zeros(count, np.int64)
         due = np.full(count, changing + self.settling_steps)
         for step in runs.counting(steps, budget):
@@ -80,7 +78,7 @@ class TimedRuns:
             waited = np.where(now.status & Status.WAITING, waited + 1, np.where(is_paused, waited, 0))
             self._note_waits(waited, starts)
             if self.guard and step >= changing:  # the bound on the arrival is loose, and the memory shows it
-                is_plain = has_arrived(Control(audit.code.program), runs.memory)
+                is_plain = has_arrived(control, runs.memory)
                 due = np.where(is_plain, np.minimum(due, step + self.guard.final_steps), due)
             if (is_due := step >= due).any():
                 self._note_ends(now.felt[is_due], adversary.held[is_due], starts[is_due])

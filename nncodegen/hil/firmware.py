@@ -30,14 +30,18 @@ _BARE_METAL = ("-ffreestanding", "-ffunction-sections", "-fdata-sections")
 
 
 def _model(program: Program, certificate: Certificate) -> str:
+    """A run from inside the region. A state that may drift starts at its set point, and always counts as settled."""
     problem, inner = program.controller.problem, certificate.region.inner_ellipsoid
-    start = reach = np.zeros(problem.states)
+    is_read, whole = convention_of(program).is_read, user_program(program)
+    start, settled, reach = (
+        np.zeros(len(is_read)),
+        np.full(len(is_read), FLOAT_RANGE),
+        np.zeros(problem.states),
+    )
     if inner is not None:
         reach = np.sqrt(np.diag(np.linalg.inv(inner)))
-        start = INSIDE_REGION * reach / np.sqrt(reach @ np.array(inner) @ reach)
-    settled, whole = np.maximum(final_box(problem, certificate), SETTLED * reach), user_program(program)
-    if problem.drift:
-        start, settled = problem.drift.widened(start), problem.drift.widened(settled, FLOAT_RANGE)
+        start[is_read] = INSIDE_REGION * reach / np.sqrt(reach @ np.array(inner) @ reach)
+    settled[is_read] = np.maximum(final_box(problem, certificate), SETTLED * reach)
     values = {"problem": whole.controller.problem, "program": whole, "start": start, "settled": settled}
     return render("firmware/nncodegen_model.h.j2", **values)
 

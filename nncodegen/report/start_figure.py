@@ -102,9 +102,7 @@ def from_the_starts(problem: Problem, certificate: Certificate, law: Law) -> Fro
             axes.fill_between(time[: len(lower)], lower, upper, color=drawing.REGION, label="proved tube")
 
     around = traced(law, starts[CANDIDATES:], drawn[CANDIDATES:])
-    if (
-        not certificate.region.level and certificate.certified
-    ):  # the bound on the steps is far beyond what a run takes
+    if certificate.uncertain:  # its bound on the steps is far beyond what a run takes
         steps = last_move(around[..., :n], np.ptp(around[..., :n], axis=(0, 1))) + EXTRA_STEPS
     usage = np.nanmax(
         limit_shares(problem.loop, traced(regulator, starts, drawn)[..., :n], regulator), axis=(0, 2)
