@@ -9,7 +9,10 @@ from nncodegen.model import Array
 
 DESCENT_STEPS, SHARPNESS, LEAST_STRIDE = 300, 500.0, 1e-6
 """The largest singular value is smoothed to about one part in `SHARPNESS`."""
+FIRST_STRIDE, LONGEST_STRIDE, LONGER, SHORTER = 0.1, 0.3, 1.5, 3
+"""Relative changes of the factor, which must stay invertible; and their growth after a gain and fall after none."""
 LONGEST_DWELL, MOST_PAIRS = 6, 500
+"""Of the switchings that are tried: the steps in each loop, and the pairs of loops, the slowest first."""
 
 
 def spectral_radius(matrices: Array) -> Array:
@@ -22,10 +25,8 @@ def common_factor(closed: Array, enough: float = 1.0) -> tuple[Array, float]:
 
     It stops once the norm shows this share of the decay that the eigenvalues allow.
     """
-    mean, (_, (scale, _)) = (
-        closed.mean(axis=0),
-        scipy.linalg.matrix_balance(np.abs(closed).mean(axis=0), permute=False, separate=True),
-    )
+    mean = closed.mean(axis=0)
+    scale = scipy.linalg.matrix_balance(np.abs(closed).mean(axis=0), permute=False, separate=True)[1][0]
     radius, identity = float(spectral_radius(mean)), np.eye(len(mean))
     slower = (mean * scale / scale[:, None]) / (radius + abs(1 - radius) / 2 + 1e-9)
     factor = np.linalg.cholesky(scipy.linalg.solve_discrete_lyapunov(slower.T, identity)).T / scale
@@ -34,20 +35,19 @@ def common_factor(closed: Array, enough: float = 1.0) -> tuple[Array, float]:
         """The smoothed rate, the rate, and the slope by E where L becomes (I + E) L."""
         left, values, right = np.linalg.svd(L @ closed @ np.linalg.inv(L))
         weights = np.exp(SHARPNESS * (values - values.max()))
-        slope = np.einsum("vk,vik,vjk->ij", weights, left, left) - np.einsum(
-            "vk,vki,vkj->ij", weights, right, right
-        )
+        slope = np.einsum("vk,vik,vjk->ij", weights, left, left)
+        slope -= np.einsum("vk,vki,vkj->ij", weights, right, right)
         return values.max() + np.log(weights.sum()) / SHARPNESS, float(values.max()), slope / weights.sum()
 
-    (smoothed, rate, slope), stride = judged(factor), 0.1
+    (smoothed, rate, slope), stride = judged(factor), FIRST_STRIDE
     wanted = 1 - enough * abs(1 - spectral_radius(closed).max())
     for _ in range(DESCENT_STEPS if len(closed) > 1 else 0):
         if rate <= wanted:
             break
         trial = (identity - stride * slope / (np.linalg.norm(slope) + 1e-300)) @ factor
         if (found := judged(trial))[0] < smoothed:
-            factor, (smoothed, rate, slope), stride = trial, found, min(0.3, 1.5 * stride)
-        elif (stride := stride / 3) < LEAST_STRIDE:
+            factor, (smoothed, rate, slope), stride = trial, found, min(LONGEST_STRIDE, LONGER * stride)
+        elif (stride := stride / SHORTER) < LEAST_STRIDE:
             break
     return factor, rate
 

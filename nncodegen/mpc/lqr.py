@@ -118,9 +118,8 @@ def _reach(rows: Array, directions: Array) -> Array:
     reach, points = support(normals[None], offsets[None], np.zeros(len(directions), np.int64), directions)
     reach = reach * radius
     for i in np.flatnonzero((reach <= 1 + REDUNDANT) & (np.linalg.norm(points, axis=1) > ON_BALL)):
-        result = scipy.optimize.linprog(
-            -directions[i], rows, np.ones(len(rows)), bounds=(None, None)
-        )  # the ball got in the way
+        # The ball got in the way.
+        result = scipy.optimize.linprog(-directions[i], rows, np.ones(len(rows)), bounds=(None, None))
         reach[i] = -(result.fun or 0.0) if result.status == 0 else np.inf
     return reach
 
@@ -135,9 +134,8 @@ def find_invariant_set(design: MpcDesign, proceed: Callable[[], bool] = lambda: 
     rows = newest = admissible_rows(design, K).mid * unit
     for _ in range(MOST_STEPS):
         newest = newest @ closed
-        newest = newest[
-            _reach(rows, newest) > 1 + REDUNDANT
-        ]  # a redundant row's successors are redundant too
+        # A redundant row's successors are redundant too.
+        newest = newest[_reach(rows, newest) > 1 + REDUNDANT]
         if not len(newest) or not proceed():
             break
         rows = np.vstack([rows, newest])

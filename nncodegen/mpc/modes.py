@@ -57,10 +57,8 @@ class Modes:
         if count < len(T):
             coupling = scipy.linalg.solve_sylvester(T[:count, :count], -T[count:, count:], T[:count, count:])
             rows[:count] += coupling @ rows[count:]
-        fast, slow = (
-            _contracting(T[:count, :count]) @ rows[:count],
-            _contracting(T[count:, count:]) @ rows[count:],
-        )
+        fast = _contracting(T[:count, :count]) @ rows[:count]
+        slow = _contracting(T[count:, count:]) @ rows[count:]
         return Modes(fast, slow, fast_steps, float(steps[-1]))
 
     @property

@@ -31,7 +31,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 STEPS_PER_CONSTANT, FEWEST_STEPS, MOST_STEPS = 10, 10, 2000
 """Of Runge-Kutta: in the fastest time constant, and in one sampling time."""
 ROUGH_STEPS = 4
+"""In the fastest time constant, for a design, whose runs only guide."""
 BATCH_STEP, MOST_BATCH = 16, 1024
+"""Each size of batch needs a function of its own, so sizes are rounded up to the first and split above the second."""
 
 
 def value_of(node: ast.expr, names: dict[str, Any]) -> Any:
@@ -121,9 +123,8 @@ def sampled(problem: Problem, roughly: bool = False) -> tuple[Batched, Batched]:
     end = field(x, u, p)
     if model.continuous and problem.dt:
         point = np.append(problem.plant.set_point, model.parameter_box.mean(axis=0))
-        fastest = np.abs(
-            np.linalg.eigvals(casadi.Function("slopes", [z], [casadi.jacobian(end, x)])(point).full())
-        ).max()
+        slopes = casadi.Function("slopes", [z], [casadi.jacobian(end, x)])(point).full()
+        fastest = np.abs(np.linalg.eigvals(slopes)).max()
         per_constant, fewest = (ROUGH_STEPS, 1) if roughly else (STEPS_PER_CONSTANT, FEWEST_STEPS)
         count = int(np.clip(np.ceil(per_constant * fastest * problem.dt), fewest, MOST_STEPS))
         h, end = problem.dt / count, x
@@ -133,10 +134,3 @@ def sampled(problem: Problem, roughly: bool = False) -> tuple[Batched, Batched]:
             c = field(end + h / 2 * b, u, p)
             end = end + h / 6 * (a + 2 * b + 2 * c + field(end + h * c, u, p))
     return Batched(z, end), Batched(z, casadi.jacobian(end, z[: n + m]).T)
-
-
-def nonlinear_step(problem: Problem) -> Callable[[Array, Array], Array]:
-    """The successor of each row of states, with each parameter at the middle of its range."""
-    assert problem.nonlinear is not None
-    step, middle = sampled(problem)[0], problem.nonlinear.parameter_box.mean(axis=0)
-    return lambda states, inputs: step(np.hstack([states, inputs, np.tile(middle, (len(states), 1))]))

@@ -75,11 +75,8 @@ class Scenario:
         for step in range(steps):
             asked = w.copy()
             asked[:, loop.parts.target] = self.asked(step)
-            w = (
-                np.where(opening(asked @ loop.reads.T, step)[:, None], asked, w)
-                if opening and step
-                else asked
-            )
+            is_taken = opening(asked @ loop.reads.T, step)[:, None] if opening and step else True
+            w = np.where(is_taken, asked, w)
             u = loop.inputs(law, w)
             found.append(np.hstack([asked, u]))
             w = loop.step(w, u)

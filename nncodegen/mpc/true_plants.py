@@ -34,10 +34,7 @@ class TruePlants:
 
     def histories(self, count: int, steps: int, rng: np.random.Generator) -> Array:
         """By step and run, its plant."""
-        drawn = [self.draw(count, rng)]
-        for _ in range(steps - 1):
-            drawn.append(self.redrawn(drawn[-1], rng))
-        return np.array(drawn)
+        return np.repeat(self.draw(count, rng)[None], steps, axis=0)
 
     def departure(self, f: Array, drawn: Array) -> Array:
         """What each plant adds to the step of A and B."""
@@ -85,9 +82,15 @@ class Vertices(TruePlants):
     def redrawn(self, drawn: Array, rng: np.random.Generator) -> Array:
         """Each run moves to a random vertex by its own chance."""
         moves = rng.random(len(drawn)) < drawn[:, 1]
-        return np.column_stack(
-            [np.where(moves, rng.integers(len(self.changes), size=len(drawn)), drawn[:, 0]), drawn[:, 1]]
-        )
+        vertices = np.where(moves, rng.integers(len(self.changes), size=len(drawn)), drawn[:, 0])
+        return np.column_stack([vertices, drawn[:, 1]])
+
+    def histories(self, count: int, steps: int, rng: np.random.Generator) -> Array:
+        """With their switches."""
+        drawn = [self.draw(count, rng)]
+        for _ in range(steps - 1):
+            drawn.append(self.redrawn(drawn[-1], rng))
+        return np.array(drawn)
 
     def worst(self, f: Array, directions: Array) -> Array:
         """For each row, the vertex that moves the next state farthest in its direction. Any leading axes stay."""
@@ -140,9 +143,8 @@ class Parameters(TruePlants):
 
     def departure(self, f: Array, drawn: Array) -> Array:
         """Not finite outside the equations' domain."""
-        return np.asarray(
-            self._step(np.hstack([f + self.plant.set_point, drawn])) - self.plant.x_eq - f @ self.own.T
-        )
+        successors = self._step(np.hstack([f + self.plant.set_point, drawn]))
+        return np.asarray(successors - self.plant.x_eq - f @ self.own.T)
 
     def slopes(self, f: Array, drawn: Array) -> Array:
         """Zero where they are no number."""

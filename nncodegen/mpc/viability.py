@@ -22,15 +22,11 @@ def viable_share(system: LinearSystem, anchor: Array, start: Array, usage: float
     """
     n, m = system.states, system.inputs
     sparse: Any = scipy.sparse  # its stubs know no mixed blocks
-    on_states, on_inputs = (
-        share_rows(system.state_set, system.x_eq),
-        share_rows(system.input_set, system.u_eq),
-    )
+    on_states = share_rows(system.state_set, system.x_eq)
+    on_inputs = share_rows(system.input_set, system.u_eq)
     unit, effort = state_units(system), half_widths(system.input_set, system.u_eq)
-    A, B = (
-        system.next_deviation(np.diag(unit), np.zeros((n, m))).T,
-        system.next_deviation(np.zeros((m, n)), np.diag(effort)).T,
-    )
+    A = system.next_deviation(np.diag(unit), np.zeros((n, m))).T
+    B = system.next_deviation(np.zeros((m, n)), np.diag(effort)).T
     # The variables are that share, the states x₀ … x_N and the inputs u₀ … u_N.
     first, later = np.eye(HORIZON + 1, 1), sparse.eye(HORIZON + 1, k=-1)
     dynamics = sparse.hstack(

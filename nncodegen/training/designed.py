@@ -45,11 +45,8 @@ def blaming_the_cut(proof: Proof, problem: Problem, stop: Stop) -> Proof:
         return proof
     if certificate.failure.condition in _NOT_THE_NETWORK or certificate.has_lost_start:
         return proof
-    condition, advice = (
-        ("time limit", _quicker(problem))
-        if stop == "time_limit"
-        else ("interrupt", ["Let the design finish."])
-    )
+    condition = "time limit" if stop == "time_limit" else "interrupt"
+    advice = _quicker(problem) if stop == "time_limit" else ["Let the design finish."]
     reason = f"the {condition} ended the design before any network was certified. Nothing was refuted of the problem"
     failure = Failure(condition=condition, reason=reason, level=0.0, margin=None, witness=None, advice=advice)
     update = {"failure": failure, "summary": f"Not certified: {reason}."}

@@ -77,6 +77,7 @@ class Search(ABC, Generic[A]):
 
     fitting_share: ClassVar[float]
     """Of the time limit. The rest is kept for the proof."""
+    patience: ClassVar[int]
     default_degradation: ClassVar[float] = DEFAULT_DEGRADATION
 
     def __init__(self, request: Request, budget: Budget) -> None:
@@ -134,15 +135,15 @@ class Search(ABC, Generic[A]):
         self.attempts.append(attempt)
         return attempt
 
-    @abstractmethod
-    def patience(self) -> int:
-        """How many sizes in a row may bring nothing."""
+    def is_out_of_patience(self, idle: int) -> bool:
+        """After so many sizes in a row that brought nothing."""
+        return idle >= self.patience
 
     def grow(self, gains: Iterator[Gain]) -> Stop:
         """Tries ever larger networks. Each item of `gains` fits one, and they end at the largest size allowed."""
         idle = 0
         while self.has_time:
-            if idle >= self.patience():
+            if self.is_out_of_patience(idle):
                 return "stalled"
             match next(gains, None):
                 case "enough":

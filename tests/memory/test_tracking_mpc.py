@@ -6,13 +6,12 @@ import scipy
 from tracking_plants import CART, DELAY, RATE, changed
 
 import nncodegen
-from nncodegen.mpc.constrained import ConstrainedMpc
+from nncodegen.mpc.constrained import ConstrainedMpc, SoftMpc
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.lqr import lqr_network
 from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import mpc_law
 from nncodegen.readers import problem_from_dict
-from nncodegen.training.reachability.soft_mpc import SoftMpc
 
 HELD = {"mpc": {"control_horizon": 3}}
 FINITE = {"mpc": {"terminal_cost": [[2, 0], [0, 1]]}, "constraints": {"x_min": [-3, -0.5], "x_max": [3, 0.5]}}

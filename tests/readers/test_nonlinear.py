@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import cont2discrete
 
 import nncodegen
-from nncodegen.mpc.nonlinear import nonlinear_step
+from nncodegen.mpc.nonlinear import sampled
 from nncodegen.readers import problem_from_dict
 from nncodegen.trusted.equations.plant import Equations
 
@@ -41,9 +41,7 @@ def test_linearisation_and_simulation_off_the_upright(tables, given):
     exact = solve_ivp(lambda _, x: pendulum(x, [0.7]), (0, 0.05), [1.5, -2.0], rtol=1e-11, atol=1e-11).y[
         :, -1
     ]
-    assert nonlinear_step(problem)(np.array([[1.5, -2.0]]), np.array([[0.7]]))[0] == pytest.approx(
-        exact, abs=1e-7
-    )
+    assert sampled(problem)[0](np.array([[1.5, -2.0, 0.7]]))[0] == pytest.approx(exact, abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ PLANTS = {
     "two inputs": lambda: problem_of(
         [[1.1, 0.2], [0, 1.05]], [[1, 0.3], [0.2, 1]], [0.1, 4], [2, 1], constraints={"x_min": [-4, -4]}
     ),
-    "bent": lambda: paper_example(4, terminal_cost="lqr"),
+    "kinked": lambda: paper_example(4, terminal_cost="lqr"),
 }
 
 
@@ -42,7 +42,7 @@ def code_of(program):
 
 
 @pytest.mark.parametrize(
-    ("name", "format"), [*((name, "float32") for name in PLANTS), ("lopsided", "int32"), ("bent", "int16")]
+    ("name", "format"), [*((name, "float32") for name in PLANTS), ("lopsided", "int32"), ("kinked", "int16")]
 )
 def test_designed_code_converges_wherever_saturated_lqr_clearly_does(name, format):
     problem = PLANTS[name]()

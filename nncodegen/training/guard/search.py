@@ -56,18 +56,15 @@ class GuardedAttempt(Attempt):
         """The cost, and then about the multiplications of one step."""
         guard, hinges = self.law.guard, self.law.hinges
         on_plan = guard.rows[:, guard.plans.known :]
-        tests = (
-            np.count_nonzero(guard.rows)
-            + 2 * np.count_nonzero(on_plan)
-            + Searching.WORK_OF_A_ROW * len(on_plan)
-        )
-        return max(self.miss, 1.0), int(tests) + hinges.neurons * sum(hinges.gain.shape)
+        products = np.count_nonzero(guard.rows) + 2 * np.count_nonzero(on_plan)
+        tests = int(products) + Searching.WORK_OF_A_ROW * len(on_plan)
+        return max(self.miss, 1.0), tests + hinges.neurons * sum(hinges.gain.shape)
 
 
 class GuardSearch(HingeSearch[GuardedAttempt]):
     """`reason` says why the code gets a guard, and `fault` is the latest reason why one could not be had."""
 
-    fitting_share = Searching.FITTING_SHARE
+    fitting_share, patience = Searching.FITTING_SHARE, Searching.PATIENCE
 
     def __init__(self, request: Request, budget: Budget, reason: str) -> None:
         super().__init__(request, budget)
@@ -112,9 +109,7 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
             z, u = np.vstack(own.reads), np.vstack([each.plan[:, : problem.inputs] for each in own.decisions])
             steps = max(2, len(own.reads))
         self.moves = SampledMoves(loop, z, u, steps, self.rng)
-        poles = [
-            float(np.clip(np.exp(-span / steps), *Searching.POLE_RANGE)) for span in Searching.POLE_SPANS
-        ]
+        poles = np.clip(np.exp(-np.array(Searching.POLE_SPANS) / steps), *Searching.POLE_RANGE).tolist()
         families = [(pole, terms) for terms in Searching.TERMS for pole in dict.fromkeys(poles)]
         self.covers = self.covering.covers(self.fitting, families)
 
@@ -210,10 +205,6 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
                 yield "progress" if attempt.miss < Searching.PROGRESS * before else "nothing"
         yield "enough"
 
-    def patience(self) -> int:
-        """For each guard."""
-        return Searching.PATIENCE
-
     def _tighten(self, attempt: GuardedAttempt) -> None:
         """More rows, which give up less of each limit."""
         with suppress(UnprovedError, FormatError):
@@ -267,13 +258,12 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
 
     def missed(self, chosen: GuardedAttempt) -> list[Goal]:
         """In mid-move, the mean counts without its margin."""
-        return those_missed(
-            {
-                "stability": not chosen.is_stable,
-                "degradation": over_goal(chosen.degradation, self.goals.max_degradation) > 1,
-                "mid_move": chosen.mid_move is not None and chosen.mid_move.mean > MID_MOVE_DEGRADATION,
-            }
-        )
+        is_missed: dict[Goal, bool] = {
+            "stability": not chosen.is_stable,
+            "degradation": over_goal(chosen.degradation, self.goals.max_degradation) > 1,
+            "mid_move": chosen.mid_move is not None and chosen.mid_move.mean > MID_MOVE_DEGRADATION,
+        }
+        return those_missed(is_missed)
 
     def figures(self, attempt: GuardedAttempt) -> dict[str, Any]:
         """The one that ships is also compared with saturated LQR behind the same guard."""

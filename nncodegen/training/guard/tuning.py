@@ -80,24 +80,17 @@ class GuardedTuning:
 
     def _slopes(self, law: Guarded) -> list[Array]:
         """By the gain, the table and the completion."""
-        moves, (m, n), units, runs = (
-            self.moves,
-            law.hinges.gain.shape,
-            len(law.hinges.units()[1]),
-            Descent.RUNS,
-        )
-        found = self._followed(law, self._runs(runs, moves.rng), with_slopes=True)[1]
+        moves, (m, n), units = self.moves, law.hinges.gain.shape, len(law.hinges.units()[1])
+        found = self._followed(law, self._runs(Descent.RUNS, moves.rng), with_slopes=True)[1]
         found = np.nan_to_num(found, posinf=0.0, neginf=0.0)
         planes, effects, complete = np.hsplit(found, np.cumsum([units * (n + 1), m * (n + 1 + units)]))
-        planes, effects = (
-            planes.reshape(runs, units, n + 1),
-            effects.reshape(runs, m, -1) * moves.scale[:, None],
-        )
+        planes = planes.reshape(len(found), units, n + 1)
+        effects = effects.reshape(len(found), m, -1) * moves.scale[:, None]
         by_unit = [planes[..., :n] @ moves.unshape.T, planes[..., n:], effects[..., n + 1 :].swapaxes(1, 2)]
         slopes = [
             effects[..., :n] @ moves.unshape.T,
             law.hinges.by_hinge(np.concatenate(by_unit, axis=2)),
-            self._to_plan.T @ complete.reshape(runs, len(self._to_plan), -1) @ self._from_given.T,
+            self._to_plan.T @ complete.reshape(len(found), len(self._to_plan), -1) @ self._from_given.T,
         ]
         shares = clipping(np.sqrt(sum((each**2).sum(axis=(1, 2)) for each in slopes)), Descent.USUAL_PULL)
         return [np.tensordot(shares, each, 1) for each in slopes]

@@ -156,9 +156,8 @@ class HingeLaw:
     def by_hinge(self, by_unit: NDArray[Any]) -> NDArray[Any]:
         """Derivatives by the table, from those by the rows (weights, bias, effect) of `units` on the last two axes."""
         if self.is_mirrored:
-            signs = np.where(np.arange(self.table.shape[1]) == self.gain.shape[1], 1, -1).astype(
-                by_unit.dtype
-            )
+            is_bias = np.arange(self.table.shape[1]) == self.gain.shape[1]
+            signs = np.where(is_bias, 1, -1).astype(by_unit.dtype)
             by_unit = by_unit[..., : len(self), :] + signs * by_unit[..., len(self) :, :]
         return np.asarray(by_unit * self._free.astype(by_unit.dtype))
 

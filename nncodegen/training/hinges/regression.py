@@ -74,9 +74,8 @@ class Regression:
                 break
             roots = self._roots(errors)[sample, channel].astype(np.float32)
             jacobian = law.jacobian(self.states[sample], channel) * roots[:, None]
-            gradient = (roots * errors[sample, channel]).astype(
-                np.float32
-            ) @ jacobian + RIDGE * law.parameters
+            residuals = (roots * errors[sample, channel]).astype(np.float32)
+            gradient = residuals @ jacobian + RIDGE * law.parameters
             curvature = (jacobian.T @ jacobian).astype(np.float64)
             while damping < MOST_DAMPING:
                 ridge = RIDGE + damping * np.trace(curvature) / len(curvature)

@@ -28,9 +28,8 @@ class FarField:
 
     def _draw(self, count: int) -> Array:
         teacher, rng = self.teacher, self.teacher.rng
-        edge = sample_level(
-            teacher.cost, teacher.level, max(Outside.FEWEST_RAYS, count // Outside.STATES_PER_RAY), rng, True
-        )
+        directions = max(Outside.FEWEST_RAYS, count // Outside.STATES_PER_RAY)
+        edge = sample_level(teacher.cost, teacher.level, directions, rng, True)
         reach = Outside.FARTHEST * np.abs(edge).max(axis=0)
         lower, upper = np.maximum(self.lower, -reach), np.minimum(self.upper, reach)
         rays = edge[rng.integers(len(edge), size=count)]
@@ -97,9 +96,8 @@ class FarField:
     def _saved_starts(self, budget: Budget) -> tuple[Array, int]:
         if self._starts is None:
             x = self.samples.states[: Outside.STARTS] @ self.teacher.shape.T
-            arrived, steps, _ = self._run(
-                self._linear, np.vstack([x, Outside.CLEARLY * x]), Outside.MOST_STEPS, budget
-            )
+            both = np.vstack([x, Outside.CLEARLY * x])
+            arrived, steps, _ = self._run(self._linear, both, Outside.MOST_STEPS, budget)
             self._starts = x[arrived.reshape(2, -1).all(axis=0)], Outside.SLOWER * steps + Outside.EXTRA_STEPS
         return self._starts
 
@@ -118,12 +116,8 @@ class FarField:
         lost = starts[~self._run(law, starts, steps, budget)[0]]
         if not len(lost) or not budget.remaining:  # a run that was cut short shows nothing
             return 0.0, samples[:0]
-        way = np.vstack(
-            [
-                self._run(each, lost[: Outside.FOLLOWED_STARTS], steps, budget)[2]
-                for each in (self._linear, law)
-            ]
-        )
+        followed = lost[: Outside.FOLLOWED_STARTS]
+        way = np.vstack([self._run(each, followed, steps, budget)[2] for each in (self._linear, law)])
         way = way[teacher.rng.permutation(len(way))[: Outside.STATES_ON_THE_WAY]]
         way = way[teacher.cost(way) > teacher.level]
         return Outside.JUST_MISSED + len(lost) / len(starts), self._spans(way, self._linear(way))

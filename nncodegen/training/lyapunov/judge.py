@@ -69,9 +69,8 @@ class Judge:
     def __init__(self, student: Student, goals: Goals, format: str) -> None:
         self.student, self.teacher, self.goals, self.format = student, student.teacher, goals, format
         teacher = self.teacher
-        starts = sample_level(
-            teacher.cost, teacher.level, teacher.affordable(Judging.COST_STARTS), teacher.rng, False
-        )
+        self.runs = teacher.affordable(Judging.COST_STARTS)
+        starts = sample_level(teacher.cost, teacher.level, self.runs, teacher.rng, False)
         self.baseline = Baseline(teacher.problem, teacher.mpc, teacher.problem.x_eq + starts, student.budget)
         self.needed = teacher.level * (1.0 if teacher.level == teacher.largest else Judging.NEARLY)
         self.needed_size = self._size(teacher.cost, self.needed)
@@ -144,9 +143,7 @@ class Judge:
                 excess["region"] = self.needed_size / self._size(cost, region.level)
             baseline = self.baseline
             if not (same_cost and region.level == teacher.level):
-                starts = sample_region(
-                    teacher.problem, certificate, teacher.affordable(Judging.COST_STARTS), teacher.rng
-                )
+                starts = sample_region(teacher.problem, certificate, self.runs, teacher.rng)
                 baseline = Baseline(teacher.problem, teacher.mpc, starts, budget)
             measured = self._degradation(baseline, code)
             # With no time left, the network's figure stands for the code's.

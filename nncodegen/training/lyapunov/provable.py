@@ -38,9 +38,8 @@ def kink_network(student: Student, neurons: int) -> Weights:
     qp, weights = provable_cost(teacher).qp, student.start((min(teacher.gain.shape),))
     normals = -qp.N.mid @ np.linalg.solve(qp.H.mid, qp.D.mid) @ teacher.shape / qp.d.mid[:, None]
     crossed = (np.abs(samples.states @ normals.T) > 1).mean(axis=0)
-    chosen = np.argsort(-crossed, kind="stable")[
-        : min(neurons - len(weights[0]), (crossed > Ascent.RARELY_CROSSED).sum())
-    ]
+    count = min(neurons - len(weights[0]), (crossed > Ascent.RARELY_CROSSED).sum())
+    chosen = np.argsort(-crossed, kind="stable")[:count]
     units = np.c_[normals[chosen], -np.ones(len(chosen))]
     new = slice(len(weights[0]), -1)
     weights = normalised(
@@ -50,9 +49,8 @@ def kink_network(student: Student, neurons: int) -> Weights:
         reads, outputs = forward(weights, samples.states)
         for row, misses in zip(weights[1], samples.misses(outputs).T, strict=True):
             values = reads[1][misses != 0, new]
-            row[new] -= np.linalg.solve(
-                values.T @ values + Ascent.KINK_RIDGE * np.eye(len(chosen)), values.T @ misses[misses != 0]
-            )
+            gram = values.T @ values + Ascent.KINK_RIDGE * np.eye(len(chosen))
+            row[new] -= np.linalg.solve(gram, values.T @ misses[misses != 0])
     return weights
 
 

@@ -28,7 +28,7 @@ def _promise(attempt: RegionAttempt) -> tuple[float, float]:
 class LyapunovSearch(Search[RegionAttempt]):
     """`widest` has, for each depth, the widest network that was grown, and `leader` is the best of the growth."""
 
-    fitting_share = Searching.FITTING_SHARE
+    fitting_share, patience = Searching.FITTING_SHARE, Searching.PATIENCE
     leader: RegionAttempt
 
     @staticmethod
@@ -37,9 +37,8 @@ class LyapunovSearch(Search[RegionAttempt]):
     ) -> tuple[Array, Array]:
         """So many over the region, or fewer with little time."""
         teacher = Teacher(problem, rng, budget)
-        drawn = teacher.draw(
-            count if math.isinf(budget.deadline) else teacher.affordable(count, Sampling.SMALLEST_POOL)
-        )
+        affordable = teacher.affordable(count, Sampling.SMALLEST_POOL)
+        drawn = teacher.draw(count if math.isinf(budget.deadline) else affordable)
         states = user_states(problem, problem.x_eq + drawn.states @ teacher.shape.T)
         return states, problem.u_eq + drawn.inputs * teacher.scale
 
@@ -133,10 +132,6 @@ class LyapunovSearch(Search[RegionAttempt]):
                 yield "nothing" if neurons > Searching.SMALL * self.sizes.least else "too early"
         yield "hopeless"
 
-    def patience(self) -> int:
-        """Small sizes do not count."""
-        return Searching.PATIENCE + 1
-
     def _grow_leader(self) -> Stop:
         self.leader = min(self.widest.values(), key=self._merit)
         return "done" if self._holds(self.leader) else self.grow(self._sizes())
@@ -144,9 +139,8 @@ class LyapunovSearch(Search[RegionAttempt]):
     def _fit_larger(self) -> None:
         attempt = self.widest[1]
         while self.has_time and (neurons := sum(attempt.hidden)) < Searching.SHOWN_NEURONS:
-            hidden = self.sizes.shape(
-                neurons + max(Searching.LEAST_GROWTH, 2 * neurons // Searching.GROWTH), 1
-            )
+            more = max(Searching.LEAST_GROWTH, 2 * neurons // Searching.GROWTH)
+            hidden = self.sizes.shape(neurons + more, 1)
             if hidden is None or hidden == attempt.hidden:
                 break
             attempt = self._round(self._round(self._grown(attempt.weights, hidden)).weights)
@@ -188,13 +182,12 @@ class LyapunovSearch(Search[RegionAttempt]):
         best, idle = self._round(self._grown(self.student.start(hidden), hidden)), 0
         has_goal = self.goals.max_error is not None
         effort = 2 if has_goal else 1
-        lifts = self.has_many_states and can_lift(
-            best.controller, provable_cost(self.student.teacher).horizon
-        )
+        horizon = provable_cost(self.student.teacher).horizon if self.has_many_states else None
+        lifts = horizon is not None and can_lift(best.controller, horizon)
         for _ in range(effort * Searching.MOST_ROUNDS):
             if not self.has_time or (has_goal and self._proved(best)):
                 break
-            if idle >= effort * Searching.PATIENCE:
+            if idle >= effort * Searching.IDLE_ROUNDS:
                 if best.proof is not None or lifts:
                     break
                 sampled, idle = best.error, 0
@@ -234,9 +227,8 @@ class LyapunovSearch(Search[RegionAttempt]):
         allowed = {goal: best.excess[goal] * (1 + step) for goal, step in steps.items()}
 
         def is_as_good(attempt: RegionAttempt) -> bool:
-            return attempt.certified and all(
-                attempt.excess[goal] <= allowed.get(goal, 1.0) for goal in attempt.missed
-            )
+            is_within = all(attempt.excess[goal] <= allowed.get(goal, 1.0) for goal in attempt.missed)
+            return attempt.certified and is_within
 
         return min(filter(is_as_good, attempts), key=lambda each: (sum(each.hidden), each.rank), default=best)
 

@@ -158,8 +158,8 @@ class Searching:
     """Each size adds a neuron for each so many, and at least these."""
     SMALL = 4
     """Up to this many times the least size, a network is too small for a lack of progress to mean anything."""
-    PATIENCE, MOST_ROUNDS = 4, 12
-    """How many sizes, or rounds at a given shape, may pass without progress; and the most such rounds."""
+    PATIENCE, IDLE_ROUNDS, MOST_ROUNDS = 5, 4, 12
+    """The search ends after so many sizes without progress or, at a given shape, so many such rounds or any rounds."""
     RENEWED_EVERY = 3
     """One in so many rounds without progress moves the least useful units."""
     SETTLING_ROUNDS, WITHIN_REACH = 4, 1.5

@@ -54,9 +54,8 @@ def _candidates(
     turned = turned + turns * rng.choice(Shaping.TURNS, size=(Shaping.CANDIDATES, 1))
     through = read[rng.choice(len(read), Shaping.CANDIDATES, p=blame / blame.sum())]
     origin = read[np.linalg.norm(states, axis=1).argmin()]
-    beyond = ((through - origin) * turned).sum(axis=1) * rng.uniform(
-        *Shaping.PLANE_DISTANCE, Shaping.CANDIDATES
-    )
+    shares = rng.uniform(*Shaping.PLANE_DISTANCE, Shaping.CANDIDATES)
+    beyond = ((through - origin) * turned).sum(axis=1) * shares
     turned[:, -1] -= turned @ origin + beyond
     units = np.vstack([known, layer[layer @ origin > 0], turned])
     units = units * np.where(units @ origin > 0, -1.0, 1.0)[:, None]

@@ -28,10 +28,8 @@ class Student:
 
     def __init__(self, teacher: Teacher, norm: Norm, budget: Budget) -> None:
         self.teacher, self.norm, self.budget, self.rng = teacher, norm, budget, teacher.rng
-        self.pool, self.anchors = (
-            teacher.draw(teacher.affordable(Sampling.POOL, Sampling.SMALLEST_POOL)),
-            teacher.anchors(),
-        )
+        self.pool = teacher.draw(teacher.affordable(Sampling.POOL, Sampling.SMALLEST_POOL))
+        self.anchors = teacher.anchors()
         self.kinks = teacher.kinks(self.pool.states[: Sampling.KINK_SAMPLES])
         self.far_field = FarField(teacher)
         self.shortfalls = self.far_field.samples[:0]
@@ -40,11 +38,8 @@ class Student:
 
     def samples(self, weights: Weights) -> Samples:
         """Enough for this many weights, since the time of a step grows with both."""
-        count = int(
-            np.clip(
-                Rounds.SAMPLES_PER_WEIGHT * len(flat(weights)), Rounds.FEWEST_SAMPLES, Rounds.MOST_SAMPLES
-            )
-        )
+        wanted = Rounds.SAMPLES_PER_WEIGHT * len(flat(weights))
+        count = int(np.clip(wanted, Rounds.FEWEST_SAMPLES, Rounds.MOST_SAMPLES))
         near = self.anchors + self.pool[:count] + self.witnesses[-count // 2 :] + self.refutations
         return near + self.far_field.samples[: count // 3] + self.shortfalls
 
@@ -102,9 +97,8 @@ class Student:
         """Fits, then climbs to many local maxima of the error and keeps them for the next round."""
         if steps is None:
             steps = Rounds.STEPS if len(flat(weights)) < Rounds.MANY_WEIGHTS else Rounds.STEPS_WITH_MANY
-        weights = pinned(
-            fit(weights, self.samples(weights), steps, self.budget.proceed), self.teacher.scaled_gain
-        )
+        weights = fit(weights, self.samples(weights), steps, self.budget.proceed)
+        weights = pinned(weights, self.teacher.scaled_gain)
         worst, errors = self._climb(weights)
         self.witnesses = (self.witnesses + worst)[-Rounds.MOST_WITNESSES :]
         return Fitted(weights, float(errors.max()))
@@ -114,9 +108,8 @@ class Student:
         if not len(user_states):
             return
         around = np.repeat(self.teacher.scaled(user_states), Rounds.CLOUD, axis=0)
-        spread = np.resize(np.linspace(0, Rounds.CLOUD_SPREAD, Rounds.CLOUD), len(around)) * np.linalg.norm(
-            around, axis=1
-        )
+        shares = np.resize(np.linspace(0, Rounds.CLOUD_SPREAD, Rounds.CLOUD), len(around))
+        spread = shares * np.linalg.norm(around, axis=1)
         cloud = around + spread[:, None] * self.rng.normal(size=around.shape) / np.sqrt(around.shape[1])
         labelled = self.teacher.label(self.teacher.pulled_in(cloud), Rounds.REFUTATION_IMPORTANCE)
         self.refutations = (self.refutations + labelled)[-Rounds.MOST_REFUTATIONS :]

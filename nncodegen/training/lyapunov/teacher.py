@@ -171,10 +171,8 @@ class Teacher:
             starts = drawn.states[rng.choice(free, count // 4, p=sizes / sizes.sum())]
             steps = rng.normal(size=starts.shape) * np.linalg.norm(starts, axis=1, keepdims=True) / np.sqrt(n)
             moved = self.label(self.pulled_in(starts * Sampling.OUTWARD + Sampling.WANDER * steps))
-            drawn += moved[
-                (moved.saturated.sum(axis=1) < self.problem.inputs)
-                | (rng.random(len(moved)) < Sampling.KEPT_SATURATED)
-            ]
+            is_free = moved.saturated.sum(axis=1) < self.problem.inputs
+            drawn += moved[is_free | (rng.random(len(moved)) < Sampling.KEPT_SATURATED)]
         return drawn[rng.permutation(len(drawn))[:count]]
 
     def anchors(self) -> Samples:
@@ -184,10 +182,8 @@ class Teacher:
             [np.linalg.qr(self.rng.normal(size=(n, n)))[0] for _ in range(Sampling.ANCHOR_FRAMES)]
         )
         x = np.vstack([axes, -axes, np.zeros(n)]) @ whitening(self.cost.P).T
-        return self.label(
-            Sampling.WELL_INSIDE * np.sqrt(2 * self.linear_level) * x @ self.unshape.T,
-            importance=Sampling.ANCHOR_IMPORTANCE,
-        )
+        x = Sampling.WELL_INSIDE * np.sqrt(2 * self.linear_level) * x
+        return self.label(x @ self.unshape.T, Sampling.ANCHOR_IMPORTANCE)
 
     @property
     def scaled_gain(self) -> Array:

@@ -66,7 +66,7 @@ class RegulatorAttempt(BareAttempt):
 class RegulatorSearch(ReachabilitySearch[RegulatorAttempt]):
     """For a plant that is exactly A and B. Its starts are proved to reach a level set of the Lyapunov function."""
 
-    loop_type, growth = RegulatorLoop, Regulating.GROWTH
+    loop_type, growth, patience = RegulatorLoop, Regulating.GROWTH, Regulating.PATIENCE
     loop: RegulatorLoop
 
     def __init__(self, request: Request, budget: Budget) -> None:
@@ -95,10 +95,8 @@ class RegulatorSearch(ReachabilitySearch[RegulatorAttempt]):
         self.loop = loop = self._viable(RegulatorLoop(self.problem, self.rng))
         self.imitation, self.tuning, self.target_level = Imitation(loop), Tuning(loop), loop.level
         self.law, problem = HingeLaw.linear(loop, self.layers), loop.problem
-        starts = problem.x_eq + self.rng.uniform(
-            loop.box[0], loop.box[1], (Regulating.COST_STARTS, problem.states)
-        )
-        self.baseline = Baseline(problem, ReferenceMpc(problem.design), starts, self.fitting)
+        starts = self.rng.uniform(loop.box[0], loop.box[1], (Regulating.COST_STARTS, problem.states))
+        self.baseline = Baseline(problem, ReferenceMpc(problem.design), problem.x_eq + starts, self.fitting)
 
     def screen(self, law: HingeLaw) -> RegulatorAttempt:
         """The limits, the cost and the forecast. Each is only measured if those before it leave hope."""
@@ -170,17 +168,12 @@ class RegulatorSearch(ReachabilitySearch[RegulatorAttempt]):
             caution, before = min(caution + attempt.further_caution, Descent.MOST_CAUTION), attempt
         return False
 
-    def patience(self) -> int:
-        """Sizes count once some law may be proved."""
-        return Regulating.PATIENCE
-
     def gain(self, before: RegulatorAttempt) -> Gain:
         """Only a cost that was above its goal can make progress."""
         if not before.is_promising:
             return "too early"
-        return (
-            "progress" if before.miss > 1 and self.best.miss < Searching.PROGRESS * before.miss else "nothing"
-        )
+        is_cheaper = before.miss > 1 and self.best.miss < Searching.PROGRESS * before.miss
+        return "progress" if is_cheaper else "nothing"
 
     def conclude(self) -> None:
         """No further proof helps where the fault lies at the set point."""

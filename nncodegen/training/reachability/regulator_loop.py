@@ -9,6 +9,7 @@ import numpy as np
 from nncodegen.model import Array, InputError, MpcDesign, Problem
 from nncodegen.model.polytope import share_rows
 from nncodegen.mpc.common_norm import spectral_radius
+from nncodegen.mpc.constrained import SoftMpc
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import Mask, sample_box
 from nncodegen.mpc.true_plants import TruePlants, true_plants
@@ -17,7 +18,6 @@ from nncodegen.prove.lyapunov.levels import lqr_level
 from nncodegen.training.designed import require_stabilising, user_states
 from nncodegen.training.reachability.scaled_loop import ScaledLoop, Unscaled
 from nncodegen.training.reachability.settings import Robustness, Teaching
-from nncodegen.training.reachability.soft_mpc import SoftMpc
 from nncodegen.training.weights import single_precision
 from nncodegen.trusted.rigorous.matrices import whitening
 

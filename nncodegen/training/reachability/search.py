@@ -148,12 +148,11 @@ class ReachabilitySearch(HingeSearch[A]):
 
     def missed(self, chosen: A) -> list[Goal]:
         """The cost of a law that leaves the limits does not count."""
-        return those_missed(
-            {
-                "stability" if chosen.certified else "starts": not chosen.is_stable,
-                "degradation": chosen.usage < 1 < chosen.miss,
-            }
-        )
+        is_missed: dict[Goal, bool] = {
+            "stability" if chosen.certified else "starts": not chosen.is_stable,
+            "degradation": chosen.usage < 1 < chosen.miss,
+        }
+        return those_missed(is_missed)
 
     def figures(self, attempt: A) -> dict[str, Any]:
         """The error is that from the teacher, which keeps a margin."""

@@ -24,7 +24,7 @@ from nncodegen.training.reachability.settings import Descent, Following, Searchi
 from nncodegen.training.reachability.tracking_loop import TrackingLoop
 from nncodegen.training.reachability.tuning import Tuning
 from nncodegen.training.record import MID_MOVE_DEGRADATION, Goal, Stop
-from nncodegen.training.search import Gain
+from nncodegen.training.search import Gain, those_missed
 from nncodegen.trusted.program.program import Program
 from nncodegen.verify.query import Budget
 
@@ -65,17 +65,14 @@ class TrackingAttempt(BareAttempt):
 class TrackingSearch(ReachabilitySearch[TrackingAttempt]):
     """`single` compares a law with the MPC on single moves, and `changing` where any reference changes in mid-move."""
 
-    loop_type, growth = TrackingLoop, Following.GROWTH
+    loop_type, growth, patience = TrackingLoop, Following.GROWTH, Following.PATIENCE
     loop: TrackingLoop
 
     def prepare(self) -> None:
         """Also runs the MPC on the moves on which each law's cost is compared."""
         self.loop = loop = TrackingLoop(self.problem, self.rng)
-        self.tuning, self.imitation, self.law = (
-            Tuning(loop),
-            Imitation(loop),
-            HingeLaw.linear(loop, self.layers),
-        )
+        self.tuning, self.imitation = Tuning(loop), Imitation(loop)
+        self.law = HingeLaw.linear(loop, self.layers)
         self.single, self.changing = against_mpc(
             loop.ideal, Following.COST_RUNS, self.rng, self.fitting.proceed
         )
@@ -151,18 +148,15 @@ class TrackingSearch(ReachabilitySearch[TrackingAttempt]):
                 return True
         return False
 
-    def patience(self) -> int:
-        """More while no law keeps the limits."""
-        return Following.PATIENCE if self.best.is_promising else Following.MOST_FAILURES
+    def is_out_of_patience(self, idle: int) -> bool:
+        """It lasts longer while no law keeps the limits."""
+        return idle >= (self.patience if self.best.is_promising else Following.MOST_FAILURES)
 
     def gain(self, before: TrackingAttempt) -> Gain:
         """Progress towards the limits, or towards the other goals."""
         is_safer = self.best.rank[:2] < (before.rank[0], Searching.PROGRESS * before.rank[1])
-        return (
-            "progress"
-            if is_safer or self.best.shortfall < Searching.PROGRESS * before.shortfall
-            else "nothing"
-        )
+        is_nearer = self.best.shortfall < Searching.PROGRESS * before.shortfall
+        return "progress" if is_safer or is_nearer else "nothing"
 
     def prove(self, attempt: TrackingAttempt, budget: Budget) -> None:
         """Goes on from the forecast, if there was one."""
@@ -177,10 +171,9 @@ class TrackingSearch(ReachabilitySearch[TrackingAttempt]):
 
     def missed(self, chosen: TrackingAttempt) -> list[Goal]:
         """Also the cost in mid-move, unless it is measured to be good."""
-        is_good = not self.changing or (
-            chosen.mid_move is not None and chosen.mid_move <= MID_MOVE_DEGRADATION
-        )
-        return super().missed(chosen) + (["mid_move"] if chosen.certified and not is_good else [])
+        is_good = chosen.mid_move is not None and chosen.mid_move <= MID_MOVE_DEGRADATION
+        is_missed = chosen.certified and self.changing is not None and not is_good
+        return super().missed(chosen) + those_missed({"mid_move": is_missed})
 
     def figures(self, attempt: TrackingAttempt) -> dict[str, Any]:
         """Also the cost in mid-move."""

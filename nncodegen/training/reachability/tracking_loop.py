@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from nncodegen.model import Array, Problem
+from nncodegen.mpc.constrained import SoftMpc
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.modes import Modes, spread_of
 from nncodegen.mpc.start_runs import Mask
@@ -11,7 +12,6 @@ from nncodegen.mpc.switching import switching_states
 from nncodegen.training.designed import require_stabilising
 from nncodegen.training.reachability.scaled_loop import ScaledLoop, Unscaled
 from nncodegen.training.reachability.settings import Moves, Teaching
-from nncodegen.training.reachability.soft_mpc import SoftMpc
 
 
 class TrackingLoop(ScaledLoop):
@@ -22,11 +22,8 @@ class TrackingLoop(ScaledLoop):
         self.ideal = loop = IdealLoop(problem)
         mpc, half, has_references = loop.mpc, Moves.NEEDED // 2, loop.tracking.references > 0
         self.scale, self.settled = np.maximum(-loop.low, loop.high), loop.tracking.delay
-        self.low, self.high, self.felt_origin = (
-            loop.low / self.scale,
-            loop.high / self.scale,
-            loop.felt_origin,
-        )
+        self.low, self.high = loop.low / self.scale, loop.high / self.scale
+        self.felt_origin = loop.felt_origin
         needed = np.vstack([loop.starts(half, rng), loop.retargeted(loop.rests(half, rng), rng)])
         self.needed = rng.permutation(needed if has_references else needed[:half])
         self._to_teacher, first = mpc.ahead @ loop.reads, self.needed[: 2 * Teaching.RUNS]
@@ -103,9 +100,8 @@ class TrackingLoop(ScaledLoop):
         if not (len(loop.limits) and len(states)):
             return states
         runs = loop.run(law, states, min(self.steps, 2 * self.problem.horizon) + self.settled)
-        return np.asarray(
-            states[loop.usage(runs, self.settled) <= max(Moves.KEPT_USAGE, 1 - self._margin / 2)]
-        )
+        most = max(Moves.KEPT_USAGE, 1 - self._margin / 2)
+        return np.asarray(states[loop.usage(runs, self.settled) <= most])
 
     def starts(self, count: int) -> Array:
         """Resets, steps from rest, and changes of the reference in mid-move."""

@@ -43,11 +43,8 @@ class Tuning:
         biases, offset = biases + noise @ weights.T, noise @ law.gain.T
         for step in range(steps):
             states[step] = y
-            v = (
-                y @ law.gain.T
-                + law.activated(np.add(y @ weights.T, biases, out=outputs[step])) @ effects
-                + offset
-            )
+            law.activated(np.add(y @ weights.T, biases, out=outputs[step]))
+            v = y @ law.gain.T + outputs[step] @ effects + offset
             low, high = loop.bounds(y)
             np.minimum(np.maximum(v, low), high, out=inputs[step])
             y = loop.step(y, inputs[step], drawn[step]) + drift
@@ -164,11 +161,10 @@ class Tuning:
         loop, rng, hardest = self.loop, self.rng, self.hardest
         hard = hardest[(len(hardest) * rng.random(Descent.HARD_RUNS) ** Descent.FOCUS).astype(int)]
         unproved = self.unproved[rng.integers(len(self.unproved), size=Descent.UNPROVED_RUNS)]
-        whole = self._gradient(
-            law, np.vstack([hard, unproved, loop.starts(Descent.RUNS)]), self.steps, margin, 1.0
-        )
+        whole = np.vstack([hard, unproved, loop.starts(Descent.RUNS)])
+        gradient = self._gradient(law, whole, self.steps, margin, 1.0)
         short = np.vstack([hardest, loop.starts(Descent.SHORT_RUNS)])
-        return whole + self._gradient(law, short, self.short_steps, margin, 0.0)
+        return gradient + self._gradient(law, short, self.short_steps, margin, 0.0)
 
     @np.errstate(all="ignore")
     def tuned(self, law: HingeLaw, rounds: int, caution: int, budget: Budget) -> HingeLaw:
