@@ -8,6 +8,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from built_folders import scalar_problem
 from plants import damped, paper_example, problem_of
 from scipy.io import loadmat
 
@@ -109,7 +110,7 @@ def test_with_no_time_there_is_a_network_and_no_claim(tmp_path):
 
 
 def test_where_nothing_can_be_certified_the_refusal_and_the_network_are_kept(tmp_path, tool):
-    problem = damped(disturbance={"process": [3.0, 3.0]})
+    problem = scalar_problem(disturbance={"process": [3.0]})
     output = nncodegen.build(problem, output=tmp_path, max_neurons=3, cc=tool("gcc"))
     assert not output.ok
     assert not output.training.ok

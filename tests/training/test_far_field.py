@@ -7,9 +7,11 @@ from plants import linear_network, paper_example, problem_of, riccati
 import nncodegen
 from nncodegen.arithmetic import region_test
 from nncodegen.model import Controller, Layer, Network
-from nncodegen.prove import certify
 from nncodegen.training.lyapunov.far_field import FarField
 from nncodegen.training.lyapunov.teacher import Teacher
+from nncodegen.training.methods import design
+from nncodegen.training.record import Goals
+from nncodegen.trusted.formats.model_file import read_program
 from nncodegen.verify.query import Budget
 
 
@@ -46,9 +48,9 @@ def code_of(program):
 )
 def test_designed_code_converges_wherever_saturated_lqr_clearly_does(name, format):
     problem = PLANTS[name]()
-    trained = nncodegen.train(problem, format=format)
-    assert "far_field" not in trained.training.missed
-    code = code_of(certify(Controller(problem, trained.network), format).program)
+    designed = design(problem, Goals(), format, "inf", 0, Budget())
+    assert "far_field" not in designed.training.missed
+    code = code_of(designed.proof.program)
     K = riccati(problem)[1]
 
     def lqr(x):
@@ -69,13 +71,12 @@ def test_a_unit_that_switches_off_past_the_region_is_found_out():
     assert far.shortfall(Controller(problem, linear_network(K)), Budget())[0] == 0
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the inner `certify` is no verb, so it may warn
 @pytest.mark.parametrize("format", ["float32", "float64"])
 @pytest.mark.parametrize("limit", [30.0, 1e9, np.inf])
 def test_floating_point_accepts_every_state_inside_the_limits(format, limit, tmp_path):
     problem = problem_of([[1, 0.1], [0, 1]], [[0.005], [0.1]], [limit, 0.01], [1], 5)
     output = nncodegen.generate(problem, linear_network(riccati(problem)[1]), output=tmp_path, format=format)
-    program = certify(Controller(problem, linear_network(riccati(problem)[1])), format).program
+    program = read_program(tmp_path, output.certificate)
     far = min(limit, 1e9)
     assert not program.evaluate(program.encode([[far, 0.009], [-far, 0]]))[1].any()
     assert output.certificate.notes == [] and nncodegen.check(tmp_path).passed
