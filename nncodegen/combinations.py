@@ -132,7 +132,7 @@ def features_of(problem: Problem, network: Network | None = None) -> set[str]:
         "feedthrough": problem.joint_set or problem.cross_weight is not None,
         "input polytope": not problem.input_set.is_box,
         "terminal set": problem.terminal_set != "none",
-        "drifting state": problem.drifting,
+        "drifting state": problem.user_states.places,
         "vertices": problem.vertices is not None,
         "linearised": problem.is_linearised,
         "equations": problem.equations,

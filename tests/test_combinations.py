@@ -58,7 +58,7 @@ def network_for(problem, features):
     """None, so that one is designed, unless it must have smooth units."""
     if "smooth units" not in features:
         return None
-    reads = problem.loop.states + (0 if problem.tracking else len(problem.drifting))
+    reads = problem.loop.states + (0 if problem.tracking else len(problem.user_states.places))
     hidden = Layer(np.eye(1, reads), np.zeros(1), "tanh")
     return Network((hidden, Layer(np.full((problem.inputs, 1), -0.3), np.zeros(problem.inputs))))
 

@@ -44,11 +44,9 @@ def curved_layers(
     values = between(*accepted * scale)
     *hidden, last = controller.network.layers
     for layer in hidden:
-        sums, target, curve = (
-            samples @ layer.weight.T + layer.bias,
-            Affine(Ball(layer.weight), Ball(layer.bias)),
-            None,
-        )
+        sums = samples @ layer.weight.T + layer.bias
+        target = Affine(Ball(layer.weight), Ball(layer.bias))
+        curve = None
         if layer.activation == RELU:
             units = numbers.scale_for(np.maximum(sums.max(axis=0), np.ptp(sums, axis=0) / 16 + 1e-9))
         else:

@@ -43,8 +43,7 @@ def _first_errors(problem: Problem) -> Array:
     tracking, (A, _, C) = extension.tracking, extension.observed
     if (observer := tracking.observer) is None:
         return np.zeros(len(A))
-    assert problem.start is not None
-    spreads = np.append(np.ptp(problem.start, axis=0) / 2, tracking.offset[tracking.offset > 0])
+    spreads = np.append(np.ptp(problem.required_start, axis=0) / 2, tracking.offset[tracking.offset > 0])
     first = np.hstack([(np.eye(len(A)) - observer.initial @ C) * spreads, observer.initial * tracking.noise])
     forced = np.hstack(
         [observer.gain * tracking.noise, np.eye(len(A), problem.states) * problem.process_disturbance]
@@ -59,15 +58,14 @@ def _first_errors(problem: Problem) -> Array:
 def guard_ranges(problem: Problem, stretch: float) -> Ranges:
     extension, n = problem.extension, problem.states
     tracking, center = extension.tracking, problem.loop.x_eq[extension.reads.estimated]
-    assert problem.start is not None
     limits = np.abs(np.array(problem.loop.state_set.axis_limits())[:, :n] - center[:n]).max(axis=0)
-    moves = np.maximum(travel(problem).states, 2 * np.abs(problem.start - center[:n]).max(axis=0))
+    moves = np.maximum(travel(problem).states, 2 * np.abs(problem.required_start - center[:n]).max(axis=0))
     reach = np.minimum(stretch * moves, PAST_LIMITS * np.sqrt(stretch / LEAST_STRETCH) * limits)
     reach = np.append(reach, np.sqrt(stretch) * tracking.offset[tracking.offset > 0])
     sensed = np.abs(tracking.sensors) @ reach[:n] + tracking.noise
     measured = around(tracking.sensors @ center[:n], (tracking.sensors @ center[:n] + sensed)[None], 1.0)
     estimates = around(center, (center + reach + OBSERVER_MARGIN * _first_errors(problem))[None], 1.0)
     middle = tracking.range.mean(axis=0)
-    starts = (problem.start - center[:n])[:, None] * tracking.tracked[:, :n]
+    starts = (problem.required_start - center[:n])[:, None] * tracking.tracked[:, :n]
     aimed = np.maximum(np.abs(starts).max(axis=0).sum(axis=1), np.ptp(tracking.range, axis=0) / 2)
     return Ranges(measured, estimates, around(middle, (middle + aimed)[None], min(stretch, 3.0)))

@@ -138,10 +138,8 @@ def _lowered(
         layers = _float_layers(numbers, pruned, between(least, most))
 
     dtype = layers[-1].lower.dtype
-    bottom, top = (
-        numbers.at_least(floor / scale).astype(dtype),
-        numbers.at_most(ceiling / scale).astype(dtype),
-    )
+    bottom = numbers.at_least(floor / scale).astype(dtype)
+    top = numbers.at_most(ceiling / scale).astype(dtype)
     if not (bottom < top).all():
         raise FormatError(f"the input limits are too close together for {numbers.name}")
     layers[-1] = replace(layers[-1], lower=bottom, upper=top)

@@ -54,8 +54,8 @@ def observer_maps(program: Program) -> dict[str, tuple[Affine, Ball, Array]]:
     observer, (A, B, C), m = extension.tracking.observer, extension.observed, problem.inputs
     if observer is None:
         return {}
-    assert problem.start is not None
-    center, middle = np.pad(problem.plant.x_eq, (0, len(A) - problem.states)), problem.start.mean(axis=0)
+    center = np.pad(problem.plant.x_eq, (0, len(A) - problem.states))
+    middle = problem.required_start.mean(axis=0)
     middle = np.pad(middle, (0, len(A) - problem.states))
     kept = (control.word_range[:, places.prediction], control.word_scale[places.prediction], center)
     inputs = (control.word_range[:, places.past][:, :m], program.input_scale, problem.plant.u_eq)
@@ -162,10 +162,8 @@ def lower_on_ranges(
     else:
         maps = network_maps(controller, accepted * scale)
         *hidden, last = network_layers(numbers, maps, accepted, (scale, input_scale), samples, stretch)
-    live, memory = (
-        tuple(np.arange(width) for width in controller.network.hidden),
-        Memory(measured, measured_scale),
-    )
+    live = tuple(np.arange(width) for width in controller.network.hidden)
+    memory = Memory(measured, measured_scale)
     program = Program(
         controller,
         numbers,
@@ -182,8 +180,7 @@ def lower_on_ranges(
     if tracking.observer:
         memory = replace(memory, **_observer(program))  # type: ignore[arg-type]
     if tracking.measures_states:
-        assert problem.start is not None
-        starts = Control(program).encode_measured(problem.start @ tracking.sensors.T)
+        starts = Control(program).encode_measured(problem.required_start @ tracking.sensors.T)
         memory = replace(
             memory, starts=np.where(is_used, np.clip(numbers.admit(starts, starts)[0], *measured), measured)
         )

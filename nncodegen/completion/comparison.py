@@ -53,13 +53,10 @@ def _file_key(path: str) -> str:
 
 def _computed(reading: Reading) -> dict[str, Array]:
     """How far each computed array may differ."""
-    problem, drift = reading.problem, reading.problem.drift
+    problem, kept = reading.problem, reading.problem.user_states.kept
     size = len(reading.matrix_spread)
     (A, B), (x, u) = np.hsplit(reading.matrix_spread, [size]), np.split(reading.point_spread, [size])
-    kept, (q, r) = (
-        drift.kept if drift else np.arange(size),
-        (np.sqrt(np.diag(W)) for W in (problem.Q, problem.R)),
-    )
+    q, r = (np.sqrt(np.diag(W)) for W in (problem.Q, problem.R))
     weights = {"Q": np.outer(q, q), "R": np.outer(r, r), "cross_weight": np.outer(q, r)}
     plant = {"A": A[np.ix_(kept, kept)], "B": B[kept], "x_eq": x[kept], "u_eq": u}
     vertices = np.hstack([plant["A"], plant["B"]])
@@ -78,16 +75,23 @@ def _chosen(old: Problem, reading: Reading) -> list[str]:
     def is_supplied(note: str) -> bool:
         return all(any(text.startswith(note) for text in each.notes) for each in (old, new))
 
-    keys += ["start"] * is_supplied(NO_START) + ["state_set.F", "state_set.g"] * is_supplied(NO_STATE_LIMIT)
+    if is_supplied(NO_START):
+        keys.append("start")
+    if is_supplied(NO_STATE_LIMIT):
+        keys += ["state_set.F", "state_set.g"]
     if is_supplied(NO_INPUT_LIMIT) and old.input_set.is_box and old.inputs == new.inputs:
         given, ends = np.array(reading.given_inputs.axis_limits()), np.array(old.input_set.axis_limits())
-        keys += ["input_set.g"] * bool((np.isinf(given) | (given == ends)).all())
-        if old.tracking and old.tracking.rate is not None and (rate := reading.given_rate) is not None:
-            keys += ["tracking.rate"] * np.array_equal(old.tracking.rate, finite_rate(rate, old.input_set))
-    observers = [each.tracking and each.tracking.observer for each in (old, new)]
-    if all(
-        observer and observer.correction.any() for observer in observers
-    ):  # a given gain has no correction
+        if (np.isinf(given) | (given == ends)).all():
+            keys.append("input_set.g")
+        rate, stored_rate = reading.given_rate, old.extension.tracking.rate
+        if (
+            rate is not None
+            and stored_rate is not None
+            and np.array_equal(stored_rate, finite_rate(rate, old.input_set))
+        ):
+            keys.append("tracking.rate")
+    observers = [each.extension.tracking.observer for each in (old, new)]
+    if all(each and each.correction.any() for each in observers):  # a given gain has no correction
         keys += ["tracking.observer.gain", "tracking.observer.correction"]
     return keys
 

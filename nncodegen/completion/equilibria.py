@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.model import Array, InputError, Problem
 from nncodegen.model.named_limits import named_limits
 from nncodegen.model.polytope import share_rows
+from nncodegen.model.words import counted_noun
 from nncodegen.readers.plant import equilibrated
 from nncodegen.trusted.rigorous.digits import exactly, range_ends
 
@@ -35,10 +36,12 @@ def steady_map(problem: Problem, rows: Array, ends: Array, names: tuple[str, ...
     for i in np.flatnonzero(
         np.abs(system @ steady - wanted).max(axis=0) > SOLVED * np.abs(wanted).max(axis=0)
     ):
-        cause = (
-            f"no equilibrium moves {names[i]}{' alone' * (len(rows) > 1)}, so it cannot rest at a reference"
+        cause = f"no equilibrium moves {names[i]}{' alone' if len(rows) > 1 else ''}, so it cannot rest at a reference"
+        count = (
+            f" The plant has {counted_noun(m, 'input')} for {len(rows)} tracked outputs."
+            if m < len(rows)
+            else ""
         )
-        count = f" The plant has {m} input{'s' * (m > 1)} for {len(rows)} tracked outputs." * (m < len(rows))
         raise InputError("reference.outputs", f"{cause}.{count}")
     steady *= np.abs(steady) > 1e-13 * np.abs(steady).max(axis=0, initial=0.0)
     return np.asarray(steady / by_column[:, None])
@@ -75,10 +78,8 @@ def require_reachable(problem: Problem) -> None:
     used = np.maximum(by_reference * ends[0], by_reference * ends[1]).sum(axis=1) / room
     if used.max(initial=0.0) >= 1 - SOLVED:
         worst, first_input = int(used.argmax()), len(loop.state_set.g)
-        limited, inputs = (
-            [limit.name for limit in named_limits(problem)],
-            np.abs(problem.input_set.F).argmax(axis=1),
-        )
+        limited = [limit.name for limit in named_limits(problem)]
+        inputs = np.abs(problem.input_set.F).argmax(axis=1)
         kind = [*limited[:first_input], *(problem.input_names[i] for i in inputs), *limited[first_input:]][
             worst
         ]

@@ -24,7 +24,7 @@ MOST_WHOLE_STATE = 3 * MOST_STATES
 
 def _kept(problem: Problem) -> Array:
     """The columns that take the kept states to the user's."""
-    return np.eye(len(problem.drift.x_eq))[:, problem.drift.kept] if problem.drift else np.eye(problem.states)
+    return np.eye(len(problem.user_states.x_eq))[:, problem.user_states.kept]
 
 
 def _with_state_feedback(problem: Problem, keys: MemoryKeys) -> Problem:

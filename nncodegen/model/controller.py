@@ -40,25 +40,16 @@ class Controller:
     network: Network
 
     def __post_init__(self) -> None:
-        found, needed = (
-            (self.network.inputs, self.network.outputs),
-            (
-                len(self.problem.network_inputs) if self.problem.tracking else self.problem.states,
-                self.problem.inputs,
-            ),
+        problem, network = self.problem, self.network
+        if (network.inputs, network.outputs) == (len(problem.network_inputs), problem.inputs):
+            return
+        needed = f"the plant has {problem.states} states and {problem.inputs} inputs"
+        if problem.tracking:
+            names = problem.network_inputs
+            needed = f"must give {problem.inputs} from these {len(names)}: {', '.join(names)}"
+        raise InputError(
+            "network", f"it maps {network.inputs} inputs to {network.outputs} outputs, but {needed}"
         )
-        if found != needed and self.problem.tracking:
-            raise InputError(
-                "network",
-                f"it maps {found[0]} inputs to {found[1]} outputs, but must give {needed[1]} from these "
-                f"{needed[0]}: {', '.join(self.problem.network_inputs)}",
-            )
-        if found != needed:
-            raise InputError(
-                "network",
-                f"it maps {found[0]} inputs to {found[1]} outputs, "
-                f"but the plant has {needed[0]} states and {needed[1]} inputs",
-            )
 
     @property
     def loop(self) -> ClosedLoop:

@@ -44,6 +44,13 @@ class Drift:
         whole[..., self.kept], whole[..., list(self.places)] = given, filling
         return whole
 
+    def labels(
+        self, names: tuple[str, ...], units: tuple[str, ...]
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names and the units of all states, given those of the kept ones."""
+        wide = self.widened(np.array([names, units], object), np.array([self.names, self.units], object))
+        return tuple(wide[0]), tuple(wide[1])
+
     def require_whole_of(self, system: LinearSystem) -> None:
         """The system must be this plant less the drifting states, which move none of the others."""
         size, places = system.states + len(self.places), list(self.places)

@@ -1,6 +1,7 @@
 """What the user states, and the closed loop and the MPC design that follow from it."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from operator import attrgetter
@@ -21,6 +22,7 @@ from nncodegen.model.polytope import Polytope
 from nncodegen.model.schema import NONLINEAR, PROBLEM, additions
 from nncodegen.model.system import LinearSystem
 from nncodegen.model.tracking import Tracking
+from nncodegen.model.words import counted_noun
 
 ARRAYS = (
     "A",
@@ -136,20 +138,18 @@ class Problem:
         """The plant with what code that keeps a memory adds to it. With no `tracking`, that is the last input."""
         if self.tracking and (self.start is None or self.memory):
             raise InputError("tracking", "it needs a box of starts, and a plant with no memory")
-        return Extension(self.plant, self.tracking or self._state_feedback(self.drift))
+        return Extension(self.plant, self.tracking or self._state_feedback(self.user_states))
 
     @cached_property
     def memoryless(self) -> Extension:
-        """The same for code that keeps nothing between steps. Premise: there is no `tracking`."""
-        return Extension(self.plant, self._state_feedback(None), self.parameter_box, has_memory=False)
+        """The same for code that keeps nothing between steps. It takes no notice of `tracking`."""
+        kept = Drift((), (), (), self.A, self.B, self.x_eq)
+        return Extension(self.plant, self._state_feedback(kept), self.parameter_box, has_memory=False)
 
-    def _state_feedback(self, drift: Drift | None) -> Tracking:
-        """No reference, and a measurement of each state, and of each that may drift."""
-        n, m, sensors = self.states, self.inputs, np.eye(self.states)
-        names, units = (np.array(each, object) for each in (self.state_names, self.state_units))
-        if drift:
-            sensors = drift.widened(sensors).T
-            names, units = drift.widened(names, drift.names), drift.widened(units, drift.units)
+    def _state_feedback(self, states: Drift) -> Tracking:
+        """No reference, and a measurement of each of these states."""
+        n, m, sensors = self.states, self.inputs, states.widened(np.eye(self.states)).T
+        names, units = states.labels(self.state_names, self.state_units)
         return Tracking(
             tracked=np.zeros((0, n + m)),
             range=np.zeros((2, 0)),
@@ -163,8 +163,8 @@ class Problem:
             observer=None,
             reference_names=(),
             reference_units=(),
-            sensor_names=tuple(names),
-            sensor_units=tuple(units),
+            sensor_names=names,
+            sensor_units=units,
         )
 
     @cached_property
@@ -182,15 +182,15 @@ class Problem:
             raise ValueError("the problem has no box of starts")
         return self.start
 
-    @property
-    def drifting(self) -> list[int]:
-        """The places of the user's states that may drift."""
-        return list(self.drift.places) if self.drift else []
+    @cached_property
+    def user_states(self) -> Drift:
+        """The plant with all the states that the user wrote. Its `places` are empty if none may drift."""
+        return self.drift or Drift((), (), (), self.A, self.B, self.x_eq)
 
     @property
-    def drifting_names(self) -> tuple[str, ...]:
-        """Their names."""
-        return self.drift.names if self.drift else ()
+    def ignored(self) -> Drift | None:
+        """The drifting states, if the network has inputs for them. With a memory, the code picks the others out."""
+        return None if self.tracking else self.drift
 
     @property
     def equations(self) -> NonlinearPlant | None:
@@ -257,8 +257,7 @@ class Problem:
     @property
     def network_inputs(self) -> tuple[str, ...]:
         """The name of each input of the network."""
-        if (tracking := self.tracking) is None:
-            return self.state_names
+        tracking = self.extension.tracking
         offsets = [
             f"offset of {name}"
             for name, width in zip(self.input_names, tracking.offset, strict=True)
@@ -277,15 +276,16 @@ class Problem:
     @property
     def past_names(self) -> list[str]:
         """Of the inputs that the code remembers."""
-        steps = range(1, max(1, self.tracking.delay if self.tracking else 0) + 1)
-        return [f"{name} {step} step{'s' * (step > 1)} ago" for step in steps for name in self.input_names]
+        steps = range(1, max(1, self.extension.tracking.delay) + 1)
+        return [f"{name} {counted_noun(step, 'step')} ago" for step in steps for name in self.input_names]
 
     @cached_property
     def whole(self) -> "Problem":
         """With the drifting states back in their places, for the sources. Its weights and vertices mean nothing."""
-        if (drift := self.drift) is None or self.tracking:
+        if (drift := self.ignored) is None:
             return self
         size, limits = len(drift.x_eq), Polytope(drift.widened(self.state_set.F), self.state_set.g)
+        names, units = drift.labels(self.state_names, self.state_units)
         return Problem(
             self.name,
             drift.A,
@@ -300,8 +300,8 @@ class Problem:
             drift.x_eq,
             self.u_eq,
             self.dt,
-            state_names=tuple(drift.widened(np.array(self.state_names, object), drift.names)),
-            state_units=tuple(drift.widened(np.array(self.state_units, object), drift.units)),
+            state_names=names,
+            state_units=units,
             input_names=self.input_names,
             input_units=self.input_units,
             vertices=None if self.vertices is None else np.hstack([drift.A, drift.B])[None],
@@ -309,7 +309,7 @@ class Problem:
 
     def user_network(self, network: Network) -> Network:
         """The same network with an input for each of the user's states."""
-        return self.drift.wide_network(network) if self.drift and not self.tracking else network
+        return self.ignored.wide_network(network) if self.ignored else network
 
     @property
     def is_disturbed(self) -> bool:
@@ -332,27 +332,28 @@ class Problem:
         """
         terminal_weight = "lqr" if self.terminal_weight is None else self.terminal_weight
         design = (self.horizon, self.Q, self.R, terminal_weight, self.terminal_set)
-        optional: list[str | ArrayLike] = [
-            self.process_disturbance,
-            self.measurement_noise,
-        ] * self.is_disturbed
-        optional += ["memory", self.memory] * bool(self.memory)
-        optional += ["drift", self.drift.places] if self.drift else []
-        optional += ["joint limits", self.joint_set.F, self.joint_set.g] if self.joint_set else []
-        optional += ["control horizon", self.control_horizon] if self.control_horizon else []
-        optional += ["tracking", self.tracking.digest()] if self.tracking else []
-        if model := self.equations:
-            text = json.dumps([getattr(model, key) for key in NONLINEAR.keys])
-            optional += ["equations", text, self.dt or 0.0]
-        for name, matrix in (
+        model, drifting, joint = self.equations, self.user_states.places, self.joint_set
+        parts: list[Sequence[str | ArrayLike | None]] = [
+            (self.process_disturbance, self.measurement_noise) if self.is_disturbed else (),
+            ("memory", self.memory or None),
+            ("drift", drifting or None),
+            ("joint limits", joint.F, joint.g) if joint else (),
+            ("control horizon", self.control_horizon or None),
+            ("tracking", self.tracking.digest() if self.tracking else None),
+            (
+                "equations",
+                model and json.dumps([getattr(model, key) for key in NONLINEAR.keys]),
+                self.dt or 0.0,
+            ),
             ("vertices", self.vertices),
             ("true A", self.true_A),
             ("true B", self.true_B),
             ("start", self.start),
             ("C", self.C),
             ("cross weight", self.cross_weight),
-        ):
-            optional += [] if matrix is None else [name, matrix]
+        ]
+        used = [part for part in parts if all(value is not None for value in part)]
+        optional = [value for part in used for value in part if value is not None]
         optional += additions(self, PROBLEM)
         return digest(self.A, self.B, *_limits(self), *design, self.x_eq, self.u_eq, *optional)
 

@@ -69,9 +69,7 @@ def load_controller(problem: ProblemSource, network: NetworkSource) -> Controlle
     plant = load_problem(problem)
     with blaming(network):
         given = load_network(network)
-        return Controller(
-            plant, plant.drift.narrow_network(given) if plant.drift and not plant.tracking else given
-        )
+        return Controller(plant, plant.ignored.narrow_network(given) if plant.ignored else given)
 
 
 def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:

@@ -51,7 +51,8 @@ class Inputs:
         found = self.differences(program.controller, manifest.written if manifest else None, believe=False)
         if found:
             failures = [
-                f"{MODEL}: {cause}" + f" ({', '.join(keys)})" * bool(keys) for cause, keys in found.items()
+                f"{MODEL}: {cause}" + (f" ({', '.join(keys)})" if keys else "")
+                for cause, keys in found.items()
             ]
             return checked.model_copy(
                 update={"passed": False, "failures": failures + checked.failures, "margins": []}

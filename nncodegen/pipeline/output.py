@@ -97,7 +97,7 @@ def planned_files(name: str, hardware: Hardware, designs: bool) -> list[str]:
     named = [
         *(name + suffix for suffix in (".c", ".h", ".onnx")),
         *hardware.files(name),
-        *[TRAINING, TRAINED] * designs,
+        *([TRAINING, TRAINED] if designs else []),
     ]
     return [*named, CERTIFICATE, HARNESS, REPORT, MODEL, PROOF, *BUILD_FILES]
 
@@ -116,12 +116,10 @@ def certified_files(code: CertifiedCode, claims: list[Claim]) -> dict[str, bytes
 
 def write_output(folder: Path, results: Results, budget: Budget) -> Output:
     """A run that contradicts the certificate withholds both it and the code."""
-    controller, proof, harness, training = (
-        results.controller,
-        results.proof,
-        results.harness,
-        results.training,
-    )
+    controller = results.controller
+    proof = results.proof
+    harness = results.harness
+    training = results.training
     contradicted, rtl = harness is not None and not harness.passed, results.code and results.code.rtl
     code = None if contradicted else results.code
     files = results.files | results.images if code else {}

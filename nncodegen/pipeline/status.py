@@ -43,8 +43,10 @@ def status(
     certificate = read_certificate(path)
     if problem is not None or network is not None:
         inputs, program = Inputs.read(problem, network), stored_program(path, certificate)
-        reasons += [f"{MODEL} is not the one that {CERTIFICATE} covers"] * bool(
-            uncovered_parts(program, certificate)
+        reasons += (
+            [f"{MODEL} is not the one that {CERTIFICATE} covers"]
+            if uncovered_parts(program, certificate)
+            else []
         )
         reasons += inputs.differences(program.controller, manifest.written, believe=True)
     if format not in (None, certificate.implementation.format):

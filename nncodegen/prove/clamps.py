@@ -7,19 +7,15 @@ from nncodegen.arithmetic.accepted import limited_box
 from nncodegen.arithmetic.headroom import ClampTrial
 from nncodegen.arithmetic.pruning import Pruned
 from nncodegen.arithmetic.readings import possible_readings
+from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.rigorous.digits import downward, range_ends, upward
 
 
 def reading_notes(program: Program) -> list[str]:
     """For reachability or a guard, which show that no covered run is clamped."""
-    problem = program.controller.problem
-    names, sensors, noise = problem.state_names, np.eye(problem.states), problem.measurement_noise
-    accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
-    if program.memory:
-        tracking = problem.extension.tracking
-        names, sensors, noise = tracking.sensor_names, tracking.sensors, tracking.noise
-        accepted = program.memory.measured * program.memory.measured_scale
-    possible = possible_readings(problem.plant, sensors, noise)
+    loop = real_loop(program)
+    names, accepted = loop.extension.tracking.sensor_names, loop.measured
+    possible = possible_readings(loop.plant, loop.sensors, loop.noise)
     short = np.array([accepted[0] > possible[0], accepted[1] < possible[1]]) & np.isfinite(possible)
     ranges = [
         f"{names[i]} outside {' to '.join(range_ends(accepted[0, i], accepted[1, i], inward=True))}"

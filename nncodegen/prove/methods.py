@@ -105,11 +105,9 @@ def chosen(
     Raises:
         InputError: The policy allows no method that applies.
     """
-    unbare, unguarded, ranges = (
-        refusal(problem, network, "bare"),
-        refusal(problem, network, "guard"),
-        ranged_signals(problem),
-    )
+    unbare = refusal(problem, network, "bare")
+    unguarded = refusal(problem, network, "guard")
+    ranges = ranged_signals(problem)
     if policy == "always" or (unbare and policy != "never" and not unguarded):
         if unguarded:
             raise unguarded

@@ -161,7 +161,7 @@ def _certified(order: Order, method: Callable[[], Outcome]) -> Proof:
             name=problem.name,
             linearised=problem.is_linearised,
             norm=order.norm,
-            drifting=problem.drifting,
+            drifting=list(problem.user_states.places),
             shift=controller.shift.tolist(),
             notes=[*problem.notes, *found.notes],
             assumptions=assumptions(problem, found.keys.get("tolerance"), "guard" in found.keys),

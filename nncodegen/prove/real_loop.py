@@ -38,6 +38,7 @@ def _with_memory(loop: Loop, control: Control) -> Loop:
     references = between(*control.reference_range * control.reference_scale)
     return replace(
         loop,
+        extension=control.extension,
         measured=memory.measured * memory.measured_scale,
         tested=None if memory.starts is None else memory.starts * memory.measured_scale,
         first=layers.get("first"),
@@ -57,7 +58,7 @@ def real_loop(program: Program) -> Loop:
     accepted = np.array([program.state_lower, program.state_upper]) * scale
     loop = Loop(
         problem=problem,
-        extension=problem.extension if program.memory else problem.memoryless,
+        extension=problem.memoryless,
         measured=accepted,
         accepted=accepted,
         conversion=_conversion(program, program.measured_scale),

@@ -32,7 +32,7 @@ def equilibrium_moves(problem: Problem) -> bool:
 
 
 def _drifting(problem: Problem) -> list[str]:
-    names = ", ".join(problem.drifting_names)
+    names = ", ".join(problem.user_states.names)
     return [f"Nothing is proved of {names}, which may drift."] if names else []
 
 

@@ -38,7 +38,7 @@ def ranges(problem: Problem, box: Array) -> str:
         if not rests
     ]
     return ", ".join(
-        parts + [f"{'the other' if parts else 'all'} states at the set point"] * bool(resting.any())
+        parts + ([f"{'the other' if parts else 'all'} states at the set point"] if resting.any() else [])
     )
 
 

@@ -55,11 +55,9 @@ def from_function(function: Any, continuous: bool) -> NonlinearPlant:
     names: dict[int, str] = {}
     definitions, equations = [], [""] * flat.numel_out(0)
     for k in range(flat.n_instructions()):
-        operation, given, (*_, result) = (
-            flat.instruction_id(k),
-            flat.instruction_input(k),
-            flat.instruction_output(k),
-        )
+        operation = flat.instruction_id(k)
+        given = flat.instruction_input(k)
+        (*_, result) = flat.instruction_output(k)
         if operation == casadi.OP_OUTPUT:
             equations[result] = names[given[0]]
         elif operation == casadi.OP_INPUT:

@@ -92,10 +92,8 @@ def _quantise(call: Call) -> Any:
 
 def _check_cast(call: Call) -> None:
     """ONNX leaves open what becomes of a number that the type cannot hold."""
-    x, dtype = (
-        call.inputs[0],
-        call.inputs[1].dtype if call.operator == "CastLike" else _type(call, "to", object),
-    )
+    x = call.inputs[0]
+    dtype = call.inputs[1].dtype if call.operator == "CastLike" else _type(call, "to", object)
     if dtype.kind in "iu" and x.dtype.kind == "f":
         whole, limits = np.trunc(x.astype(np.float64)), np.iinfo(dtype)
         if not ((whole >= limits.min) & (whole < limits.max + 1)).all():

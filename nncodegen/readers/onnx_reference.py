@@ -26,11 +26,12 @@ def _reference(
     """`present` says which inputs are given."""
     from onnx.reference import ReferenceEvaluator  # slow to load
 
-    inputs, results = [f"x{i}" * given for i, given in enumerate(present)], [f"y{i}" for i in range(outputs)]
-    node, known = (
-        helper.make_node(kind, inputs, results, domain=domain),
-        onnx.defs.get_schema(kind, opset, domain).attributes,
+    inputs, results = (
+        [(f"x{i}" if given else "") for i, given in enumerate(present)],
+        [f"y{i}" for i in range(outputs)],
     )
+    node = helper.make_node(kind, inputs, results, domain=domain)
+    known = onnx.defs.get_schema(kind, opset, domain).attributes
     node.attribute.extend(
         helper.make_attribute(
             name, value, attr_type=cast(Any, known[name].type).value if value == [] else None

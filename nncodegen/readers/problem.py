@@ -184,10 +184,8 @@ def _draft(file: schema.ProblemFile, values: Values) -> Draft:
         alone, together, limited = outputs.limits(file.constraints, values)
         joint = Limits(together, "output", "constraints.y_min and y_max", names) if limited else None
         if len(alone.g):
-            both, shown = (
-                states.polytope.intersection(alone),
-                states.names + values.names("output", len(outputs.C)),
-            )
+            both = states.polytope.intersection(alone)
+            shown = states.names + values.names("output", len(outputs.C))
             states = replace(states, polytope=both, field="constraints", names=shown, outputs=outputs.C)
         if file.setpoint.y is not None:
             point = outputs.set_point(plant, file.setpoint.y, values)

@@ -45,7 +45,7 @@ class Reading:
     @staticmethod
     def of(problem: Problem) -> "Reading":
         """Nothing is known of its source, so any of those figures may have been computed."""
-        plant = problem.drift or problem
+        plant = problem.user_states
         sizes = np.abs(np.hstack([plant.A, plant.B]))
         spread = LAST_BITS * (sizes + sizes[:, : len(sizes)] @ sizes)
         return Reading(

@@ -104,10 +104,8 @@ class Trace:
     def network(self, output: Traced) -> Network:
         """The chain of layers that gives the output. ReLUs carry what skips a layer: a signed value takes two."""
         width = len(self.rows)
-        rows, depths = (
-            np.array([np.pad(row, (0, width - len(row))) for row in self.rows]),
-            np.array(self.depths),
-        )
+        rows = np.array([np.pad(row, (0, width - len(row))) for row in self.rows])
+        depths = np.array(self.depths)
         wanted, layers, kind = output.padded(width).reshape(-1, width), [], RELU
         for depth in range(int(depths[wanted.any(axis=0)].max(initial=0)), 0, -1):
             used = 1 + np.flatnonzero(wanted[:, 1:].any(axis=0))

@@ -127,10 +127,8 @@ def network_from_pairs(pairs: Sequence[Any]) -> Network:
     for number, pair in enumerate(pairs, start=1):
         if not isinstance(pair, Sequence) or len(pair) != 2:
             raise InputError(f"layer {number}", "expected a (weight, bias) pair")
-        weight, bias = (
-            real_array(f"layer {number} weight", pair[0], most=MOST_WEIGHTS),
-            real_array(f"layer {number} bias", pair[1], most=MOST_WEIGHTS),
-        )
+        weight = real_array(f"layer {number} weight", pair[0], most=MOST_WEIGHTS)
+        bias = real_array(f"layer {number} bias", pair[1], most=MOST_WEIGHTS)
         if weight.ndim > 2 or not weight.size or bias.squeeze().ndim > 1:
             cause = f"expected a matrix and a vector, found {describe(weight)} and {describe(bias)}"
             raise InputError(f"layer {number}", cause)

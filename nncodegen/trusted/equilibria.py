@@ -84,11 +84,9 @@ def distances(loop: Loop, end: Array) -> tuple[Array, Array]:
 
 def _with_observer(extension: Extension) -> tuple[Ball, Ball]:
     """The rows on w of the estimate, and those on (w, u) of the next w, with the problem's own observer."""
-    parts, transition, identity = (
-        extension.parts,
-        extension.transition(extension.parts),
-        np.eye(extension.parts.size),
-    )
+    parts = extension.parts
+    transition = extension.transition(extension.parts)
+    identity = np.eye(extension.parts.size)
     if (observer := extension.tracking.observer) is None:
         return Ball(identity[parts.estimated]), Ball(transition)
     (A, B, C), prediction = extension.observed, identity[parts.prediction]

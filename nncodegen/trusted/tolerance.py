@@ -54,7 +54,7 @@ def _lqr_run(problem: Problem) -> tuple[Array, Array]:
     A, B, n = design.A, design.B, design.states
     still = np.zeros(B.T.shape), np.eye(n)[None]
     try:
-        K = _lqr_gain(A, B, design.Q, design.R + (problem.tracking.change_weight if problem.tracking else 0))
+        K = _lqr_gain(A, B, design.Q, design.R + problem.extension.tracking.change_weight)
     except np.linalg.LinAlgError:
         return still
     steps = [np.eye(n), A + B @ K]
@@ -70,14 +70,12 @@ def travel(problem: Problem, region: Array | None = None) -> Distances:
     Args:
         region: The half-widths that stand for the starts, where the problem names none.
     """
-    plant, tracking, n = problem.plant, problem.tracking, problem.states
+    plant, tracking, n = problem.plant, problem.extension.tracking, problem.states
     box = np.outer([-1, 1], np.zeros(n) if region is None else region)
     box = box if plant.start is None else plant.start - plant.x_eq
-    rests, pushes = np.zeros((2, len(plant.set_point))), plant.process_disturbance
-    if tracking:
-        moves = tracking.steady * (tracking.range - problem.extension.reference_eq)[:, None]
-        rests = np.array([moves.min(axis=0).sum(axis=1), moves.max(axis=0).sum(axis=1)])
-        pushes = pushes + np.abs(plant.B) @ tracking.offset
+    moves = tracking.steady * (tracking.range - problem.extension.reference_eq)[:, None]
+    rests = np.array([moves.min(axis=0).sum(axis=1), moves.max(axis=0).sum(axis=1)])
+    pushes = plant.process_disturbance + np.abs(plant.B) @ tracking.offset
     spans, (K, steps) = np.ptp(np.vstack([box, rests[:, :n]]), axis=0) + pushes, _lqr_run(problem)
     state_room, input_room = (
         np.ptp(each.axis_limits(), axis=0) for each in (plant.state_set, plant.input_set)
@@ -88,8 +86,6 @@ def travel(problem: Problem, region: Array | None = None) -> Distances:
     # A state that stays at rest in every run has only the limits for a measure, or else its own unit.
     for measure in (by_input @ np.nan_to_num(input_room, posinf=0.0), state_room, np.ones(n)):
         states = np.where((states > 0) & np.isfinite(states), states, np.fmin(measure, state_room))
-    if not tracking:
-        return Distances(states, np.zeros(0))
     ranges, implied = np.ptp(tracking.range, axis=0), np.abs(tracking.tracked) @ np.append(states, inputs)
     return Distances(states, np.where(ranges > 0, ranges, implied))
 

@@ -129,7 +129,7 @@ def test_a_verdict_that_no_claim_gives(tmp_path):
             "v2_starts_outputs_drift_int16",
             "guarding formats.proof_version_1 reachability.hull reachability.basin",
         ),
-        ("v2_equations_int16", "guarding checker.lyapunov program.control"),
+        ("v2_equations_int16", "guarding checker.lyapunov checker.memory_reading sources.c_memory"),
         ("v2_edition3_flash_memory_float32", "guarding checker.lyapunov equations sources.verilog_source"),
         (
             "v2_edition4_guard_vertices_float32",

@@ -42,7 +42,7 @@ def test_every_claim_is_needed(folder):
         ("estimate.box", times(0.5), "the first error"),
         ("estimate.steps", 1, "back in its box"),
         ("terminal.rows", times(0.01), "terminal set: the cell"),
-        ("terminal.rows", times(1e5), "may not be in the terminal set"),
+        ("terminal.rows", times(1e5), "may not have reached the terminal set"),
         ("terminal.rows", times(0), "no basis|damaged"),
         ("terminal.memory", 10**6, "out of range"),
         ("switches.basis", times(0), "distinct rows"),
@@ -62,7 +62,8 @@ def test_a_false_claim(folder, path, how, cause):
 
 @pytest.mark.parametrize("kind", ["terminal", "starts", "switches"])
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("short", "may not be in"), ("skipped", "not followed"), ("dropped", "do not cover")]
+    ("fault", "cause"),
+    [("short", "may not have reached"), ("skipped", "not followed"), ("dropped", "do not cover")],
 )
 def test_a_false_tree(folder, kind, fault, cause):
     with edited_proof(folder) as argument:

@@ -93,10 +93,8 @@ def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> P
     reads, steady, decay = extension.reads, _equilibria(loop), 0.0
     known, gain = reads.past.stop, plan_gain(loop, shape.effort)
     rests = np.zeros((known + m, steady.shape[1]))
-    rests[:n], rests[reads.past.start :] = (
-        steady[:n],
-        np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1)),
-    )
+    rests[:n] = steady[:n]
+    rests[reads.past.start :] = np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1))
     chain = shape.pole * np.eye(shape.terms) + COUPLING * (1 - shape.pole) * np.eye(shape.terms, k=1)
     law = np.hstack(
         [gain[:, :known], np.eye(m, m * shape.terms), rests[known:] - gain[:, :known] @ rests[:known]]
@@ -163,10 +161,8 @@ class Backup:
         self.layers = PlanningLayers(self.frame, plans)
         errors = self.layers.errors
         sizes = np.zeros(len(identity))
-        sizes[self.noise], sizes[self.terms] = (
-            self._noise,
-            ALLOWANCE * errors["advance"][: len(plans.advance)],
-        )
+        sizes[self.noise] = self._noise
+        sizes[self.terms] = ALLOWANCE * errors["advance"][: len(plans.advance)]
         if observer := loop.tracking.observer:
             A, _, C = extension.observed
             step[self.error, self.error], step[self.error, self.noise] = A - observer.gain @ C, -observer.gain
@@ -197,12 +193,10 @@ class Backup:
 
     def _set_limits(self) -> None:
         """Their `kinds` are "state" for the user's own, "input" for those that clamps keep, "face" and "range"."""
-        loop, identity, plant, n = (
-            self.loop,
-            self._identity,
-            self.loop.problem.plant,
-            self.loop.problem.states,
-        )
+        loop = self.loop
+        identity = self._identity
+        plant = self.loop.problem.plant
+        n = self.loop.problem.states
         extension, tracking, center = loop.extension, loop.tracking, loop.w_eq[:n]
         felt_center, found = np.append(center, loop.u_eq), list[tuple[Array, Array, str]]()
 
@@ -253,9 +247,8 @@ class Backup:
         columns, sizes = [identity[:, estimated] * spreads], self._sizes.copy()
         sizes[self.plan] = 0.0
         if observer := loop.tracking.observer:
-            assert problem.start is not None
             unseen = np.eye(len(spreads)) - observer.initial @ extension.observed[2]
-            center[self.error] = unseen[:, :n] @ (starts - problem.start).mean(axis=0)
+            center[self.error] = unseen[:, :n] @ (starts - problem.required_start).mean(axis=0)
             columns[0][self.error] = unseen * spreads
             columns.append(identity[:, self.error] @ observer.initial * self._noise)
             sizes[self.error] = ALLOWANCE * self._errors["first"]

@@ -24,10 +24,8 @@ class Bounding:
         lengths = np.maximum(np.linalg.norm(scaled, axis=1), 1e-300)
         reach = np.abs(scaled).sum(axis=1) / lengths
         ends = np.clip((ends - rows @ self._center) / lengths, -reach, reach)
-        self._rows, self._ends = (
-            np.vstack([self._rows, scaled / lengths[:, None]]),
-            np.hstack([self._ends, ends]),
-        )
+        self._rows = np.vstack([self._rows, scaled / lengths[:, None]])
+        self._ends = np.hstack([self._ends, ends])
 
     def release(self, index: int) -> Array:
         """Moves this row's ends out to the box, and gives what they were."""

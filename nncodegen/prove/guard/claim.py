@@ -156,16 +156,12 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
     sources = _sources(safety, futures, steps)
     alarm = ALARM_MARGIN * np.maximum(safety.highest(futures, sources), 1.0) / guard.rows.scale
     guard = replace(guard, alarm=stored_values(guard.rows, alarm))
-    program, safety = (
-        replace(program, memory=replace(memory, guard=guard)),
-        Safety(loop, guard, numbers, unseen),
-    )
+    program = replace(program, memory=replace(memory, guard=guard))
+    safety = Safety(loop, guard, numbers, unseen)
     is_moving = np.vstack([loop.one, loop.offset, loop.v]).sum(axis=0) == 0
     finest = float((numbers.conversion_error(np.ones(1)) * numbers.scale_for(np.ones(1)))[0])
-    rest, (stable, tolerance) = (
-        _died(loop, is_moving, finest / 10, MOST_STEPS),
-        _stable(program, code, gain) or (None, None),
-    )
+    rest = _died(loop, is_moving, finest / 10, MOST_STEPS)
+    (stable, tolerance) = _stable(program, code, gain) or (None, None)
     claim = GuardHolds(
         terms=terms,
         horizons=[len(future.rows) - 1 for future in futures],

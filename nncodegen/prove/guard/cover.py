@@ -84,12 +84,11 @@ class Covering:
 
     def _tried(self, shape: Shape) -> Cover | None:
         """None if no equilibrium is safe, or the format cannot hold the plans."""
-        assert self.problem.start is not None
         try:
             frame = self._frame(shape.stretch)
             plans = plans_of(self.loop, frame, shape, guard_ranges(self.problem, shape.stretch).targets)
             backup = Backup(self.loop, frame, plans, terms_of(self.loop, shape.uncertain))
-            cover = self._covered(shape, Futures(backup), self.problem.start)
+            cover = self._covered(shape, Futures(backup), self.problem.required_start)
         except (NoRestError, FormatError, UnprovedError, InputError, np.linalg.LinAlgError) as fault:
             self._faults.append(fault)
             return None
@@ -99,7 +98,7 @@ class Covering:
     def _settled(self, shape: Shape) -> Cover | None:
         """With the widest bounds on what the vertices act on that cover the starts, or else come nearest to that."""
         best = None
-        for share in UNCERTAIN_SHARES if self.problem.vertices is not None else (1.0,):
+        for share in UNCERTAIN_SHARES if self.problem.is_uncertain else (1.0,):
             cover = self._tried(replace(shape, uncertain=share))
             if best and (cover is None or best.first.excess < cover.first.excess):
                 break
@@ -146,8 +145,7 @@ class Covering:
     def _lost(self) -> UnprovedError | None:
         """If no controller keeps the limits from a start that troubles the plans most."""
         loop, n, worst = self.loop, self.problem.states, self._nearest[0].first.worst
-        assert self.problem.start is not None
-        states = np.where(worst[:, :n] > 0, self.problem.start[1], self.problem.start[0])
+        states = np.where(worst[:, :n] > 0, self.problem.required_start[1], self.problem.required_start[0])
         constants = np.pad(
             np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.tracking.references))
         )

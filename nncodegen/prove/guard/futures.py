@@ -59,10 +59,8 @@ def _widest(rows: Array, room: Array, least: Array, most: Array) -> Array:
             signs * (most - box), np.where(uses > 1e-12, left[:, None] / uses, np.inf).min(axis=1)
         )
         for _ in range(box.size):
-            left, rates = (
-                np.maximum(room - box_bounds(rows, box)[1], 0.0),
-                np.einsum("sri,si->r", uses, growth),
-            )
+            left = np.maximum(room - box_bounds(rows, box)[1], 0.0)
+            rates = np.einsum("sri,si->r", uses, growth)
             shares = np.where(rates > 1e-12, left / rates, np.inf)
             share = min(1.0, shares.min(initial=1.0))
             box, is_full = box + share * signs * growth, shares <= share * (1 + 1e-9)
@@ -101,10 +99,8 @@ class Futures:
         taken = self.tube[-1] + 2 * unseen + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
         is_limited = np.isfinite(backup.ends).ravel()
         rows = np.vstack([-resting[:, backup.v], resting[:, backup.v]])[is_limited]
-        clearance, room = (
-            self.clearance.ravel()[is_limited],
-            (np.array([[-1], [1]]) * backup.ends - taken).ravel()[is_limited],
-        )
+        clearance = self.clearance.ravel()[is_limited]
+        room = (np.array([[-1], [1]]) * backup.ends - taken).ravel()[is_limited]
         most, least = backup.box[:, backup.v], np.outer([-1e-3, 1e-3], np.ones(rows.shape[1]))
         targets = (
             np.array([frame.state_lower, frame.state_upper]) * frame.state_scale - loop.problem.loop.x_eq
@@ -119,10 +115,8 @@ class Futures:
         box = _widest(rows, room - clearance * np.minimum(GAP, left), least, most)
         self.box, self.true_box = backup.box.copy(), backup.true_box.copy()
         self.box[:, backup.v] = self.true_box[:, backup.v] = box
-        self.plans, self.slack = (
-            replace(plans, box=self.box[:, backup.plan]),
-            np.full(backup.ends.shape, np.inf),
-        )
+        self.plans = replace(plans, box=self.box[:, backup.plan])
+        self.slack = np.full(backup.ends.shape, np.inf)
         self.slack.ravel()[is_limited] = room - box_bounds(rows, box)[1]
 
     def horizons(self) -> Indices:

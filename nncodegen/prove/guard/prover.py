@@ -55,10 +55,8 @@ class Candidate:
         """The same single moves for every law, and the mean logarithm of their costs. With no `steps`, they end once
         each has the plain plan."""
         loop = self.loop
-        w, guarded = (
-            Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first,
-            GuardedLaw(loop, self.guard, law),
-        )
+        w = Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first
+        guarded = GuardedLaw(loop, self.guard, law)
         costs = np.zeros(RUNS)
         while len(guarded.reads) < (steps or MOST_STEPS) and (steps or not guarded.is_latched.all()):
             u = loop.inputs(guarded, w)
@@ -110,10 +108,8 @@ def guarded(controller: Controller, format: str, budget: Budget) -> Confirmed:
         UnprovedError: No guard was found.
     """
     covering, faults = Covering(controller.problem, format), list[UnprovedError]()
-    law, covers = (
-        covering.loop.law_of(controller),
-        islice(covering.covers(budget.named("covering the starts")), MOST_TRIED),
-    )
+    law = covering.loop.law_of(controller)
+    covers = islice(covering.covers(budget.named("covering the starts")), MOST_TRIED)
     while batch := list(islice(covers, COMPARED)):
         ranked, steps = [], 0
         for cover in batch:

@@ -15,12 +15,10 @@ STEP_MARGIN = 1.001
 
 def guarded_outcome(proved: Confirmed, norm: Norm, reason: str) -> Outcome:
     """`reason` is why the code has a guard."""
-    program, found, stable, control = (
-        proved.program,
-        proved.shown,
-        proved.claim.stable,
-        Control(proved.program),
-    )
+    program = proved.program
+    found = proved.shown
+    stable = proved.claim.stable
+    control = Control(proved.program)
     problem, guard = program.controller.problem, control.guard
     box, errors = padded(found.errors[: problem.states]), padded(found.errors[problem.states :])
     arrival, final = int(STEP_MARGIN * found.arrival) + proved.claim.window, found.settling - found.arrival

@@ -20,9 +20,8 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
     problem = loop.problem
     if problem.vertices is None:
         return None
-    assert problem.start is not None
     n, tracking, center = problem.states, loop.tracking, np.append(loop.w_eq[: problem.states], loop.u_eq)
-    reach = np.maximum(travel(problem).states, np.abs(problem.start - center[:n]).max(axis=0))
+    reach = np.maximum(travel(problem).states, np.abs(problem.required_start - center[:n]).max(axis=0))
     states = np.clip(
         center[:n] + np.outer([-1.0, 1.0], reach), *np.array(problem.loop.state_set.axis_limits())[:, :n]
     )

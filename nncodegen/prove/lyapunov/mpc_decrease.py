@@ -144,9 +144,7 @@ def state_steepness(
     """A proved bound over the domain on wᵀ∇V, for every |w| ≤ widths."""
     if not widths.any():
         return 0.0, None
-    objective, effort = (
-        _gradient(cost, Ball(norm_rows(len(widths), "inf"))),
-        replace(budget, nodes=STATE_GRADIENT_NODES),
-    )
+    objective = _gradient(cost, Ball(norm_rows(len(widths), "inf")))
+    effort = replace(budget, nodes=STATE_GRADIENT_NODES)
     found, tree = _over_level_set(objective, cost, domain, STATE_GRADIENT_GOAL, effort)
     return float((Ball(found.upper.reshape(2, -1).max(axis=0)) @ widths).upper), tree

@@ -167,12 +167,10 @@ def attempt_all(step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, bud
 def _attempt_directly(
     step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, attempts: Attempts, budget: Budget
 ) -> list[DirectRoute]:
-    routes, others = (
-        [],
-        (
-            within_joint_limits(Levels.of(cost, step.loop), step.controller, budget)
-            for cost in _other_costs(step, levels)
-        ),
+    routes = []
+    others = (
+        within_joint_limits(Levels.of(cost, step.loop), step.controller, budget)
+        for cost in _other_costs(step, levels)
     )
     for candidate in chain([levels], others):
         if budget.remaining and attempts.beaten_by(candidate):

@@ -81,22 +81,21 @@ def summary(verdict: Verdict, region: Region, format: str, problem: Problem, fai
         converges = ", where the loop converges to the set point exponentially."
     else:
         alone = ranges(problem, np.array(region.axis_ranges))
-        text = f"Certified for {alone}{', each with the others at the set point' * (problem.states > 1)}. "
+        text = f"Certified for {alone}{', each with the others at the set point' if problem.states > 1 else ''}. "
         text += f"From every state with {region_text}, the loop stays within the state and input limits"
         converges = f" and converges to the set point exponentially; {code} settles in the final box."
-        text += f", and {code} settles in the final box" * (verdict != "exponentially_stable")
+        text += f", and {code} settles in the final box" if verdict != "exponentially_stable" else ""
     if verdict == "exponentially_stable":
         text += converges
     else:
         text += ". Convergence to the set point is not proved" + (f": {failure.reason}." if failure else ".")
     if verdict == "exponentially_stable" and failure:
         text += f" The state limits allow a level of {downward(region.largest_level, 4)}, but there {failure.reason}."
-    if problem.drift:
-        names = " and ".join(problem.drift.names)
+    if names := " and ".join(problem.user_states.names):
         text += f" With no weight and no limit, {names} may drift, and the certificate's figures are of the others."
     if problem.nonlinear:
         text += " The proof covers the linear model alone, not the nonlinear plant that it approximates."
-        text += " Each parameter is taken at the middle of its range." * bool(problem.nonlinear.ranges)
+        text += " Each parameter is taken at the middle of its range." if problem.nonlinear.ranges else ""
     return text
 
 

@@ -57,10 +57,8 @@ class Eased:
 def _influences(destination: Destination, loop: Loop, rows: Array) -> Array:
     """For each coordinate of the grid, the most that it moves any other in a few steps, up to one."""
     source, passed = cube(loop, rows), destination.sampled.passed
-    points, widths = (
-        passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T,
-        PROBE_WIDTH * np.ptp(source.root, axis=0) / 2,
-    )
+    points = passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T
+    widths = PROBE_WIDTH * np.ptp(source.root, axis=0) / 2
     steps = destination.follower(loop, source).task.stepper.followed(
         source.enclosures(points - widths, points + widths)
     )
@@ -85,12 +83,10 @@ def _grid(destination: Destination, loop: Loop, cells: int) -> Grid | None:
     reach = BEYOND * np.maximum(np.abs(destination.sampled.passed @ errors.T).max(axis=0), widths)
     influences = _influences(destination, loop, errors / reach[:, None])
     reach *= np.where(influences[inner.constants :] < IDLE, IDLE_BEYOND, 1.0)
-    source, central = (
-        cube(loop, errors / reach[:, None]),
-        np.append(
-            np.full(inner.constants, np.inf),
-            CENTRAL / np.abs(destination.rows[:, loop.moving > 0]).max(axis=0) / reach,
-        ),
+    source = cube(loop, errors / reach[:, None])
+    central = np.append(
+        np.full(inner.constants, np.inf),
+        CENTRAL / np.abs(destination.rows[:, loop.moving > 0]).max(axis=0) / reach,
     )
     for parts in np.geomspace(cells, FEWEST_PARTS, 400):
         counts = np.maximum(1, np.rint(parts * influences)).astype(int).tolist()
@@ -149,10 +145,8 @@ class _Hops:
             notes = Notes()
             notes.add("steps", steps)
             tapes.append(notes.packed())
-            basin, steps = (
-                Basin(self.grid, basin.proved | (steps > 0), basin.steps + int(steps.max())),
-                0 * steps,
-            )
+            basin = Basin(self.grid, basin.proved | (steps > 0), basin.steps + int(steps.max()))
+            steps = 0 * steps
             for step, (places, blocks) in reversed(self.blocks.items()):
                 is_open = ~basin.proved[places]
                 self.blocks[step] = places, blocks = places[is_open], blocks[:, is_open]

@@ -31,10 +31,12 @@ def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:
     """In words, and the plant's state."""
     point, parts = loop.w_eq + w, loop.parts
     offsets = compress(loop.problem.input_names, loop.tracking.offset)
-    extras = [f"the reference {_numbers(loop.tracking.reference_names, point[parts.target])}"] * bool(
-        loop.tracking.references
+    extras = (
+        [f"the reference {_numbers(loop.tracking.reference_names, point[parts.target])}"]
+        if loop.tracking.references
+        else []
     )
-    extras += [f"the offset {_numbers(offsets, point[parts.offset])}"] * bool(loop.tracking.offsets)
+    extras += [f"the offset {_numbers(offsets, point[parts.offset])}"] if loop.tracking.offsets else []
     where = (
         f"from {'the start' if is_start else 'rest at'} {wording.state(loop.problem, point[parts.state])},"
     )
@@ -44,7 +46,7 @@ def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:
 def _remedies(loop: IdealLoop, designed: bool) -> list[str]:
     smaller = (
         "Make the box of starts"
-        + " or the range of references" * bool(loop.tracking.references)
+        + (" or the range of references" if loop.tracking.references else "")
         + " smaller."
     )
     if designed:
@@ -113,7 +115,7 @@ def no_rest(format: str, designed: bool) -> UnprovedError:
         "Use a longer word, or floating point.",
         "Make the noise, the disturbances, the hull of the vertices or the range of references smaller.",
     ]
-    return UnprovedError("final box", reason, advice + [DESIGN] * (not designed))
+    return UnprovedError("final box", reason, advice + ([DESIGN] if not designed else []))
 
 
 def closed_gate() -> UnprovedError:
@@ -136,10 +138,8 @@ def not_followed(sampled: MemoryRuns, followed: Followed, is_start: bool, design
         advice = ["Give a long --time-limit, which lifts that limit.", *_remedies(loop, designed)[:1]]
         return UnprovedError(condition, reason, advice, cause="unfinished" if is_start else None)
     w = followed.states(found.stuck[0]) + loop.extension.whole.x_eq - loop.w_eq
-    (where, state), usage = (
-        _situation(loop, w, is_start),
-        loop.usage(loop.run(sampled.law, w[None], len(sampled.runs)))[0],
-    )
+    (where, state) = _situation(loop, w, is_start)
+    usage = loop.usage(loop.run(sampled.law, w[None], len(sampled.runs)))[0]
     fault = (
         "the loop breaks a limit"
         if usage > 1
@@ -147,10 +147,8 @@ def not_followed(sampled: MemoryRuns, followed: Followed, is_start: bool, design
     )
     finer = "Use a longer word, or floating point."
     if loop.problem.is_uncertain and usage <= 1:
-        fault, finer = (
-            "the loop leaves too little margin for a proof over every plant",
-            "Narrow the vertices.",
-        )
-    advice = [finer] * bool(usage <= 1) + _remedies(loop, designed)
+        fault = "the loop leaves too little margin for a proof over every plant"
+        finer = "Narrow the vertices."
+    advice = ([finer] if usage <= 1 else []) + _remedies(loop, designed)
     cause: StartCause = "network" if usage > 1 else "margin"
     return UnprovedError(condition, f"{where} {fault}", advice, state, cause if is_start else None)

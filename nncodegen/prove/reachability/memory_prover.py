@@ -151,10 +151,8 @@ class MemoryProver(ReachProver):
         return ControlCode(rounding=rounding)
 
     def _own_keys(self, ways: Ways, settles: Settling, rate: float | None) -> tuple[Array, dict[str, Any]]:
-        (box, error), warm_up = (
-            map(padded, final_errors(self.loop, settles.box)),
-            Control(self.program).memory.warm_up,
-        )
+        (box, error) = map(padded, final_errors(self.loop, settles.box))
+        warm_up = Control(self.program).memory.warm_up
         wait, steps = step_counts(
             ways.arrival, settles.opened, settles.settled, warm_up, ways.switches is not None
         )

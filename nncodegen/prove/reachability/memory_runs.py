@@ -19,16 +19,12 @@ class MemoryRuns(SampledRuns):
     """The runs are from the starts, and from rest at other references."""
 
     def __init__(self, controller: Controller) -> None:
-        self.controller, self.loop, self.rng = (
-            controller,
-            IdealLoop(controller.problem),
-            np.random.default_rng(0),
-        )
-        loop, self.law, self.errors = (
-            self.loop,
-            self.loop.law_of(controller),
-            controller.problem.extension.errors,
-        )
+        self.controller = controller
+        self.loop = IdealLoop(controller.problem)
+        self.rng = np.random.default_rng(0)
+        loop = self.loop
+        self.law = self.loop.law_of(controller)
+        self.errors = controller.problem.extension.errors
         self.size = loop.parts.size
         first = np.vstack(
             [loop.starts(RUNS, self.rng), loop.retargeted(loop.rests(RUNS // 2, self.rng), self.rng)]
@@ -45,10 +41,8 @@ class MemoryRuns(SampledRuns):
     def _linearised(self, spread: Array) -> Array:
         """The matrix of ξ under the law's mean slope at the equilibria."""
         loop, rests = self.loop, self.loop.rests(NUDGES, self.rng)
-        moving, nudges = (
-            np.eye(self.size)[:, ~loop.constants.any(axis=0)],
-            self.rng.normal(size=(NUDGES, len(spread))),
-        )
+        moving = np.eye(self.size)[:, ~loop.constants.any(axis=0)]
+        nudges = self.rng.normal(size=(NUDGES, len(spread)))
         moves = NUDGE * nudges @ (moving @ spread).T
         change = (self.law((rests + moves) @ loop.reads.T) - self.law((rests - moves) @ loop.reads.T)) / (
             2 * NUDGE

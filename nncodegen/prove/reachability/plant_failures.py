@@ -55,10 +55,8 @@ def _fault_of(sampled: PlantRuns, run: Array, drawn: Array, designed: bool) -> U
         reason = f"the start {wording.state(problem, states[0])} is outside the limits"
         return UnprovedError("starts", reason, [SMALLER_BOX], states[0], "infeasible", states[:1])
     if len(broken := np.flatnonzero((shares > 1 + 1e-12).any(axis=1))):
-        states, fault = (
-            states[: broken[0] + 2],
-            f"breaks {limit_name(problem, int(shares[broken[0]].argmax()))} at step {broken[0]}",
-        )
+        states = states[: broken[0] + 2]
+        fault = f"breaks {limit_name(problem, int(shares[broken[0]].argmax()))} at step {broken[0]}"
     reason = f"from the start {wording.state(problem, states[0])}, the loop{sampled.plants.described(drawn)} {fault}"
     return UnprovedError("starts", reason, _remedies(problem, designed), states[0], "network", states)
 
@@ -74,9 +72,9 @@ def sampled_fault(sampled: PlantRuns, designed: bool) -> UnprovedError | None:
 
 def no_rest(problem: Problem, format: str, designed: bool) -> UnprovedError:
     reason = f"no set about the set point was found to hold the {format} code for every plant, with any disturbances"
-    advice = ["Use a longer word, or floating point."] * format.startswith("int")
-    advice += ["Make the noise or the disturbances smaller."] * problem.is_disturbed
-    return UnprovedError("final box", reason, [*advice, NARROWER, *[DESIGN] * (not designed)])
+    advice = ["Use a longer word, or floating point."] if format.startswith("int") else []
+    advice += ["Make the noise or the disturbances smaller."] if problem.is_disturbed else []
+    return UnprovedError("final box", reason, [*advice, NARROWER, *([DESIGN] if not designed else [])])
 
 
 def _stuck_fault(sampled: PlantRuns, w: Array, designed: bool) -> UnprovedError:

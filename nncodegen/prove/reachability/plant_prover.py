@@ -85,7 +85,7 @@ class PlantProver(ReachProver):
 
     def ease(self, budget: Budget, grids: Sequence[int] = GRIDS) -> Eased:
         """Halving makes the sets of a constant plant as narrow as it likes, so only vertices get a basin."""
-        grids = () if self.sampled.problem.equations else grids[:-1] if self.fault else grids
+        grids = () if self.loop.problem.equations else grids[:-1] if self.fault else grids
         if self._way is None or self._way.effort > EASY:
             self._way = eased(self.ending.destination, self.loop, start_set(self.loop), budget, grids)
         return self._way

@@ -29,11 +29,10 @@ class PlantRuns(SampledRuns):
     def __init__(self, controller: Controller) -> None:
         self.controller, self.problem, self.rng = controller, controller.problem, np.random.default_rng(0)
         problem, n, self.plants = self.problem, self.problem.states, true_plants(self.problem)
-        assert problem.start is not None
         self.size, self._middle = problem.with_parameters.states, problem.parameter_box.mean(axis=0)
         self.errors, self.drawn = np.eye(n, self.size), self.plants.draw(RUNS, self.rng)
         self._now, self._steps, self._signs = self.drawn, 0, self.rng.choice([-1.0, 1.0], (2, RUNS, n))
-        starts = sample_box(problem.start, RUNS, self.rng) - problem.plant.x_eq
+        starts = sample_box(problem.required_start, RUNS, self.rng) - problem.plant.x_eq
         self.runs = self._onward(np.hstack([starts, self._parameters(self.drawn)]), CHUNK)
         early = self.runs[:, :, :n][self._is_good(self.runs)]
         self.gain = self._gain(spread := spread_of(np.vstack([starts, early])))

@@ -57,10 +57,8 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
     loop, problem = approach.loop, approach.program.controller.problem
     starts = np.clip(loop.x_eq + found.stuck, *approach.start)
     runs = approach.runs(starts)
-    shares, last = (
-        np.nanmax(limit_shares(loop, runs, code_law(approach.program)), axis=(0, 2)),
-        np.isfinite(runs[..., 0]).sum(axis=0) - 1,
-    )
+    shares = np.nanmax(limit_shares(loop, runs, code_law(approach.program)), axis=(0, 2))
+    last = np.isfinite(runs[..., 0]).sum(axis=0) - 1
     ends = runs[last, np.arange(len(starts))] - loop.x_eq
     arrived = np.einsum("bi,bi->b", ends @ approach.S, ends) <= 1
     failing = [
@@ -92,9 +90,9 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
         return _of_run(
             "network", f"{start}, this network {outcome}", [redesign, "Make [start] smaller."], approach, run
         )
-    errors = f"{approach.program.format} rounding{' and the disturbances' * loop.is_disturbed}"
+    errors = f"{approach.program.format} rounding{' and the disturbances' if loop.is_disturbed else ''}"
     reason = f"{start}, the loop leaves too little margin to show that {errors} cannot make it fail"
-    finer = ["Use a longer word or floating point."] * (approach.program.dtype.kind == "i")
+    finer = ["Use a longer word or floating point."] if approach.program.dtype.kind == "i" else []
     return _of_run("margin", reason, [*finer, redesign, SMALLER_BOX], approach, run)
 
 

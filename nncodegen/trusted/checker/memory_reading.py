@@ -89,10 +89,8 @@ def read_control(program: Program) -> ReadControl:
     format = layers[0]
     require_same(list(map(len, program.live_units)), program.controller.network.hidden, "the number of units")
     reads = checked_words(format, np.array([program.state_lower, program.state_upper]), program.state_scale)
-    measured, inputs = (
-        checked_words(format, memory.measured, memory.measured_scale),
-        input_words(program, layers, reads),
-    )
+    measured = checked_words(format, memory.measured, memory.measured_scale)
+    inputs = input_words(program, layers, reads)
     checked_words(format, inputs.ends, inputs.scale)
     count = places.past.stop - places.past.start
     reads[places.past].require_same(inputs[np.arange(count) % extension.plant.inputs], "the past inputs")

@@ -38,7 +38,7 @@ class Rests(Fact):
 
     @property
     def ending(self) -> str:
-        return f" It ends with {within(self.problem, self.end.joined)}." * bool(self.end.joined.any())
+        return f" It ends with {within(self.problem, self.end.joined)}." if self.end.joined.any() else ""
 
     def require_stated(self, certificate: Certificate) -> None:
         if stated := certificate.tolerance:

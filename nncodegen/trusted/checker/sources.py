@@ -62,7 +62,7 @@ def _greeting(folder: Path) -> str:
 
 
 def unconfirmed_text(folder: Path, program: Program) -> list[str]:
-    return [f"{BINDING_HEADER}: NNCODEGEN_IDENTITY"] * (_greeting(folder) != identity(program))
+    return [f"{BINDING_HEADER}: NNCODEGEN_IDENTITY"] if _greeting(folder) != identity(program) else []
 
 
 def _expected_texts(
@@ -118,5 +118,5 @@ def compare_sources(
     with at(graph):
         _require_graph(folder / graph, program.controller)
     if compared is not None:
-        compared += [*expected, graph, *[ADDERS] * (DESIGN in expected and ADDERS in manifest.files)]
+        compared += [*expected, graph, *([ADDERS] if DESIGN in expected and ADDERS in manifest.files else [])]
     yield f"{', '.join(expected)} and {graph} are those of the certified program."

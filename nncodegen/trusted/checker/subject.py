@@ -5,13 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from nncodegen.model import Array, Polytope, Problem
+from nncodegen.model.words import counted_noun
 from nncodegen.trusted.rigorous.digits import exactly, range_text
 
 Labels = list[tuple[str, str]]
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _ranges(labels: Labels, ends: Iterable[Array], inward: bool) -> list[str]:
@@ -29,7 +26,7 @@ def _half_widths(what: str, labels: Labels, sizes: Array) -> list[str]:
 
 
 def _plant(problem: Problem) -> str:
-    kind, delay = "linear", problem.tracking.delay if problem.tracking else 0
+    kind, tracking, drifting = "linear", problem.extension.tracking, problem.user_states.names
     if model := problem.equations:
         kind = f"nonlinear equations in {'continuous' if model.continuous else 'discrete'} time"
         kind += "".join(f", {name} {range_text(low, high, True)}" for name, low, high in model.ranges)
@@ -37,11 +34,14 @@ def _plant(problem: Problem) -> str:
         kind = f"any linear one in the hull of {len(problem.vertices)} vertices"
     elif problem.nonlinear:
         kind = "the linearisation of the equations, and not those themselves"
-    parts = [kind, f"{_counted(problem.states, 'state')} and {_counted(problem.inputs, 'input')}"]
-    parts += [f"a delay of {_counted(delay, 'step')}"] * bool(delay)
-    if problem.tracking and not problem.tracking.measures_states:
-        parts.append(f"only {', '.join(problem.tracking.sensor_names)} measured")
-    return "; ".join(parts + ([f"{', '.join(problem.drift.names)} may drift"] if problem.drift else []))
+    parts = [kind, f"{counted_noun(problem.states, 'state')} and {counted_noun(problem.inputs, 'input')}"]
+    if tracking.delay:
+        parts.append(f"a delay of {counted_noun(tracking.delay, 'step')}")
+    if not tracking.measures_states:
+        parts.append(f"only {', '.join(tracking.sensor_names)} measured")
+    if drifting:
+        parts.append(f"{', '.join(drifting)} may drift")
+    return "; ".join(parts)
 
 
 def _limits(
@@ -66,16 +66,14 @@ def subject(problem: Problem) -> Iterator[str]:
     limits = _limits(states, problem.plant.state_set, zip(outputs, problem.output_rows, strict=True))
     limits += _limits(inputs, problem.plant.input_set) + _limits(states + inputs, problem.plant.joint_limits)
     disturbances = _half_widths("each step moves", states, problem.process_disturbance)
-    noise, references = _half_widths("noise on", states, problem.measurement_noise), []
-    if tracking := problem.tracking:
-        sensors = list(zip(tracking.sensor_names, tracking.sensor_units, strict=True))
-        tracked = list(zip(tracking.reference_names, tracking.reference_units, strict=True))
-        noise = _half_widths("noise on", sensors, tracking.noise) + _half_widths(
-            "offset on", inputs, tracking.offset
-        )
-        references = _ranges(tracked, tracking.range, inward=True)
-        if tracking.rate is not None:
-            limits += [f"the change of {each}" for each in _ranges(inputs, tracking.rate, inward=False)]
+    tracking = problem.extension.tracking
+    sensors = list(zip(tracking.sensor_names, tracking.sensor_units, strict=True))
+    tracked = list(zip(tracking.reference_names, tracking.reference_units, strict=True))
+    noise = _half_widths("noise on", sensors, tracking.noise) + _half_widths(
+        "offset on", inputs, tracking.offset
+    )
+    if tracking.rate is not None:
+        limits += [f"the change of {each}" for each in _ranges(inputs, tracking.rate, inward=False)]
     yield f"plant: {_plant(problem)}"
     yield f"period: {exactly(problem.dt) if problem.dt else 'none is given'}"
     yield f"set point: {', '.join(_ranges(states + inputs, [problem.plant.set_point] * 2, inward=True))}"
@@ -84,5 +82,6 @@ def subject(problem: Problem) -> Iterator[str]:
         ["the certified region"] if problem.start is None else _ranges(states, problem.start, inward=True)
     )
     yield f"starts: {', '.join(starts)}"
-    yield from [f"references: {', '.join(references)}"] * bool(references)
+    if references := _ranges(tracked, tracking.range, inward=True):
+        yield f"references: {', '.join(references)}"
     yield f"disturbances: {', '.join(disturbances + noise) or 'none'}"

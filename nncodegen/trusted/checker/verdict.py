@@ -23,7 +23,7 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
     require(
         (certificate.guard is None) == (facts.program.guard is None), "it and the code disagree on a guard"
     )
-    require_same(certificate.drifting, facts.controller.problem.drifting, "drifting")
+    require_same(certificate.drifting, facts.controller.problem.user_states.places, "drifting")
     loaded(f"checker.{method_of(facts.program).verdict}")(facts, certificate)
 
 

@@ -116,10 +116,8 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
     for (before, after), curve in zip_longest(pairwise(layers), program.curves):
         before.require_relu_clamps()
         require((curve or before).scale == after.source_scale, "a hidden unit is read at another scale")
-    inputs, (low, high) = (
-        Words(layers[-1].clamps, layers[-1].scale),
-        program.controller.problem.plant.input_set.axis_limits(),
-    )
+    inputs = Words(layers[-1].clamps, layers[-1].scale)
+    (low, high) = program.controller.problem.plant.input_set.axis_limits()
     require(program.controller.loop.input_set.is_box or bool(program.guard), "it may break an input limit")
     require(
         (low <= layers[-1].real_clamps()[0]) & (layers[-1].real_clamps()[1] <= high),
@@ -129,10 +127,8 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
 
 
 def require_implementation(certificate: Certificate, program: Program, rounding: Array) -> None:
-    stated, size = (
-        certificate.implementation,
-        Ball(rounding).sum().upper if certificate.norm == "1" else rounding.max(),
-    )
+    stated = certificate.implementation
+    size = Ball(rounding).sum().upper if certificate.norm == "1" else rounding.max()
     at_most(size, shaped(stated.rounding_error), "implementation.rounding_error")
     require_same(stated.format, program.format, "implementation.format")
     require_same(stated.state_scale, program.measured_scale, "implementation.state_scale")

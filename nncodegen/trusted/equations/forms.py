@@ -83,11 +83,9 @@ class Forms:
     def results(self) -> tuple[Array, Array, Array]:
         """The equations' mid, slopes and rest, by box, equation and variable."""
         count, shape = len(self._results), self._center.shape[::-1]
-        mid, slopes, rest = (
-            np.empty((shape[0], count)),
-            np.empty((shape[0], count, shape[1])),
-            np.empty((shape[0], count)),
-        )
+        mid = np.empty((shape[0], count))
+        slopes = np.empty((shape[0], count, shape[1]))
+        rest = np.empty((shape[0], count))
         for row, form in enumerate(self._results):
             mid[:, row], slopes[:, row], rest[:, row] = form.mid, form.slopes.T, form.rest
         return mid, slopes, rest
@@ -160,10 +158,8 @@ class Forms:
         slope = (slopes[1:] + slopes[:-1]).mean(axis=0) / 2
         off, lost = y.mid - slope * (x - a.mid), y.radius.max(axis=0)
         least, most = off.min(axis=0), off.max(axis=0)
-        mid, rest = (
-            (least + most) / 2,
-            (most - least) / 2 + function.curvature(x, y) * gap * gap / 8 + np.abs(slope) * a.rest,
-        )
+        mid = (least + most) / 2
+        rest = (most - least) / 2 + function.curvature(x, y) * gap * gap / 8 + np.abs(slope) * a.rest
         if function.is_monotone:
             span = np.abs(y.mid[-1] - y.mid[0]) / 2
             is_flat = span < rest

@@ -44,7 +44,7 @@ class Equations:
         value, slopes, rest = self.flow(point.mid, inflated(reach + point.radius + slip, 2))
         moved, slipped = Ball(value) - self.problem.plant.x_eq, slopes[..., -m:] * slip[:, None, -m:]
         lost = moved.radius + times(np.abs(slopes), point.radius + rounding(1) * slip)
-        generators = np.concatenate([rest[..., None] * np.eye(n), *[slipped] * bool(self.gain)], axis=2)
+        generators = np.concatenate([rest[..., None] * np.eye(n), *([slipped] if self.gain else [])], axis=2)
         constants = np.broadcast_to(
             self.rows[n : loop.states], (len(center), loop.states - n, len(self.rows))
         )

@@ -35,7 +35,7 @@ def files_in(folder: Path) -> Iterator[str]:
     for entry in sorted(folder.iterdir()):
         is_ours = entry.name in OUR_FOLDERS and entry.is_dir()
         for path in sorted(entry.iterdir()) if is_ours else [entry]:
-            yield path.relative_to(folder).as_posix() + "/" * path.is_dir()
+            yield path.relative_to(folder).as_posix() + ("/" if path.is_dir() else "")
 
 
 def stand_ins(folder: Path, sources: Collection[str]) -> dict[str, str]:

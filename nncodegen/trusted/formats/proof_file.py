@@ -70,4 +70,4 @@ def unread_parts(archive: zipfile.ZipFile) -> list[str]:
     """Members that no claim names. Version 1 also has keys that its migration passes over."""
     text = archive.read(ARGUMENT).decode()
     members = [name for name in archive.namelist() if name != ARGUMENT and json.dumps(name) not in text]
-    return members + ["the keys that no claim uses"] * (json.loads(text)["format_version"] == 1)
+    return members + (["the keys that no claim uses"] if json.loads(text)["format_version"] == 1 else [])

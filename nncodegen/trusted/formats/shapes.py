@@ -84,11 +84,9 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
     require(
         is_linear and problem.start is not None and not problem.memory, "it needs a linear plant and starts"
     )
-    known, references, fading = (
-        extension.reads.past.stop,
-        extension.tracking.references,
-        len(guard.advance.bias),
-    )
+    known = extension.reads.past.stop
+    references = extension.tracking.references
+    fading = len(guard.advance.bias)
     require(guard.terms > 0 and guard.rests >= references and rows > 0, "a part of it is empty")
     require((guard.fade is None) == (memory.correct is None), "it and the observer disagree on a doubt")
     require(
@@ -176,14 +174,14 @@ def _require_labels(problem: Problem) -> None:
         names, units = getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units")
         require(len(names) == len(units) == count, f"it has not one name and one unit for each {kind}")
         texts += [*names, *units]
-    if tracking := problem.tracking:
-        texts += [
-            *tracking.reference_names,
-            *tracking.reference_units,
-            *tracking.sensor_names,
-            *tracking.sensor_units,
-        ]
-    texts += [*problem.drift.names, *problem.drift.units] if problem.drift else []
+    tracking = problem.extension.tracking
+    texts += [
+        *tracking.reference_names,
+        *tracking.reference_units,
+        *tracking.sensor_names,
+        *tracking.sensor_units,
+    ]
+    texts += [*problem.user_states.names, *problem.user_states.units]
     require(all(isinstance(text, str) for text in texts), "a label is no text")
     require(problem.dt is None or np.isfinite(problem.dt + 0), "dt is no number")
 

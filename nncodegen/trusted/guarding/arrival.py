@@ -41,10 +41,8 @@ class Followed:
         require(steps > 0, "a number of steps is zero")
         pushed, summed = np.zeros((rows.shape[0], loop.pushes.shape[1])), np.zeros(rows.shape)
         for chunk in loop.later(rows.mid, steps):  # step T is summed too, which only adds
-            pushed, summed = (
-                pushed + np.abs(chunk @ loop.pushes.mid).sum(axis=0),
-                summed + np.abs(chunk).sum(axis=0),
-            )
+            pushed = pushed + np.abs(chunk @ loop.pushes.mid).sum(axis=0)
+            summed = summed + np.abs(chunk).sum(axis=0)
         return Followed(rows, chunk[-1], inflated(pushed, steps + 2), inflated(summed, steps + 2))
 
     def values(self, loop: PlanLoop, box: Ball, sizes: Array) -> Ball:

@@ -59,10 +59,8 @@ def shown(safety: Safety, claim: GuardHolds) -> Shown:
     require(safety.loop.code.starts_fit(), "a start breaks a limit, or is out of range")
     require(len(claim.horizons) == safety.loop.limits.shape[0], "it has not one horizon for each limit")
     futures = [safety.future(limit, horizon) for limit, horizon in enumerate(claim.horizons)]
-    nearest, arrival = (
-        safety.require(futures, claim.bases, claim.sources),
-        arrival_steps(safety, claim.window),
-    )
+    nearest = safety.require(futures, claim.bases, claim.sources)
+    arrival = arrival_steps(safety, claim.window)
     errors = final_errors(safety, claim.rest, claim.rounds)
     require(np.isfinite(errors), "the final box is not bounded")
     return Shown(

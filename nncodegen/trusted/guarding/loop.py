@@ -73,10 +73,8 @@ class PlanLoop:
             self.estimate = self.through(code.correct, self.prediction, self.readings) + self.lost
         remembered = self.past[: extension.reads.past.stop - extension.reads.past.start]
         self.z = Ball.join([self.estimate, remembered])
-        self.known, self.actual = (
-            Ball.join([self.z, self.plan]),
-            np.vstack([self.estimated, remembered, self.plan]),
-        )
+        self.known = Ball.join([self.z, self.plan])
+        self.actual = np.vstack([self.estimated, remembered, self.plan])
         self.known_range = np.hstack([code.accepted[:, : self.z.shape[0]], _ends(stages["start"])])
         self._set_terms(terms)
         self._set_step()
@@ -154,10 +152,8 @@ class PlanLoop:
             if code.correct
             else np.zeros(0)
         )
-        past, plan = (
-            between(*np.tile(code.inputs, len(self.past) // len(self.u))),
-            between(*_ends(code.stages["start"])),
-        )
+        past = between(*np.tile(code.inputs, len(self.past) // len(self.u)))
+        plan = between(*_ends(code.stages["start"]))
         error = (true - between(*estimates))[: len(self.error)]
         self.box = Ball.join(
             [np.ones(1), true, past, plan, error, Ball(0 * noise, noise), Ball(0 * lost, lost)]

@@ -162,10 +162,8 @@ class Safety:
         loop, (rows, tube) = self.loop, self.ahead(limit, horizon)
         known = rows @ loop.actual.T
         rest = rows - known @ loop.known
-        seen, (spread, fade) = (
-            rest[:, ~loop.is_hidden] @ loop.box[~loop.is_hidden],
-            self._unseen_part(rest[:, loop.is_hidden]),
-        )
+        seen = rest[:, ~loop.is_hidden] @ loop.box[~loop.is_hidden]
+        (spread, fade) = self._unseen_part(rest[:, loop.is_hidden])
         ranged, started = (rows @ loop.box + tube).upper, ((rows @ self.first) @ self._on_starts + tube).upper
         return Future(known, seen + tube, spread, fade, ranged, started)
 
@@ -233,17 +231,13 @@ class Safety:
         """Gives, for each limit, a bound on its row at every step but the first of any run."""
         loop, nearest = self.loop, list[float]()
         require(len(futures) == len(bases) == loop.limits.shape[0], "it has not one horizon for each limit")
-        rests, ranges = (
-            loop.v @ self.first @ self._on_starts,
-            loop.known_range[:, loop.known.shape[0] - len(loop.v) :],
-        )
+        rests = loop.v @ self.first @ self._on_starts
+        ranges = loop.known_range[:, loop.known.shape[0] - len(loop.v) :]
         require((ranges[0] <= rests.lower) & (rests.upper <= ranges[1]), "the first plan's v may be clamped")
         for limit, (future, own) in enumerate(zip(futures, bases, strict=True)):
             require(len(future.rows) > 1, "a horizon is zero")
-            started, passing = (
-                future.started[int(limit < len(loop.code.plant.state_set.g)) :],
-                self.passing(limit, future, own),
-            )
+            started = future.started[int(limit < len(loop.code.plant.state_set.g)) :]
+            passing = self.passing(limit, future, own)
             at_most(future.ranged[-1], 0.0, f"limit {limit} at its horizon")
             at_most(started, 0.0, f"limit {limit} under the first plan")
             at_most(passing, 0.0, f"limit {limit} under a plan that passes")

@@ -46,11 +46,9 @@ def program_from_dict(controller: Controller, stored: dict[str, Any]) -> Program
         return kind(**values)
 
     def region_test(entries: dict[str, Any]) -> RegionTest:
-        limit, factor, box = (
-            np.array(entries["limit"], dtype),
-            np.array(entries["factor"], np.float64),
-            entries.get("box"),
-        )
+        limit = np.array(entries["limit"], dtype)
+        factor = np.array(entries["factor"], np.float64)
+        box = entries.get("box")
         return RegionTest(
             layer(entries["layer"]), limit, factor, None if box is None else np.array(box, numbers.dtype)
         )

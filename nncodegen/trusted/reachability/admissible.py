@@ -77,11 +77,9 @@ class Admissible:
 def _starts_fit(plant: ClosedLoop, start: Array, accepted: Array, root: Array) -> bool:
     """Whether every start keeps the limits, and every measurement is accepted of the states of `root` that do."""
     F, (least, most) = rational(plant.state_set.F), plant.state_set.axis_limits()
-    start, ends, noise = (
-        rational(start),
-        rational(root) + rational(plant.x_eq),
-        rational(plant.measurement_noise),
-    )
+    start = rational(start)
+    ends = rational(root) + rational(plant.x_eq)
+    noise = rational(plant.measurement_noise)
     largest = np.maximum(F * start[0], F * start[1]).sum(axis=1)
     lower, upper = (
         np.array(

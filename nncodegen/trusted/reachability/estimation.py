@@ -50,10 +50,8 @@ class Estimation:
             + rounding_on(layer.rounding, between(*np.hstack([ranges, loop.measured, loop.inputs])))
         )
         if loop.problem.is_uncertain or loop.gain:
-            limits, offset = (
-                np.abs(extension.plant.state_set.axis_limits()).max(axis=0),
-                extension.tracking.offset,
-            )
+            limits = np.abs(extension.plant.state_set.axis_limits()).max(axis=0)
+            offset = extension.tracking.offset
             added = Hull(loop).largest(
                 np.append(limits, (Ball(np.abs(loop.inputs).max(axis=0)) + offset).upper)
             )

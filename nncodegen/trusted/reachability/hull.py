@@ -35,11 +35,9 @@ def rank_one_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, A
     """
     unit = np.ptp(changes, axis=0) + SIZE_SHARE * sizes + 1e-300
     edges, middle = (changes - changes[0]) / unit, changes[0]
-    left, right, shares = (
-        [np.zeros((0, len(unit)))],
-        [np.zeros((0, unit.shape[1]))],
-        [np.zeros((0, len(edges)))],
-    )
+    left = [np.zeros((0, len(unit)))]
+    right = [np.zeros((0, unit.shape[1]))]
+    shares = [np.zeros((0, len(edges)))]
     for edge in np.argsort((edges**2).sum(axis=(1, 2)).astype(np.float32), kind="stable"):
         if (length := np.sqrt((edges[edge] ** 2).sum())) <= NEGLIGIBLE:
             continue
@@ -66,12 +64,10 @@ def _useful_terms(changes: Array, sizes: Array) -> tuple[Array, Array, Array, Ar
     for columns in (of_states | True, of_states, ~of_states):
         middle, left, right, shares = rank_one_terms(changes * columns, sizes)
         if (np.abs(left) @ np.abs(right) / unit).sum() > WASTE * (spans * columns / unit).sum():
-            middle, left, right, shares = (
-                (changes.max(axis=0) - spans) * columns,
-                left[:, :0],
-                right[:0],
-                shares[:, :0],
-            )
+            middle = (changes.max(axis=0) - spans) * columns
+            left = left[:, :0]
+            right = right[:0]
+            shares = shares[:, :0]
         elif columns.all():
             return middle, left, right, shares
         parts.append((middle, left, right, shares))

@@ -185,11 +185,9 @@ class Stepper:
         effects = np.sqrt(np.ones(len(self._input_metric)) @ (self._input_metric @ errors) ** 2)
         errors = self._fewer(errors, effects)
         of_units = effects[:, -sum(each.error.shape[1] for each in units) :]
-        successors, shares, moving = (
-            self._plant(sets, form, errors),
-            self._joint(sets, form, errors),
-            self.loop.moving,
-        )
+        successors = self._plant(sets, form, errors)
+        shares = self._joint(sets, form, errors)
+        moving = self.loop.moving
         if not moving.all():
             successors = replace(successors, ellipsoid=successors.ellipsoid * np.outer(moving, moving))
         if idle := self._idle_clamps(units):

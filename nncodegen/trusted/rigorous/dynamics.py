@@ -51,10 +51,8 @@ class Dynamics:
     @cached_property
     def generators(self) -> Array:
         """The same for the loop's own input error, in doubles. The rounding of the first columns joins w."""
-        through, disturbed = (
-            Ball(self.loop.B) * self.input_error,
-            (self.disturbance > 0) | self.input_error.any(),
-        )
+        through = Ball(self.loop.B) * self.input_error
+        disturbed = (self.disturbance > 0) | self.input_error.any()
         rest = inflated(through.radius.sum(axis=1) + self.disturbance, self.loop.inputs + 1)
         return np.hstack([through.mid, np.diag(rest * disturbed)])
 

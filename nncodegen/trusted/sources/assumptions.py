@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nncodegen.model import Problem
+from nncodegen.model.words import counted_noun
 from nncodegen.trusted.formats.certificate import Tolerance
 from nncodegen.trusted.rigorous.digits import exactly, upward
 
@@ -22,11 +23,9 @@ _GUARDED = (
 
 def signals(problem: Problem) -> list[tuple[str, str]]:
     """The name and the unit of each state, and then of each tracked output."""
-    found = list(zip(problem.state_names, problem.state_units, strict=True))
-    if tracking := problem.tracking:
-        outputs = zip(tracking.reference_names, tracking.reference_units, strict=True)
-        found += [(f"the tracked {name}", unit) for name, unit in outputs]
-    return found
+    tracking = problem.extension.tracking
+    names = [*problem.state_names, *(f"the tracked {name}" for name in tracking.reference_names)]
+    return list(zip(names, [*problem.state_units, *tracking.reference_units], strict=True))
 
 
 def within(problem: Problem, distances: ArrayLike) -> str:
@@ -34,8 +33,12 @@ def within(problem: Problem, distances: ArrayLike) -> str:
     return ", ".join(f"{name} within {upward(size, 2)} {unit}".rstrip() for (name, unit), size in entries)
 
 
+def _disturbed(problem: Problem) -> str:
+    return " plus the stated process disturbance" if problem.process_disturbance.any() else ""
+
+
 def _linear_plant(problem: Problem) -> str:
-    disturbed = " plus the stated process disturbance" * bool(problem.process_disturbance.any())
+    disturbed = _disturbed(problem)
     if problem.vertices is None:
         return f"The plant is exactly x⁺ − x_eq = A (x − x_eq) + B (u − u_eq){disturbed}"
     hull = f"the convex hull of the {len(problem.vertices)} vertices"
@@ -52,14 +55,14 @@ def _linear_plant(problem: Problem) -> str:
 
 def _measured(what: str, noise: ArrayLike, delay: int = 0) -> str:
     how = "to within the stated noise" if np.any(noise) else "exactly"
-    acts = f"{delay} step{'s' * (delay > 1)} later" if delay else "in that same step"
+    acts = f"{counted_noun(delay, 'step')} later" if delay else "in that same step"
     return f"{what} measured {how} at every step, and the input acts {acts}."
 
 
 def _with_region(problem: Problem) -> list[str]:
     loop, has_starts = problem.loop, problem.start is not None
-    plant = _linear_plant(problem) + " (the nonlinear model's linearisation at the set point)" * bool(
-        problem.nonlinear
+    plant = _linear_plant(problem) + (
+        " (the nonlinear model's linearisation at the set point)" if problem.nonlinear else ""
     )
     residual = (
         f"Doubles hold the set point only so well that a state may move by {upward(loop.set_point_residual.max())} "
@@ -71,18 +74,18 @@ def _with_region(problem: Problem) -> list[str]:
     )
     return [
         f"{plant}, with the discrete-time matrices as double-precision numbers.",
-        *[memory] * bool(loop.memory),
-        *[residual] * bool(loop.set_point_residual.any()),
+        *([memory] if loop.memory else []),
+        *([residual] if loop.set_point_residual.any() else []),
         _measured("The whole state is", loop.measurement_noise),
-        f"The state starts in {'the box of starts or in ' * has_starts}the certified region.",
+        f"The state starts in {'the box of starts or in ' if has_starts else ''}the certified region.",
         "The verdict is about the controller in real arithmetic. The final box is about the generated code."
-        + " So is the way from a start to the region." * has_starts,
+        + (" So is the way from a start to the region." if has_starts else ""),
     ]
 
 
 def _with_memory(problem: Problem, is_guarded: bool = False) -> list[str]:
     tracking = problem.extension.tracking
-    offset = " plus the effect of a constant offset on u, within its stated size" * bool(tracking.offsets)
+    offset = " plus the effect of a constant offset on u, within its stated size" if tracking.offsets else ""
     sensed = "The whole state is" if tracking.measures_states else "The sensors' outputs Cx are"
     return [
         f"{_linear_plant(problem)}{offset}, with the discrete-time matrices as double-precision numbers.",
@@ -106,9 +109,10 @@ def _with_uncertainty(problem: Problem) -> list[str]:
             if model.continuous
             else "the equations"
         )
-        step += " plus the stated process disturbance" * bool(problem.process_disturbance.any())
+        step += _disturbed(problem)
         plant = [f"Each step of the plant is {step}. Their numbers are taken as double-precision ones."]
-        plant += ["Each parameter is constant, anywhere in its range."] * bool(model.ranges)
+        if model.ranges:
+            plant.append("Each parameter is constant, anywhere in its range.")
     return [
         *plant,
         _measured("The whole state is", problem.measurement_noise),

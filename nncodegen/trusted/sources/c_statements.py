@@ -86,7 +86,7 @@ class _Writer:
                 )
             else:
                 loaded, self._place = {term.place - near[0].place: term for term in near}, near[-1].place + 1
-                text += [f"{self._pointer} += {gap};"] * (gap != 0) + [
+                text += ([f"{self._pointer} += {gap};"] if gap != 0 else []) + [
                     f"{self._macro}_FETCH{span}({self._pointer});"
                 ]
             text += self._arithmetic(loaded)
@@ -193,10 +193,8 @@ class Chain:
 
     def looped(self, layer: CLayer) -> tuple[list[str], list[str]]:
         """The body of a loop over the layer's full blocks, and the statements for the block that is left."""
-        step, pointers = (
-            lanes(layer.program),
-            ["out"] if layer.has_bias_lines else ["out", f"{layer.name}_biases"],
-        )
+        step = lanes(layer.program)
+        pointers = ["out"] if layer.has_bias_lines else ["out", f"{layer.name}_biases"]
         body = (
             [*self._block(layer, 0), *(f"{name} += {step};" for name in pointers)]
             if layer.in_full_blocks

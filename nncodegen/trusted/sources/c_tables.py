@@ -49,10 +49,8 @@ class Table:
     @property
     def lines(self) -> list[str]:
         text = literals(self.values)
-        width, ends = (
-            max(map(len, text)),
-            accumulate(self.line_lengths or [4] * -(-len(text) // 4), initial=0),
-        )
+        width = max(map(len, text))
+        ends = accumulate(self.line_lengths or [4] * -(-len(text) // 4), initial=0)
         return [" ".join(f"{entry:>{width}}," for entry in text[first:end]) for first, end in pairwise(ends)]
 
 

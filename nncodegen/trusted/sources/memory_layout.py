@@ -86,11 +86,9 @@ class Layout:
 
     def channels(self, edition: int) -> dict[str, list[Channel]]:
         control, program = self.control, self.control.program
-        problem, tracking, scale = (
-            program.controller.problem,
-            control.extension.tracking,
-            control.memory.measured_scale,
-        )
+        problem = program.controller.problem
+        tracking = control.extension.tracking
+        scale = control.memory.measured_scale
         references = control.reference_range * control.reference_scale
         return {
             "measured": described(

@@ -17,7 +17,7 @@ Write = Callable[[int, str], str]
 
 
 def literal(value: Any, bits: int) -> str:
-    return f"{'-' * (int(value) < 0)}{bits}'sd{abs(int(value))}"
+    return f"{'-' if int(value) < 0 else ''}{bits}'sd{abs(int(value))}"
 
 
 class Schedule:
@@ -33,7 +33,7 @@ class Schedule:
 
     def layer(self, comment: str, layer: StoredLayer, reads: list[str], write: Write) -> None:
         assert isinstance(layer, IntegerLayer)
-        self.shifts += [layer.shift] * (layer.shift not in self.shifts)
+        self.shifts += [layer.shift] if layer.shift not in self.shifts else []
         self.statements[self.clock].append(f"// {comment}")
         for first in range(0, len(layer.bias), self.lanes):
             units, begun = list(enumerate(range(first, min(first + self.lanes, len(layer.bias))))), self.clock

@@ -7,14 +7,22 @@ from typing import Any
 
 from nncodegen.trusted.program.control import SEED, Control
 from nncodegen.trusted.program.fixed import Integers
+from nncodegen.trusted.program.program import Program
+from nncodegen.trusted.sources.comments import Channel
 from nncodegen.trusted.sources.memory_layout import Layout
 from nncodegen.trusted.sources.verilog_guard import guard_values, schedule_faces, schedule_guard
 from nncodegen.trusted.sources.verilog_lanes import Schedule, into, literal
 
 
-def memory_schedule(control: Control, numbers: Integers, multipliers: int | None) -> dict[str, Any]:
+def memory_channels(program: Program, edition: int) -> dict[str, list[Channel]]:
+    """The measurements, the references and the inputs, for the module's comments."""
+    return Layout(Control(program)).channels(edition)
+
+
+def memory_schedule(program: Program, numbers: Integers, multipliers: int | None) -> dict[str, Any]:
     """With no limit on the multipliers, each unit of the widest layer has a lane."""
-    program, memory, layout, bits = control.program, control.memory, Layout(control), numbers.bits
+    control = Control(program)
+    memory, layout, bits = control.memory, Layout(control), numbers.bits
     widest = max(
         len(layer.bias)
         for layer in (

@@ -5,14 +5,12 @@ from typing import Any
 from nncodegen.trusted.formats.adder_graph import AdderGraph
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.rtl_design import DESIGN, Design
-from nncodegen.trusted.program.control import Control
+from nncodegen.trusted.loading import loaded
 from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.comments import channels, covered_hashes
 from nncodegen.trusted.sources.editions import EDITION, render_source
-from nncodegen.trusted.sources.memory_layout import Layout
 from nncodegen.trusted.sources.verilog_folded import folded
-from nncodegen.trusted.sources.verilog_memory import memory_schedule
 from nncodegen.trusted.sources.verilog_pipelined import pipelined
 from nncodegen.trusted.sources.widening import user_program
 
@@ -26,13 +24,13 @@ def port_bits(program: Program) -> int:
 def module_values(program: Program, certificate: Certificate, design: Design, edition: int) -> dict[str, Any]:
     """What every Verilog template may use."""
     hashes = covered_hashes(program, certificate, edition)
-    described = Layout(Control(program)).channels(edition) if program.memory else channels(program, edition)
+    described = loaded("sources.verilog_memory.memory_channels") if program.memory else channels
     return {
         "program": program,
         "design": design,
         "hashes": hashes,
         "port_bits": port_bits(program),
-        **described,
+        **described(program, edition),
     }
 
 
@@ -55,13 +53,12 @@ def emit_module(
     if not isinstance(numbers, Integers):
         raise ValueError("Verilog needs a fixed-point program")
     if program.memory:
-        values = memory_schedule(Control(program), numbers, multipliers)
+        template = "memory"
+        values = loaded("sources.verilog_memory.memory_schedule")(program, numbers, multipliers)
+    elif multipliers is None:
+        template, values = "pipelined", pipelined(program, numbers, edition, adders)
     else:
-        values = (
-            pipelined(program, numbers, edition, adders)
-            if multipliers is None
-            else folded(program, numbers, multipliers)
-        )
+        template, values = "folded", folded(program, numbers, multipliers)
     design = Design(
         module=f"{program.controller.problem.name}_step",  # never a keyword, whatever the name
         form="pipelined" if multipliers is None else "folded",
@@ -69,5 +66,5 @@ def emit_module(
         **{key: values.pop(key) for key in ("multipliers", "latency", "interval")},
     )
     values |= module_values(program, certificate, design, edition)
-    text = render_source(edition, f"verilog/{'memory' if program.memory else design.form}.v.j2", **values)
+    text = render_source(edition, f"verilog/{template}.v.j2", **values)
     return design, {design.source: text, DESIGN: design.to_json()}

@@ -87,10 +87,8 @@ class Pipeline:
         """
         if self._edition < FEWEST_CYCLES:
             return self.wiring.compared(left, right)
-        edge, width = (
-            right.lower if right.constant else left.lower + 1,
-            max(left.signed_width, right.signed_width),
-        )
+        edge = right.lower if right.constant else left.lower + 1
+        width = max(left.signed_width, right.signed_width)
         low = next(count for count in range(width) if edge >> count & 1 or count == width - 1)
         kept, top = width - low, 1 << width - low - 1
 

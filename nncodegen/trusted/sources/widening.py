@@ -39,14 +39,12 @@ class _Widened(Program):
 
 def user_controller(controller: Controller) -> Controller:
     problem = controller.problem
-    return (
-        Controller(problem.whole, problem.user_network(controller.network)) if problem.drift else controller
-    )
+    return Controller(problem.whole, problem.user_network(controller.network))
 
 
 def user_program(program: Program) -> Program:
     """The program itself, unless a state may drift."""
-    if (drift := program.controller.problem.drift) is None or program.memory:
+    if (drift := program.controller.problem.ignored) is None or program.memory:
         return program
 
     def reading(layer: StoredLayer) -> StoredLayer:

@@ -17,11 +17,9 @@ def _kink_signals(sampled: MemoryRuns, w: Array) -> Array:
     """By step and run, values that change their sign at the law's kinks, as shares of the inputs' limits."""
     loop, controller = sampled.loop, sampled.controller
     states = loop.run(sampled.law, w, sampled.steps)[..., : sampled.size]
-    z, (first, *rest), scale = (
-        controller.loop.x_eq + states @ loop.reads.T,
-        controller.network.layers,
-        loop.high - loop.low,
-    )
+    z = controller.loop.x_eq + states @ loop.reads.T
+    (first, *rest) = controller.network.layers
+    scale = loop.high - loop.low
     u, change = controller.network(z) - controller.shift - loop.u_eq, states @ loop.previous.T
     ends = [loop.low, loop.high] + (
         [] if loop.tracking.rate is None else [change + end for end in loop.tracking.rate]

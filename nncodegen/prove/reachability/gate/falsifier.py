@@ -49,7 +49,7 @@ class SearchRegion(NamedTuple):
         rows, ends = rows @ self.edges / sizes[:, None], (ends - rows @ first) / sizes + [[INSIDE], [-INSIDE]]
         slopes = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
         blocks = scipy.sparse.block_diag([rows] * len(slopes), format="csr")
-        limits = [scipy.optimize.LinearConstraint(blocks, *np.tile(ends, len(slopes)))] * bool(len(rows))
+        limits = [scipy.optimize.LinearConstraint(blocks, *np.tile(ends, len(slopes)))] if len(rows) else []
         found = scipy.optimize.milp(
             -slopes.ravel(), constraints=limits, bounds=scipy.optimize.Bounds(INSIDE, 1 - INSIDE)
         )
@@ -70,10 +70,8 @@ class Falsifier:
         limits = np.pad(
             plant.state_set.axis_limits(), ((0, 0), (0, self.loop.tracking.offsets)), constant_values=np.nan
         )
-        is_own, ends = (
-            ~np.isclose(accepted, limits, 1e-2).any(axis=0),
-            accepted - self.loop.problem.loop.x_eq[places],
-        )
+        is_own = ~np.isclose(accepted, limits, 1e-2).any(axis=0)
+        ends = accepted - self.loop.problem.loop.x_eq[places]
         radius = 0.9 * np.ptp(ends, axis=0) / 2
         self._ranges = (
             (self.loop.reads[places] / radius[:, None])[is_own],
@@ -99,10 +97,8 @@ class Falsifier:
     def _shares(self, runs: Array) -> Array:
         """By step and run, of each limit and of each end of a range, under the worst plant."""
         loop, (rows, offsets) = self.loop, self._ranges
-        limits, ranges = (
-            runs @ loop.limits.T + self._added[: runs.shape[1]],
-            runs[..., : self.sampled.size] @ rows.T + offsets,
-        )
+        limits = runs @ loop.limits.T + self._added[: runs.shape[1]]
+        ranges = runs[..., : self.sampled.size] @ rows.T + offsets
         limits[:, : loop.tracking.delay + 1, :, : len(loop.state_rows)] = 0.0  # not the law's doing
         return np.asarray(np.concatenate([limits, ranges, -ranges], axis=3).max(axis=0))
 
@@ -153,10 +149,8 @@ class Falsifier:
         if (usage > threshold).sum() >= half or not shares.any():
             return np.asarray(w[usage > threshold])
         near = rng.permutation(np.arange(SAMPLES, len(w)))[: half * 3 // 4]
-        worst, by_pair = (
-            np.append(near, np.argsort(-usage))[:half],
-            shares.transpose(1, 0, 2).reshape(len(w), -1),
-        )
+        worst = np.append(near, np.argsort(-usage))[:half]
+        by_pair = shares.transpose(1, 0, 2).reshape(len(w), -1)
         odds = np.nan_to_num(by_pair.max(axis=0)).clip(0.1, 1) ** 4 * by_pair.any(axis=0)
         odds /= (1 + np.arange(len(odds)) // shares.shape[2] - self.loop.tracking.delay).clip(1) ** 1.5
         pairs = rng.choice(len(odds), half, p=odds / odds.sum())

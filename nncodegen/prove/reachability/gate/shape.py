@@ -56,11 +56,9 @@ class GateShape:
 
     def __init__(self, sampled: MemoryRuns, code: Loop, estimate_error: Array) -> None:
         self.sampled, self.loop, self.rng = sampled, sampled.loop, np.random.default_rng(1)
-        loop, self.is_symmetric, self.estimate_error = (
-            sampled.loop,
-            sampled.loop.is_symmetric(),
-            estimate_error,
-        )
+        loop = sampled.loop
+        self.is_symmetric = sampled.loop.is_symmetric()
+        self.estimate_error = estimate_error
         self._at_rest, self._bad = at_rest(sampled, code, REST_MEMORY), np.zeros((0, sampled.size))
         ends = sampled.runs[sampled.steps - 1, :, : sampled.size]
         self.core = loop.retargeted(np.vstack([loop.rests(CORE_SAMPLES, self.rng), ends]), self.rng)
@@ -216,10 +214,8 @@ class GateShape:
         while len(bad := bad[self.contains(bad @ self.to_features.T)]) > most:
             known = len(self.rows)
             rows = np.vstack([self.rows, self._directions(bad)]) if known < self.most_rows else self.rows
-            ends, prices = (
-                self._bounds(rows, self._kept)[0],
-                np.where(np.arange(len(rows)) < known, FREE_LOSS, NEW_ROW_LOSS),
-            )
+            ends = self._bounds(rows, self._kept)[0]
+            prices = np.where(np.arange(len(rows)) < known, FREE_LOSS, NEW_ROW_LOSS)
             removed, lost = (
                 np.mean([values < ends[depth:, :1] - CLEARLY, values > ends[depth:, 1:] + CLEARLY], axis=2)
                 for values in (self._both_sides(bad @ self.to_features.T) @ rows.T, self._few_kept @ rows.T)

@@ -76,10 +76,8 @@ class Code:
         values = np.array([program.state_lower, program.state_upper]).astype(first.bias.dtype)
         self.accepted = values
         require(np.frexp(first.source_scale)[0] == 0.5, "a state's scale is not a power of two")
-        accepted, self.measurements = (
-            values.astype(float) * first.source_scale,
-            self._box(region, claim.proof.extent),
-        )
+        accepted = values.astype(float) * first.source_scale
+        self.measurements = self._box(region, claim.proof.extent)
         require(
             (accepted[0] <= self.measurements[0]) & (self.measurements[1] <= accepted[1]),
             "it refuses a state",
@@ -148,10 +146,8 @@ class Code:
         noise = np.zeros(loop.inputs)
         if loop.measurement_noise.any():
             with at("measurement noise"):
-                center, exact = (
-                    Ball(loop.x_eq, loop.measurement_noise),
-                    [0 * each.bias for each in whole.layers],
-                )
+                center = Ball(loop.x_eq, loop.measurement_noise)
+                exact = [0 * each.bias for each in whole.layers]
                 noise = _effect(present(proof.noise), domain, center, whole, exact)
         if self.projection:  # which stretches no Euclidean distance
             points = np.clip([(Ball(least) - error).lower, (Ball(most) + error).upper], floor, ceiling)
@@ -168,11 +164,9 @@ class Code:
         disturbed by Mh + Me + rounding. That is the `local` error, and `_effect` bounds what all of them do together.
         The drift itself grows by |T| · drift + local: crude, but it only multiplies small quantities.
         """
-        network, center, shift = (
-            self.network,
-            self.controller.loop.x_eq,
-            Ball.rounded(self.controller.shift),
-        )
+        network = self.network
+        center = self.controller.loop.x_eq
+        shift = Ball.rounded(self.controller.shift)
         *hidden, last = _maps(network)
         targets = [*hidden, Affine(last.weight, last.bias - shift)]
         mistakes = [layer.affine - target for layer, target in zip(self.layers, targets, strict=True)]

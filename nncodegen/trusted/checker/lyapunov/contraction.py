@@ -186,12 +186,10 @@ def replay_contraction_by_lipschitz(claim: ContractionByLipschitz, facts: Facts)
     ∞-norm and the states for the 1-norm. If rate²‖y‖² − ‖y⁺‖² − τ (kL²‖x‖₂² − ‖e‖₂²) is positive for all (y, e) ≠ 0
     with some τ ≥ 0, then ‖y⁺‖ ≤ rate · ‖y‖. That is the S-procedure.
     """
-    (domain, fact), K, n, m = (
-        _ball(claim, facts),
-        facts[Lyapunov].cost.K,
-        facts.loop.states,
-        facts.loop.inputs,
-    )
+    (domain, fact) = _ball(claim, facts)
+    K = facts[Lyapunov].cost.K
+    n = facts.loop.states
+    m = facts.loop.inputs
 
     def size(slopes: Ball) -> Array:
         return row_sum_norm(slopes - K if claim.norm == "inf" else (slopes - K).T)

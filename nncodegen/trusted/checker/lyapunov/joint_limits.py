@@ -33,10 +33,8 @@ class JointLimitsKept(Fact):
 def replay_joint_limits(claim: JointLimits, facts: Facts) -> JointLimitsKept:
     """The code's input is κ(x) + d with |d| ≤ input_error. A row (r, s) gives at most r · x + s · κ(x) + |s| · |d|."""
     loop, step = facts.loop, facts[CodeBound].step_on(claim.level)
-    rows, domain = (
-        shares(loop.joint_limits, loop.set_point),
-        facts[Lyapunov].cost.level_set(claim.level, claim.tree),
-    )
+    rows = shares(loop.joint_limits, loop.set_point)
+    domain = facts[Lyapunov].cost.level_set(claim.level, claim.tree)
     errors = Ball(rows[:, loop.states :].magnitude) @ step.input_error
     used = (errors + largest(claim.tree, domain, rows, step.law)).upper
     at_most(used, 1.0, "the share of a limit")

@@ -25,15 +25,13 @@ class RegionTested(Fact):
 
     @property
     def sentence(self) -> str:
-        return f"{self.name}_in_region accepts only states of the region{' and proved starts' * self.has_starts}."
+        return f"{self.name}_in_region accepts only states of the region{' and proved starts' if self.has_starts else ''}."
 
 
 def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
-    code, test, inside = (
-        facts[CodeBound].code,
-        facts.program.required_region_test(),
-        facts.get(EllipsoidInside),
-    )
+    code = facts[CodeBound].code
+    test = facts.program.required_region_test()
+    inside = facts.get(EllipsoidInside)
     first = code.layers[0]
     require_inside(
         facts.loop,

@@ -25,11 +25,9 @@ def linear(batch: Batch, form: Form) -> Array:
     graph, so its term is largest at a knot. An error term with no graph has z = 0 and any ε.
     """
     start, shape = batch.errors_from, (batch.count, batch.width - batch.errors_from)
-    inputs, places, terms = (
-        Ball(np.zeros((*shape, batch.width))),
-        np.zeros((*shape, 4)),
-        within(np.ones((*shape, 4))),
-    )
+    inputs = Ball(np.zeros((*shape, batch.width)))
+    places = np.zeros((*shape, 4))
+    terms = within(np.ones((*shape, 4)))
     for first, z, at_knots, values in batch.graphs:
         own = np.s_[:, first - start : first - start + z.shape[1]]
         inputs.mid[own][..., : z.shape[2]], inputs.radius[own][..., : z.shape[2]] = z.mid, z.radius

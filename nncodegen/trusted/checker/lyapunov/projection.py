@@ -24,10 +24,8 @@ class CheckedProjection:
         self, loop: ClosedLoop, tables: Projection, format: str, last: CheckedLayer, points: Range
     ) -> None:
         self.faces = faces = faces_of(loop.input_set, loop.u_eq)
-        self.conditions, self.moves = (
-            CheckedLayer(tables.conditions, format),
-            CheckedLayer(tables.moves, format),
-        )
+        self.conditions = CheckedLayer(tables.conditions, format)
+        self.moves = CheckedLayer(tables.moves, format)
         self.pull, self.centers = shaped(tables.pull, faces.count), np.tile(loop.u_eq, faces.count)
         share = np.repeat(self.pull, loop.inputs)
         kept = 1 - Ball(share)

@@ -51,10 +51,8 @@ def _checked(loop: Loop, rounding: Array, facts: Facts) -> CodeChecked:
 
 def memoryless_loop(program: Program, substeps: int = 1) -> Loop:
     """The program in real units, once it is found not to overflow. Its starts hold the box that it tests for."""
-    layers, box = (
-        [CheckedLayer(layer, program.format) for layer in program.layers],
-        program.required_region_test().box,
-    )
+    layers = [CheckedLayer(layer, program.format) for layer in program.layers]
+    box = program.required_region_test().box
     if box is None or program.projection:
         raise Rejected("it needs a box of starts and a box of inputs")
     require(0 < substeps <= MOST_SUBSTEPS, "its number of substeps is out of range")

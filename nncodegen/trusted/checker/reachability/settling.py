@@ -50,10 +50,8 @@ class Settled(Fact):
         return f"With its target held, the code ends within {within} of it, and ready for any new reference."
 
     def require_stated(self, certificate: Certificate) -> None:
-        box, error = (
-            certificate.implementation.ultimate_box,
-            certificate.tracking.error if certificate.tracking else [],
-        )
+        box = certificate.implementation.ultimate_box
+        error = certificate.tracking.error if certificate.tracking else []
         at_most(self.states, shaped(box, len(self.states)), "implementation.ultimate_box")
         at_most(self.outputs, shaped(error, len(self.outputs)), "tracking.error")
 
