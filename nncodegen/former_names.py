@@ -25,6 +25,7 @@ _UNDER_VERBS = {"certify": ["certificate", "Certificate"], "train": ["record"]}
 
 
 def find_former(former: str, name: str) -> Any:
+    """What a released module had under this name, from where it is now."""
     if f"{former}.{name}" in _MOVED:
         return sys.modules[f"nncodegen.{former}.{name}"]
     # Tools that scan `sys.modules` ask for `__file__` and the like, which must load nothing.
@@ -35,12 +36,14 @@ def find_former(former: str, name: str) -> Any:
 
 
 def register_former_names() -> None:
+    """Makes the modules that no longer exist importable."""
     for former in _MOVED:
         module = sys.modules[f"nncodegen.{former}"] = ModuleType(f"nncodegen.{former}")
         vars(module)["__getattr__"] = partial(find_former, former)
 
 
 def with_former_attributes(name: str, value: Any) -> Any:
+    """A verb, with what was reached through its name when that was a package."""
     for attribute in _UNDER_VERBS.get(name, ()):
         setattr(value, attribute, find_former(name, attribute))
     return value

@@ -47,6 +47,7 @@ class Signals:
 
     @property
     def values(self) -> Ball:
+        """Encloses their range, in real units."""
         return between(*self.ends * self.scale)
 
 

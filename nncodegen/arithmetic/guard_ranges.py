@@ -33,6 +33,7 @@ class Ranges:
 
 
 def stretch_of(numbers: Numbers) -> float:
+    """How many times wider than needed the ranges are made. A longer word affords more."""
     spare = numbers.bits - TIGHT_BITS if isinstance(numbers, Integers) else np.inf
     return float(np.clip(LEAST_STRETCH * 2.0 ** (spare / 2), LEAST_STRETCH, MOST_STRETCH))
 
@@ -56,6 +57,7 @@ def _first_errors(problem: Problem) -> Array:
 
 
 def guard_ranges(problem: Problem, stretch: float) -> Ranges:
+    """The ranges of what guarded code measures and remembers, for this stretch."""
     extension, n = problem.extension, problem.states
     tracking, center = extension.tracking, problem.loop.x_eq[extension.reads.estimated]
     limits = np.abs(np.array(problem.loop.state_set.axis_limits())[:, :n] - center[:n]).max(axis=0)

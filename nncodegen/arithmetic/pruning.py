@@ -28,6 +28,7 @@ class Pruned:
 
     @cached_property
     def network(self) -> Network:
+        """Without the units that never fire."""
         whole = self.controller.network
         kept = [np.arange(whole.inputs), *self.live_units, np.arange(whole.outputs)]
         return Network(
@@ -45,6 +46,7 @@ class Pruned:
 
     @property
     def shift(self) -> Ball:
+        """Encloses the controller's."""
         return Ball.rounded(self.controller.shift)
 
     def shifted(self, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -55,6 +55,7 @@ def outward(numbers: Numbers, ends: Array, least_size: Array | float = 0.0) -> t
 
 
 def clamped(layer: StoredLayer, ends: Stored) -> StoredLayer:
+    """The layer with these stored clamps. Raises `FormatError` if the format cannot tell them apart."""
     if not (ends[0] < ends[1]).all():
         raise FormatError("two limits are too close together for its words")
     return replace(layer, lower=ends[0].astype(layer.lower.dtype), upper=ends[1].astype(layer.lower.dtype))
@@ -71,6 +72,7 @@ def _affordable_stretch(numbers: Numbers, reads: Array, sensitivity: Array) -> f
 
 
 def stretch_for(numbers: Numbers, reads: Array, sensitivity: Array) -> float:
+    """How many times wider than the samples the ranges may be, in this format."""
     if not isinstance(numbers, Integers):
         return MOST_STRETCH
     return float(np.clip(_affordable_stretch(numbers, reads, sensitivity), LEAST_STRETCH, MOST_STRETCH))

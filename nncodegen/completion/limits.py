@@ -52,6 +52,7 @@ def _far_box(problem: Problem, rows: Array, center: Array) -> Array:
 
 
 def ranges_in_words(names: tuple[str, ...], box: Array, which: NDArray[np.bool_]) -> str:
+    """The ranges of the chosen entries, by name and rounded inward."""
     return ", ".join(
         f"{names[i]} {range_text(box[0, i], box[1, i], inward=True)}" for i in np.flatnonzero(which)
     )

@@ -53,6 +53,7 @@ class Controller:
 
     @property
     def loop(self) -> ClosedLoop:
+        """The dynamics that this controller closes."""
         return self.problem.loop
 
     @cached_property
@@ -70,6 +71,7 @@ class Controller:
 
     @cached_property
     def exact_shift(self) -> tuple[Fraction, ...]:
+        """What is taken off each output, as exact rationals."""
         if self.network.smooth_activations:
             return (Fraction(0),) * self.network.outputs
         outputs = self.exact_preactivations[-1]

@@ -52,6 +52,7 @@ def counting(most: float) -> Iterator[None]:
 
 
 def spend(multiplications: float, calls: int = 0) -> None:
+    """Counts this work against any limit of effort, and raises `EffortSpent` once that is used up."""
     if left := _EFFORT.get():
         left[0] -= calls + multiplications / WORK_OF_A_CALL
         if left[0] < 0:

@@ -35,6 +35,7 @@ class Drift:
 
     @property
     def kept(self) -> NDArray[np.intp]:
+        """The places of the states that do not drift."""
         return np.delete(np.arange(len(self.x_eq)), self.places)
 
     def widened(self, values: ArrayLike, filling: ArrayLike = 0) -> NDArray[Any]:
@@ -65,6 +66,7 @@ class Drift:
             raise InputError("drift", "the other states are not those of the loop")
 
     def wide_network(self, network: Network) -> Network:
+        """A network of the kept states as one of the user's states, with weights of zero on the others."""
         first, *rest = network.layers
         return Network((replace(first, weight=self.widened(first.weight)), *rest))
 

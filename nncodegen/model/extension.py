@@ -34,14 +34,17 @@ class Parts(NamedTuple):
 
     @staticmethod
     def of(*sizes: int) -> "Parts":
+        """The parts of these lengths, one after another."""
         return Parts(*(slice(*ends) for ends in pairwise([0, *accumulate(sizes)])))
 
     @property
     def size(self) -> int:
+        """The length of the whole vector."""
         return int(self.parameters.stop)
 
     @property
     def estimated(self) -> slice:
+        """The state and the offsets, which an observer estimates."""
         return slice(0, self.offset.stop)
 
 
@@ -78,6 +81,7 @@ class Extension:
 
     @cached_property
     def reads(self) -> Parts:
+        """The network reads past inputs only where a delay, or a weight or limit on the change, needs them."""
         (n, m), tracking = self.plant.B.shape, self.tracking
         return Parts.of(
             n, tracking.offsets, 0, m * max(tracking.has_change, tracking.delay), tracking.references, 0

@@ -85,6 +85,7 @@ def typed(name: str, value: object) -> Any:
 
 
 def with_typed_arguments(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes a verb refuse an argument of the wrong type with an `InputError` that names it."""
     signature = inspect.signature(function)
 
     @wraps(function)

@@ -59,6 +59,7 @@ class MpcDesign(LinearSystem):
 
     @property
     def N(self) -> Array:
+        """The cross weight between the state and the input, or zeros."""
         return np.zeros(self.B.shape) if self.cross_weight is None else self.cross_weight
 
     @property

@@ -20,6 +20,7 @@ class Limit:
 
     @property
     def side(self) -> str:
+        """Whether it is an upper or a lower limit, as that word."""
         return "upper" if self.sign > 0 else "lower"
 
 

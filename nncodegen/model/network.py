@@ -24,6 +24,7 @@ class Layer:
     activation: str = RELU
 
     def activated(self, sums: Array) -> Array:
+        """The outputs of its units, given their sums."""
         return np.maximum(sums, 0.0) if self.activation == RELU else SMOOTH[self.activation].function(sums)
 
     def __post_init__(self) -> None:
@@ -43,10 +44,12 @@ class Network:
 
     @property
     def inputs(self) -> int:
+        """How many values the first layer reads."""
         return int(self.layers[0].weight.shape[1])
 
     @property
     def outputs(self) -> int:
+        """How many values the last layer gives."""
         return len(self.layers[-1].bias)
 
     @property
@@ -70,5 +73,6 @@ class Network:
         return value @ self.layers[-1].weight.T + self.layers[-1].bias
 
     def digest(self) -> str:
+        """SHA-256 of every weight, bias and activation."""
         arrays = (array for layer in self.layers for array in (layer.weight, layer.bias))
         return digest(*arrays, *additions(self, NETWORK))

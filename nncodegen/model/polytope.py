@@ -35,6 +35,7 @@ class Polytope:
 
     @property
     def dimension(self) -> int:
+        """The number of entries of a point."""
         return int(self.F.shape[1])
 
     @property
@@ -44,6 +45,7 @@ class Polytope:
 
     @property
     def axis_rows(self) -> NDArray[np.bool_]:
+        """Which rows limit a single entry, with a coefficient of ±1."""
         return np.asarray((np.count_nonzero(self.F, axis=1) == 1) & (np.abs(self.F).sum(axis=1) == 1))
 
     def axis_limits(self) -> tuple[Array, Array]:
@@ -83,6 +85,7 @@ class Polytope:
         return all((tuple(-a for a in row), clearance) in rows for row, clearance in rows)
 
     def intersection(self, other: "Polytope") -> "Polytope":
+        """The rows of both, with none removed."""
         return Polytope(np.vstack([self.F, other.F]), np.concatenate([self.g, other.g]))
 
     def contains(self, points: ArrayLike, tolerance: float = 0.0) -> NDArray[np.bool_]:

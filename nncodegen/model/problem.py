@@ -236,6 +236,7 @@ class Problem:
 
     @cached_property
     def design(self) -> MpcDesign:
+        """The MPC with its own prediction model, which teaches the network."""
         return MpcDesign(**self._fields_of(MpcDesign))
 
     def _fields_of(self, part: type[LinearSystem]) -> dict[str, Any]:
@@ -243,10 +244,12 @@ class Problem:
 
     @property
     def states(self) -> int:
+        """The plant's, less any that may drift."""
         return int(self.B.shape[0])
 
     @property
     def inputs(self) -> int:
+        """How many the plant has."""
         return int(self.B.shape[1])
 
     @property
@@ -313,6 +316,7 @@ class Problem:
 
     @property
     def is_disturbed(self) -> bool:
+        """Whether any process disturbance, or any noise on the measured state, is declared."""
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
     # Functions that take an `MpcDesign` also take a problem in its place, and read these.
@@ -340,11 +344,9 @@ class Problem:
             ("joint limits", joint.F, joint.g) if joint else (),
             ("control horizon", self.control_horizon or None),
             ("tracking", self.tracking.digest() if self.tracking else None),
-            (
-                "equations",
-                model and json.dumps([getattr(model, key) for key in NONLINEAR.keys]),
-                self.dt or 0.0,
-            ),
+            ("equations", json.dumps([getattr(model, key) for key in NONLINEAR.keys]), self.dt or 0.0)
+            if model
+            else (),
             ("vertices", self.vertices),
             ("true A", self.true_A),
             ("true B", self.true_B),

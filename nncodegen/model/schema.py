@@ -37,6 +37,7 @@ class Table:
 
 
 def plain_keys(names: str) -> dict[str, Table | None]:
+    """Keys that hold plain data, from their names with spaces between."""
     return dict.fromkeys(names.split())
 
 

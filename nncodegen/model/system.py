@@ -57,10 +57,12 @@ class LinearSystem:
 
     @property
     def states(self) -> int:
+        """The length of x."""
         return int(self.B.shape[0])
 
     @property
     def inputs(self) -> int:
+        """The length of u."""
         return int(self.B.shape[1])
 
     @property

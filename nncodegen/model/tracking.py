@@ -97,14 +97,17 @@ class Tracking:
 
     @property
     def references(self) -> int:
+        """How many outputs are tracked."""
         return len(self.tracked)
 
     @property
     def offsets(self) -> int:
+        """How many inputs have an unknown offset."""
         return int(np.count_nonzero(self.offset))
 
     @property
     def measures_states(self) -> bool:
+        """Whether the measurements are the states themselves, in order."""
         return np.array_equal(self.sensors[self.sensors.any(axis=1)], np.eye(self.sensors.shape[1]))
 
     @property
@@ -113,6 +116,7 @@ class Tracking:
         return self.rate is not None or bool(self.change_weight.any())
 
     def digest(self) -> str:
+        """SHA-256 of its numbers. The labels have no part in it."""
         arrays = [self.tracked, self.range, self.steady, self.change_weight, self.offset, self.sensors]
         gains = [getattr(self.observer, key) for key in OBSERVER.keys] if self.observer else []
         return digest(*arrays, self.noise, self.delay, "none" if self.rate is None else self.rate, *gains)

@@ -29,6 +29,7 @@ Choice = TypeVar("Choice", bound=str)
 
 
 def paths_among(*sources: object) -> list[Path]:
+    """Those of the sources that are files."""
     return [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
 
 
@@ -48,6 +49,7 @@ def blaming(source: object) -> Iterator[None]:
 
 
 def load_reading(source: ProblemSource) -> Reading:
+    """The problem, with what tells the user's own figures from ours."""
     if isinstance(source, Problem):
         return Reading.of(source)
     return (
@@ -58,14 +60,17 @@ def load_reading(source: ProblemSource) -> Reading:
 
 
 def load_problem(source: ProblemSource) -> Problem:
+    """From a file or its tables, unless it is one already."""
     return source if isinstance(source, Problem) else load_reading(source).problem
 
 
 def load_network(source: NetworkSource) -> Network:
+    """From a file or its layers, unless it is one already."""
     return source if isinstance(source, Network) else read_network(source)
 
 
 def load_controller(problem: ProblemSource, network: NetworkSource) -> Controller:
+    """Both, once the network is found to fit the problem."""
     plant = load_problem(problem)
     with blaming(network):
         given = load_network(network)
@@ -73,6 +78,7 @@ def load_controller(problem: ProblemSource, network: NetworkSource) -> Controlle
 
 
 def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:
+    """The choice that the value names, or an `InputError` that lists them."""
     for choice in choices:
         if choice == str(value):
             return choice
@@ -80,17 +86,20 @@ def one_of(option: str, value: object, choices: Collection[Choice]) -> Choice:
 
 
 def norm_of(value: str | float) -> Norm:
+    """The norm's name, from that name or from its number."""
     norms: tuple[Norm, ...] = ("1", "inf")
     return one_of("norm", "1" if value == 1 else value, norms)
 
 
 def budget_of(time_limit: float | None, progress: Listener | None) -> Budget:
+    """Its time runs from now."""
     if time_limit is not None and not time_limit > 0:
         raise InputError("time limit", f"it must be a positive number of seconds, not {time_limit}")
     return Budget.of(time_limit, progress)
 
 
 def flags_of(option: str, flags: Flags | None) -> list[str] | None:
+    """The words of a compiler's flags. One string is split as a shell would."""
     try:
         return None if flags is None else split_words(flags) if isinstance(flags, str) else list(flags)
     except ValueError as error:

@@ -27,6 +27,7 @@ class Hardware:
     def chosen(
         *, format: str, verilog: str | None, multipliers: int | None, dsp: bool, hls: bool, prefer: str
     ) -> "Hardware":
+        """From the verbs' keywords. Refuses those that do not go together, or with this format."""
         form = None if verilog is None else one_of("verilog", verilog, get_args(Form))
         if (form or hls) and format.startswith("float"):
             option = "--verilog" if form else "--hls"
@@ -47,4 +48,5 @@ class Hardware:
         )
 
     def files(self, name: str) -> list[str]:
+        """Those that it may add to the output folder."""
         return [*file_names(name), ADDERS] if self.verilog else []

@@ -43,6 +43,7 @@ def _half_widths(final_box: HalfWidths, states: int) -> Array:
 
 
 def policy_of(guard: str | None) -> Policy | None:
+    """None leaves it to the problem's own key, or to the default."""
     return None if guard is None else one_of("guard", guard, POLICIES)
 
 
@@ -67,6 +68,7 @@ class ProofOptions:
         gain_margin: bool = False,
         guard: str | None = None,
     ) -> "ProofOptions":
+        """From the verbs' keywords. Refuses those that do not go together."""
         if format != SHORTEST:
             number_format(format)
         if format == SHORTEST and final_box is None:
@@ -90,9 +92,11 @@ class ProofOptions:
         return "last" if self.gain_margin else default_policy(problem)
 
     def before_margin(self, budget: Budget) -> Budget:
+        """The part of the time that the certificate itself may take."""
         return budget.share(BEFORE_MARGIN) if self.gain_margin else budget
 
     def with_margin(self, proof: Proof, budget: Budget) -> Proof:
+        """The proof with a gain margin, if one is asked for. Guarded code gets a note in its place."""
         if self.gain_margin and proof.certificate.guard:
             update = {"gain_margin": GainMargin(share=0.0), "notes": [*proof.certificate.notes, NO_MARGIN]}
             return replace(proof, certificate=proof.certificate.model_copy(update=update))

@@ -32,6 +32,7 @@ class Host:
 
     @staticmethod
     def chosen(cc: str | None, cflags: Flags | None) -> "Host":
+        """From the verbs' keywords, once the compiler is found."""
         host_compiler(cc)
         return Host(cc, flags_of("cflags", cflags))
 
@@ -56,6 +57,7 @@ class RtlRig:
 
     @staticmethod
     def chosen(verilog: bool, simulator: str | None, fpga: str | None, usual: str = PART) -> "RtlRig | None":
+        """From the verbs' keywords, once the tools are found. None if there is no Verilog."""
         if not verilog:
             if simulator is not None or fpga is not None:
                 raise InputError("verilog", "a simulator or an FPGA needs --verilog")
@@ -76,4 +78,5 @@ class Runs:
 
     @property
     def places(self) -> int:
+        """How many the code runs in: this machine, and any board and Verilog simulator."""
         return 1 + bool(self.toolchain) + bool(self.rig)

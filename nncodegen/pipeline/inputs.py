@@ -26,6 +26,7 @@ class Inputs:
     @staticmethod
     @verb
     def read(problem: ProblemSource | None = None, network: NetworkSource | None = None) -> "Inputs":
+        """Reads those that are given."""
         return Inputs(
             None if problem is None else load_reading(problem),
             None if network is None else load_network(network),

@@ -89,6 +89,7 @@ class Results:
 
     @property
     def ok(self) -> bool:
+        """Whether there is certified code, and no run of it has failed."""
         return self.code is not None and (self.harness is None or self.harness.passed)
 
 

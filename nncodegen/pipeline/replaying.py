@@ -50,6 +50,7 @@ def replay(files: dict[str, bytes], sources: list[str], budget: Budget) -> Repla
 
 
 def owing(proof: Proof) -> Proof:
+    """The proof, with a first note that it has not been replayed."""
     return replace(
         proof, certificate=proof.certificate.model_copy(update={"notes": [OWED, *proof.certificate.notes]})
     )

@@ -31,13 +31,16 @@ class CertifiedCode:
 
     @property
     def texts(self) -> dict[str, str]:
+        """The C and any Verilog, by file name."""
         return self.sources | (self.rtl.files if self.rtl else {})
 
     def compiled(self, host: Host) -> HostDevice:
+        """The C, compiled and loaded on this machine."""
         return HostDevice(self.program, self.sources, host.compiler, host.flags)
 
 
 def run_here(code: CertifiedCode, host: Host, sampling: Sampling, budget: Budget) -> HostRecord:
+    """Compiles the code, and runs the harness on it."""
     budget.named("compiling")
     evaluations = sampling.evaluations or HOST_EVALUATIONS
     return run_on_host(

@@ -51,6 +51,7 @@ def clear_leftovers(folder: Path) -> None:
 
 @contextmanager
 def staging_in(folder: Path) -> Iterator[Path]:
+    """A scratch folder inside this one, so that its files can be moved into place at once."""
     staging = folder / Path(tempfile.mkdtemp(prefix=_PREFIX, dir=folder)).name
     try:
         yield staging
@@ -59,6 +60,7 @@ def staging_in(folder: Path) -> Iterator[Path]:
 
 
 def move_all(staging: Path, moves: Moves) -> None:
+    """Writes a journal of the moves first, so that a run which is killed among them can be put right."""
     names = [[path.relative_to(staging.parent).as_posix() for path in move] for move in moves]
     (staging / _JOURNAL).write_text(json.dumps(names), encoding="utf-8")
     try:

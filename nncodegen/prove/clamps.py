@@ -29,6 +29,7 @@ def reading_notes(program: Program) -> list[str]:
 
 
 def clamp_notes(program: Program) -> list[str]:
+    """For the Lyapunov argument, whose region may be far smaller than the limits."""
     problem, fixed = program.controller.problem, program.dtype.kind == "i"
     endless = np.full(problem.loop.states, np.inf)
     limits = np.array(limited_box(problem.loop, -endless, endless))

@@ -28,6 +28,7 @@ class UnprovedError(Exception):
 
     @property
     def failure(self) -> Failure:
+        """As the certificate states it."""
         witness = None if self.witness is None else self.witness.tolist()
         return Failure(
             condition=self.condition,
@@ -40,6 +41,7 @@ class UnprovedError(Exception):
 
 
 def too_coarse(format: str, cause: str) -> UnprovedError:
+    """For a number format that cannot hold the controller."""
     return UnprovedError(
         "rounding",
         f"{format} cannot hold this controller ({cause})",
@@ -57,6 +59,7 @@ def fitting(format: str) -> Iterator[None]:
 
 
 def out_of_time() -> UnprovedError:
+    """For a proof that the time limit ended."""
     return UnprovedError(
         "time limit", "the time limit ran out. Nothing was refuted", ["Give a longer --time-limit."]
     )

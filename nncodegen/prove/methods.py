@@ -60,6 +60,7 @@ class Choice(NamedTuple, Generic[Result]):
         return (certificate := self.certificate(result)) is None or certificate.certified
 
     def is_hopeless(self, result: Result) -> bool:
+        """Whether a start is lost to every controller, so that no other kind could help."""
         return bool((certificate := self.certificate(result)) and certificate.has_lost_start)
 
 

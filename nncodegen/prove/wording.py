@@ -23,6 +23,7 @@ def beside(value: float, origin: float) -> str:
 
 
 def state(problem: Problem, x: Array) -> str:
+    """A state, with the name and the unit of each entry."""
     entries = zip(problem.state_names, map(beside, x, problem.plant.x_eq), problem.state_units, strict=True)
     return f"({', '.join(_with_unit(f'{name} = {value}', unit) for name, value, unit in entries)})"
 

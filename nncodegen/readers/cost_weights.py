@@ -15,6 +15,7 @@ def least_eigenvalue(matrix: Array) -> float:
 
 
 def check_weight(field: str, matrix: Array, definite: bool) -> Array:
+    """The same matrix, once it is found to be positive definite, or semidefinite if that is enough."""
     least = least_eigenvalue(matrix)
     if least < -1e-10:
         need = "positive definite" if definite else "positive semidefinite"

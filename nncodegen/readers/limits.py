@@ -89,6 +89,7 @@ def read_ends(table: schema.Constraints, symbol: str, kind: str, size: int, valu
 
 
 def read_limits(table: schema.Constraints, kind: str, size: int, values: Values) -> Limits:
+    """The set of the kind "state" or "input": its box, cut by any half-spaces."""
     symbol = "x" if kind == "state" else "u"
     field = f"constraints.{symbol}_min and {symbol}_max"
     limits = Polytope.box(*read_ends(table, symbol, kind, size, values))

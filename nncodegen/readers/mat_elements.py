@@ -21,6 +21,7 @@ class Element(NamedTuple):
 
 
 def is_level_5(head: bytes) -> bool:
+    """Whether a file's first bytes end in the mark of MATLAB's level 5 format."""
     return head[HEAD_BYTES - 2 : HEAD_BYTES] in (b"IM", b"MI")
 
 
@@ -33,6 +34,7 @@ def _part(data: bytes, place: int, tag: struct.Struct) -> tuple[bytes, int]:
 
 
 def elements(file: IO[bytes], head: bytes) -> Iterator[Element]:
+    """The top-level data elements of such a file, read from their tags."""
     tag, place = struct.Struct("<II" if head[HEAD_BYTES - 2 : HEAD_BYTES] == b"IM" else ">II"), HEAD_BYTES
     while file.seek(place) and (start := file.read(_PEEKED)):
         kind, stored = tag.unpack_from(start)

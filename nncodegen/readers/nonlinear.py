@@ -95,12 +95,14 @@ def _is_stacked_power(text: str) -> bool:
 
 
 def require_one_meaning(field: str, text: str) -> None:
+    """Refuses an expression that MATLAB and Python would read differently."""
     if _is_stacked_power(text):
         cause = "a^b^c is (a^b)^c in MATLAB and a^(b^c) in Python. Write the brackets that you mean"
         raise InputError(field, f"{text!r:.60} is in doubt: {cause}")
 
 
 def linearisation(model: NonlinearPlant) -> Linearisation:
+    """The model's motion and its Jacobians at any point, by automatic differentiation."""
     state, effort = casadi.SX.sym("x", len(model.states)), casadi.SX.sym("u", len(model.inputs))
     value = dynamics(model)(state, effort)
     drift = value if model.continuous else value - state

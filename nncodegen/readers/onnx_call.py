@@ -39,6 +39,7 @@ class Call:
 
     @staticmethod
     def of(node: onnx.NodeProto, inputs: list[Any], opset: int) -> "Call":
+        """The node with these values for its inputs, and its attributes as this opset defines them."""
         attributes = {each.name: helper.get_attribute_value(each) for each in node.attribute}
         known = onnx.defs.get_schema(node.op_type, opset, node.domain).attributes
         for name in sorted(attributes.keys() - known.keys() - _LEFT_OVER):
@@ -55,17 +56,21 @@ class Call:
 
     @property
     def is_traced(self) -> bool:
+        """Whether any input depends on the state."""
         return any(isinstance(part, Traced) for value in self.inputs for part in parts_of(value))
 
     def given(self, index: int, default: Any = None) -> Any:
+        """The input at this place, or the default if the node leaves it out."""
         return default if index >= len(self.inputs) or self.inputs[index] is None else self.inputs[index]
 
     def constant(self, index: int, default: Any = None) -> Array:
+        """The same, for an input that may not depend on the state."""
         if isinstance(value := plain(self.given(index, default)), Traced):
             raise InputError("", f"its input {index} depends on the state, and only a constant is supported")
         return np.asarray(value, dtype=np.float64)
 
     def integers(self, index: int, default: Any = ()) -> tuple[int, ...]:
+        """The same, as a flat tuple of whole numbers."""
         return tuple(int(each) for each in np.ravel(self.given(index, default)))
 
     def pair(self) -> tuple[Any, Any]:

@@ -153,6 +153,7 @@ def _of_constants(node: onnx.NodeProto, call: Call) -> list[Any]:
 
 
 def evaluated(node: onnx.NodeProto, call: Call) -> list[Any]:
+    """The outputs of a node whose inputs are all constants."""
     if call.operator in ("Cast", "CastLike"):
         _check_cast(call)
     return [each if isinstance(each, list | None) else np.asarray(each) for each in _of_constants(node, call)]

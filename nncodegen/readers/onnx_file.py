@@ -29,6 +29,7 @@ class StateInput:
 
     @property
     def size(self) -> int:
+        """The entries of one state, without the batch."""
         return prod(self.shape) // self.batch
 
 
@@ -86,6 +87,7 @@ def _spell_out_defaults(model: onnx.ModelProto) -> None:
 
 
 def load_model(path: Path) -> onnx.ModelProto:
+    """The model in this file, with its local functions written out."""
     data = read_bytes(path)
     try:
         model: onnx.ModelProto = onnx.ModelProto.FromString(data)

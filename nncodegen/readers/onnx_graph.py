@@ -14,6 +14,7 @@ from nncodegen.readers.onnx_folding import fold
 
 
 def read_onnx(path: Path) -> Network:
+    """The network that the graph in this file computes."""
     model = load_model(path)
     state = state_input(model.graph)
     check_neurons(model, state.batch)

@@ -12,6 +12,7 @@ Operator = Callable[..., list[Any]]
 
 
 def stored(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> Any:
+    """The values of a dense or a sparse tensor."""
     if isinstance(tensor, onnx.TensorProto):
         return numpy_helper.to_array(tensor)
     values, places = stored(tensor.values), stored(tensor.indices)

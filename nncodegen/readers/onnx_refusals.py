@@ -21,6 +21,7 @@ RoiAlign Upsample"""
 
 
 def check_operator(node: onnx.NodeProto, opset: int) -> None:
+    """Refuses a node whose domain or operator is not supported in this opset."""
     if node.domain not in ("", "ai.onnx.ml"):
         raise InputError(
             "", f"operators of the domain {node.domain!r} are not supported; export standard ONNX"

@@ -12,6 +12,7 @@ from nncodegen.readers.sizes import MOST_BYTES, check_size
 
 
 def type_name(element: int) -> str:
+    """ONNX's name for an element type, for a message."""
     names = {number: name.lower() for name, number in onnx.TensorProto.DataType.items()}
     return str(names.get(element, "unknown"))
 
@@ -47,6 +48,7 @@ def _sparse(tensor: onnx.SparseTensorProto) -> Any:
 
 
 def array_of(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> Any:
+    """A tensor's values, or an `InputError` if it is damaged."""
     try:
         return _dense(tensor) if isinstance(tensor, onnx.TensorProto) else _sparse(tensor)
     except InputError:
@@ -56,6 +58,7 @@ def array_of(tensor: onnx.TensorProto | onnx.SparseTensorProto) -> Any:
 
 
 def initialisers(graph: onnx.GraphProto) -> dict[str, Any]:
+    """The graph's constants, by name."""
     arrays = {}
     for tensor in (*graph.initializer, *graph.sparse_initializer):
         name = tensor.name if isinstance(tensor, onnx.TensorProto) else tensor.values.name

@@ -22,6 +22,7 @@ class Outputs:
 
     @property
     def of_states_alone(self) -> NDArray[np.bool_]:
+        """Which outputs have no feedthrough."""
         return np.asarray(~self.D.any(axis=1))
 
     def limits(self, table: schema.Constraints, values: Values) -> tuple[Polytope, Polytope, list[int]]:
@@ -64,6 +65,7 @@ class Outputs:
 
 
 def read_matrix(field: str, given: object, columns: int, values: Values) -> Array:
+    """A matrix of so many columns. A plain list may stand for its one row or its one column."""
     matrix = values.array(field, given)
     matrix = matrix.reshape(-1, columns) if matrix.ndim < 2 and columns in (1, matrix.size) else matrix
     if matrix.ndim != 2 or matrix.shape[1] != columns:

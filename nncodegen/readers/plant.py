@@ -59,6 +59,7 @@ class Plant:
         return joint[:n, :n], joint[:n, n:]
 
     def discretised(self) -> tuple[Array, Array]:
+        """A and B in discrete time, by zero-order hold if the plant is continuous."""
         return self._held(self.B)
 
     def spread(self) -> Array:

@@ -54,6 +54,7 @@ class Reading:
 
 
 def solved_spread(point: Array) -> Array:
+    """How far another machine's solution for this point may be from ours."""
     return np.asarray(SOLVED_BITS * np.abs(point) + LAST_BITS * np.abs(point).max())
 
 

@@ -178,6 +178,7 @@ def _paths(table: type[BaseModel], prefix: tuple[str, ...] = ()) -> list[tuple[s
 
 
 def key_names() -> set[str]:
+    """The last part of every key that a problem file may have."""
     return {path[-1] for path in _paths(ProblemFile)}
 
 

@@ -21,5 +21,6 @@ MOST_BYTES, MOST_TEXT_BYTES = 48 * 2**20, 16 * 2**20
 
 
 def check_size(field: str, count: int, most: int, what: str) -> None:
+    """Refuses more than `most` of `what`."""
     if count > most:
         raise InputError(field, f"{count:,} {what}, but at most {most:,} are supported")

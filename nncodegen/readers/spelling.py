@@ -26,6 +26,7 @@ def _readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number in any of the known spellings."""
     return bool(_readings(cell))
 
 

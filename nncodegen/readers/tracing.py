@@ -21,20 +21,25 @@ class Traced:
 
     @staticmethod
     def of(value: "Traced | ArrayLike") -> "Traced":
+        """A constant as a value that depends on nothing."""
         return value if isinstance(value, Traced) else Traced(np.asarray(value, dtype=np.float64)[..., None])
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of the tensor that it stands for."""
         return self.terms.shape[:-1]
 
     @property
     def width(self) -> int:
+        """How many terms each entry has."""
         return int(self.terms.shape[-1])
 
     def padded(self, width: int) -> Array:
+        """Its terms, with zeros for those that were made later."""
         return np.concatenate([self.terms, np.zeros((*self.shape, width - self.width))], axis=-1)
 
     def reshaped(self, *shape: int) -> "Traced":
+        """The same entries in this shape."""
         return Traced(self.terms.reshape(*shape, self.width))
 
     def __add__(self, other: "Traced | ArrayLike") -> "Traced":
@@ -65,6 +70,7 @@ class Trace:
         self._known: dict[tuple[str, bytes], int] = {}
 
     def relu(self, z: Traced) -> Traced:
+        """The outputs of ReLUs on these sums."""
         return self.units(RELU, z)
 
     def gelu(self, a: Traced, b: Traced) -> Traced | None:
@@ -85,6 +91,7 @@ class Trace:
         return found.reshaped(*a.shape)
 
     def units(self, kind: str, z: Traced) -> Traced:
+        """The outputs of units of this kind on these sums. Equal sums share one unit."""
         columns, depths = [], np.array(self.depths)
         for row in z.terms.reshape(-1, z.width):
             row = np.trim_zeros(row + 0.0, "b")

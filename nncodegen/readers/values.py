@@ -19,6 +19,7 @@ from nncodegen.readers.variables import Unreadable, read_variables, variable_for
 
 
 def describe(array: Array) -> str:
+    """Its shape, for a message."""
     if array.ndim < 2:
         return f"a list of {array.size}" if array.ndim else "one number"
     return "×".join(map(str, array.shape))

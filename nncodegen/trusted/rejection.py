@@ -29,6 +29,7 @@ def require(holds: Any, cause: str) -> None:
 
 
 def at_most(proved: Any, claimed: Any, what: str) -> None:
+    """Rejects unless each proved bound is at most the claimed one, and gives both figures."""
     stop_if_late()
     proved, claimed = np.broadcast_arrays(proved, claimed)
     holds = proved <= claimed
@@ -42,6 +43,7 @@ def at_most(proved: Any, claimed: Any, what: str) -> None:
 
 @contextmanager
 def at(place: str) -> Iterator[None]:
+    """Puts this place before any rejection inside it. An error from damaged data becomes a rejection too."""
     try:
         yield
     except Rejected as error:
@@ -51,6 +53,7 @@ def at(place: str) -> Iterator[None]:
 
 
 def fits(found: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether the shape is that one, where −1 is any length."""
     return len(found) == len(shape) and all(b in (a, -1) for a, b in zip(found, shape, strict=True))
 
 

@@ -33,9 +33,11 @@ class Distances:
 
     @property
     def joined(self) -> Array:
+        """Those of the states, and then those of the outputs."""
         return np.append(self.states, self.outputs)
 
     def is_within(self, other: "Distances") -> bool:
+        """Whether none is larger than the other's."""
         return bool((self.joined <= other.joined).all())
 
 

@@ -34,6 +34,7 @@ class Bounding:
         return ends
 
     def restore(self, index: int, ends: Array) -> None:
+        """Gives a row these ends again."""
         self._ends[:, index] = ends
 
     def bases(self, rows: Array, most: Array) -> tuple[Indices, Array]:

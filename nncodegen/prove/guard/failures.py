@@ -21,6 +21,7 @@ def with_part(fault: UnprovedError, problem: Problem, scale: float) -> UnprovedE
 
 
 def uncovered(problem: Problem, scale: float) -> UnprovedError:
+    """For starts that no plan covers, although none is shown to be lost."""
     reason = (
         "no first plan of the guard is safe from every start. No start was found that is lost to every controller, so "
         "the limit may be this guard's alone"
@@ -30,6 +31,7 @@ def uncovered(problem: Problem, scale: float) -> UnprovedError:
 
 
 def no_rest(problem: Problem, format: str, fault: NoRestError) -> UnprovedError:
+    """For a loop whose equilibria are not safe even under the plain plan."""
     tracking = problem.extension.tracking
     causes = {
         "the disturbances": problem.is_disturbed or tracking.noise.any() or tracking.offsets,
@@ -49,5 +51,6 @@ def no_rest(problem: Problem, format: str, fault: NoRestError) -> UnprovedError:
 
 
 def unconfirmed(format: str, cause: str) -> UnprovedError:
+    """For a guard that was built, and whose claim does not hold in this format."""
     advice = ["Use a longer word, or keep the references further from the limits."]
     return UnprovedError("guard", f"its {format} code is not confirmed ({cause})", advice)

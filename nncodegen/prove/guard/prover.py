@@ -42,13 +42,16 @@ class Candidate:
 
     @staticmethod
     def of(cover: Cover, pull: Pull = USUAL_PULL) -> "Candidate":
+        """The guard of this cover, with the plain completion."""
         return Candidate(cover, *cover.guard(pull))
 
     @property
     def loop(self) -> IdealLoop:
+        """The loop in real arithmetic that it was built for."""
         return self.cover.futures.backup.loop
 
     def lqr_law(self, z: Array) -> Array:
+        """The MPC's own linear law, on deviations of z."""
         return np.asarray(z @ (self.loop.mpc.lqr.K @ self.loop.mpc.ahead).T)
 
     def runs(self, law: Law, steps: int | None = None) -> tuple[GuardedLaw, float]:
@@ -64,6 +67,7 @@ class Candidate:
         return guarded, float(np.log(costs + 1e-3 * np.median(costs) + 1e-300).mean())
 
     def slowest_move(self) -> int:
+        """The steps that saturated LQR takes behind this guard, until every sampled run has the plain plan."""
         return len(replace(self, guard=plain_completion(self.guard)).runs(self.lqr_law)[0].reads)
 
 

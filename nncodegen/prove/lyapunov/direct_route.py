@@ -72,6 +72,7 @@ class DirectRoute:
         self.samples = DecreaseSamples(levels.whole, lambda x: cost(successor(x)))
 
     def prove(self, level: float, budget: Budget) -> RouteResult:
+        """That the loop contracts near the set point, and that V falls from this level to there."""
         near = self._near_origin(level, budget)
         if isinstance(near, FailedCondition):
             return RouteResult(failed=near)
@@ -184,6 +185,7 @@ class BoundedRoute:
     direct: DirectRoute
 
     def prove(self, level: float, budget: Budget) -> RouteResult:
+        """That V falls from this level to some floor, with no claim below it."""
         floors = level * FLOORS
         reach = np.array([self.direct.samples.level(level, PIVOT * floor) for floor in floors])
         reach[reach < LEAST_FALL * floors] = 0.0

@@ -60,6 +60,7 @@ def unsearched_error(problem: Problem, norm: Norm) -> Bracket:
 
 
 def error_record(error: Bracket | None) -> ErrorBracket | None:
+    """As the certificate states it, or None unless both ends are finite."""
     if error is None or not np.isfinite([error.lower, error.upper]).all():
         return None
     return ErrorBracket(lower=error.lower, upper=error.upper, witness=error.witness.tolist())

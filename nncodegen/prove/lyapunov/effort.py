@@ -15,6 +15,7 @@ LEAST_SAMPLING, SLOW_SAMPLING = 0.1, 0.5
 
 
 def prefers_lifting(design: MpcDesign) -> bool:
+    """Whether the lifted proof is a better hope than the branch and bound."""
     least = MANY_STATES - 2 * (design.inputs * design.horizon >= LONG_PLAN)
     return design.states >= least and design.input_set.is_box
 
@@ -25,10 +26,12 @@ def lifted_horizon(design: MpcDesign, horizon: int) -> int:
 
 
 def lifted_unknowns(design: MpcDesign, neurons: int, horizon: int) -> int:
+    """The size of the lifted proof's matrix."""
     return 1 + design.states + neurons + design.inputs * (2 + 4 * horizon)
 
 
 def can_lift(controller: Controller, horizon: int) -> bool:
+    """Whether the lifted proof takes this controller at this horizon."""
     design = controller.problem.design
     small = lifted_unknowns(design, sum(controller.network.hidden), horizon) <= MOST_LIFTED_UNKNOWNS
     return design.input_set.is_box and small and horizon == lifted_horizon(design, horizon)
@@ -40,6 +43,7 @@ def sampling_share(design: MpcDesign) -> float:
 
 
 def has_slow_solves(design: MpcDesign) -> bool:
+    """Whether the plan is so long that its QPs limit the sampling."""
     return sampling_share(design) < SLOW_SAMPLING
 
 

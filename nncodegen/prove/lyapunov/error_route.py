@@ -112,6 +112,7 @@ class ErrorRoute:
         return bool(error * np.linalg.norm(cost.tangents(x)[0].mid @ design.B, dual, axis=1).max() < fall)
 
     def prove(self, level: float, budget: Budget) -> RouteResult:
+        """That on this level V is the MPC's cost, the MPC lowers it, and the code is near enough to the MPC."""
         levels, design = self.levels, self.levels.cost.design
         same, usage = same_as_mpc(levels, level, budget.share(time_shares.SAME_MPC))
         if same is None:

@@ -73,13 +73,16 @@ class Levels:
 
     @property
     def whole(self) -> Domain:
+        """The largest level set inside the state limits."""
         return self.domain(self.largest)
 
     @property
     def has_lqr_weight(self) -> bool:
+        """Whether V's terminal weight is the Riccati solution."""
         return np.array_equal(self.cost.P, solve_lqr(self.cost.design).P)
 
     def claims(self, loop: ClosedLoop) -> tuple[LyapunovFunction, WithinLimits]:
+        """That V is convex, and that its largest level set lies inside the limits."""
         cost, rows = self.cost, limit_rows(loop)
         function = LyapunovFunction(
             horizon=cost.horizon,
@@ -94,6 +97,7 @@ class Levels:
         )
 
     def domain(self, level: float) -> Domain:
+        """The set V ≤ level, for the search."""
         domain = Domain.sublevel(self.cost, level)
         return domain.touching(self.contacts) if level > self.largest / 2 else domain
 

@@ -29,6 +29,7 @@ class LoweredCode:
     errors: InputErrors
 
     def claim(self, norm: Norm) -> CodeError:
+        """Of these errors, with the rounding measured in this norm."""
         rounding, total, proof = self.errors
         size = float(Ball(rounding).sum().upper if norm == "1" else rounding.max())
         return CodeError(
@@ -36,6 +37,7 @@ class LoweredCode:
         )
 
     def is_finer_than(self, other: "LoweredCode") -> bool:
+        """Whether some input has clearly less rounding."""
         return bool((self.errors.rounding < CLEARLY_FINER * other.errors.rounding).any())
 
 

@@ -62,6 +62,7 @@ class FailedCondition:
 
     @property
     def refuted(self) -> bool:
+        """Whether a witness shows it to be false."""
         return not self.condition.unsettled
 
 

@@ -85,6 +85,7 @@ class DecreaseSamples:
         )
 
     def learn(self, state: Array) -> None:
+        """Adds samples around a state at which a proof has failed."""
         y = np.asarray(np.linalg.solve(self.domain.shape, state - self.domain.center))
         for spread in LEARNING_SPREADS:
             self._surround(y, spread)

@@ -64,6 +64,7 @@ class Statement:
 
     @property
     def verdict(self) -> Verdict:
+        """A descent bounds the loop, and a contraction near the set point makes it converge."""
         if self.descent is None:
             return "not_certified"
         return "exponentially_stable" if self.origin else "ultimately_bounded"
@@ -85,6 +86,7 @@ def _region(
 
 
 def refusal(loop: ClosedLoop, format: str, levels: Levels, attempts: Attempts) -> Statement:
+    """With the first failure of each condition."""
     first = {each.condition.name: each.condition for each in reversed(attempts.failed)}
     tolerated = first.get("worst-case error")
     return Statement(

@@ -24,11 +24,13 @@ class LoopStep(Dynamics):
 
     @staticmethod
     def of(code: LoweredCode) -> "LoopStep":
+        """The loop under this code, with its errors and the declared disturbances."""
         controller = code.program.controller
         return LoopStep(controller, code.errors.total, controller.loop.unmodelled_step, code)
 
     @cached_property
     def law(self) -> ControlLaw:
+        """κ, as the search encloses it."""
         return ControlLaw(self.controller)
 
     def successor(self) -> Map:
@@ -36,6 +38,7 @@ class LoopStep(Dynamics):
         return Chain(Beside(self.law), Product(self.transition))
 
     def lifted(self, cost: InputLimitedCost, level: float, rate: float, slack: float) -> LiftedInequality:
+        """The inequality V(x⁺) ≤ rate · V + slack on this level, for the lifted proof."""
         return LiftedInequality(self.controller, self.transition, self.generators, cost, level, rate, slack)
 
     def nearest_gain(self, domain: Domain) -> Array:

@@ -74,9 +74,11 @@ class Attempts:
         return outcome
 
     def note(self, failed: FailedCondition | None) -> None:
+        """Keeps a condition that failed, if there is one."""
         self.failed += filter(None, [failed])
 
     def largest(self, exponential: bool) -> Descent | None:
+        """The descent of the largest region, among those with or without a contraction."""
         found = (descent for descent in self.proved if (descent.contraction is not None) == exponential)
         return max(found, key=lambda descent: (round(_size_of(descent), 6), -descent.floor), default=None)
 
@@ -89,6 +91,7 @@ class Attempts:
         )
 
     def best(self) -> Descent | None:
+        """The one with a contraction, unless one without has a far larger region."""
         stable, bounded = self.largest(exponential=True), self.largest(exponential=False)
         if stable is None or (
             bounded is not None and _size_of(stable) < _size_of(bounded) + np.log(SMALLEST_SHARE)

@@ -71,6 +71,7 @@ def out_of_time(level: float, unsettled: FailedCondition | None) -> Failure:
 
 
 def summary(verdict: Verdict, region: Region, format: str, problem: Problem, failure: Failure | None) -> str:
+    """What is proved, from where, and why no more is."""
     if verdict == "not_certified":
         return f"Not certified: {failure.reason}." if failure else "Not certified."
     code = f"the {format} code{', with the stated disturbances,' if problem.loop.is_disturbed else ''}"
@@ -106,6 +107,7 @@ def _without_witness(name: str, reason: str, level: float, advice: list[str]) ->
 def too_coarse(
     level: float, format: str, refusal: str | None, working: str | None, designed: bool
 ) -> Failure:
+    """For a format that fails. `working` is one that is certified, if any was found."""
     reason = (
         f"{format} cannot hold this controller ({refusal})"
         if refusal
@@ -121,6 +123,7 @@ def too_coarse(
 
 
 def joint_limit_unproved(level: float) -> Failure:
+    """For a region on which V falls, and an output may break its limit."""
     reason = "with its rounding and any noise, the code is not shown to keep the limit of an output with a feedthrough"
     return _without_witness(
         "output limits", reason, level, ["Use a longer word or floating point, or widen that limit."]
@@ -128,11 +131,13 @@ def joint_limit_unproved(level: float) -> Failure:
 
 
 def no_target(level: float) -> Failure:
+    """For a region in which no ellipsoid is proved."""
     reason = "the region is too flat for an ellipsoid to be proved inside it, which the starts must reach"
     return _without_witness("starts", reason, level, ["Write the problem in units of like size."])
 
 
 def too_disturbed(level: float) -> Failure:
+    """For a loop that is certified only without its disturbances."""
     advice = "Certify with no [disturbance] table: the certificate then gives the process disturbance it tolerates."
     return _without_witness(
         "disturbance",
@@ -143,16 +148,19 @@ def too_disturbed(level: float) -> Failure:
 
 
 def not_at_rest(level: float) -> Failure:
+    """For a loop that the set point's residual alone keeps from a region."""
     reason = "the set point is not quite an equilibrium, and this loop is too slow to hold what is left"
     return _without_witness("set point", reason, level, [_IN_DEVIATIONS])
 
 
 def off_the_set_point(level: float) -> Failure:
+    """For a loop that contracts, and that this residual keeps from the set point."""
     reason = "the set point is not quite an equilibrium, so the loop may rest beside it"
     return _without_witness("set point", reason, level, [_IN_DEVIATIONS])
 
 
 def disagreement(level: float, check: CrossCheck) -> Failure:
+    """For two engines whose brackets do not overlap."""
     reason = f"SCIP's bracket on the worst-case error, from {check.bracket.lower:.6g}, does not overlap the search's"
     return _without_witness(
         "cross-check", reason, level, ["Report this as a bug, with the problem and the network."]

@@ -51,6 +51,7 @@ class Eased:
 
     @property
     def cells(self) -> int:
+        """How many the basin has."""
         return int(self.destination.basin.proved.sum()) if self.destination.basin else 0
 
 

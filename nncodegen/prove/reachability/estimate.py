@@ -40,6 +40,7 @@ class EstimateBounds:
         return None
 
     def claim(self, warm_up: int) -> EstimateBounded:
+        """With the error that is left after this many steps."""
         error = self.estimation.bounds(self.box, warm_up + self.steps)[warm_up:].max(axis=0)
         return EstimateBounded(error=padded(error), box=self.box, steps=self.steps)
 

@@ -108,6 +108,7 @@ def require_good_runs(sampled: MemoryRuns, designed: bool) -> None:
 
 
 def no_rest(format: str, designed: bool) -> UnprovedError:
+    """For a loop with no terminal set."""
     reason = (
         f"no set about the equilibria was found to hold the {format} code with any disturbances and vertices"
     )
@@ -115,10 +116,11 @@ def no_rest(format: str, designed: bool) -> UnprovedError:
         "Use a longer word, or floating point.",
         "Make the noise, the disturbances, the hull of the vertices or the range of references smaller.",
     ]
-    return UnprovedError("final box", reason, advice + ([DESIGN] if not designed else []))
+    return UnprovedError("final box", reason, advice + ([] if designed else [DESIGN]))
 
 
 def closed_gate() -> UnprovedError:
+    """For a loop that ends where its gate may stay shut."""
     reason = "the loop at rest is not shown to pass the test for a new reference, so no wait could be bounded"
     return UnprovedError(
         "reference",

@@ -88,6 +88,7 @@ class MemoryRuns(SampledRuns):
 
     @cached_property
     def usage(self) -> Array:
+        """The largest share of a limit that each run uses."""
         return self.loop.usage(self.runs)
 
     @cached_property

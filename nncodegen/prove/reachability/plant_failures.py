@@ -39,6 +39,7 @@ def require_stable(sampled: PlantRuns, designed: bool) -> None:
 
 
 def require_enclosable(sampled: PlantRuns) -> None:
+    """Raises if the runs pass a point at which a term of the equations has no enclosure."""
     from nncodegen.mpc.enclosable import unenclosable
 
     if fault := unenclosable(sampled.problem, sampled.problem.with_parameters.set_point + sampled.visited):
@@ -71,10 +72,11 @@ def sampled_fault(sampled: PlantRuns, designed: bool) -> UnprovedError | None:
 
 
 def no_rest(problem: Problem, format: str, designed: bool) -> UnprovedError:
+    """For a loop with no terminal set, or no final box."""
     reason = f"no set about the set point was found to hold the {format} code for every plant, with any disturbances"
     advice = ["Use a longer word, or floating point."] if format.startswith("int") else []
     advice += ["Make the noise or the disturbances smaller."] if problem.is_disturbed else []
-    return UnprovedError("final box", reason, [*advice, NARROWER, *([DESIGN] if not designed else [])])
+    return UnprovedError("final box", reason, [*advice, NARROWER, *([] if designed else [DESIGN])])
 
 
 def _stuck_fault(sampled: PlantRuns, w: Array, designed: bool) -> UnprovedError:

@@ -56,6 +56,7 @@ class PlantRuns(SampledRuns):
         return np.asarray(drawn[:, : len(self._middle)] - self._middle)
 
     def law(self, x: Array) -> Array:
+        """κ, in deviations."""
         return self.controller(self.problem.plant.x_eq + x) - self.problem.plant.u_eq
 
     def _gain(self, spread: Array) -> Array:

@@ -66,6 +66,7 @@ class SampledRuns(ABC):
         self.steps = self.steps_to(max(ARRIVED * self.scale, 2 * self.resting))
 
     def lengths(self, runs: Array) -> Array:
+        """The distance of each state from its equilibrium, along the fast modes."""
         assert self.modes is not None
         return self.modes.length(runs[..., : self.size] @ self.errors.T)
 

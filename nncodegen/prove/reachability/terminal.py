@@ -86,6 +86,7 @@ class Followed:
 
 
 def memory_for(loop: Loop, is_rough: bool) -> int:
+    """Longer where errors arrive at every step. `is_rough` says that the rounding is such an error."""
     if loop.problem.vertices is not None or loop.gain:
         return VARYING_MEMORY
     is_disturbed = loop.noise.any() or loop.plant.process_disturbance.any()
@@ -127,6 +128,7 @@ class Destination:
         return np.vstack([self.axes / (self.size + self.floor)[:, None], slow / reach])
 
     def follower(self, loop: Loop, source: Polyhedron, known: int = 0) -> Follower:
+        """From this source. Its patience follows the sampled runs."""
         sampled, rows, near = self.sampled, self.rows, max(self.size, 1.2 * self.sampled.resting)
         assert sampled.modes is not None
         memory = memory_for(loop, bool(self.floor.any()))
@@ -138,6 +140,7 @@ class Destination:
 
 
 def estimate(follower: Follower, most_work: float, rng: np.random.Generator, budget: Budget) -> Forecast:
+    """Forecasts the work of the follower's whole search."""
     root = follower.task.source.root
     return forecast(follower, root[:1], root[1:], most_work, rng, budget, BEAM)
 

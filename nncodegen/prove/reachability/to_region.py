@@ -62,10 +62,12 @@ class Approach:
 
     @property
     def loop(self) -> ClosedLoop:
+        """The plant, its limits and its disturbances."""
         return self.program.controller.loop
 
     @property
     def start(self) -> Array:
+        """The user's box."""
         return self.program.controller.problem.required_start
 
     @cached_property
@@ -85,6 +87,7 @@ class Approach:
 
     @cached_property
     def samples(self) -> Array:
+        """Of that box."""
         return sample_box(self.start, RUNS, np.random.default_rng(0))
 
     def runs(self, starts: Array) -> Array:
@@ -93,6 +96,7 @@ class Approach:
 
     @cached_property
     def sampled_runs(self) -> Array:
+        """The runs from those."""
         return self.runs(self.samples)
 
     @cached_property
@@ -114,6 +118,7 @@ class Approach:
         return Follower(task, steps, WIDEST * widths)
 
     def search(self, budget: Budget) -> Subdivision:
+        """Halves the box into cells. The starts of the worst and the longest runs are followed first, on their own."""
         runs = self.sampled_runs
         worst = np.argsort(
             -np.nanmax(limit_shares(self.loop, runs, code_law(self.program)), axis=(0, 2)), kind="stable"

@@ -26,6 +26,7 @@ class Nearest:
 
     @staticmethod
     def of_nothing(loop: ClosedLoop) -> "Nearest":
+        """The bounds of no sets, which any others raise."""
         return Nearest(np.full(len(loop.state_set.g), -np.inf), np.zeros(len(loop.joint_limits.g)))
 
     def add_states(self, bounds: Array) -> None:
@@ -33,6 +34,7 @@ class Nearest:
         self.states = np.maximum(self.states, bounds[:, : len(self.states)].max(axis=0))
 
     def add_joint(self, shares: Array) -> None:
+        """The same for the joint limits."""
         self.joint = np.maximum(self.joint, shares[:, : len(self.joint)].max(axis=0))
 
 
@@ -86,10 +88,12 @@ class Facts:
         """The classes of the claims. By these, a fact can be asked for without loading its replay."""
 
     def add(self, fact: Fact) -> None:
+        """Rejects a second fact of one class."""
         require(type(fact) not in self._known, "the proof makes such a claim twice")
         self._known[type(fact)] = fact
 
     def get(self, kind: type[Kind]) -> Kind | None:
+        """The fact of this class or of a subclass, if there is one."""
         return next((fact for fact in self if isinstance(fact, kind)), None)
 
     def __getitem__(self, kind: type[Kind]) -> Kind:
@@ -102,10 +106,12 @@ class Facts:
 
 
 def require_same(stated: Any, proved: Any, key: str) -> None:
+    """Rejects a certificate whose `key` is not exactly what is proved."""
     require(np.array_equal(stated, proved), f"{key} is not the one that the proof is of")
 
 
 def present(tree: TreeProof | None) -> TreeProof:
+    """Rejects a proof that lacks a tree which this bound needs."""
     if tree is None:
         raise Rejected("the proof has no tree for this bound")
     return tree

@@ -86,6 +86,7 @@ class CheckedLayer:
         return RealLayer(self.affine, Rounding(relative, absolute), *self.clamps)
 
     def error(self, target: Affine, values: Ball) -> Array:
+        """Bounds the distance of each sum from that of `target`, for stored inputs within `values`."""
         return (Ball((self.affine - target)(values).magnitude) + self.rounding(values)).upper
 
     def real_clamps(self) -> Array:
@@ -122,6 +123,7 @@ class CheckedLayer:
         return np.asarray(np.clip([least >> shift, most >> shift], *self.clamps))
 
     def require_one_clamp(self) -> None:
+        """For a layer of which the code stores the first unit's clamps alone."""
         require(
             self.clamps == self.clamps[:, :1],
             "its clamps differ, and the generated code applies the first to all",

@@ -24,10 +24,12 @@ class Passed:
 
     @property
     def problem(self) -> Problem:
+        """The one that the facts are about."""
         return self.facts.controller.problem
 
     @property
     def is_mpc(self) -> bool:
+        """Whether V is proved to be the cost of the user's own MPC."""
         return self.certificate.region.function == "mpc_cost"
 
 

@@ -81,6 +81,7 @@ class ReadControl:
 
 
 def read_control(program: Program) -> ReadControl:
+    """Rejects code that may overflow or break a limit of the inputs, or whose stages disagree on a word."""
     control = Control(program)
     memory, extension = control.memory, control.extension
     places, tracking = extension.reads, extension.tracking

@@ -38,6 +38,7 @@ class Rests(Fact):
 
     @property
     def ending(self) -> str:
+        """A sentence on how near it ends, unless that is exactly at the equilibrium."""
         return f" It ends with {within(self.problem, self.end.joined)}." if self.end.joined.any() else ""
 
     def require_stated(self, certificate: Certificate) -> None:

@@ -62,6 +62,7 @@ def _greeting(folder: Path) -> str:
 
 
 def unconfirmed_text(folder: Path, program: Program) -> list[str]:
+    """Names the board's greeting, if that is not the program's own."""
     return [f"{BINDING_HEADER}: NNCODEGEN_IDENTITY"] if _greeting(folder) != identity(program) else []
 
 

@@ -59,6 +59,7 @@ def _limits(
 
 
 def subject(problem: Problem) -> Iterator[str]:
+    """One line each for the plant, the period, the set point, the limits, the starts and what disturbs the loop."""
     states, inputs, outputs = (
         list(zip(getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units"), strict=True))
         for kind in ("state", "input", "output")

@@ -32,9 +32,11 @@ class Words:
 
     @property
     def real(self) -> Array:
+        """The two rows in real units."""
         return np.asarray(self.ends.astype(float) * self.scale)
 
     def require_same(self, other: "Words", what: str) -> None:
+        """Rejects words that one stage writes with another range or scale than the next reads."""
         is_same = np.array_equal(self.ends, other.ends) and np.array_equal(self.scale, other.scale)
         require(is_same, f"{what} have another range or scale where they are read")
 
@@ -73,6 +75,7 @@ def require_tested_starts(program: Program) -> None:
 
 
 def conversion_of(format: CheckedLayer, scale: Array) -> Rounding:
+    """How far a stored number is from the real one that it was made of."""
     if format.bits:
         return Rounding(np.zeros((len(scale), len(scale))), scale / 2)
     return Rounding(np.eye(len(scale)) * format.growth(1).upper, np.full(len(scale), 2 * format.tiny))
@@ -127,6 +130,7 @@ def input_words(program: Program, layers: list[CheckedLayer], reads: Words) -> W
 
 
 def require_implementation(certificate: Certificate, program: Program, rounding: Array) -> None:
+    """The certificate states this program's format, scales and shift, and at least this rounding."""
     stated = certificate.implementation
     size = Ball(rounding).sum().upper if certificate.norm == "1" else rounding.max()
     at_most(size, shaped(stated.rounding_error), "implementation.rounding_error")

@@ -25,6 +25,7 @@ class Form(NamedTuple):
 
     @property
     def size(self) -> Array:
+        """Bounds its magnitude."""
         return np.asarray(np.abs(self.mid) + self.reach)
 
 

@@ -30,10 +30,12 @@ class Equations:
 
     @cached_property
     def flow(self) -> Flow:
+        """Encloses one sampling time of the equations."""
         return self._flow(with_variations=False)
 
     @cached_property
     def rows(self) -> Array:
+        """The flow needs the reach of each state, parameter and input on its own."""
         return np.eye(len(self.problem.with_parameters.set_point))
 
     def step(self, center: Array, reach: Array) -> Linearised:

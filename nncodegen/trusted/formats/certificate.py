@@ -331,6 +331,7 @@ class Certificate(Document):
 
     @property
     def certified(self) -> bool:
+        """Whether the verdict is one of the two that allow code to ship."""
         return self.verdict != "not_certified"
 
     @property

@@ -23,10 +23,12 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def parse_json(text: bytes) -> Any:
+    """As `json.loads`, but a key that is given twice is an error."""
     return json.loads(text, object_pairs_hook=_without_repeats)
 
 
 def read_json(path: Path) -> Any:
+    """The values in this file, or an `InputError` that names it."""
     try:
         return parse_json(path.read_bytes())
     except OSError as error:
@@ -36,6 +38,7 @@ def read_json(path: Path) -> Any:
 
 
 def validated(schema: type[Parsed], stored: Any, path: Path, damaged: str = "it is damaged") -> Parsed:
+    """Those values as a document of this schema, or an `InputError` that names the file."""
     try:
         return schema.model_validate(stored)
     except ValidationError as failure:

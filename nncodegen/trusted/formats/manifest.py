@@ -16,10 +16,12 @@ BINARY_SUFFIXES = (".elf", ".onnx", ".zip")
 
 
 def sha256(content: bytes) -> str:
+    """In hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
 def with_plain_line_ends(text: bytes) -> bytes:
+    """A checkout on Windows may have changed them, which changes no meaning."""
     return text.replace(b"\r\n", b"\n")
 
 

@@ -30,6 +30,7 @@ MODEL_FILE = schema.Table(
 
 
 def as_stored(program: Program) -> dict[str, Any]:
+    """The values of model.json."""
     return {
         "format_version": FORMAT_VERSION,
         "problem": schema.stored(program.controller.problem, schema.PROBLEM),
@@ -39,6 +40,7 @@ def as_stored(program: Program) -> dict[str, Any]:
 
 
 def model_json(program: Program) -> str:
+    """The text of that file."""
     return json.dumps(as_stored(program)) + "\n"
 
 
@@ -51,6 +53,7 @@ def _read_json(path: Path, version: int) -> dict[str, Any]:
 
 
 def read_certificate(folder: Path) -> Certificate:
+    """The folder's, as it is stored. Nothing in it is confirmed."""
     return validated(Certificate, _read_json(folder / CERTIFICATE, CERTIFICATE_VERSION), folder / CERTIFICATE)
 
 
@@ -116,6 +119,7 @@ def uncovered(hashes: dict[str, str], certificate: Certificate) -> list[str]:
 
 
 def uncovered_parts(program: Program, certificate: Certificate) -> list[str]:
+    """The parts of this program for which the certificate was not written."""
     is_renamed = program.controller.problem.name != certificate.name
     return ["problem"] if is_renamed else uncovered(program.hashes(), certificate)
 

@@ -52,6 +52,7 @@ def parse_claims(stored: object, archive: zipfile.ZipFile) -> list[Claim]:
 
 
 def read_claims(archive: zipfile.ZipFile, certificate: Certificate) -> list[Claim]:
+    """The claims of any version of the file. Version 1 left some of their figures to the certificate."""
     require(len(set(archive.namelist())) == len(archive.namelist()), "two of its members have one name")
     argument = parse_json(archive.read(ARGUMENT))
     if (version := argument["format_version"]) == 1:

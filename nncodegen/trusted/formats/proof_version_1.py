@@ -119,6 +119,7 @@ def _final_box(step: Json, box: list[float] | None) -> Json:
 
 
 def claims_of_version_1(argument: Json, certificate: Certificate) -> list[Json]:
+    """The stored values of today's claims, which are then replayed like any others."""
     claims = [*_region(argument, certificate), *_descent(argument, certificate)]
     if certificate.origin:
         claims += [

@@ -26,8 +26,10 @@ class Design(Document):
 
     @property
     def source(self) -> str:
+        """The module's file, in the output folder."""
         return f"{FOLDER}/{self.module}.v"
 
     @property
     def bench(self) -> str:
+        """Its test bench's file."""
         return f"{FOLDER}/{self.module}_tb.v"

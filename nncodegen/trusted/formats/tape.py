@@ -16,10 +16,12 @@ LENGTH_BYTES = 4
 
 
 def framed(tape: bytes) -> bytes:
+    """A tape after its length."""
     return len(tape).to_bytes(LENGTH_BYTES, "little") + tape
 
 
 def unframed(file: IO[bytes]) -> Iterator[bytes]:
+    """The tapes of a file of those."""
     while length := file.read(LENGTH_BYTES):
         yield file.read(int.from_bytes(length, "little"))
 
@@ -33,6 +35,7 @@ class Tape:
         self.body = np.frombuffer(body, np.uint8)
 
     def offers(self, name: str) -> bool:
+        """Whether the next entry has this name."""
         return bool(self.entries and self.entries[-1][0] == name)
 
     def read(self, name: str, *shape: int) -> NDArray[Any]:
@@ -50,4 +53,5 @@ class Tape:
         return values
 
     def flags(self, name: str, *shape: int) -> NDArray[np.bool_]:
+        """The next entry, as truth values."""
         return self.read(name, *shape).astype(np.bool_)

@@ -38,6 +38,7 @@ class Followed:
 
     @staticmethod
     def of(loop: PlanLoop, rows: Ball, steps: int) -> "Followed":
+        """These rows, after so many steps with the plan kept."""
         require(steps > 0, "a number of steps is zero")
         pushed, summed = np.zeros((rows.shape[0], loop.pushes.shape[1])), np.zeros(rows.shape)
         for chunk in loop.later(rows.mid, steps):  # step T is summed too, which only adds

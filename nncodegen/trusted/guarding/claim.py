@@ -35,6 +35,7 @@ class Shown:
 
 
 def plain_law(code: Loop, gain: Array) -> Affine:
+    """The plain plan's input in real arithmetic, as a map of what the network reads."""
     extension = code.extension
     gain = shaped(gain, extension.plant.inputs, extension.reads.size)
     return Affine(Ball(gain), extension.plant.u_eq - Ball(gain) @ extension.origin(extension.reads))

@@ -159,6 +159,7 @@ class Safety:
         return rows, Ball(np.cumsum(added), inflated(rounding(steps + 1) * np.cumsum(added), 2))
 
     def future(self, limit: int, horizon: int) -> Future:
+        """Splits each later row of this limit into what the code knows and a bound on what it cannot see."""
         loop, (rows, tube) = self.loop, self.ahead(limit, horizon)
         known = rows @ loop.actual.T
         rest = rows - known @ loop.known

@@ -57,11 +57,13 @@ class Control:
 
     @property
     def memory(self) -> Memory:
+        """The constants around the network."""
         assert self.program.memory is not None
         return self.program.memory
 
     @property
     def extension(self) -> Extension:
+        """The layout of the whole state."""
         return self.program.controller.problem.extension
 
     @cached_property
@@ -71,6 +73,7 @@ class Control:
 
     @property
     def guard(self) -> Guard:
+        """Premise: the program has one."""
         assert self.memory.guard is not None
         return self.memory.guard
 
@@ -94,6 +97,7 @@ class Control:
 
     @property
     def unsigned(self) -> np.dtype[Any]:
+        """The type of the age and the seal."""
         return np.dtype(f"u{self.program.dtype.itemsize}")
 
     def _by_word(
@@ -110,19 +114,23 @@ class Control:
 
     @cached_property
     def word_scale(self) -> Array:
+        """The real value of one unit of each word."""
         return self._by_word(self.program.state_scale, lambda layer: layer.scale)
 
     @cached_property
     def word_range(self) -> Stored:
+        """The least and the largest value of each word."""
         reads = np.array([self.program.state_lower, self.program.state_upper])
         return self._by_word(reads, lambda layer: np.array([layer.lower, layer.upper]).astype(reads.dtype))
 
     @property
     def reference_range(self) -> Stored:
+        """The least and the largest stored reference."""
         return self.word_range[:, self.words.target]
 
     @property
     def reference_scale(self) -> Array:
+        """The real value of one unit of each reference."""
         return self.word_scale[self.words.target]
 
     def _nearest(self, values: ArrayLike, scale: Array) -> Stored:
@@ -136,9 +144,11 @@ class Control:
             return numbers.nearest(real)
 
     def encode_measured(self, values: ArrayLike) -> Stored:
+        """The stored numbers nearest to real measurements."""
         return self._nearest(values, self.memory.measured_scale)
 
     def encode_reference(self, values: ArrayLike) -> Stored:
+        """The same for references."""
         return self._nearest(values, self.reference_scale)
 
     def _kept(self, values: Stored, ends: Stored) -> Stored:
@@ -153,6 +163,7 @@ class Control:
 
     @cached_property
     def resting_measured(self) -> Stored:
+        """The measurements at the set point, which stand in for one that is not finite."""
         point = (self.extension.tracking.sensors * self.extension.plant.x_eq).sum(axis=1)
         return self._kept(self.encode_measured(point), self.memory.measured)
 
@@ -167,12 +178,14 @@ class Control:
         return clamped, np.asarray((clamped != finite).any(axis=1)), np.asarray(broken.any(axis=1))
 
     def sealed(self, words: Stored, age: ArrayLike) -> Stored:
+        """A whole memory: these words, the age and their seal."""
         bits = np.ascontiguousarray(words, self.program.dtype).view(self.unsigned)
         bits = np.column_stack([bits, np.broadcast_to(age, len(bits)).astype(self.unsigned)])
         seal = np.bitwise_xor.reduce(bits, axis=1, initial=SEED)
         return np.ascontiguousarray(np.column_stack([bits, seal])).view(self.program.dtype)
 
     def reset(self, measured: Stored) -> Stored:
+        """The memory after `<name>_reset` with these measurements."""
         words = np.tile(self.resting_words, (len(measured), 1))
         if first := self.memory.first:
             words[:, self.words.prediction] = first(

@@ -70,10 +70,12 @@ class Integers(Numbers):
 
     @property
     def largest(self) -> int:
+        """The largest word."""
         return (1 << self.bits - 1) - 1
 
     @property
     def largest_sum(self) -> int:
+        """The largest value of an accumulator."""
         return (1 << 2 * self.bits - 1) - 1
 
     def scale_for(self, magnitude: Array) -> Array:

@@ -26,6 +26,7 @@ def tiny(dtype: np.dtype[Any]) -> float:
 
 
 def flushed(values: Stored) -> Stored:
+    """With zero for each value below `tiny` in size."""
     return np.where(np.abs(values) < tiny(values.dtype), values.dtype.type(0), values)
 
 
@@ -89,6 +90,7 @@ class Floats(Numbers):
 
     @property
     def largest(self) -> float:
+        """The largest finite number."""
         return float(np.finfo(self.dtype).max)
 
     def scale_for(self, magnitude: Array) -> Array:

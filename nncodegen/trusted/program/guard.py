@@ -80,6 +80,7 @@ class Guard:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether it works in fixed point."""
         return isinstance(self.rows, IntegerLayer)
 
     @property

@@ -32,15 +32,18 @@ class Numbers(ABC):
 
     @property
     @abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """As `--format` has it."""
 
     @property
     @abstractmethod
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype[Any]:
+        """The type that holds a word in NumPy."""
 
     @property
     @abstractmethod
-    def c_type(self) -> str: ...
+    def c_type(self) -> str:
+        """The same in C."""
 
     @abstractmethod
     def scale_for(self, magnitude: Array) -> Array:
@@ -55,6 +58,7 @@ class Numbers(ABC):
         """Stored numbers that are not above `values`, and as near as they can be."""
 
     def at_least(self, values: Array) -> Stored:
+        """Stored numbers that are not below `values`, and as near as they can be."""
         return np.asarray(0 - self.at_most(-values))
 
     @abstractmethod

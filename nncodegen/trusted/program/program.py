@@ -64,18 +64,22 @@ class Program:
 
     @property
     def guard(self) -> Guard | None:
+        """None for a bare network."""
         return self.memory.guard if self.memory else None
 
     @property
     def format(self) -> str:
+        """The name of its number format."""
         return self.numbers.name
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type that holds a word in NumPy."""
         return self.numbers.dtype
 
     @property
     def c_type(self) -> str:
+        """The same in C."""
         return self.numbers.c_type
 
     @property
@@ -113,6 +117,7 @@ class Program:
 
     @property
     def working_box(self) -> Ball:
+        """Encloses the working range, or else the accepted one."""
         return self.accepted if self.working_range is None else between(*self.working_range)
 
     @cached_property
@@ -164,6 +169,7 @@ class Program:
         return np.asarray((status == 0) & inside)
 
     def required_region_test(self) -> RegionTest:
+        """Raises `ValueError` if there is none."""
         if self.region_test is None:
             raise ValueError("the program has no region test, so it is not certified")
         return self.region_test

@@ -23,6 +23,7 @@ LENGTH_STEPS = 2**32
 
 
 def with_region_test(program: Program, ellipsoid: ArrayLike | None) -> Program:
+    """The program with a test for this ellipsoid, or with one that no state passes."""
     return replace(program, region_test=_region_test(program, ellipsoid))
 
 

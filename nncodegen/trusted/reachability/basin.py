@@ -27,10 +27,12 @@ class Grid:
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """The number of parts along each coordinate."""
         return tuple(len(each) + 1 for each in self.cuts)
 
     @cached_property
     def edges(self) -> list[Array]:
+        """Their ends, along each coordinate."""
         return [np.r_[low, cuts, high] for low, high, cuts in zip(*self.source.root, self.cuts, strict=True)]
 
     def cells(self, places: NDArray[np.intp]) -> tuple[Array, Array]:

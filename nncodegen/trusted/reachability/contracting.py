@@ -63,6 +63,7 @@ class NearSetPoint:
 
     @staticmethod
     def on(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> "NearSetPoint | None":
+        """With the parameters' box halved along these. None if `network_slopes` finds none."""
         slopes, whole = network_slopes(maps, loop.plant, box), loop.problem.parameter_box
         return (
             None

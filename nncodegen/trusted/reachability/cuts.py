@@ -24,6 +24,7 @@ class Cuts(NamedTuple):
     room: Array
 
     def of(self, cells: NDArray[np.intp] | slice) -> "Cuts":
+        """Those of some of the cells."""
         return Cuts(self.normals[cells], self.room[cells])
 
     @np.errstate(over="ignore")

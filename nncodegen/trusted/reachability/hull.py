@@ -106,6 +106,7 @@ class Hull:
 
     @cached_property
     def rows(self) -> Array:
+        """The signals that the terms act on, then f, then the acting input."""
         return np.vstack([self._parts[2] @ self._picks[0], *self._picks])
 
     def _added(self, sizes: Array) -> tuple[Array, Array]:
@@ -122,6 +123,7 @@ class Hull:
         return generators, inflated(box, n + 2 * m + generators.shape[2] + 3)
 
     def step(self, center: Array, reach: Array) -> Linearised:
+        """Encloses the step of every plant, for each z with |rows · (z − center)| ≤ reach."""
         whole, more = self.loop.whole, (0, self.loop.whole.states - self.loop.plant.states)
         point, transition = Ball(center) + whole.set_point, np.hstack([whole.A, whole.B])
         middle = np.pad(self._parts[0] @ self._picks[0], (more, (0, 0)))

@@ -32,6 +32,7 @@ class Polyhedron:
 
     @property
     def size(self) -> int:
+        """The length of w."""
         return self.rows.shape[1]
 
     @property

@@ -66,4 +66,5 @@ def inner_rows(factor: Array) -> Array:
 
 
 def box_of(factor: Array, radius: float) -> Array:
+    """The half-widths of a box around ‖factor · x‖ ≤ radius."""
     return np.asarray((Ball(scaled_inverse(factor).length()) * radius).upper)

@@ -60,6 +60,7 @@ class Ball:
 
     @staticmethod
     def of(value: "Ball | ArrayLike") -> "Ball":
+        """A ball as it is, and numbers as balls of no radius."""
         return value if isinstance(value, Ball) else Ball(value)
 
     @staticmethod
@@ -69,6 +70,7 @@ class Ball:
 
     @staticmethod
     def join(parts: Sequence["Ball | ArrayLike"], axis: int = 0) -> "Ball":
+        """As `np.concatenate`."""
         balls = [Ball.of(part) for part in parts]
         return Ball(
             np.concatenate([b.mid for b in balls], axis), np.concatenate([b.radius for b in balls], axis)
@@ -76,14 +78,17 @@ class Ball:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Of its arrays."""
         return self.mid.shape
 
     @property
     def upper(self) -> Array:
+        """Doubles that no enclosed value is above."""
         return round_up(self.mid + self.radius)
 
     @property
     def lower(self) -> Array:
+        """Doubles that none is below."""
         return round_down(self.mid - self.radius)
 
     @property
@@ -147,6 +152,7 @@ class Ball:
         return Ball(other) @ self
 
     def sum(self, axis: int = -1) -> "Ball":
+        """Encloses the sum along this axis, in whatever order it is formed."""
         terms = self.shape[axis]
         spread = (self.radius + rounding(terms) * np.abs(self.mid)).sum(axis)
         return Ball(self.mid.sum(axis), inflated(spread, terms + 2))

@@ -8,6 +8,7 @@ TYPED_DIGITS, MOST_DIGITS = 10, 17
 
 
 def rounded(value: float, digits: int, rounding: str) -> Decimal:
+    """To so many significant digits, in this direction."""
     # Through the shortest text that reads back as `value`, so that 0.1 stays 0.1.
     return Context(prec=digits, rounding=rounding).create_decimal(repr(float(value))).normalize()
 
@@ -18,14 +19,17 @@ def _text(value: float, digits: int, rounding: str) -> str:
 
 
 def upward(value: float, digits: int = 3) -> str:
+    """As text that is not below the value."""
     return _text(value, digits, ROUND_CEILING)
 
 
 def downward(value: float, digits: int = 3) -> str:
+    """As text that is not above it."""
     return _text(value, digits, ROUND_FLOOR)
 
 
 def percent(share: float, digits: int = 3, rounding: str = ROUND_CEILING) -> str:
+    """A share as a percentage of so many digits."""
     short = rounded(share + 0.0, digits, rounding).scaleb(2)
     return (
         "about 0%" if 0 < abs(share) < 1e-9 else f"{short:f}%" if abs(share) < 1e9 else f"{float(short):g}%"
@@ -48,6 +52,7 @@ def digits_to_tell(first: float, second: float, digits: int) -> int:
 
 
 def is_typed(value: float) -> bool:
+    """Whether it has so few digits that someone may have typed it."""
     return float(f"{value:.{TYPED_DIGITS}g}") == value
 
 
@@ -62,6 +67,7 @@ def range_ends(lower: float, upper: float, inward: bool, digits: int = 4) -> tup
 
 
 def range_text(lower: float, upper: float, inward: bool, unit: str = "") -> str:
+    """A range in words, rounded inward or outward, with its unit."""
     first, last = range_ends(lower, upper, inward)
     if lower == upper:
         text = f"at {first}"

@@ -27,6 +27,7 @@ class Dynamics:
 
     @property
     def loop(self) -> ClosedLoop:
+        """The loop that has A and B."""
         return self.controller.loop
 
     @property

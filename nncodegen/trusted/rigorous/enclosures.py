@@ -40,6 +40,7 @@ class Enclosures:
 
     @staticmethod
     def of_boxes(lower: Array, upper: Array) -> "Enclosures":
+        """One for each pair of corners, with a generator along each axis."""
         center, identity = (lower + upper) / 2, np.eye(lower.shape[1])
         radius = np.nextafter(np.maximum(upper - center, center - lower) + UNDERFLOW, np.inf)
         return Enclosures(center, radius[..., None] * identity, np.zeros((len(center), *identity.shape)))

@@ -25,6 +25,7 @@ def exact_inverse(matrix: Array) -> Array | None:
 
 
 def rational(values: Array) -> NDArray[Any]:
+    """The same doubles as exact fractions."""
     return np.asarray(np.vectorize(Fraction, otypes=[object])(values))
 
 

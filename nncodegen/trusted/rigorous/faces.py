@@ -47,6 +47,7 @@ class Faces:
 
     @property
     def count(self) -> int:
+        """Of all dimensions, the interior included."""
         return self.moves.bias.shape[0] // self.gauge.shape[1]
 
     def distance(self, violation: float) -> Array:

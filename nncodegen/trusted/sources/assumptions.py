@@ -29,6 +29,7 @@ def signals(problem: Problem) -> list[tuple[str, str]]:
 
 
 def within(problem: Problem, distances: ArrayLike) -> str:
+    """A distance for each of `signals`, in words."""
     entries = zip(signals(problem), np.asarray(distances), strict=True)
     return ", ".join(f"{name} within {upward(size, 2)} {unit}".rstrip() for (name, unit), size in entries)
 
@@ -123,6 +124,7 @@ def _with_uncertainty(problem: Problem) -> list[str]:
 
 
 def assumptions(problem: Problem, tolerance: Tolerance | None, is_guarded: bool = False) -> list[str]:
+    """The sentences for this problem, and for the method that proves it."""
     own = _with_memory if problem.tracking else _with_uncertainty if problem.is_uncertain else _with_region
     ends = [within(problem, tolerance.states + tolerance.outputs)] if tolerance else []
     period = f"every {exactly(problem.dt)} s" if problem.dt else "once in each step of the plant"

@@ -42,6 +42,7 @@ def _runs(used: NDArray[np.bool_]) -> list[tuple[int, int]]:
 
 
 def guard_values(control: Control) -> tuple[dict[str, Any], list[Table]]:
+    """What the templates need of a guard: its tables, and the rows that they fill."""
     guard, rows, extension = control.guard, control.guard.rows, control.extension
     dtype, used = np.dtype(np.int32) if guard.is_fixed else rows.weight.dtype, rows.weight != 0
     groups, lines = list[RowGroup](), list[NDArray[Any]]()

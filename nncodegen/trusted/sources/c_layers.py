@@ -36,10 +36,12 @@ class CLayer:
 
     @property
     def shift(self) -> int | None:
+        """The bits that a fixed-point sum drops, or None in floating point."""
         return self.stored.shift if isinstance(self.stored, IntegerLayer) else None
 
     @property
     def outputs(self) -> int:
+        """How many units it has."""
         return len(self.stored.bias)
 
     @property
@@ -49,6 +51,7 @@ class CLayer:
 
     @property
     def in_full_blocks(self) -> int:
+        """Those that fill whole blocks of the vector lanes."""
         return self.outputs - self.outputs % lanes(self.program)
 
     @property
@@ -71,10 +74,12 @@ class CLayer:
 
     @property
     def upper(self) -> str:
+        """The first unit's upper clamp, as a literal."""
         return literals(self.stored.upper)[0]
 
     @property
     def has_zero_limit(self) -> bool:
+        """Whether any clamp is zero."""
         return not (self.stored.lower.all() and self.stored.upper.all())
 
     @property
@@ -108,6 +113,7 @@ class CLayer:
 
     @property
     def tables(self) -> list[Table]:
+        """Its weights, block by block, and its biases."""
         bias = np.pad(self.stored.bias, (0, self.padded - self.outputs)).astype(sum_dtype(self.program))
         lines = [line.ravel() for block in self.blocks for line in block]
         weights = Table(f"{self.name}_weights", np.concatenate(lines), self.comment, tuple(map(len, lines)))

@@ -139,6 +139,7 @@ class Chain:
 
     @property
     def is_straight(self) -> bool:
+        """Whether its sums are written out, and not left as loops."""
         weights = sum(int(np.count_nonzero(layer.stored.weight)) for layer in self.layers)
         return not self.is_compact and weights <= STRAIGHT_WEIGHTS
 

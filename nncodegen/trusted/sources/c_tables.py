@@ -39,15 +39,18 @@ class Table:
 
     @property
     def c_type(self) -> str:
+        """Of its entries."""
         name = self.values.dtype.name
         return {"float32": "float", "float64": "double"}.get(name, f"{name}_t")
 
     @property
     def size(self) -> int:
+        """How many entries it has."""
         return int(self.values.size)
 
     @property
     def lines(self) -> list[str]:
+        """Its literals, in aligned columns."""
         text = literals(self.values)
         width = max(map(len, text))
         ends = accumulate(self.line_lengths or [4] * -(-len(text) // 4), initial=0)

@@ -60,6 +60,7 @@ def _range_text(lower: float, upper: float, inward: bool, edition: int) -> tuple
 def described(
     names: tuple[str, ...], units: tuple[str, ...], ends: Array, scales: Array, inward: bool, edition: int
 ) -> list[Channel]:
+    """Channels with these labels, ranges and scales, as this edition words them."""
     return [
         Channel(
             comment_text(name),

@@ -32,6 +32,7 @@ _FAULTS = (
 
 
 def known_faults(folder: Path, manifest: Manifest) -> list[str]:
+    """A warning for each fault that this folder's code has, and that a later edition has mended."""
     text = b""
     for name in manifest.sources:
         with suppress(OSError):
@@ -49,5 +50,6 @@ def edition_hashes(hashes: dict[str, str], edition: int) -> dict[str, str]:
 
 
 def render_source(edition: int, template: str, /, **values: object) -> str:
+    """The text of a template as it was in this edition."""
     earlier = tuple(f"editions/{number}" for number in range(edition, EDITION))
     return environment(earlier).get_template(template).render(values, edition=edition)

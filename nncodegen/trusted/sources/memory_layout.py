@@ -20,6 +20,7 @@ class Layout:
 
     @cached_property
     def places(self) -> dict[str, list[int]]:
+        """The words of each kind of value."""
         control, extension = self.control, self.control.extension
         prediction, past, target = (part.stop - part.start for part in control.words[2:5])
         sizes = {
@@ -42,10 +43,12 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """Of all the words of a step."""
         return sum(map(len, self.places.values()))
 
     @property
     def memory(self) -> list[int]:
+        """The places of those that are kept between steps."""
         names = ("prediction", "past", "target", *self.control.guard_words._fields)
         return [place for name in names for place in self.places[name]]
 
@@ -85,6 +88,7 @@ class Layout:
         return np.hstack([measured, remembered[:, control.words.target], remembered])
 
     def channels(self, edition: int) -> dict[str, list[Channel]]:
+        """The measurements, the references and the inputs, with their ranges."""
         control, program = self.control, self.control.program
         problem = program.controller.problem
         tracking = control.extension.tracking
@@ -119,6 +123,7 @@ class Layout:
 
     @property
     def word_labels(self) -> list[str]:
+        """What a comment calls each word of the memory."""
         problem = self.control.program.controller.problem
         predicted = [
             f"next step's {name}" for name in problem.network_inputs[: len(self.places["prediction"])]

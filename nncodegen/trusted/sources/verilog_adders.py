@@ -106,6 +106,7 @@ class AdderPipeline(Pipeline):
         return self._keep(Register(result, [f"{start} {'+' if total.sign > 0 else '-'} {value}"]))
 
     def layer(self, name: str, layer: StoredLayer, sources: list[Wire]) -> list[Wire]:
+        """The outputs of a layer, from its graph of adders. Rejects a graph that does not give its sums."""
         graph = self._graph.layers.get(name)
         if graph is None or len(graph.units) != len(layer.bias):
             raise Rejected(f"it lacks the {len(layer.bias)} units of {name}")

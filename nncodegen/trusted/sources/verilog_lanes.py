@@ -17,6 +17,7 @@ Write = Callable[[int, str], str]
 
 
 def literal(value: Any, bits: int) -> str:
+    """A signed Verilog constant of this width."""
     return f"{'-' if int(value) < 0 else ''}{bits}'sd{abs(int(value))}"
 
 
@@ -28,12 +29,15 @@ class Schedule:
         self.statements: defaultdict[int, list[str]] = defaultdict(list)
 
     def then(self, comment: str, *statements: str) -> None:
+        """Gives these statements a clock of their own."""
         self.statements[self.clock] += [f"// {comment}", *statements]
         self.clock += 1
 
     def layer(self, comment: str, layer: StoredLayer, reads: list[str], write: Write) -> None:
+        """Schedules a layer's products on the lanes. `write` gives the statement that stores each result."""
         assert isinstance(layer, IntegerLayer)
-        self.shifts += [layer.shift] if layer.shift not in self.shifts else []
+        if layer.shift not in self.shifts:
+            self.shifts.append(layer.shift)
         self.statements[self.clock].append(f"// {comment}")
         for first in range(0, len(layer.bias), self.lanes):
             units, begun = list(enumerate(range(first, min(first + self.lanes, len(layer.bias))))), self.clock
@@ -59,4 +63,5 @@ class Schedule:
 
 
 def into(names: list[str], condition: str = "") -> Write:
+    """A `write` that stores each unit in its own register, under any condition."""
     return lambda unit, result: f"{condition}{names[unit]} <= {result};"

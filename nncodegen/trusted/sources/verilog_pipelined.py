@@ -12,6 +12,7 @@ from nncodegen.trusted.sources.verilog_wires import Wire, constant
 
 
 def named_layers(program: Program) -> dict[str, StoredLayer]:
+    """Those of the network and of any projection, by their names in the module."""
     layers = {f"layer{index}": layer for index, layer in enumerate(program.layers, 1)}
     projection = program.projection
     return layers | ({"condition": projection.conditions, "move": projection.moves} if projection else {})

@@ -45,6 +45,7 @@ class Pipeline:
         return self.wiring.declare(register.wire)
 
     def delayed(self, wire: Wire, stage: int) -> Wire:
+        """The same value at this later stage. Each delay is made once."""
         if wire.constant or wire.stage == stage:
             return wire
         later = replace(wire, name=f"{wire.name}_at{stage}", stage=stage)
@@ -59,6 +60,7 @@ class Pipeline:
         return [self.delayed(wire, stage) for wire in wires], stage + 1
 
     def product(self, name: str, wire: Wire, weight: int) -> Wire:
+        """The wire times a constant weight, one stage later."""
         lower, upper = sorted((wire.lower * weight, wire.upper * weight))
         result = Wire(name, lower, upper, wire.stage + 1)
         if result.constant:
@@ -114,6 +116,7 @@ class Pipeline:
         return self._keep(Register(result, [self.wiring.bits(wire, result.width)], guards=guards))
 
     def choice(self, name: str, left: Wire, right: Wire, if_less: Wire, otherwise: Wire) -> Wire:
+        """One of two values, by whether `left` is less than `right`. Their ranges may settle that."""
         if left.upper < right.lower or left.lower >= right.upper:
             return if_less if left.upper < right.lower else otherwise
         (left, right, *options), stage = self.aligned([left, right, if_less, otherwise])
@@ -125,11 +128,13 @@ class Pipeline:
         return self._keep(Register(result, [other], guards=[(*sides, taken)]))
 
     def unit_sum(self, name: str, layer: StoredLayer, index: int, sources: list[Wire]) -> Wire:
+        """The weighted sum of one unit."""
         unit, weights = f"{name}_{index}", layer.weight[index].tolist()
         terms = [self.product(f"{unit}_p{i}", sources[i], weight) for i, weight in enumerate(weights)]
         return self.total(f"{unit}_s", [*terms, constant(layer.bias[index])])
 
     def layer(self, name: str, layer: StoredLayer, sources: list[Wire]) -> list[Wire]:
+        """The rounded and clamped outputs of a layer."""
         assert isinstance(layer, IntegerLayer)
         outputs = []
         for index in range(len(layer.bias)):

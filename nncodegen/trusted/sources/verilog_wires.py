@@ -19,26 +19,32 @@ class Wire:
 
     @property
     def constant(self) -> bool:
+        """Whether it has one value only, and so needs no bits."""
         return self.lower == self.upper
 
     @property
     def signed(self) -> bool:
+        """Whether it can be negative."""
         return self.lower < 0
 
     @property
     def signed_width(self) -> int:
+        """The bits that its range takes in two's complement."""
         return 1 + max(max(end, ~end).bit_length() for end in (self.lower, self.upper))
 
     @property
     def width(self) -> int:
+        """The bits that it is declared with."""
         return max(1, self.signed_width - (not self.signed))
 
     @property
     def declaration(self) -> str:
+        """Its sign, its width and its name, in Verilog."""
         return f"{'signed ' if self.signed else ''}[{self.width - 1}:0] {self.name}"
 
 
 def constant(value: int) -> Wire:
+    """A wire with no name and this one value."""
     return Wire("", int(value), int(value))
 
 
@@ -58,6 +64,7 @@ class Wiring:
         self._unread: dict[str, set[int]] = {}
 
     def declare(self, wire: Wire) -> Wire:
+        """Notes a new wire, none of whose bits is read yet."""
         if not wire.constant:
             self._unread[wire.name] = set(range(wire.width))
         return wire
@@ -94,10 +101,12 @@ class Wiring:
         ]  # negated at its own width
 
     def compared(self, first: Wire, second: Wire) -> tuple[str, str]:
+        """Both as signed expressions of one width."""
         width = max(first.signed_width, second.signed_width)
         return self.signed(first, width), self.signed(second, width)
 
     def unread(self) -> list[str]:
+        """The bits that nothing reads, which a linter would warn of."""
         selections = []
         for name, bits in self._unread.items():
             for _, pairs in groupby(enumerate(sorted(bits)), lambda pair: pair[1] - pair[0]):

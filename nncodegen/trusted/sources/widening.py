@@ -38,6 +38,7 @@ class _Widened(Program):
 
 
 def user_controller(controller: Controller) -> Controller:
+    """The same law, with an input for each of the user's states."""
     problem = controller.problem
     return Controller(problem.whole, problem.user_network(controller.network))
 

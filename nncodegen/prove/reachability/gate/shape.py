@@ -114,6 +114,7 @@ class GateShape:
         return np.stack([np.minimum(ends[:, 0], inner[0]), np.maximum(ends[:, 1], inner[1])], axis=1), inner
 
     def contains(self, features: Array) -> NDArray[np.bool_]:
+        """Whether the gate is open at each of these points."""
         values = features @ self.rows.T
         return np.asarray(((self.ends[0] <= values) & (values <= self.ends[1])).all(axis=1))
 

@@ -155,6 +155,7 @@ def _stages(read: ReadControl) -> dict[str, RealLayer]:
 
 
 def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
+    """Reads the code, confirms the argument on it, and then any claim that the plain plan's loop contracts."""
     read, stable = read_control(facts.program), None
     code, plant = replace(read.loop, stages=_stages(read)), read.loop.plant
     found = shown(

@@ -21,20 +21,24 @@ UNKNOWN: Span = np.array(-np.inf), np.array(np.inf)
 
 
 def widened(form: Form, width: int) -> Form:
+    """The same form, with zeros on the error terms that were added since."""
     missing = width - form.shape[2]
     return Ball.join([form, np.zeros((*form.shape[:2], missing))], axis=2) if missing else form
 
 
 def stacked(*forms: Form) -> Form:
+    """The rows of all these forms."""
     width = max(form.shape[2] for form in forms)
     return Ball.join([widened(form, width) for form in forms], axis=1)
 
 
 def plus(form: Form, constant: Ball | ArrayLike) -> Form:
+    """The form with a constant added to each row."""
     return Ball.join([(form[..., 0] + constant)[..., None], form[..., 1:]], axis=2)
 
 
 def within(radius: Array) -> Ball:
+    """Zero, give or take this radius."""
     return Ball(np.zeros(radius.shape), radius)
 
 
@@ -86,6 +90,7 @@ class Batch:
         return Ball(form[..., self.errors_from :].magnitude).sum().upper
 
     def span(self, form: Form, known: Span = UNKNOWN) -> Span:
+        """Bounds on each row over each cell, no wider than those that are `known`. Marks the cells found empty."""
         rows = form[..., : self.errors_from]
         both = (Ball(self.upper(stacked(rows, -rows))) + np.tile(self.spread(form), 2)).upper
         upper, lower = np.split(both, 2, axis=1)

@@ -40,11 +40,13 @@ class CodeBound(Fact):
         at_most(self.claim.rounding, shaped(shipped.rounding_error), "implementation.rounding_error")
 
     def step_on(self, level: float) -> LoopStep:
+        """The step, once this level is found to lie where the code's error is bounded."""
         require(level <= self.level, "the code's error is not bounded on so large a level")
         return self.step
 
 
 def replay_code_error(claim: CodeError, facts: Facts) -> CodeBound:
+    """`code` has the argument. Its bounds on the largest level set must be within those that are claimed."""
     limits = facts[LimitsKept]
     code = Code(facts.program, limits.domain, claim)
     for index, layer in enumerate(code.layers[:-1], 1):

@@ -71,6 +71,7 @@ class Cost:
         return float((Ball(level) / self.theta).upper)
 
     def level_set(self, level: float, cover: Cover) -> Domain:
+        """Contains V ≤ level: an ellipsoid, cut by the cover's tangent planes."""
         ball, tangents = Domain.ellipsoid(self.P, self.outer(level), cover), partial(self._tangents, level)
         first = ball.cuts_from(tangents(shaped(cover.tangents, -1, self.W.shape[0] + len(self.N))))
         return replace(ball, cuts=np.vstack([ball.cuts, first]), tangents=tangents)

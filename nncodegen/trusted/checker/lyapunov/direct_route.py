@@ -44,6 +44,7 @@ def loop_of(claim: Decrease, facts: Facts) -> LoopStep:
 
 
 def conclusion(claim: Decrease) -> Fact:
+    """What a proved decrease establishes, of the ideal loop or of the code."""
     if claim.ideal:
         return IdeallyDescends(claim.level, claim.floor)
     margin = (1 - Ball(claim.rate)) * claim.level - claim.slack

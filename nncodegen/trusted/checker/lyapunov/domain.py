@@ -16,6 +16,7 @@ SHORTEST_CUT = 2.0**-200
 
 
 def axes(size: int) -> Array:
+    """The unit vectors, and then their opposites."""
     return np.vstack([np.eye(size), -np.eye(size)])
 
 
@@ -55,6 +56,7 @@ class Domain:
 
     @staticmethod
     def ball(shape: Array) -> "Domain":
+        """The whole unit ball, with no cut."""
         return Domain(shape, np.zeros((1, 1 + len(shape))))
 
     @staticmethod
@@ -77,6 +79,7 @@ class Domain:
         return Domain.ball(shape)
 
     def cuts_from(self, limits: Ball) -> Array:
+        """Cuts in y for limits r with r · (1, x) ≥ 0."""
         return exact_cuts(Ball.join([limits[:, :1], limits[:, 1:] @ self.shape], axis=1))
 
     def within(self, rows: Ball, limits: Ball) -> "Domain":

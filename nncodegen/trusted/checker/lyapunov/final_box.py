@@ -39,6 +39,7 @@ class Settles(Fact):
 
 
 def replay_final_box(claim: FinalBox, facts: Facts) -> Settles:
+    """The first box holds the sets that the loop is proved to stay in, and each round may narrow it."""
     cost, bound, n = facts[Lyapunov].cost, facts[CodeBound], facts.loop.states
     outer = cost.outer(facts[Descends].floor)
     balls = [Domain.ellipsoid(cost.P, outer, claim.cover).shape]

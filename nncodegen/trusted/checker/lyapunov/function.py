@@ -47,6 +47,7 @@ class Lyapunov(Fact):
         return LocalLaw(cost.design, cost.W[n:, n:], cost.W[n:, :n], cost.N, cost.d)
 
     def plan(self, batch: Batch, x: Form) -> Form:
+        """Encloses V's optimal plan at these states."""
         if not self.cost.horizon:
             return x[:, :0]
         if self.by_fixed_point and self.cost.design.input_set.is_box:
@@ -79,6 +80,7 @@ class Lyapunov(Fact):
 
 
 def replay_lyapunov_function(claim: LyapunovFunction, facts: Facts) -> Lyapunov:
+    """`Cost` confirms that V is convex, and bounded below by its terminal cost."""
     design = facts.design
     n, m = design.states, design.inputs
     require(0 <= claim.horizon <= design.horizon, "its horizon is out of range")

@@ -9,6 +9,7 @@ from nncodegen.trusted.rigorous.lifting import LiftedLoop, Multipliers, decrease
 
 
 def replay_decrease_by_lifting(claim: DecreaseByLifting, facts: Facts) -> Fact:
+    """The claim's multipliers must make one matrix definite, so no cell is needed."""
     cost, step = facts[Lyapunov].cost, loop_of(claim, facts)
     loop = LiftedLoop(facts.controller, step.transition, step.generators, cost.W, cost.horizon)
     multipliers = Multipliers(claim.products, claim.now, claim.then, claim.young)

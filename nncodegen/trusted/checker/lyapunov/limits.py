@@ -10,6 +10,7 @@ from nncodegen.trusted.rigorous.limits import clearance
 
 
 def inside_clearance(limits: Polytope, center: Array) -> Ball:
+    """The distance to each limit, once the centre is found to lie strictly inside."""
     left = clearance(limits, center)
     require(left.lower > 0, "the set point is not inside a limit")
     return left
@@ -21,6 +22,7 @@ def shares(limits: Polytope, center: Array) -> Ball:
 
 
 def input_shares(system: LinearSystem) -> Ball:
+    """Rows that give the share of each input limit which a deviation of u uses."""
     return shares(system.input_set, system.u_eq)
 
 

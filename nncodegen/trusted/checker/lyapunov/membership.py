@@ -25,10 +25,12 @@ class RegionTested(Fact):
 
     @property
     def sentence(self) -> str:
-        return f"{self.name}_in_region accepts only states of the region{' and proved starts' if self.has_starts else ''}."
+        starts = " and proved starts" if self.has_starts else ""
+        return f"{self.name}_in_region accepts only states of the region{starts}."
 
 
 def replay_in_region(claim: InRegion, facts: Facts) -> RegionTested:
+    """Its ellipsoid lies in the inner one, and its box among the starts that are proved."""
     code = facts[CodeBound].code
     test = facts.program.required_region_test()
     inside = facts.get(EllipsoidInside)

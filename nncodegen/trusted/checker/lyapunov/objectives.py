@@ -107,6 +107,7 @@ class Stage(NamedTuple):
 
 
 def stages_of(network: Network) -> list[Stage]:
+    """Each hidden layer clips at zero, and the last one nowhere."""
     lows = [0.0] * len(network.hidden) + [-np.inf]
     return [
         Stage(each.weight, Ball(each.bias), np.full(len(each.bias), low), np.full(len(each.bias), np.inf))

@@ -142,6 +142,7 @@ class LocalLaw:
         return plus(law[which, :, :-1] @ x, law[which, :, -1]), distance, moved, imbalance
 
     def solution(self, batch: Batch, x: Form) -> Form:
+        """Encloses v, with error terms for its distance from the guess."""
         plan, distance, _, _ = self.estimate(batch, x)
         return batch.with_errors(plan, Ball(self.root) * distance[:, None, None])
 

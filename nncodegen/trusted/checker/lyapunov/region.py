@@ -67,6 +67,7 @@ class EllipsoidInside(Fact):
 
 
 def replay_inner_ellipsoid(claim: InnerEllipsoid, facts: Facts) -> EllipsoidInside:
+    """`Cost.require_inside` has the argument."""
     n, m = facts.loop.states, facts.loop.inputs
     require(claim.level > 0, "its level is not positive")
     facts[Lyapunov].cost.require_inside(shaped(claim.S, n, n), claim.level, shaped(claim.gain, m, n))

@@ -37,6 +37,7 @@ class LoopStep(Dynamics):
         return Saturation(self.loop)
 
     def unsaturated(self, batch: Batch, x: Form) -> Form:
+        """The shifted network's output, as a deviation from the set point's input."""
         network, last = self.controller.network, self.controller.network.layers[-1]
         read = layer_inputs(batch, network, plus(x, self.loop.x_eq))[-1]
         return plus(last.weight @ read, last.bias - Ball.rounded(self.controller.shift) - self.loop.u_eq)

@@ -66,6 +66,7 @@ def _require_shrinking(loop: Loop, ball: StaysInBall, steps: int, box: Array) ->
 
 
 def replay_settling(claim: Settling, facts: Facts) -> Settled:
+    """Follows the terminal set, or shrinks the ball, for as many steps as the claim names."""
     loop, returns = facts[CodeKnown].loop, facts[Terminal]
     source, rows = returns.task.source, watched(loop)
     box, period = shaped(claim.box, len(rows)), returns.steps

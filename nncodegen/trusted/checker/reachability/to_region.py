@@ -34,6 +34,7 @@ class Arrives(Fact):
 
     @property
     def steps(self) -> int:
+        """The most, until the region."""
         return self.tube.shape[1] - 1
 
     @property
@@ -53,6 +54,7 @@ class Arrives(Fact):
 
 
 def replay_starts_arrive(claim: StartsArrive, facts: Facts) -> Arrives:
+    """Its box must hold every start, and its goal lie in the inner ellipsoid."""
     loop, code, n = facts.loop, facts[CodeBound].code, facts.loop.states
     box, factor = shaped([claim.lower, claim.upper], 2, n), shaped(claim.factor, n, n)
     require(
