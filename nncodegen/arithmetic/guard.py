@@ -21,9 +21,11 @@ from nncodegen.trusted.rigorous.ball import Ball
 BAND = 0.01
 """Of a reference's range. A smaller change does not ask the network again."""
 AIM = 0.99
+"""A repair aims this far inside each limit, so that the repaired plan passes in spite of rounding."""
 OVERSTEP = 1.9
 """On the step of a repair. Below two, the step lowers the sum of squares even if every row is broken."""
 COARSEST_VALUE = 2.0**-14
+"""Of a row's limit. In coarser steps, rounding would take too much of it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ PAST_LIMITS = 2.0
 """It ends at no more than so many times the distance to a limit, for each such stretch. Beyond the limit, it lets the
 code see how far a kick went."""
 OBSERVER_STEPS, OBSERVER_MARGIN = 2000, 1.5
+"""The observer's start-up error is followed for so many steps, and gets this many times its room."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from nncodegen.model import Array
 from nncodegen.trusted.rigorous.ball import Ball
 
 SAMPLES = 2000
+"""They only choose the scales. The ranges are proved afterwards."""
 NOTICEABLE = 0.025
 """A change of an input by this share of the span that it covers."""
 RARELY = 0.005

@@ -18,9 +18,11 @@ from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.verify.search import Domain
 
 SAMPLES = 2048
+"""They only guide the rounding of the weights. Its error is bounded afterwards."""
 SCALE_STEPS = 64
 """A unit's scale has a mantissa in these steps, which keeps the search's last bits out of the code."""
 PEAK_MARGIN = 1 + 2.0**-6
+"""Room above a layer's largest value, for what the rounding of its weights adds."""
 SUM_MARGINS = 1.01 * 1.1 ** np.arange(40)
 """Factors on the scales, in turn, until the rounded weights' sums fit."""
 RIDGE = 1e-3

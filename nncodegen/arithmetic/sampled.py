@@ -32,6 +32,7 @@ RANGE_BITS = 4
 
 
 SAMPLES = 4096
+"""More would slow the lowering, and hardly move a scale."""
 
 
 def _round_up(sizes: Array) -> Array:

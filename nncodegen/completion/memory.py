@@ -20,6 +20,7 @@ from nncodegen.readers.values import describe
 from nncodegen.trusted.rigorous.digits import upward
 
 MOST_WHOLE_STATE = 3 * MOST_STATES
+"""Room for the plant, its estimate, and as many past inputs and references."""
 
 
 def _kept(problem: Problem) -> Array:

@@ -10,6 +10,7 @@ from nncodegen.mpc.lqr import state_units
 UNSEEN = 1e-9
 """A mode is unseen if the test of Popov, Belevitch and Hautus has a singular value below this, in like units."""
 DECAYING = 1 - 1e-7
+"""A mode nearer to the unit circle may be on it, given the rounding of eigenvalues."""
 WANDER, OFFSET_WANDER, LEAST_NOISE = 0.01, 0.05, 1e-3
 """The Kalman filter takes each state and each offset to move by these shares of its range in a step, and each sensor's
 noise to be at least the last share of its range. That is quick, yet passes on little noise."""

@@ -21,6 +21,7 @@ from nncodegen.readers.sizes import check_size
 MOST_RANGES = 8
 """Of parameters, since the proof halves the box along each."""
 TRIED_STARTS = 200
+"""The equations are evaluated at so many, to refuse undefined ones before any proof."""
 
 
 def _require_enclosable(problem: Problem) -> None:

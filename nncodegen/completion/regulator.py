@@ -10,6 +10,7 @@ from nncodegen.mpc.lqr import solve_lqr, state_units
 from nncodegen.readers.cost_weights import least_eigenvalue
 
 MOST_TERMS = 6
+"""That a message names."""
 
 
 def _is_regulated(problem: Problem) -> bool:

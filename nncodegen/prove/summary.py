@@ -19,6 +19,7 @@ MOVED = 1e-9
 ROUNDING = 1e-12
 """And by this share of the terms that a step sums."""
 DRAWN_PLANTS = 1000
+"""For advice alone: they estimate how far the vertices move an equilibrium."""
 
 
 def equilibrium_moves(problem: Problem) -> bool:

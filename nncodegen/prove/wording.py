@@ -11,6 +11,7 @@ DESIGN_AGAIN_FOR_STARTS = (
     "Design again with another --seed, or with a larger --max-degradation or --max-neurons."
 )
 DIGITS = 6
+"""Of a number's distance from the set point, in a message."""
 
 
 def _with_unit(text: str, unit: str) -> str:

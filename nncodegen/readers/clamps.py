@@ -50,7 +50,7 @@ class Clamps:
         return limited * ~free + a * free
 
     def clip(self, x: Traced, low: Array | Traced, high: Array | Traced) -> Traced:
-        """x between two ends, written with ReLUs unless it may be the saturation of the network's output."""
+        """x between two ends. With constant ends, its two ReLUs lie side by side in one layer."""
         if (
             isinstance(low, Traced)
             or isinstance(high, Traced)

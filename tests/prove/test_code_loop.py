@@ -39,7 +39,7 @@ def random_loop(rng, format, inputs, disturbance):
 @pytest.mark.parametrize("format", ["int12", "int32", "float32"])
 @pytest.mark.parametrize("disturbance", ERRORS, ids=str)
 def test_runs_stay_inside(format, inputs, disturbance, of_checker, monkeypatch):
-    monkeypatch.setattr("nncodegen.prove.reachability.to_region.MOST_STEPS", 3)
+    monkeypatch.setattr("nncodegen.prove.reachability.settings.ToRegion.MOST_STEPS", 3)
     rng = np.random.default_rng([inputs, len(format), ERRORS.index(disturbance)])
     program = random_loop(rng, format, inputs, disturbance)
     problem, closed = (

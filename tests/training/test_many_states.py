@@ -7,8 +7,8 @@ from chains import chain, chain_tables, saturated_lqr
 import nncodegen
 from nncodegen.model import Controller
 from nncodegen.prove import certify, sample_region
-from nncodegen.prove.lyapunov import direct_route, effort, lifted_decrease
 from nncodegen.prove.lyapunov.region import region_cost
+from nncodegen.prove.lyapunov.settings import DirectProof, LiftedProof, Sizes
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.training.degradation import ExtraCost
 from nncodegen.training.lyapunov import provable, student
@@ -19,9 +19,9 @@ from nncodegen.verify.search.multipliers import Splitting
 
 
 def test_ten_states_are_certified_far_past_the_lqr_region(monkeypatch):
-    monkeypatch.setattr(direct_route, "MOST_NODES", 1000)
-    monkeypatch.setattr(lifted_decrease, "MOST_LEVELS", 4)
-    monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
+    monkeypatch.setattr(DirectProof, "MOST_NODES", 1000)
+    monkeypatch.setattr(LiftedProof, "MOST_LEVELS", 4)
+    monkeypatch.setattr(LiftedProof, "MOST_STEPS", 200)
     controller = saturated_lqr(chain(5, 3, x_max=4.0))
     proof, problem = certify(controller), controller.problem
     certificate = proof.certificate
@@ -35,15 +35,15 @@ def test_ten_states_are_certified_far_past_the_lqr_region(monkeypatch):
 
 
 def test_few_states_fall_back_on_the_lifted_proof_when_the_search_is_unsettled(monkeypatch):
-    monkeypatch.setattr(direct_route, "MOST_NODES", 1)
+    monkeypatch.setattr(DirectProof, "MOST_NODES", 1)
     proof = certify(saturated_lqr(chain(2, 3, x_max=4.0)))
     assert proof.certificate.verdict == "exponentially_stable"
     assert "decrease by lifting" in [claim.kind for claim in proof.claims]
 
 
 def test_the_design_stops_by_itself_and_proves_one_network(monkeypatch):
-    monkeypatch.setattr(effort, "MANY_STATES", 4)
-    monkeypatch.setattr(lifted_decrease, "MOST_STEPS", 200)
+    monkeypatch.setattr(Sizes, "MANY_STATES", 4)
+    monkeypatch.setattr(LiftedProof, "MOST_STEPS", 200)
     monkeypatch.setattr(Ascent, "MOST_STEPS", 30)
     monkeypatch.setattr(Sampling, "POOL", 4000)
     # A network may beat an MPC of so short a horizon, so no goal for its true cost is sure to be missed.

@@ -17,18 +17,11 @@ from nncodegen.mpc.guard import Plans
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.lqr import state_units
 from nncodegen.mpc.tracking import TrackingMpc
+from nncodegen.prove.guard.settings import PlanFamily
 from nncodegen.trusted.formats.guard_claim import VertexTerms
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.tolerance import travel
-
-COUPLING = 0.9
-"""Each term feeds the one before by this share of what would keep it constant. So θ never leaves a cube."""
-ALLOWANCE = 1.3
-"""On every bound of rounding, so that the replay's own bounds fit inside."""
-SLOWER = 0.75
-"""The doubt decays at this share of the observer's slowest rate."""
-NULL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -71,7 +64,9 @@ def _equilibria(loop: IdealLoop) -> Array:
     held = tracking.tracked[tracking.steady.any(axis=0)]
     system = np.vstack([np.hstack([plant.A - np.eye(n), plant.B]), held]) * units
     lengths = np.linalg.norm(system, axis=1, keepdims=True)
-    free = units[:, None] * scipy.linalg.null_space(system / np.where(lengths > 0, lengths, 1.0), NULL)
+    free = units[:, None] * scipy.linalg.null_space(
+        system / np.where(lengths > 0, lengths, 1.0), PlanFamily.NULL
+    )
     center = np.append(loop.w_eq[:n], loop.u_eq)
     rows = np.vstack(
         [
@@ -95,13 +90,17 @@ def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> P
     rests = np.zeros((known + m, steady.shape[1]))
     rests[:n] = steady[:n]
     rests[reads.past.start :] = np.tile(steady[n:], ((known - reads.past.start) // m + 1, 1))
-    chain = shape.pole * np.eye(shape.terms) + COUPLING * (1 - shape.pole) * np.eye(shape.terms, k=1)
+    chain = shape.pole * np.eye(shape.terms) + PlanFamily.COUPLING * (1 - shape.pole) * np.eye(
+        shape.terms, k=1
+    )
     law = np.hstack(
         [gain[:, :known], np.eye(m, m * shape.terms), rests[known:] - gain[:, :known] @ rests[:known]]
     )
     if observer := tracking.observer:
         A, _, C = extension.observed
-        decay = float(np.max(np.abs(np.linalg.eigvals(A - observer.gain @ C)), initial=0.3) ** SLOWER)
+        decay = float(
+            np.max(np.abs(np.linalg.eigvals(A - observer.gain @ C)), initial=0.3) ** PlanFamily.SLOWER
+        )
     terms = np.outer([-1.0, 1.0], np.tile(shape.reach * (loop.high - loop.low), shape.terms))
     further = np.outer([-1.0, 1.0], np.ones(steady.shape[1] - tracking.references))
     inputs = frame.input_range - loop.u_eq
@@ -148,7 +147,7 @@ class Backup:
         memory, is_used = self._control.memory, np.asarray(C.any(axis=1))
         self._measured = memory.measured * memory.measured_scale * is_used
         converted = frame.numbers.conversion_error(np.abs(self._measured).max(axis=0)) * memory.measured_scale
-        self._noise = (extension.tracking.noise + ALLOWANCE * converted) * is_used
+        self._noise = (extension.tracking.noise + PlanFamily.ALLOWANCE * converted) * is_used
 
     def _set_step(self) -> None:
         loop, identity, plans, n = self.loop, self._identity, self.plans, self.loop.problem.states
@@ -162,17 +161,21 @@ class Backup:
         errors = self.layers.errors
         sizes = np.zeros(len(identity))
         sizes[self.noise] = self._noise
-        sizes[self.terms] = ALLOWANCE * errors["advance"][: len(plans.advance)]
+        sizes[self.terms] = PlanFamily.ALLOWANCE * errors["advance"][: len(plans.advance)]
         if observer := loop.tracking.observer:
             A, _, C = extension.observed
             step[self.error, self.error], step[self.error, self.noise] = A - observer.gain @ C, -observer.gain
             moves[self.error] = np.eye(len(A), n)
-            sizes[self.error], sizes[self.lost] = ALLOWANCE * errors["predict"], ALLOWANCE * errors["correct"]
+            sizes[self.error], sizes[self.lost] = (
+                PlanFamily.ALLOWANCE * errors["predict"],
+                PlanFamily.ALLOWANCE * errors["correct"],
+            )
         felt = np.abs(self.felt[:, : self.v.stop]) @ np.abs(self.box).max(axis=0) + np.abs(
             np.append(loop.w_eq[:n], loop.u_eq)
         )
         pushes = [
-            moves * (loop.problem.plant.unmodelled_step + ALLOWANCE * loop.problem.hull_radius @ felt),
+            moves
+            * (loop.problem.plant.unmodelled_step + PlanFamily.ALLOWANCE * loop.problem.hull_radius @ felt),
             np.diag(sizes),
         ]
         if terms := self.uncertainty:
@@ -181,7 +184,7 @@ class Backup:
         """Puts the plan's own input in the place of u."""
         self.lift[self.u] = plans.law @ np.delete(self.known, self.u, axis=0)
         pushes_with_input = np.hstack(
-            [self.lift @ np.hstack(pushes), identity[:, self.u] * ALLOWANCE * errors["law"]]
+            [self.lift @ np.hstack(pushes), identity[:, self.u] * PlanFamily.ALLOWANCE * errors["law"]]
         )
         self.step, self.pushes = self.lift @ step, pushes_with_input[:, pushes_with_input.any(axis=0)]
         self._sizes, self._errors = sizes, errors
@@ -251,7 +254,7 @@ class Backup:
             center[self.error] = unseen[:, :n] @ (starts - problem.required_start).mean(axis=0)
             columns[0][self.error] = unseen * spreads
             columns.append(identity[:, self.error] @ observer.initial * self._noise)
-            sizes[self.error] = ALLOWANCE * self._errors["first"]
+            sizes[self.error] = PlanFamily.ALLOWANCE * self._errors["first"]
         joined = np.hstack([*columns, np.diag(sizes)])
         return center, joined[:, joined.any(axis=0)]
 
@@ -264,7 +267,7 @@ def _merged(found: list[tuple[Array, Array, str]], sizes: Array) -> tuple[Array,
         row, end = row / length, end / length
         for index, other in enumerate(rows):
             sign = np.sign((row * sizes) @ (other * sizes))
-            if np.abs((sign * row - other) * sizes).max() < NULL:
+            if np.abs((sign * row - other) * sizes).max() < PlanFamily.NULL:
                 both = np.clip(ends[index], *np.sort(sign * end))
                 if (
                     kinds[index] in (kind, "state" if kind == "range" else kind)

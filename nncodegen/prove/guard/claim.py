@@ -9,6 +9,7 @@ from nncodegen.model import Array
 from nncodegen.mpc.modes import Modes
 from nncodegen.numerics.kernel import Indices, Mask
 from nncodegen.prove.guard.bounding import Bounding
+from nncodegen.prove.guard.settings import Claiming
 from nncodegen.prove.reachability.equilibria import equilibria_stable
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import Tolerance
@@ -22,13 +23,6 @@ from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rejection import Rejected
-
-REPLAY_MARGIN, DOUBLES_MARGIN = 1e-7, 1e-12
-"""Each bound is met by that share of its row's span and this of its size, which another machine's last bits need."""
-ALARM_MARGIN = 1.001
-PARALLEL = 0.999
-UNSEEN_DIED, FIRST_WINDOW = 1e-9, 8
-WORTH_A_ROUND = 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +58,9 @@ def _horizon(safety: Safety, limit: int) -> int:
     box, steps = safety.loop.box, 32
     while steps <= MOST_STEPS:
         rows, tube = safety.ahead(limit, steps)
-        margin = np.abs(rows) @ (REPLAY_MARGIN * box.radius + DOUBLES_MARGIN * box.magnitude)
+        margin = np.abs(rows) @ (
+            Claiming.REPLAY_MARGIN * box.radius + Claiming.DOUBLES_MARGIN * box.magnitude
+        )
         if (is_kept := ((rows @ box + tube).upper + margin <= 0)[1:]).any():
             return 1 + int(is_kept.argmax())
         steps *= 4
@@ -78,7 +74,9 @@ def _bases(safety: Safety, futures: list[Future]) -> list[list[list[int]]]:
     bounding.add(rows[len(bounding) :], np.array([values.lower, values.upper])[:, len(bounding) :])
     for limit, future in enumerate(futures):
         steps, goals, constants = safety.goals(limit, future)
-        margin = np.abs(goals) @ (REPLAY_MARGIN * box.radius + DOUBLES_MARGIN * box.magnitude)
+        margin = np.abs(goals) @ (
+            Claiming.REPLAY_MARGIN * box.radius + Claiming.DOUBLES_MARGIN * box.magnitude
+        )
         bases = np.sort(bounding.bases(goals, -constants - margin)[0], axis=1)
         if len(bases) < len(goals):
             raise Rejected(f"a plan that passes may break limit {limit} after {steps[len(bases)]} steps")
@@ -96,9 +94,9 @@ def _sources(safety: Safety, futures: list[Future], steps: Indices) -> list[tupl
         best = (np.inf, -1)
         for limit, future in enumerate(futures):
             own = future.rows[step] * sizes if step < len(future.rows) else 0 * sizes
-            if own @ (row * sizes) > PARALLEL * (length := float(np.linalg.norm(own))) * np.linalg.norm(
-                row * sizes
-            ):
+            if own @ (row * sizes) > Claiming.PARALLEL * (
+                length := float(np.linalg.norm(own))
+            ) * np.linalg.norm(row * sizes):
                 best = min(best, (float(future.spread[step] - future.middle.mid[step]) / length, limit))
         found.append((best[1], int(step)))
     return found
@@ -106,8 +104,8 @@ def _sources(safety: Safety, futures: list[Future], steps: Indices) -> list[tupl
 
 def _window(safety: Safety, longest: int) -> int:
     """The one that gives the fewest steps."""
-    best, window = (np.inf, longest), max(FIRST_WINDOW, longest // 8)
-    while window <= min(MOST_STEPS, 2 * longest + FIRST_WINDOW):
+    best, window = (np.inf, longest), max(Claiming.FIRST_WINDOW, longest // 8)
+    while window <= min(MOST_STEPS, 2 * longest + Claiming.FIRST_WINDOW):
         share = progress(safety, window)
         steps = window * (len(safety.loop.v) / share + 2) if share > 0 else np.inf
         if steps > best[0]:
@@ -119,7 +117,7 @@ def _window(safety: Safety, longest: int) -> int:
 def _rounds(safety: Safety, steps: int) -> int:
     resting = Resting(safety, steps)
     errors, rounds = resting.round(), 1
-    while rounds < MOST_ROUNDS and ((later := resting.round()) < WORTH_A_ROUND * errors).any():
+    while rounds < MOST_ROUNDS and ((later := resting.round()) < Claiming.WORTH_A_ROUND * errors).any():
         errors, rounds = later, rounds + 1
     return rounds
 
@@ -150,11 +148,11 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
     """
     code, guard, memory = real_loop(program), Control(program).guard, Control(program).memory
     loop, numbers = PlanLoop(code, terms), program.numbers
-    unseen = _died(loop, loop.is_hidden, UNSEEN_DIED, MOST_UNSEEN_STEPS)
+    unseen = _died(loop, loop.is_hidden, Claiming.UNSEEN_DIED, MOST_UNSEEN_STEPS)
     safety = Safety(loop, guard, numbers, unseen)
     futures = [safety.future(limit, _horizon(safety, limit)) for limit in range(loop.limits.shape[0])]
     sources = _sources(safety, futures, steps)
-    alarm = ALARM_MARGIN * np.maximum(safety.highest(futures, sources), 1.0) / guard.rows.scale
+    alarm = Claiming.ALARM_MARGIN * np.maximum(safety.highest(futures, sources), 1.0) / guard.rows.scale
     guard = replace(guard, alarm=stored_values(guard.rows, alarm))
     program = replace(program, memory=replace(memory, guard=guard))
     safety = Safety(loop, guard, numbers, unseen)

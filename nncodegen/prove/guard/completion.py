@@ -9,14 +9,7 @@ from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.mpc.guard import RealGuard
 from nncodegen.mpc.modes import spread_of
-
-MARGIN = 0.03
-"""The fit asks for values this far inside their limits."""
-OUTLIER = 0.05
-"""An excess beyond this counts by its size, since no plan may pass for that input."""
-PLAINNESS = 1e-4
-"""The weight on the squares by which the values differ from the plain plan's."""
-NEWTON_STEPS, SETTLED = 25, 1e-3
+from nncodegen.prove.guard.settings import Completing
 
 
 def plain_completion(guard: RealGuard) -> RealGuard:
@@ -42,20 +35,21 @@ def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
     rows, plain = on_plan @ to_plan, z @ plans.plain[m:].T
     base = np.hstack([z[:, : plans.known], asked, plain]) @ guard.rows.T + guard.bias
     pairs, squares = ((each[:, :, None] * each[:, None]).reshape(len(each), -1) for each in (rows, x))
-    table, ridge = np.zeros((rows.shape[1], x.shape[1])), PLAINNESS * len(x)
+    table, ridge = np.zeros((rows.shape[1], x.shape[1])), Completing.PLAINNESS * len(x)
 
     def judged(table: Array) -> tuple[float, Array]:
         values = base + x @ (rows @ table).T
-        excess = values - np.clip(values, MARGIN - 1, 1 - MARGIN)
+        excess = values - np.clip(values, Completing.MARGIN - 1, 1 - Completing.MARGIN)
         beyond = excess[excess != 0]
         return float(
-            OUTLIER * (np.hypot(beyond, OUTLIER) - OUTLIER).sum() + ridge / 2 * (table**2).sum()
+            Completing.OUTLIER * (np.hypot(beyond, Completing.OUTLIER) - Completing.OUTLIER).sum()
+            + ridge / 2 * (table**2).sum()
         ), excess
 
     loss, excess = judged(table)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(Completing.NEWTON_STEPS):
         stop_if_late()
-        weights = (excess != 0) * OUTLIER / np.sqrt(excess**2 + OUTLIER**2)
+        weights = (excess != 0) * Completing.OUTLIER / np.sqrt(excess**2 + Completing.OUTLIER**2)
         gradient = rows.T @ ((weights * excess).T @ x) + ridge * table
         curvature = (pairs.T @ (weights.T @ squares)).reshape(len(table), len(table), x.shape[1], x.shape[1])
         system = curvature.transpose(0, 2, 1, 3).reshape(table.size, -1) + ridge * np.eye(table.size)
@@ -63,7 +57,7 @@ def fitted(guard: RealGuard, z: Array, asked: Array) -> RealGuard:
         while (found := judged(table + length * step))[0] > loss and length > 1e-3:
             length /= 2
         before, table, (loss, excess) = loss, table + length * step, found
-        if loss > (1 - SETTLED) * before:
+        if loss > (1 - Completing.SETTLED) * before:
             break
     added = np.insert(to_plan @ table @ whitening, [read.shape[1] - 1] * len(table), 0.0, axis=1)
     return replace(guard, complete=plain_completion(guard).complete + added)

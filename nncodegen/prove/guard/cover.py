@@ -19,6 +19,7 @@ from nncodegen.prove.guard.completion import plain_completion
 from nncodegen.prove.guard.first_plan import FirstPlan, first_plan
 from nncodegen.prove.guard.futures import Futures, NoRestError
 from nncodegen.prove.guard.safe_set import Pull, safe_set
+from nncodegen.prove.guard.settings import Families
 from nncodegen.prove.guard.uncertainty import terms_of
 from nncodegen.prove.outcome import covered_part
 from nncodegen.prove.reachability.memory_failures import lost_start
@@ -28,17 +29,7 @@ from nncodegen.trusted.program.program import Program
 from nncodegen.verify.query import Budget
 
 USUAL_PULL, TIGHT_PULL = Pull(0.02, 0.15), Pull(0.005, 0.04)
-USUAL_TERMS = ((0.7, 2), (0.9, 2))
-RICH_TERMS = ((0.8, 4), (0.95, 4), (0.4, 4))
-"""Each is a pole and a number of terms. The rich ones are tried where the others do not cover the starts."""
-EFFORTS = (1.0, 8.0, 0.1, 64.0, 1000.0, 0.005)
-"""A gentler law leaves more of the inputs to the plan and passes on less noise. A stiffer one holds a disturbance
-back."""
-UNCERTAIN_SHARES = (1.0, 0.5, 0.25, 0.1, 0.04)
-REACH = 3.0
-"""Of θ, in ranges of its input, for each stretch of the ranges."""
-WIDER = 3.0
-HALVINGS = 6
+"""Rows that are pulled in more are fewer. The tight pull is for starts that the usual one leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +89,7 @@ class Covering:
     def _settled(self, shape: Shape) -> Cover | None:
         """With the widest bounds on what the vertices act on that cover the starts, or else come nearest to that."""
         best = None
-        for share in UNCERTAIN_SHARES if self.problem.is_uncertain else (1.0,):
+        for share in Families.UNCERTAIN_SHARES if self.problem.is_uncertain else (1.0,):
             cover = self._tried(replace(shape, uncertain=share))
             if best and (cover is None or best.first.excess < cover.first.excess):
                 break
@@ -106,21 +97,25 @@ class Covering:
                 break
         return best
 
-    def covers(self, budget: Budget, terms: Sequence[tuple[float, int]] = USUAL_TERMS) -> Iterator[Cover]:
+    def covers(
+        self, budget: Budget, terms: Sequence[tuple[float, int]] = Families.USUAL_TERMS
+    ) -> Iterator[Cover]:
         """Those that cover the starts, with the MPC's own gain first.
 
         Raises:
             UnprovedError: None does.
         """
         usual, is_found, is_doubted = stretch_of(self.numbers), False, False
-        for stretch in (usual, WIDER * usual) if usual < MOST_STRETCH else (usual,):
-            for effort in EFFORTS:
+        for stretch in (usual, Families.WIDER * usual) if usual < MOST_STRETCH else (usual,):
+            for effort in Families.EFFORTS:
                 is_enough = False
-                for pole, count in (*terms, *RICH_TERMS):
+                for pole, count in (*terms, *Families.RICH_TERMS):
                     budget.report()
-                    if is_enough and (pole, count) in RICH_TERMS:
+                    if is_enough and (pole, count) in Families.RICH_TERMS:
                         break
-                    if (cover := self._settled(Shape(pole, count, effort, stretch, REACH * stretch))) is None:
+                    if (
+                        cover := self._settled(Shape(pole, count, effort, stretch, Families.REACH * stretch))
+                    ) is None:
                         break
                     if cover.first.excess < 0:
                         is_found = is_enough = True
@@ -136,7 +131,7 @@ class Covering:
     def _part(self) -> float:
         """The share of the box of starts that the nearest family covers."""
         nearest, low, high = self._nearest[0], 0.0, 1.0
-        for _ in range(HALVINGS):
+        for _ in range(Families.HALVINGS):
             middle = (low + high) / 2
             cover = self._covered(nearest.shape, nearest.futures, covered_part(self.problem, middle))
             low, high = (middle, high) if cover.first.excess < 0 else (low, middle)

@@ -11,17 +11,8 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.numerics.kernel import Mask
-from nncodegen.prove.guard.futures import SPARE, Futures
-
-FINEST, SHARPER = 4e-4, 0.35
-"""The smoothing falls by the second factor, down to the first share of a limit."""
-NEWTON_STEPS, SETTLED = 25, 0.02
-WEIGHTLESS = 1e-7
-WORKING = 600
-"""The steps look at so many of the worst conditions, and at as many more whenever another becomes the worst."""
-MAP_ROUNDINGS, SUSPECTS = 8, 2
-AMPLE = 0.04
-"""A margin that is not worth improving."""
+from nncodegen.prove.guard.futures import Futures
+from nncodegen.prove.guard.settings import FirstPlanFit, Lookahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +31,11 @@ class _Conditions:
     def __init__(self, futures: Futures, center: Array, columns: Array) -> None:
         backup, horizons = futures.backup, futures.horizons()
         words = backup.layers.plan
-        errors = MAP_ROUNDINGS * backup.frame.numbers.conversion_error(words.values.magnitude) * words.scale
+        errors = (
+            FirstPlanFit.MAP_ROUNDINGS
+            * backup.frame.numbers.conversion_error(words.values.magnitude)
+            * words.scale
+        )
         step, limit = np.nonzero(np.arange(len(futures.rows))[:, None] < horizons)
         own = np.eye(len(center))[backup.terms.start : backup.v.stop]
         rows = np.vstack([futures.rows[step, limit], own])
@@ -58,11 +53,11 @@ class _Conditions:
         a = rows @ center + (moved[index] - signs * ends[side, index]) / units
         b, c = rows[:, backup.plan], rows @ columns
         is_free = np.abs(b) @ np.ptp(futures.plans.box, axis=0) > 1e-9
-        fixed = (a + np.abs(c).sum(axis=1))[~is_free] + SPARE
+        fixed = (a + np.abs(c).sum(axis=1))[~is_free] + Lookahead.SPARE
         self.fixed, self._columns = float(fixed.max(initial=-np.inf)), columns[backup.z]
         self._fixed_terms = c[~is_free][np.argsort(-fixed)[: int(self.fixed > 0)]]
         self.scale = np.ptp(futures.plans.box, axis=0)
-        self.a, self.b, self.c = a[is_free] + SPARE, b[is_free] * self.scale, c[is_free]
+        self.a, self.b, self.c = a[is_free] + Lookahead.SPARE, b[is_free] * self.scale, c[is_free]
         reads = backup.known[backup.z] @ columns
         sizes = np.maximum(
             np.abs(reads).max(axis=1, keepdims=True), 1e-6 * np.ptp(futures.box[:, backup.z], axis=0)[:, None]
@@ -93,7 +88,7 @@ class _Conditions:
         """A step, and the decrease that it promises."""
         values, terms, smooth = self.values(table, smoothing)
         weights = np.exp((values - values.max()) / smoothing)
-        some = weights > WEIGHTLESS
+        some = weights > FirstPlanFit.WEIGHTLESS
         weights, b, terms, smooth = weights[some] / weights.sum(), self.b[some], terms[some], smooth[some]
         by_term = np.column_stack([(terms / smooth) @ self.generators.T, np.ones(len(b))])
         slopes = (b[:, :, None] * by_term[:, None]).reshape(len(b), -1)
@@ -113,7 +108,7 @@ class _Conditions:
     def worst_starts(self, table: Array) -> Array:
         """The signs of a few, each another."""
         values, terms, _ = self.values(table, 0.0)
-        order = np.argsort(-values)[:SUSPECTS]
+        order = np.argsort(-values)[: FirstPlanFit.SUSPECTS]
         signs = np.sign(np.vstack([self._fixed_terms, terms[order], self.c[order]]) @ self._columns.T)
         return np.asarray(signs[np.sort(np.unique(signs, axis=0, return_index=True)[1])])
 
@@ -125,7 +120,7 @@ class _Conditions:
 def _lowered(conditions: _Conditions, table: Array, smoothing: float) -> tuple[Array, float]:
     """The best table, and a bound from below on the worst condition, if the steps have settled."""
     value = conditions.worst(table, smoothing)
-    for _ in range(NEWTON_STEPS):
+    for _ in range(FirstPlanFit.NEWTON_STEPS):
         stop_if_late()
         (step, promised), length = conditions.newton(table, smoothing), 1.0
         while (
@@ -135,7 +130,7 @@ def _lowered(conditions: _Conditions, table: Array, smoothing: float) -> tuple[A
                 break
         else:
             table, value = table + length * step, lower
-        if promised < SETTLED * smoothing or length < 1e-6:
+        if promised < FirstPlanFit.SETTLED * smoothing or length < 1e-6:
             return table, value - smoothing * float(np.log(len(conditions.a)))
     return table, -np.inf
 
@@ -146,14 +141,14 @@ def first_plan(futures: Futures, center: Array, columns: Array) -> FirstPlan:
     table = np.zeros((len(conditions.scale), len(conditions.generators) + 1))
     values, is_working = conditions.values(table, 0.0)[0], np.zeros(len(conditions.a), np.bool_)
     smoothing = max(values.max() / 10, 0.02)
-    while smoothing > FINEST and (excess := values.max()) > -AMPLE:
-        is_working[np.argsort(np.where(is_working, np.inf, -values))[:WORKING]] = True
+    while smoothing > FirstPlanFit.FINEST and (excess := values.max()) > -FirstPlanFit.AMPLE:
+        is_working[np.argsort(np.where(is_working, np.inf, -values))[: FirstPlanFit.WORKING]] = True
         table, least = _lowered(conditions.part(is_working), table, smoothing)
         values = conditions.values(table, 0.0)[0]
         if values.max() <= values[is_working].max() + smoothing:
             if least > max(0.0, excess / 2):
                 break
-            smoothing *= SHARPER
+            smoothing *= FirstPlanFit.SHARPER
     return FirstPlan(
         conditions.in_full(table),
         max(conditions.worst(table, 0.0), conditions.fixed),

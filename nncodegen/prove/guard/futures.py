@@ -9,16 +9,7 @@ from nncodegen.model.cutoff import stop_if_late
 from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.backup import Backup
-
-GAP = 0.03
-"""The equilibrium of a plan keeps this share of each limit free, beyond the tube, unless a reference needs more."""
-LEAST_GAP = 1e-3
-DIED = 0.1
-"""A transient has died once it takes no more than this share of the gap."""
-MOST_ENTRIES, MOST_STEPS = 24_000_000, 1 << 16
-UNSEEN_DIED, EARLY_STEPS = 1e-9, 32
-SPARE = 2e-4
-"""This share of each limit is left to the replay, whose rows differ from these by rounding."""
+from nncodegen.prove.guard.settings import Lookahead
 
 
 class NoRestError(Exception):
@@ -39,7 +30,11 @@ def _later(rows: Array, step: Array, sizes: Array, enough: Array) -> Array:
     found, power = rows[None], step
     while not (np.abs(found[-1]) @ sizes <= enough).all():
         stop_if_late()
-        if len(found) >= MOST_STEPS or 2 * found.size > MOST_ENTRIES or not np.isfinite(found[-1]).all():
+        if (
+            len(found) >= Lookahead.MOST_STEPS
+            or 2 * found.size > Lookahead.MOST_ENTRIES
+            or not np.isfinite(found[-1]).all()
+        ):
             cause = f"a transient of the plans has not died after {len(found):,} steps"
             raise UnprovedError(
                 "guard", cause, ["Give the slowest states more weight, or sample more slowly."]
@@ -81,10 +76,12 @@ class Futures:
         sizes = np.abs(backup.true_box).max(axis=0)
         sizes[backup.v] = sizes[offsets] = 0.0
         nearest = self.clearance.min(axis=0)
-        self.rows = _later(backup.rows, backup.step, sizes, DIED * GAP * nearest)
+        self.rows = _later(backup.rows, backup.step, sizes, Lookahead.DIED * Lookahead.GAP * nearest)
         self._set_rest()
-        if ((least := self.slack.min(axis=0)) < GAP * nearest / 2).any():
-            self.rows = _later(backup.rows, backup.step, sizes, DIED * np.minimum(least, GAP * nearest))
+        if ((least := self.slack.min(axis=0)) < Lookahead.GAP * nearest / 2).any():
+            self.rows = _later(
+                backup.rows, backup.step, sizes, Lookahead.DIED * np.minimum(least, Lookahead.GAP * nearest)
+            )
             self._set_rest()
 
     def _set_rest(self) -> None:
@@ -94,7 +91,7 @@ class Futures:
         offsets, frame = loop.extension.reads.offset, backup.frame
         resting = backup.rows @ np.linalg.matrix_power(backup.step, 1 << 22)
         # A row is tightened by what the code cannot see, and its value at rest is off by as much again.
-        early = self.rows[:EARLY_STEPS]
+        early = self.rows[: Lookahead.EARLY_STEPS]
         unseen = self.unseen(early.reshape(-1, early.shape[2]))[0].reshape(early.shape[:2]).max(axis=0)
         taken = self.tube[-1] + 2 * unseen + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
         is_limited = np.isfinite(backup.ends).ravel()
@@ -110,9 +107,9 @@ class Futures:
             least[:, : plans.references] * 1e-6 + most[:, : plans.references] * 1e-4
         )
         left = (room - box_bounds(rows, least)[1]) / clearance
-        if not left.min() >= LEAST_GAP:
+        if not left.min() >= Lookahead.LEAST_GAP:
             raise NoRestError(1 - float(np.nan_to_num(left, nan=-1e9).min()))
-        box = _widest(rows, room - clearance * np.minimum(GAP, left), least, most)
+        box = _widest(rows, room - clearance * np.minimum(Lookahead.GAP, left), least, most)
         self.box, self.true_box = backup.box.copy(), backup.true_box.copy()
         self.box[:, backup.v] = self.true_box[:, backup.v] = box
         self.plans = replace(plans, box=self.box[:, backup.plan])
@@ -122,7 +119,7 @@ class Futures:
     def horizons(self) -> Indices:
         """For each limit, a step after which the ranges alone keep it."""
         bounds = box_bounds(self.rows, self.true_box) + np.array([-self.tube, self.tube])
-        spare = np.where(np.isfinite(self.slack), 2 * DIED * self.slack, 0.0)[:, None]
+        spare = np.where(np.isfinite(self.slack), 2 * Lookahead.DIED * self.slack, 0.0)[:, None]
         ends = self.backup.ends[:, None] - np.array([[[-1]], [[1]]]) * spare
         is_kept = (ends[0] <= bounds[0]) & (bounds[1] <= ends[1])
         is_kept[0], is_kept[-1] = False, True
@@ -138,7 +135,7 @@ class Futures:
         backup, hidden = self.backup, self.backup.hidden
         rest = rows[:, hidden] - rows[:, : len(backup.known)] @ backup.known[:, hidden]
         sizes, step = np.abs(backup.true_box[:, hidden]).max(axis=0), backup.step[hidden, hidden]
-        powers = _later(np.eye(len(step)), step, sizes, UNSEEN_DIED * sizes + 1e-300)
+        powers = _later(np.eye(len(step)), step, sizes, Lookahead.UNSEEN_DIED * sizes + 1e-300)
         pushes = backup.pushes[hidden][:, backup.pushes[hidden].any(axis=0)]
         steady, fade = np.abs(rest @ powers[-1]) @ sizes, np.zeros(len(rows))
         for age, power in enumerate(powers[:-1]):

@@ -18,18 +18,11 @@ from nncodegen.prove.guard.claim import Confirmed, confirmed
 from nncodegen.prove.guard.completion import fitted, plain_completion
 from nncodegen.prove.guard.cover import USUAL_PULL, Cover, Covering
 from nncodegen.prove.guard.safe_set import Pull
+from nncodegen.prove.guard.settings import GivenNetwork
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.memory import MOST_WARM_UP
 from nncodegen.trusted.rejection import Rejected
 from nncodegen.verify.query import Budget
-
-RUNS, MOST_STEPS, MOST_SAMPLES = 48, 1500, 2500
-LEAST_PATIENCE, PATIENCE = 100, 3
-"""The network is asked for so many times the steps that saturated LQR takes to the plain plan, behind the same
-guard."""
-FITS, COMPARED, MOST_TRIED = 2, 2, 8
-"""A given network's completion is fitted so many times, for each of so many guards. Failing those, some more are
-tried."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +51,12 @@ class Candidate:
         """The same single moves for every law, and the mean logarithm of their costs. With no `steps`, they end once
         each has the plain plan."""
         loop = self.loop
-        w = Scenario.single_steps(loop, RUNS, np.random.default_rng(0)).first
+        w = Scenario.single_steps(loop, GivenNetwork.RUNS, np.random.default_rng(0)).first
         guarded = GuardedLaw(loop, self.guard, law)
-        costs = np.zeros(RUNS)
-        while len(guarded.reads) < (steps or MOST_STEPS) and (steps or not guarded.is_latched.all()):
+        costs = np.zeros(GivenNetwork.RUNS)
+        while len(guarded.reads) < (steps or GivenNetwork.MOST_STEPS) and (
+            steps or not guarded.is_latched.all()
+        ):
             u = loop.inputs(guarded, w)
             costs, w = costs + loop.costs(np.hstack([w, u])), loop.step(w, u)
         return guarded, float(np.log(costs + 1e-3 * np.median(costs) + 1e-300).mean())
@@ -74,14 +69,14 @@ class Candidate:
 def _fitted_to(candidate: Candidate, law: Law, steps: int) -> tuple[float, Candidate]:
     """The completion that costs least behind this law, among some that are fitted to its own runs."""
     tried, rng = [], np.random.default_rng(0)
-    for fit in range(FITS + 1):
+    for fit in range(GivenNetwork.FITS + 1):
         guarded, loss = candidate.runs(law, steps)
         tried.append((loss, candidate))
         asks = ~np.concatenate([each.is_plain for each in guarded.decisions])
-        if fit == FITS or not asks.any():
+        if fit == GivenNetwork.FITS or not asks.any():
             break
         z, asked = np.vstack(guarded.reads), np.vstack([each.wanted for each in guarded.decisions])
-        some = rng.permutation(np.flatnonzero(asks))[:MOST_SAMPLES]
+        some = rng.permutation(np.flatnonzero(asks))[: GivenNetwork.MOST_SAMPLES]
         candidate = replace(
             candidate, guard=fitted(candidate.guard, z[some], asked[some, : len(candidate.loop.low)])
         )
@@ -96,7 +91,11 @@ def proved(covering: Covering, candidate: Candidate, network: Network, budget: B
     reads = np.vstack(candidate.runs(law, slowest + 1)[0].reads)
     try:
         bare = covering.lowered(network, candidate.cover.shape.stretch, reads)
-        program = with_guard(bare, guard, int(np.clip(PATIENCE * slowest, LEAST_PATIENCE, MOST_WARM_UP)))
+        program = with_guard(
+            bare,
+            guard,
+            int(np.clip(GivenNetwork.PATIENCE * slowest, GivenNetwork.LEAST_PATIENCE, MOST_WARM_UP)),
+        )
         terms, gain = candidate.cover.futures.backup.uncertainty, guard.plans.plain[: guard.plans.inputs]
         return confirmed(program, terms, candidate.steps, gain)
     except FormatError as error:
@@ -113,8 +112,8 @@ def guarded(controller: Controller, format: str, budget: Budget) -> Confirmed:
     """
     covering, faults = Covering(controller.problem, format), list[UnprovedError]()
     law = covering.loop.law_of(controller)
-    covers = islice(covering.covers(budget.named("covering the starts")), MOST_TRIED)
-    while batch := list(islice(covers, COMPARED)):
+    covers = islice(covering.covers(budget.named("covering the starts")), GivenNetwork.MOST_TRIED)
+    while batch := list(islice(covers, GivenNetwork.COMPARED)):
         ranked, steps = [], 0
         for cover in batch:
             try:

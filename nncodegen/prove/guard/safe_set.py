@@ -12,17 +12,10 @@ from nncodegen.model import Array
 from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.bounding import Bounding
-from nncodegen.prove.guard.futures import SPARE, Futures, box_bounds
+from nncodegen.prove.guard.futures import Futures, box_bounds
+from nncodegen.prove.guard.settings import Lookahead, RowChoice
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.trusted.program.fixed import Integers
-
-OF_SLACK = 0.6
-"""No row is pulled in by more than this share of what the equilibria leave of its limit."""
-MOST_ROWS, BATCH = 900, 256
-NO_EFFECT = 1e-7
-"""An entry that moves a row by less than this share of its limit is dropped."""
-DOUBT_MARGIN = 1.03
-LEAST_SLOP = 2e-5
 
 
 @dataclass(frozen=True)
@@ -53,17 +46,20 @@ class _Builder:
         self.steps = np.concatenate([np.arange(horizon + 1) for horizon in horizons])
         whole, signs = futures.rows[self.steps, self.limits], np.array([[-1.0], [1.0]])
         steady, fade = futures.unseen(whole, first)
-        self.rows, self.fade = whole[:, : len(backup.known)], DOUBT_MARGIN * fade
+        self.rows, self.fade = whole[:, : len(backup.known)], RowChoice.DOUBT_MARGIN * fade
         effects = np.abs(self.rows) * np.ptp(futures.box, axis=0)
-        self.rows = self.rows * (effects > NO_EFFECT * futures.clearance.min(axis=0)[self.limits, None])
+        self.rows = self.rows * (
+            effects > RowChoice.NO_EFFECT * futures.clearance.min(axis=0)[self.limits, None]
+        )
         clearance = np.where(np.isfinite(futures.clearance), futures.clearance, futures.clearance.min(axis=0))
         self.units = clearance[:, self.limits]
-        spare = np.minimum(SPARE * clearance, futures.slack / 10)[:, self.limits]
+        spare = np.minimum(Lookahead.SPARE * clearance, futures.slack / 10)[:, self.limits]
         self.room = (
             signs * backup.ends[:, self.limits] - futures.tube[self.steps, self.limits] - steady - spare
         )
         pulls = np.minimum(
-            np.where(kinds == "state", pull.states, pull.others) * clearance, OF_SLACK * futures.slack
+            np.where(kinds == "state", pull.states, pull.others) * clearance,
+            RowChoice.OF_SLACK * futures.slack,
         )
         self.is_present = (self.steps == 0) & ~self.rows[:, backup.plan].any(axis=1)
         self.kept = self.room - np.where(self.steps > 0, pulls[:, self.limits], spare)
@@ -100,13 +96,13 @@ class _Builder:
         """Where a future can be broken, adds the one that the worst point breaks most."""
         self.bases, done = np.zeros(self.goals.shape, np.int64), 0
         while done < len(self.goals):
-            batch = slice(done, done + BATCH)
+            batch = slice(done, done + RowChoice.BATCH)
             found, point = self.bounding.bases(self.goals[batch], self.most[batch])
             self.bases[done : done + len(found)], done = found, done + len(found)
             if len(found) < len(self.most[batch]):
                 excess = (self.goals[done:] @ point - self.most[done:]) / self.goal_units[done:]
                 worst = int(self.index[done + excess.argmax()])
-                if worst in self.chosen or len(self.chosen) >= MOST_ROWS:
+                if worst in self.chosen or len(self.chosen) >= RowChoice.MOST_ROWS:
                     cause = (
                         f"its safe set needs more than {len(self.chosen)} rows, or is too thin to be found"
                     )
@@ -148,7 +144,7 @@ class _Builder:
         missed = (
             np.abs(self.rows[chosen]) @ self.errors
             + (above + below) * slop * (len(chosen) + 8)
-            + (above + below) * LEAST_SLOP
+            + (above + below) * RowChoice.LEAST_SLOP
         )
         below, above = below - missed, above - missed
         radius = (above + below) / 2

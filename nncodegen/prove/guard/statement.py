@@ -3,14 +3,12 @@
 from nncodegen.model import Norm
 from nncodegen.prove.clamps import reading_notes
 from nncodegen.prove.guard.claim import Confirmed
+from nncodegen.prove.guard.settings import StatedFigures
 from nncodegen.prove.outcome import Outcome, rounding_size, shipped, stated_start
 from nncodegen.prove.summary import memory_summary, tracked_part
 from nncodegen.trusted.formats.certificate import GuardFigures
 from nncodegen.trusted.program.control import Control
 from nncodegen.verify.search.recording import padded
-
-STEP_MARGIN = 1.001
-"""A replay on another machine may count a few more windows."""
 
 
 def guarded_outcome(proved: Confirmed, norm: Norm, reason: str) -> Outcome:
@@ -21,7 +19,10 @@ def guarded_outcome(proved: Confirmed, norm: Norm, reason: str) -> Outcome:
     control = Control(proved.program)
     problem, guard = program.controller.problem, control.guard
     box, errors = padded(found.errors[: problem.states]), padded(found.errors[problem.states :])
-    arrival, final = int(STEP_MARGIN * found.arrival) + proved.claim.window, found.settling - found.arrival
+    arrival, final = (
+        int(StatedFigures.STEP_MARGIN * found.arrival) + proved.claim.window,
+        found.settling - found.arrival,
+    )
     tracked = tracked_part(
         program,
         errors,

@@ -4,14 +4,10 @@ import numpy as np
 
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.prove.guard.futures import box_bounds
+from nncodegen.prove.guard.settings import VertexSignals
 from nncodegen.trusted.formats.guard_claim import VertexTerms
 from nncodegen.trusted.reachability.hull import rank_one_terms
 from nncodegen.trusted.tolerance import travel
-
-AT_REST, WIDEST = 1.05, 1.001
-"""Margins on those two values, so that neither is on the signal's limit."""
-NOISE = 1e-9
-"""A smaller entry of a signal is dropped, since one that reads no input needs no row for this step."""
 
 
 def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
@@ -38,9 +34,11 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
         _, more_left, more_right, more_shares = rank_one_terms(np.array([middle, -middle]), scale)
         left, right = np.hstack([left, more_left]), np.vstack([right, more_right])
         shares = np.hstack([shares, np.tile(more_shares[0], (len(shares), 1))])
-    right = right * (np.abs(right) > NOISE * np.abs(right).max(axis=1, keepdims=True))
+    right = right * (np.abs(right) > VertexSignals.NOISE * np.abs(right).max(axis=1, keepdims=True))
     right, ends = right / sizes, loop.constant_range[:, tracking.offsets :]
     widest = np.abs(box_bounds(right, felt)).max(axis=0)
     resting = np.abs(right @ center + box_bounds(right @ tracking.steady, ends)).max(axis=0)
-    bounds = AT_REST * resting + share * np.maximum(WIDEST * widest - AT_REST * resting, 0.0)
+    bounds = VertexSignals.AT_REST * resting + share * np.maximum(
+        VertexSignals.WIDEST * widest - VertexSignals.AT_REST * resting, 0.0
+    )
     return VertexTerms(left * sizes[:n, None], right, shares, bounds)

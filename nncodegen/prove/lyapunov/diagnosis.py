@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from nncodegen.model import Norm
-from nncodegen.prove.lyapunov import time_shares, wording
+from nncodegen.prove.lyapunov import wording
 from nncodegen.prove.lyapunov.levels import Levels
 from nncodegen.prove.lyapunov.lowering import Lowering
 from nncodegen.prove.lyapunov.route import Descent, FailedCondition
+from nncodegen.prove.lyapunov.settings import TimeShare
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.prove.lyapunov.strategy import Attempts, StepOn, attempt_all
 from nncodegen.trusted.formats.certificate import Failure
@@ -50,7 +51,7 @@ def blame_perturbations(
         return replace(in_format(format, domain), disturbance=np.zeros(loop.states))
 
     if refusal is None and not is_certified(
-        lambda _: LoopStep.ideal(lowering.controller), budget.share(time_shares.BLAME_IDEAL)
+        lambda _: LoopStep.ideal(lowering.controller), budget.share(TimeShare.BLAME_IDEAL)
     ):
         return None
     for name in (
@@ -58,7 +59,7 @@ def blame_perturbations(
     ):
         with suppress(FormatError):
             if budget.remaining and is_certified(
-                partial(in_format, name), budget.share(time_shares.BLAME_FORMAT)
+                partial(in_format, name), budget.share(TimeShare.BLAME_FORMAT)
             ):
                 return wording.too_coarse(levels.largest, format, refusal, name, designed)
     if refusal is None:

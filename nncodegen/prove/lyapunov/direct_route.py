@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nncodegen.model import Norm
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.effort import can_lift, cells, lifted_horizon, prefers_lifting
 from nncodegen.prove.lyapunov.levels import Levels
-from nncodegen.prove.lyapunov.lifted_decrease import CLOSE, largest_lifted
-from nncodegen.prove.lyapunov.origin import LAST_BITS, contraction
+from nncodegen.prove.lyapunov.lifted_decrease import largest_lifted
+from nncodegen.prove.lyapunov.origin import contraction
 from nncodegen.prove.lyapunov.route import (
     Descent,
     FailedCondition,
@@ -19,6 +18,7 @@ from nncodegen.prove.lyapunov.route import (
     failed_condition,
 )
 from nncodegen.prove.lyapunov.samples import LOOP_FALLS, DecreaseSamples
+from nncodegen.prove.lyapunov.settings import DirectProof, LiftedProof, NearSetPoint, TimeShare
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.formats.claims import DecreaseByCells, DecreaseByLifting
 from nncodegen.trusted.rigorous.ball import Ball
@@ -28,28 +28,6 @@ from nncodegen.verify.search.maps import Beside, Chain, Disturbed
 from nncodegen.verify.search.plans import CostBound
 from nncodegen.verify.search.quadratic import Quadratic
 from nncodegen.verify.search.tree import maximise_with_proof
-
-MOST_NODES, CONTRACTION_NODES = 100_000, 500
-MOST_ATTEMPTS = 30
-MOST_UNSETTLED = 3
-PIVOT = 0.9
-"""The claimed line V⁺ = ρV + η meets the diagonal at this share of the floor."""
-CONTRACTION_LEVELS = np.geomspace(1 / 4, 4.0**-15, 15)
-"""The shares of the level on which the contraction is tried, in turn."""
-WIDENINGS = (2.0, 1.4, 1.2)
-"""Factors by which that ellipsoid is then grown for the lifted proof, since a higher floor leaves it more slack."""
-BACK_OFF = 0.99
-"""A level that a known state refutes is lowered by this factor, and by more with each attempt."""
-TIGHT_RATE, LIFTED_RATE, LOOSE_RATE = 0.3, 0.5, 0.8
-"""ρ as a share of the way from the least to the most that the samples allow. A loose one is quicker to prove."""
-FLOORS = np.geomspace(1e-8, 0.5, 60)
-"""For a bounded loop: the shares of the level that are considered as its floor."""
-FLOOR_FACTORS = (1.2, 2.0, 8.0)
-"""The floor that the samples suggest is tried with these factors, in turn."""
-LEAST_FALL = 1.5
-"""A level must be this many times its floor to be worth a certificate."""
-NEARLY_BEST, GOOD_ENOUGH = 0.9, 0.8
-"""Shares of the largest level that the samples allow: for choosing the floor, and for stopping."""
 
 
 class DirectRoute:
@@ -76,24 +54,24 @@ class DirectRoute:
         near = self._near_origin(level, budget)
         if isinstance(near, FailedCondition):
             return RouteResult(failed=near)
-        floor = float((Ball(near.origin.level) * self.levels.cost.floor * (1 - LAST_BITS)).lower)
+        floor = float((Ball(near.origin.level) * self.levels.cost.floor * (1 - NearSetPoint.LAST_BITS)).lower)
         descent, failed = self.descend(level, floor, budget)
         return RouteResult(descent and replace(descent, contraction=near), failed)
 
     def _near_origin(self, top: float, budget: Budget) -> NearOrigin | FailedCondition:
         """The largest of a falling series of ellipsoids on which the loop is proved to contract."""
-        for level in top * CONTRACTION_LEVELS:
+        for level in top * DirectProof.CONTRACTION_LEVELS:
             near = self._contraction(float(level), budget)
             if isinstance(near, NearOrigin) or not budget.remaining:
                 break
-        for factor in WIDENINGS if prefers_lifting(self.design) else ():
+        for factor in DirectProof.WIDENINGS if prefers_lifting(self.design) else ():
             if isinstance(near, NearOrigin) and near.origin.level * factor < top / 3:
                 wider = self._contraction(near.origin.level * factor, budget)
                 near = wider if isinstance(wider, NearOrigin) else near
         return near
 
     def _contraction(self, level: float, budget: Budget) -> NearOrigin | FailedCondition:
-        effort = replace(budget.share(time_shares.DIRECT_CONTRACTION), nodes=CONTRACTION_NODES)
+        effort = replace(budget.share(TimeShare.DIRECT_CONTRACTION), nodes=DirectProof.CONTRACTION_NODES)
         return contraction(self.step, self.levels, self.norm, level, effort)
 
     def descend(self, top: float, floor: float, budget: Budget, least: float = 0.0) -> RouteResult:
@@ -103,21 +81,23 @@ class DirectRoute:
         No level below `least` is tried.
         """
         design, samples, horizon = self.design, self.samples, self.levels.cost.horizon
-        pivot, unsettled, failed = PIVOT * floor, 0, None
+        pivot, unsettled, failed = DirectProof.PIVOT * floor, 0, None
         lifted, may_lift = None, can_lift(self.step.controller, horizon)
-        for attempt in range(MOST_ATTEMPTS):
+        for attempt in range(DirectProof.MOST_ATTEMPTS):
             samples.explore(top, pivot)
             level = samples.level(top, pivot)
             if level < top:
                 failed = samples.obstacle(pivot, top)
-                level *= BACK_OFF ** (1 + attempt**2 / 10)
+                level *= DirectProof.BACK_OFF ** (1 + attempt**2 / 10)
             if level < least:
                 break
             if level > floor and may_lift and (unsettled or prefers_lifting(design)):
-                lifted, may_lift = self._by_lifting(level, floor, budget.share(time_shares.BY_LIFTING)), False
-            if level <= (lifted.level * CLOSE if lifted else floor):
+                lifted, may_lift = self._by_lifting(level, floor, budget.share(TimeShare.BY_LIFTING)), False
+            if level <= (lifted.level * LiftedProof.CLOSE if lifted else floor):
                 break
-            rate = samples.rate(level, pivot, LOOSE_RATE if unsettled or lifted else TIGHT_RATE)
+            rate = samples.rate(
+                level, pivot, DirectProof.LOOSE_RATE if unsettled or lifted else DirectProof.TIGHT_RATE
+            )
             claim, found = self._by_cells(level, floor, rate, budget)
             if found.upper <= claim.slack:
                 return RouteResult(self._descent(claim), failed)
@@ -128,7 +108,7 @@ class DirectRoute:
             unknown = replace(found, lower=0, upper=np.inf)
             failed = failed or failed_condition("direct decrease", LOOP_FALLS, unknown, 1, top)
             superseded = prefers_lifting(design) and (lifted or horizon > lifted_horizon(design, horizon))
-            if unsettled == MOST_UNSETTLED or not budget.remaining or superseded:
+            if unsettled == DirectProof.MOST_UNSETTLED or not budget.remaining or superseded:
                 break
             top = level / 4 if unsettled > 1 else level
         if lifted and lifted.level == top:
@@ -139,10 +119,10 @@ class DirectRoute:
         self, level: float, floor: float, rate: float, budget: Budget
     ) -> tuple[DecreaseByCells, Bracket]:
         """The claim holds if the bracket on V(x⁺) − ρV(x) ends at or below its slack."""
-        slack = float(((1 - Ball(rate)) * (PIVOT * floor)).lower)
+        slack = float(((1 - Ball(rate)) * (DirectProof.PIVOT * floor)).lower)
         effort = replace(
-            budget.named(f"direct decrease, level {level:.4g}").share(time_shares.BY_CELLS),
-            nodes=cells(self.design, MOST_NODES),
+            budget.named(f"direct decrease, level {level:.4g}").share(TimeShare.BY_CELLS),
+            nodes=cells(self.design, DirectProof.MOST_NODES),
         )
         objective = Quadratic(self.signals, self.after - self.before * rate)
         found, tree = maximise_with_proof(objective, self.levels.domain(level), Goal.at_most(slack), effort)
@@ -153,8 +133,8 @@ class DirectRoute:
         return claim, found.overall()
 
     def _by_lifting(self, top: float, floor: float, budget: Budget) -> Descent | None:
-        pivot = PIVOT * floor
-        good_rate = self.samples.rate(top, pivot, LIFTED_RATE)
+        pivot = DirectProof.PIVOT * floor
+        good_rate = self.samples.rate(top, pivot, DirectProof.LIFTED_RATE)
         if (
             proved := largest_lifted(self.step, self.levels.cost, top, floor, pivot, good_rate, budget)
         ) is None:
@@ -173,7 +153,7 @@ class DirectRoute:
 
     def _descent(self, claim: DecreaseByCells | DecreaseByLifting) -> Descent:
         level, floor, rate = claim.level, claim.floor, claim.rate
-        margin = float(((1 - Ball(rate)) * (Ball(level) - PIVOT * floor)).lower)
+        margin = float(((1 - Ball(rate)) * (Ball(level) - DirectProof.PIVOT * floor)).lower)
         held = condition("direct decrease", LOOP_FALLS, rate, 1.0)
         return Descent("direct", self.step, self.levels, level, floor, rate, margin, [held], [claim])
 
@@ -186,15 +166,18 @@ class BoundedRoute:
 
     def prove(self, level: float, budget: Budget) -> RouteResult:
         """That V falls from this level to some floor, with no claim below it."""
-        floors = level * FLOORS
-        reach = np.array([self.direct.samples.level(level, PIVOT * floor) for floor in floors])
-        reach[reach < LEAST_FALL * floors] = 0.0
-        floor, outcome = float(floors[np.argmax(reach >= NEARLY_BEST * reach.max())]), RouteResult()
-        for factor in FLOOR_FACTORS:
+        floors = level * DirectProof.FLOORS
+        reach = np.array([self.direct.samples.level(level, DirectProof.PIVOT * floor) for floor in floors])
+        reach[reach < DirectProof.LEAST_FALL * floors] = 0.0
+        floor, outcome = (
+            float(floors[np.argmax(reach >= DirectProof.NEARLY_BEST * reach.max())]),
+            RouteResult(),
+        )
+        for factor in DirectProof.FLOOR_FACTORS:
             found = self.direct.descend(
-                level, min(floor * factor, level / LEAST_FALL), budget.share(time_shares.EACH_FLOOR)
+                level, min(floor * factor, level / DirectProof.LEAST_FALL), budget.share(TimeShare.EACH_FLOOR)
             )
-            if found.descent is not None and found.descent.level >= GOOD_ENOUGH * reach.max():
+            if found.descent is not None and found.descent.level >= DirectProof.GOOD_ENOUGH * reach.max():
                 return found
             outcome = outcome if outcome.descent else found
         return outcome

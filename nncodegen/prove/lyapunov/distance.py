@@ -7,21 +7,15 @@ import numpy as np
 
 from nncodegen.model import Controller, Norm, Problem
 from nncodegen.numerics.support import half_widths
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.effort import cells
-from nncodegen.prove.lyapunov.error_route import GAP, REPORTED_ERROR_NODES
 from nncodegen.prove.lyapunov.levels import mpc_levels, state_set
 from nncodegen.prove.lyapunov.route import Descent
+from nncodegen.prove.lyapunov.settings import Distance, ErrorProof, TimeShare
 from nncodegen.prove.lyapunov.strategy import Attempts
 from nncodegen.trusted.formats.certificate import CrossCheck, ErrorBracket
 from nncodegen.verify import search
 from nncodegen.verify.query import Bracket, Budget, Query, StateSet
 from nncodegen.verify.search.queries import input_diameter
-
-CROSS_CHECK_SECONDS = 60.0
-COMPARISON_SECONDS = 20.0
-SCIP_TOLERANCE = 1e-5
-"""As a share of the largest input limit."""
 
 
 def worst_case_error(
@@ -39,15 +33,15 @@ def worst_case_error(
     if error is None and levels.has_lqr_weight:
         if not budget.remaining:
             return unsearched_error(controller.problem, norm)
-        effort = budget.named("distance from the MPC").share(time_shares.REPORTED_ERROR)
+        effort = budget.named("distance from the MPC").share(TimeShare.REPORTED_ERROR)
         effort = replace(
             effort,
-            nodes=cells(levels.cost.design, REPORTED_ERROR_NODES),
-            deadline=min(effort.deadline, time.monotonic() + COMPARISON_SECONDS),
+            nodes=cells(levels.cost.design, ErrorProof.REPORTED_ERROR_NODES),
+            deadline=min(effort.deadline, time.monotonic() + Distance.COMPARISON_SECONDS),
         )
         over = StateSet(level=level, horizon=levels.cost.horizon)
         error = search.bound(
-            Query("error", controller.problem, controller.network, over, norm, False, GAP, effort)
+            Query("error", controller.problem, controller.network, over, norm, False, ErrorProof.GAP, effort)
         )
     if error and error.lower < 0:  # no state was tried, but both laws agree at the set point
         error = replace(error, lower=0.0, witness=controller.loop.x_eq)
@@ -76,13 +70,13 @@ def cross_check(
     over = state_set(problem, "level")
     if descent is not None and error is not None:
         over = StateSet(level=descent.level, horizon=descent.levels.cost.horizon)
-    effort = budget.named("cross-check with SCIP").share(time_shares.CROSS_CHECK)
+    effort = budget.named("cross-check with SCIP").share(TimeShare.CROSS_CHECK)
     if budget.deadline == np.inf:
-        effort = replace(effort, deadline=time.monotonic() + CROSS_CHECK_SECONDS)
-    query = Query("error", problem, controller.network, over, norm, False, GAP, effort)
-    ours = error or search.bound(replace(query, budget=effort.share(time_shares.OWN_SIDE_OF_CROSS_CHECK)))
+        effort = replace(effort, deadline=time.monotonic() + Distance.CROSS_CHECK_SECONDS)
+    query = Query("error", problem, controller.network, over, norm, False, ErrorProof.GAP, effort)
+    ours = error or search.bound(replace(query, budget=effort.share(TimeShare.OWN_SIDE_OF_CROSS_CHECK)))
     theirs = bound(query)
-    tolerance = SCIP_TOLERANCE * float(half_widths(problem.loop.input_set, problem.loop.u_eq).max())
+    tolerance = Distance.SCIP_TOLERANCE * float(half_widths(problem.loop.input_set, problem.loop.u_eq).max())
     upper = min(theirs.upper, input_diameter(problem.loop, norm))
     return CrossCheck(
         engine="scip",

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nncodegen.model import Controller, Norm
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.effort import cells, has_slow_solves, prefers_lifting
 from nncodegen.prove.lyapunov.levels import Levels
 from nncodegen.prove.lyapunov.mpc_decrease import (
@@ -31,6 +30,7 @@ from nncodegen.prove.lyapunov.route import (
     condition,
     failed_condition,
 )
+from nncodegen.prove.lyapunov.settings import ErrorProof, TimeShare
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.formats.certificate import Rung
 from nncodegen.trusted.formats.claims import ErrorLadder, MpcDecrease, RungProof
@@ -44,25 +44,13 @@ from nncodegen.verify.search.queries import error_objective
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.tree import maximise, maximise_with_proof
 
-GAP = 0.009
-"""The worst-case error is bracketed to this share, so that the certificate's two ends are within 1%."""
-LOWER_RUNG_GAP = 0.15
-MOST_NODES, REPORTED_ERROR_NODES = 400_000, 30_000
-"""For the worst-case error where the proof rests on it, and where it is only reported."""
-MOST_RUNGS = 40
 SLACK_SHARE = 1e-4
 """η, as a share of the level or of the LQR level. The checker allows no more."""
 USABLE_SHARE = 0.99
 """ρ = γ + share · (1 − γ), as in the checker."""
-NEGLIGIBLE_ERROR = 1e-6
-"""An error of this share of the tolerated one needs no narrower bracket."""
 REPLAY_ROUNDING = 2.0**-38
 """Of those sums. A replay has been seen to lose a fiftieth of this."""
-STALLED = 0.9
-"""The ladder ends at a rung that leaves this share of its level."""
-SCREENING_SAMPLES = 1000
 SMALL_ERROR = "The worst-case error, with rounding, is below the error that the MPC's decrease tolerates."
-LOCAL_LAW_NODES, LOWER_RUNG_NODES = 40_000, 20_000
 
 
 def _replay_margin(controller: Controller) -> float:
@@ -104,7 +92,7 @@ class ErrorRoute:
         cost, design = self.levels.cost, self.levels.cost.design
         if not (prefers_lifting(design) or has_slow_solves(design)):
             return True
-        x = sample_level(cost, level, SCREENING_SAMPLES, np.random.default_rng(0), True)
+        x = sample_level(cost, level, ErrorProof.SCREENING_SAMPLES, np.random.default_rng(0), True)
         planned = cost.plan(x)[:, : design.inputs]
         fall = level - cost(design.next_deviation(x, planned)).max()
         own, dual = (1, np.inf) if self.norm == "1" else (np.inf, 1)
@@ -114,22 +102,22 @@ class ErrorRoute:
     def prove(self, level: float, budget: Budget) -> RouteResult:
         """That on this level V is the MPC's cost, the MPC lowers it, and the code is near enough to the MPC."""
         levels, design = self.levels, self.levels.cost.design
-        same, usage = same_as_mpc(levels, level, budget.share(time_shares.SAME_MPC))
+        same, usage = same_as_mpc(levels, level, budget.share(TimeShare.SAME_MPC))
         if same is None:
             return RouteResult(failed=failed_condition("state limits inactive", SAME_MPC, usage, 1.0, level))
         slack = SLACK_SHARE * min(level, same.lqr_level)
-        mpc = mpc_decrease(levels.cost, levels.domain(level), slack, budget.share(time_shares.MPC_DECREASE))
+        mpc = mpc_decrease(levels.cost, levels.domain(level), slack, budget.share(TimeShare.MPC_DECREASE))
         if isinstance(mpc, FailedCondition):
             return RouteResult(failed=mpc)
 
-        effort = budget.named("worst-case error").share(time_shares.WORST_CASE_ERROR)
+        effort = budget.named("worst-case error").share(TimeShare.WORST_CASE_ERROR)
         if isinstance(optimal_plan(levels.cost), LocalLaw):
             effort = replace(
-                effort.share(time_shares.ERROR_BY_LOCAL_LAW), nodes=cells(design, LOCAL_LAW_NODES)
+                effort.share(TimeShare.ERROR_BY_LOCAL_LAW), nodes=cells(design, ErrorProof.LOCAL_LAW_NODES)
             )
         elif budget.deadline == np.inf or prefers_lifting(design):
-            effort = replace(effort, nodes=cells(design, MOST_NODES))
-        first = self._rung(mpc, level, GAP, effort)
+            effort = replace(effort, nodes=cells(design, ErrorProof.MOST_NODES))
+        first = self._rung(mpc, level, ErrorProof.GAP, effort)
         top = first.proof.rung
         if not top.next_level < level:
             return RouteResult(failed=self._too_far(first, effort))
@@ -173,7 +161,7 @@ class ErrorRoute:
         others, usable = Ball(mpc.slack) + disturbance, (1 - Ball(mpc.rate)) * USABLE_SHARE
         tolerated = float(np.nan_to_num(((usable * level - others) / steepness).lower))
         rounding = Ball(step.input_error).sum() if self.norm == "1" else Ball(step.input_error.max())
-        goal = Goal(gap, enough=tolerated * NEGLIGIBLE_ERROR, too_much=max(tolerated, 1e-300))
+        goal = Goal(gap, enough=tolerated * ErrorProof.NEGLIGIBLE_ERROR, too_much=max(tolerated, 1e-300))
         maxima, tree = maximise_with_proof(self._distance(), domain, goal, budget)
         error, margin = maxima.overall(), _replay_margin(step.controller)
         error, tree = replace(error, upper=error.upper + margin), replace(tree, bound=tree.bound + margin)
@@ -196,10 +184,12 @@ class ErrorRoute:
         top, error = first.proof.rung, first.error
         if self.bracket and error.lower > top.tolerated_error:
             effort = replace(
-                budget.share(time_shares.REFUTED_ERROR),
-                nodes=cells(self.levels.cost.design, REPORTED_ERROR_NODES),
+                budget.share(TimeShare.REFUTED_ERROR),
+                nodes=cells(self.levels.cost.design, ErrorProof.REPORTED_ERROR_NODES),
             )
-            error = maximise(self._distance(), self.levels.domain(top.level), Goal(GAP), effort).overall()
+            error = maximise(
+                self._distance(), self.levels.domain(top.level), Goal(ErrorProof.GAP), effort
+            ).overall()
         rounding = first.total - top.worst_case_error
         shown = replace(error, lower=error.lower + rounding, upper=error.upper + rounding)
         return replace(
@@ -215,20 +205,24 @@ class ErrorRoute:
         while True:
             last = proofs[-1].rung
             stalled = (
-                last.next_level > STALLED * last.level or len(proofs) == MOST_RUNGS or not budget.remaining
+                last.next_level > ErrorProof.STALLED * last.level
+                or len(proofs) == ErrorProof.MOST_RUNGS
+                or not budget.remaining
             )
             if stalled or last.next_level <= min(inner, tested / 2):
                 tested = last.next_level
                 outer = float((Ball(tested) / cost.floor).upper)
                 near = contraction(
-                    self.step, self.levels, self.norm, outer, budget.share(time_shares.LADDER_CONTRACTION)
+                    self.step, self.levels, self.norm, outer, budget.share(TimeShare.LADDER_CONTRACTION)
                 )
                 if stalled or isinstance(near, NearOrigin):
                     return proofs, near
             effort = replace(
-                budget.named(f"ladder, level {last.next_level:.3g}").share(time_shares.LOWER_RUNG),
-                nodes=LOWER_RUNG_NODES,
+                budget.named(f"ladder, level {last.next_level:.3g}").share(TimeShare.LOWER_RUNG),
+                nodes=ErrorProof.LOWER_RUNG_NODES,
             )
             proofs.append(
-                self._rung(mpc, last.next_level, LOWER_RUNG_GAP, effort, last.worst_case_error).proof
+                self._rung(
+                    mpc, last.next_level, ErrorProof.LOWER_RUNG_GAP, effort, last.worst_case_error
+                ).proof
             )

@@ -8,6 +8,7 @@ from nncodegen.arithmetic.rounding import input_errors
 from nncodegen.model import Array
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.prove.lyapunov.route import Descent
+from nncodegen.prove.lyapunov.settings import BoxChain
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.formats.claims import FinalBox
 from nncodegen.trusted.formats.witnesses import BoxRound
@@ -22,22 +23,6 @@ from nncodegen.verify.search.maps import Beside
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.tree import maximise_with_proof
 
-MOST_ROUNDS, MOST_NODES = 10, 1000
-MOST_DOUBLINGS = 14
-NEGLIGIBLE_TAIL = 1e-3
-"""The sum over the steps ends once its tail is this share of it."""
-STALLED = 0.9
-"""The rounds end at one that leaves this share of every half-width."""
-RESIDUAL_GAP = 0.05
-RESOLUTION = 1e-11
-"""A residual below this share of the inputs is lost in the search's own rounding."""
-LEAST_RADIUS = 1e-30
-CLEAR = 1.001
-"""A ball is this much larger than it must be, so that a replay that rounds differently agrees."""
-ABOVE_FIXED_POINT = 1.01
-NEGLIGIBLE_RESIDUAL = 100
-"""A residual this many times below the code's error needs no narrower bound."""
-
 
 def reachable(closed: Ball, generators: Ball, box: Array) -> Array:
     """Half-widths that hold in the end, for x⁺ = closed · x + generators · δ with |δ| ≤ 1, once |x| ≤ box for good.
@@ -45,10 +30,10 @@ def reachable(closed: Ball, generators: Ball, box: Array) -> Array:
     After N steps, |x| ≤ Σ |closedᵏ generators| over k < N, plus |closedᴺ| box.
     """
     best = box
-    for _ in range(MOST_DOUBLINGS):
+    for _ in range(BoxChain.MOST_DOUBLINGS):
         head, tail = Ball(generators.magnitude).sum(), Ball(closed.magnitude) @ box
         best = np.fmin(best, padded((head + tail).upper))
-        if (tail.mid <= NEGLIGIBLE_TAIL * head.mid).all() or not (head.mid < box).any():
+        if (tail.mid <= BoxChain.NEGLIGIBLE_TAIL * head.mid).all() or not (head.mid < box).any():
             break
         generators, closed = Ball.join([generators, closed @ generators], axis=1), closed @ closed
     return best
@@ -63,8 +48,10 @@ def _radius(descent: Descent, outer_level: float) -> float | None:
     if descent.contraction is None or outer_level > (near := descent.contraction.claim).level:
         return None
     disturbance = Ball((scaled_inverse(near.tree.shape) @ descent.step.generators).T.length()).sum()
-    radius = max(float((disturbance / (1 - Ball(near.rate)) * ABOVE_FIXED_POINT).upper), LEAST_RADIUS)
-    return float(2.0 ** np.ceil(np.log2(radius * CLEAR))) if radius < 1 else None
+    radius = max(
+        float((disturbance / (1 - Ball(near.rate)) * BoxChain.ABOVE_FIXED_POINT).upper), BoxChain.LEAST_RADIUS
+    )
+    return float(2.0 ** np.ceil(np.log2(radius * BoxChain.CLEAR))) if radius < 1 else None
 
 
 def final_box(descent: Descent, program: Program, budget: Budget) -> FinalBox:
@@ -81,19 +68,19 @@ def final_box(descent: Descent, program: Program, budget: Budget) -> FinalBox:
         ball = Domain.ball(center, descent.contraction.claim.tree.shape * radius)
         box = np.minimum(box, _box_around(ball))
     first_box, rounds = box, []
-    for _ in range(MOST_ROUNDS):
+    for _ in range(BoxChain.MOST_ROUNDS):
         previous, smaller = box, _round(descent.step, program, ball, box, budget)
         box = smaller.box
         if (box < previous).any():
             rounds.append(smaller)
-        if (box > STALLED * previous).all() or not budget.remaining:
+        if (box > BoxChain.STALLED * previous).all() or not budget.remaining:
             break
     return FinalBox(box=box, cover=cover, radius=radius, first_box=first_box, rounds=rounds)
 
 
 def _round(step: LoopStep, program: Program, ball: Domain, box: Array, budget: Budget) -> BoxRound:
     n, m = step.loop.states, step.loop.inputs
-    around = Domain.ball(ball.center, np.diag(box * (CLEAR * np.sqrt(n))))
+    around = Domain.ball(ball.center, np.diag(box * (BoxChain.CLEAR * np.sqrt(n))))
     if np.linalg.slogdet(around.shape)[1] > np.linalg.slogdet(ball.shape)[1]:
         around = ball
     domain = around.cut(Ball(norm_rows(n, "inf")), Ball(np.tile(box, 2)))
@@ -105,10 +92,10 @@ def _round(step: LoopStep, program: Program, ball: Domain, box: Array, budget: B
         if np.abs(np.linalg.eigvals(step.closed(gain).mid)).max() < 1:
             break
     negligible = np.maximum(
-        error / NEGLIGIBLE_RESIDUAL, RESOLUTION * np.abs(gain) @ (box + np.abs(ball.center))
+        error / BoxChain.NEGLIGIBLE_RESIDUAL, BoxChain.RESOLUTION * np.abs(gain) @ (box + np.abs(ball.center))
     )
     residual = Linear(Beside(step.law), norm_rows(m, "inf") @ np.hstack([-gain, np.eye(m)]))
-    goal = Goal(RESIDUAL_GAP, np.tile(negligible, 2), each=True)
-    found, tree = maximise_with_proof(residual, domain, goal, replace(budget, nodes=MOST_NODES))
+    goal = Goal(BoxChain.RESIDUAL_GAP, np.tile(negligible, 2), each=True)
+    found, tree = maximise_with_proof(residual, domain, goal, replace(budget, nodes=BoxChain.MOST_NODES))
     miss = inflated(np.maximum(found.upper.reshape(2, m).max(axis=0), 0.0) + error, 1)
     return BoxRound(reachable(step.closed(gain), step.forcing(miss), box), gain, tree, rounding)

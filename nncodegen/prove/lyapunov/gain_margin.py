@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from nncodegen.mpc.cost import InputLimitedCost
-from nncodegen.prove.lyapunov.direct_route import PIVOT, DirectRoute
+from nncodegen.prove.lyapunov.direct_route import DirectRoute
 from nncodegen.prove.lyapunov.levels import Levels
+from nncodegen.prove.lyapunov.settings import DirectProof, WrongGains
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.formats.certificate import Certificate, GainMargin
 from nncodegen.trusted.formats.claims import (
@@ -19,10 +20,6 @@ from nncodegen.trusted.formats.claims import (
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.dynamics import gain_corners
 from nncodegen.verify.query import Budget
-
-FLOORS = 0.01, 0.1, 0.5
-"""Shares of the level. V must fall to the first of them that the loop with the right gains gets well below."""
-CLEARLY_BELOW = 0.3
 
 
 class OnRegion:
@@ -37,14 +34,15 @@ class OnRegion:
             InputLimitedCost(program.controller.problem.design, region.horizon, np.array(region.P)), loop
         )
         route = DirectRoute(self.step, self.levels, self.norm)
-        floors = (each * self.level for each in FLOORS)
+        floors = (each * self.level for each in WrongGains.FLOORS)
         self.floor = next(
-            (each for each in floors if self._is_likely(route, CLEARLY_BELOW * each)), FLOORS[-1] * self.level
+            (each for each in floors if self._is_likely(route, WrongGains.CLEARLY_BELOW * each)),
+            WrongGains.FLOORS[-1] * self.level,
         )
 
     def _is_likely(self, route: DirectRoute, floor: float) -> bool:
-        route.samples.explore(self.level, PIVOT * floor)
-        return route.samples.level(self.level, PIVOT * floor) >= self.level
+        route.samples.explore(self.level, DirectProof.PIVOT * floor)
+        return route.samples.level(self.level, DirectProof.PIVOT * floor) >= self.level
 
     def __call__(self, gain: float, budget: Budget) -> tuple[Claim, GainMargin] | None:
         routes, claims = [], []

@@ -8,6 +8,7 @@ from nncodegen.model import ClosedLoop, Controller
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.prove.lyapunov.levels import Levels
 from nncodegen.prove.lyapunov.route import Descent
+from nncodegen.prove.lyapunov.settings import JointProof
 from nncodegen.trusted.formats.claims import JointLimits
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.limits import clearance
@@ -17,10 +18,6 @@ from nncodegen.verify.search.linear import Linear
 from nncodegen.verify.search.maps import Beside, ControlLaw
 from nncodegen.verify.search.recording import PADDING, padded
 from nncodegen.verify.search.tree import maximise, maximise_with_proof
-
-IDEAL_SHARE = 0.95
-"""What the controller may use of such a limit in real arithmetic, beside noise. The rest is for rounding."""
-SHRINKING, MOST_SHRINKS, MOST_NODES = 0.7, 40, 5000
 
 
 def _shares(loop: ClosedLoop) -> Ball:
@@ -34,12 +31,17 @@ def within_joint_limits(levels: Levels, controller: Controller, budget: Budget) 
         return levels
     rows, K = _shares(loop), solve_lqr(levels.cost.design).K
     noise = np.abs(rows.mid[:, loop.states :] @ K) @ loop.measurement_noise
-    objective, allowed = Linear(Beside(ControlLaw(controller)), rows), IDEAL_SHARE - 2 * float(noise.max())
-    for _ in range(MOST_SHRINKS if allowed > 0 else 0):
-        found = maximise(objective, levels.whole, Goal.at_most(allowed), replace(budget, nodes=MOST_NODES))
+    objective, allowed = (
+        Linear(Beside(ControlLaw(controller)), rows),
+        JointProof.IDEAL_SHARE - 2 * float(noise.max()),
+    )
+    for _ in range(JointProof.MOST_SHRINKS if allowed > 0 else 0):
+        found = maximise(
+            objective, levels.whole, Goal.at_most(allowed), replace(budget, nodes=JointProof.MOST_NODES)
+        )
         if found.upper.max() <= allowed or not budget.remaining:
             break
-        levels = replace(levels, largest=SHRINKING * levels.largest)
+        levels = replace(levels, largest=JointProof.SHRINKING * levels.largest)
     return levels
 
 
@@ -47,7 +49,10 @@ def joint_limits(descent: Descent, budget: Budget) -> JointLimits | None:
     """None unless they are proved for the code."""
     step, rows = descent.step, _shares(descent.step.loop)
     errors = (Ball(rows[:, step.loop.states :].magnitude) @ step.input_error).upper
-    allowed, effort = 1 - float(padded(errors).max()) - PADDING, replace(budget, nodes=4 * MOST_NODES)
+    allowed, effort = (
+        1 - float(padded(errors).max()) - PADDING,
+        replace(budget, nodes=4 * JointProof.MOST_NODES),
+    )
     if allowed <= 0:
         return None
     objective, domain = Linear(Beside(step.law), rows), descent.levels.domain(descent.level)

@@ -10,6 +10,7 @@ from nncodegen.model import Array, ClosedLoop, InputError, MpcDesign, Problem
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import admissible_rows, invariant_set, joint_rows, solve_lqr
 from nncodegen.mpc.qp import ParametricQp
+from nncodegen.prove.lyapunov.settings import LargestLevel
 from nncodegen.trusted.formats.claims import LyapunovFunction, WithinLimits
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.limits import clearance
@@ -17,12 +18,6 @@ from nncodegen.verify.query import StateSet
 from nncodegen.verify.search import Domain
 from nncodegen.verify.search.fixed_point import FixedPoint
 from nncodegen.verify.search.plans import optimal_plan
-
-TRIES = ((1e-5, 2.0), (1e-5, np.inf), (1e-3, np.inf), (1e-1, np.inf))
-"""For the largest level, in turn: how far it stays below V's least value on a limit, and up to which multiple of
-that value a limit gets a tangent plane. Fewer planes make every later search quicker."""
-JOINT_SHARE = 0.9
-"""Of a limit on states and inputs together, the LQR law uses at most this on the largest level."""
 
 
 def limit_rows(loop: ClosedLoop) -> Ball:
@@ -61,14 +56,14 @@ class Levels:
         """Finds where V is least on each limit. V's tangent plane there is the proof."""
         rows = limit_rows(loop)
         if loop.joint_set:  # these rows only choose the level; `prove.joint_limits` has the proof
-            rows = Ball.join([rows, joint_rows(loop, solve_lqr(cost.design).K) / JOINT_SHARE])
+            rows = Ball.join([rows, joint_rows(loop, solve_lqr(cost.design).K) / LargestLevel.JOINT_SHARE])
         contacts = np.array([_cheapest_point(cost, row) for row in rows.mid])
         costs = cost(contacts)
-        for shortfall, near in TRIES:
+        for shortfall, near in LargestLevel.TRIES:
             levels = Levels(cost, float(costs.min() * (1 - shortfall)), contacts[costs < near * costs.min()])
             if levels.whole.reach(rows).max() <= 1:
                 return levels
-        level = (Ball(ellipsoid_level(cost.P, rows)) * cost.floor * (1 - TRIES[0][0])).lower
+        level = (Ball(ellipsoid_level(cost.P, rows)) * cost.floor * (1 - LargestLevel.TRIES[0][0])).lower
         return Levels(cost, float(level), contacts[:0])
 
     @property

@@ -7,17 +7,13 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.numerics.threads import one_thread
+from nncodegen.prove.lyapunov.settings import LiftedProof
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.lifting import Multipliers
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.lifted_inequality import LiftedInequality, easiest_rate
 from nncodegen.verify.search.multipliers import Splitting
-
-MOST_STEPS = 1200
-MOST_LEVELS = 10
-CLOSE = 1.02
-"""Levels within this factor count as the same."""
 
 Proved = tuple[LiftedInequality, Multipliers]
 
@@ -28,7 +24,9 @@ def _attempt(
     """The proof, if one is found, and where the next attempt should start."""
     try:
         splitting = Splitting(claim, start)
-        found = splitting.solve(MOST_STEPS, budget.named(f"lifted decrease, level {claim.level:.4g}"))
+        found = splitting.solve(
+            LiftedProof.MOST_STEPS, budget.named(f"lifted decrease, level {claim.level:.4g}")
+        )
     except np.linalg.LinAlgError:
         return None, start
     return ((claim, found), splitting.X) if found else (None, start)
@@ -54,10 +52,10 @@ def largest_lifted(
     claim = claim_at(top, easiest_rate(cost, step.generators, pivot))
     best, start, good, bad = None, None, floor, top
     with one_thread(), np.errstate(all="ignore"):  # threads would change the order of sums
-        for attempt in range(MOST_LEVELS):
+        for attempt in range(LiftedProof.MOST_LEVELS):
             proved, start = _attempt(claim, start, budget)
             best, good, bad = (proved, claim.level, bad) if proved else (best, good, claim.level)
-            if bad <= good * (CLOSE if best else 2.0) or not budget.remaining:
+            if bad <= good * (LiftedProof.CLOSE if best else 2.0) or not budget.remaining:
                 break
             claim = replace(claim, level=max(float(np.sqrt(good * bad)), bad / 2 ** (attempt + 1)))
         if best and good == top and good_rate < claim.rate:

@@ -7,6 +7,7 @@ import numpy as np
 from nncodegen.arithmetic.lowering import lower_to
 from nncodegen.arithmetic.rounding import InputErrors, input_errors, measured
 from nncodegen.model import Array, Controller, Norm
+from nncodegen.prove.lyapunov.settings import Relowering
 from nncodegen.trusted.formats.claims import CodeError
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.program.errors import FormatError
@@ -15,9 +16,6 @@ from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.domain import Domain
-
-CLEARLY_FINER = 0.9
-"""A second lowering is worth a second proof if it leaves this share of the rounding."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class LoweredCode:
 
     def is_finer_than(self, other: "LoweredCode") -> bool:
         """Whether some input has clearly less rounding."""
-        return bool((self.errors.rounding < CLEARLY_FINER * other.errors.rounding).any())
+        return bool((self.errors.rounding < Relowering.CLEARLY_FINER * other.errors.rounding).any())
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from nncodegen.mpc.lqr import invariant_set, solve_lqr
 from nncodegen.prove.lyapunov.effort import cells
 from nncodegen.prove.lyapunov.levels import Levels, lqr_level
 from nncodegen.prove.lyapunov.route import FailedCondition, failed_condition
+from nncodegen.prove.lyapunov.settings import MpcRate
 from nncodegen.trusted.formats.claims import MpcCost, MpcDecrease
 from nncodegen.trusted.formats.witnesses import TreeProof
 from nncodegen.trusted.rigorous.ball import Ball
@@ -26,17 +27,10 @@ from nncodegen.verify.search.tree import maximise_with_proof
 
 SAME_MPC = "In the region, the MPC's plan uses at most all of each state limit and of the terminal set."
 MPC_FALLS = "Under the MPC, each step multiplies the cost by at most γ < 1."
-MOST_NODES = 50_000
-SAMPLES, CLOUD = 2000, 100
-"""Over the domain, and around the worst state so far at each of the `SPREADS`."""
-SPREADS = np.geomspace(0.3, 0.01, 12)
-ALLOWANCES = (0.03, 0.03, 0.05, 0.1, 0.2, 0.4, 0.7, 0.9)
-"""γ is tried at these shares of the way from the worst sampled ratio to 1. A looser γ is quicker to prove."""
-HOPELESS_ALLOWANCE = 0.3
-"""If the search settles nothing with more than this, no looser γ is tried."""
-SLOWEST_RATE = 1 - 1e-6
 INPUT_GRADIENT_GOAL, INPUT_GRADIENT_NODES = Goal(0.01), 2000
+"""The tolerated error is inversely proportional to this bound, so it is bracketed closely."""
 STATE_GRADIENT_GOAL, STATE_GRADIENT_NODES = Goal(0.05, each=True), 300
+"""This one only weighs the disturbances, so a rough bound will do."""
 
 
 def same_as_mpc(levels: Levels, level: float, budget: Budget) -> tuple[MpcCost | None, Bracket]:
@@ -100,16 +94,16 @@ def mpc_decrease(
         return Bracket(float(ratios.max()), np.inf, domain.center + x[ratios.argmax()])
 
     rng = np.random.default_rng(0)
-    seen = worst(domain.sample(SAMPLES, rng) @ domain.shape.T)
-    budget = replace(budget.named("decrease of the MPC's cost"), nodes=MOST_NODES)
-    for allowance in ALLOWANCES:
-        for spread in SPREADS:
+    seen = worst(domain.sample(MpcRate.SAMPLES, rng) @ domain.shape.T)
+    budget = replace(budget.named("decrease of the MPC's cost"), nodes=MpcRate.MOST_NODES)
+    for allowance in MpcRate.ALLOWANCES:
+        for spread in MpcRate.SPREADS:
             y = np.linalg.solve(domain.shape, seen.witness - domain.center)
-            cloud = y + spread * np.linalg.norm(y) * rng.normal(size=(CLOUD, n)) / np.sqrt(n)
+            cloud = y + spread * np.linalg.norm(y) * rng.normal(size=(MpcRate.CLOUD, n)) / np.sqrt(n)
             seen = max(
                 seen, worst(domain.pulled_in(cloud)[0] @ domain.shape.T), key=lambda found: found.lower
             )
-        if seen.lower >= SLOWEST_RATE:
+        if seen.lower >= MpcRate.SLOWEST_RATE:
             break
         rate = max(seen.lower, 0.0) + allowance * (1 - max(seen.lower, 0.0))
         objective = Quadratic(signals, after - before * rate)
@@ -118,9 +112,9 @@ def mpc_decrease(
             return MpcDecrease(level=domain.level, rate=rate, slack=slack, tree=tree)
         if found.lower > slack:
             seen = worst(found.witness[None] - domain.center)
-        elif allowance > HOPELESS_ALLOWANCE or not budget.remaining:
+        elif allowance > MpcRate.HOPELESS_ALLOWANCE or not budget.remaining:
             break
-    return failed_condition("decrease", MPC_FALLS, seen, SLOWEST_RATE, domain.level)
+    return failed_condition("decrease", MPC_FALLS, seen, MpcRate.SLOWEST_RATE, domain.level)
 
 
 def _gradient(cost: InputLimitedCost, directions: Ball) -> Linear:

@@ -10,9 +10,9 @@ from scipy.linalg import eigh
 
 from nncodegen.model import Array, MpcDesign, Norm
 from nncodegen.mpc.lqr import solve_lqr
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.levels import Levels
 from nncodegen.prove.lyapunov.route import FailedCondition, NearOrigin, condition, failed_condition
+from nncodegen.prove.lyapunov.settings import NearSetPoint, TimeShare
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.formats.certificate import Condition, Origin
 from nncodegen.trusted.formats.claims import ContractionByLipschitz, ContractionBySlopes, ContractionBySteps
@@ -31,28 +31,10 @@ from nncodegen.verify.search.patterns import stages_of
 from nncodegen.verify.search.quadratic import Quadratic
 from nncodegen.verify.search.tree import maximise_with_proof
 
-MOST_NODES, REPORTED_GAIN_NODES = 10_000, 300
-BELOW_ONE = 1 - 1e-9
-LIPSCHITZ_GAP = 0.1
-CLAIMED_DECAY = 0.99
-"""The share of the decay that the Riccati identity promises which the Lipschitz test claims."""
-NEARLY_THROUGH = 1e-4
-"""A kink within this many radii of the set point counts as passing through it."""
-LARGEST_CUBE = 0.8
-"""n times the half-width of the cube on which the law must only scale, for n states."""
-STEP_SAMPLES = 2000
-STEP_ALLOWANCES = (0.3, 0.5, 0.8)
-"""The rate is tried at these shares of the way from the worst sampled one to 1."""
-PAPER_POWERS, PAPER_GRID = 400, np.linspace(0.05, 0.95, 19)
-"""For the paper's threshold: the powers of the LQR loop, and each λ's place between its spectral radius and 1."""
 UNPROJECTED = "Near the set point, the network uses at most all of each input limit."
 GENTLE = "Near the set point, the Lipschitz constant of the error is below ϑ."
 PIECES_SHRINK = "Near the set point, every linear piece of the loop shrinks the state, in the norm of P."
 STEPS_SHRINK = "Near the set point, every step of the loop shrinks the state, in the norm of P."
-STRICTLY, LAST_BITS = 1e-6, 1e-12
-"""Relative margins: to make a matrix inequality strict, and to cover a replay that rounds differently."""
-NEGLIGIBLE_LIPSCHITZ = 100
-"""A constant this many times below the threshold needs no narrower bracket."""
 
 
 def _norm_factor(design: MpcDesign, norm: Norm) -> int:
@@ -75,10 +57,10 @@ def paper_threshold(design: MpcDesign, norm: Norm) -> float:
     """The paper's ϑ = −λ ln λ / (s′ς), at the best λ of a grid. It is reported for comparison alone."""
     closed = design.A + design.B @ solve_lqr(design).K
     powers = [np.eye(design.states)]
-    while len(powers) < PAPER_POWERS:
+    while len(powers) < NearSetPoint.PAPER_POWERS:
         powers.append(powers[-1] @ closed)
     radius = np.abs(np.linalg.eigvals(closed)).max()
-    rates = radius + (1 - radius) * PAPER_GRID
+    rates = radius + (1 - radius) * NearSetPoint.PAPER_GRID
     sizes = np.log(np.linalg.norm(np.array(powers), 2, axis=(1, 2)) + 1e-300)
     overshoot = (sizes - np.log(rates)[:, None] * np.arange(len(powers))).max(axis=1)
     scale = np.linalg.norm(design.B, 2) * np.sqrt(_norm_factor(design, norm))
@@ -94,10 +76,10 @@ def _rate_from_lipschitz(
     """
     design = step.controller.problem.design
     lqr, n, m = solve_lqr(design), design.states, design.inputs
-    weight = np.linalg.eigvalsh(lqr.G)[-1] * (1 + STRICTLY)
+    weight = np.linalg.eigvalsh(lqr.G)[-1] * (1 + NearSetPoint.STRICTLY)
     gain = Ball(lipschitz) * lipschitz * float(_norm_factor(design, norm))
     decay = eigh(_least_stage(design) - weight * gain.mid * np.eye(n), lqr.P, eigvals_only=True)[0]
-    rate, multiplier = float(np.sqrt(1 - CLAIMED_DECAY * decay)), float(weight / (2 * level))
+    rate, multiplier = float(np.sqrt(1 - NearSetPoint.CLAIMED_DECAY * decay)), float(weight / (2 * level))
     then = Ball.join(step.in_ball(domain.shape, lqr.K), axis=1)
     y, e = Ball(np.eye(n, n + m)) * rate, Ball(np.eye(m, n + m, n))
     x = Ball(np.pad(domain.shape, ((0, 0), (0, m))))
@@ -114,13 +96,15 @@ def contraction(
     depends on no units and needs no closeness to the LQR law. Last, the steps themselves are bounded.
     """
     loop, design, P = step.loop, levels.cost.design, levels.cost.P
-    budget = replace(budget.named("gain near the set point"), nodes=min(budget.nodes, MOST_NODES))
+    budget = replace(
+        budget.named("gain near the set point"), nodes=min(budget.nodes, NearSetPoint.MOST_NODES)
+    )
     domain, raw, unprojected = Domain.ellipsoid(loop.x_eq, P, level), not loop.input_set.is_box, None
     origin = Origin(level=level, lipschitz=None, threshold=None, paper_threshold=None, contraction=None)
 
     def factor(rate: float) -> float:
         """The ball's norm is that of P only up to rounding."""
-        return float((Ball(rate) * rate * distortion(P, domain.shape) * (1 + LAST_BITS)).upper)
+        return float((Ball(rate) * rate * distortion(P, domain.shape) * (1 + NearSetPoint.LAST_BITS)).upper)
 
     def proved(
         claim: ContractionBySteps | ContractionBySlopes | ContractionByLipschitz, held: Condition
@@ -138,14 +122,14 @@ def contraction(
         objective = Gain(step.controller, domain, norm, Ball(-solve_lqr(design).K), raw=raw)
         found, tree = largest_gain_with_proof(
             objective,
-            Goal(LIPSCHITZ_GAP, limit / NEGLIGIBLE_LIPSCHITZ, limit),
-            budget.share(time_shares.LIPSCHITZ),
+            Goal(NearSetPoint.LIPSCHITZ_GAP, limit / NearSetPoint.NEGLIGIBLE_LIPSCHITZ, limit),
+            budget.share(TimeShare.LIPSCHITZ),
         )
         if found.lower > limit:  # refuted, but the report should still say by about how much
             found = largest_gain(
                 objective,
-                Goal(LIPSCHITZ_GAP),
-                replace(budget.share(time_shares.REFUTED_LIPSCHITZ), nodes=REPORTED_GAIN_NODES),
+                Goal(NearSetPoint.LIPSCHITZ_GAP),
+                replace(budget.share(TimeShare.REFUTED_LIPSCHITZ), nodes=NearSetPoint.REPORTED_GAIN_NODES),
             )
         known = {"threshold": limit, "paper_threshold": paper_threshold(design, norm)}
         origin = origin.model_copy(
@@ -171,17 +155,21 @@ def contraction(
 
     objective = Gain(step.controller, domain, "2", *step.in_ball(domain.shape), Ball(domain.shape), raw)
     seen = largest_gain(objective, Goal(enough=np.inf), budget).lower
-    found, tree = largest_gain_with_proof(objective, Goal((1 - min(seen, 1)) / 4, too_much=BELOW_ONE), budget)
-    if (rate := found.upper) <= BELOW_ONE:
+    found, tree = largest_gain_with_proof(
+        objective, Goal((1 - min(seen, 1)) / 4, too_much=NearSetPoint.BELOW_ONE), budget
+    )
+    if (rate := found.upper) <= NearSetPoint.BELOW_ONE:
         slopes = ContractionBySlopes(
             level=level, factor=factor(rate), rate=rate, tree=tree, unprojected=unprojected
         )
-        return proved(slopes, condition("contraction", PIECES_SHRINK, rate, BELOW_ONE, found.witness))
+        return proved(
+            slopes, condition("contraction", PIECES_SHRINK, rate, NearSetPoint.BELOW_ONE, found.witness)
+        )
     if by_steps := _rate_by_steps(step, domain, budget):
         rate, tree = by_steps
         steps = ContractionBySteps(level=level, factor=factor(rate), rate=rate, tree=tree)
-        return proved(steps, condition("contraction", STEPS_SHRINK, rate, BELOW_ONE))
-    return failed_condition("contraction", PIECES_SHRINK, found, BELOW_ONE, level)
+        return proved(steps, condition("contraction", STEPS_SHRINK, rate, NearSetPoint.BELOW_ONE))
+    return failed_condition("contraction", PIECES_SHRINK, found, NearSetPoint.BELOW_ONE, level)
 
 
 def _rate_by_steps(step: LoopStep, domain: Domain, budget: Budget) -> tuple[float, TreeProof] | None:
@@ -194,8 +182,10 @@ def _rate_by_steps(step: LoopStep, domain: Domain, budget: Budget) -> tuple[floa
     values = zip(
         controller.exact_preactivations[:-1], excursions(stages_of(controller.network), domain), strict=False
     )
-    meeting = sum(int((np.abs(np.array(z, float)) <= NEARLY_THROUGH * far).sum()) for z, far in values)
-    if meeting < 2 or not (hole := homogeneous_cube(controller, domain, LARGEST_CUBE / n)):
+    meeting = sum(
+        int((np.abs(np.array(z, float)) <= NearSetPoint.NEARLY_THROUGH * far).sum()) for z, far in values
+    )
+    if meeting < 2 or not (hole := homogeneous_cube(controller, domain, NearSetPoint.LARGEST_CUBE / n)):
         return None
     inverse, transition = scaled_inverse(domain.shape), step.transition
     signals = Chain(
@@ -206,10 +196,10 @@ def _rate_by_steps(step: LoopStep, domain: Domain, budget: Budget) -> tuple[floa
         now, then = np.hsplit(signals(x), 2)
         return float((np.linalg.norm(then, axis=1) / np.linalg.norm(now, axis=1)).max())
 
-    seen = growth(domain.sample(STEP_SAMPLES, np.random.default_rng(0)) @ domain.shape.T)
-    for allowance in STEP_ALLOWANCES:
+    seen = growth(domain.sample(NearSetPoint.STEP_SAMPLES, np.random.default_rng(0)) @ domain.shape.T)
+    for allowance in NearSetPoint.STEP_ALLOWANCES:
         rate = seen + allowance * (1 - seen)
-        if not (rate <= BELOW_ONE and budget.remaining):
+        if not (rate <= NearSetPoint.BELOW_ONE and budget.remaining):
             break
         objective = Quadratic(
             signals, Ball.join([Ball(np.eye(n, 2 * n)) * rate * -rate, np.eye(n, 2 * n, n)])

@@ -12,24 +12,22 @@ from nncodegen.model.cutoff import cut_off_at
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import find_invariant_set, invariant_set, solve_lqr
 from nncodegen.prove.clamps import clamp_notes
-from nncodegen.prove.lyapunov import distance, time_shares, wording
+from nncodegen.prove.lyapunov import distance, wording
 from nncodegen.prove.lyapunov.diagnosis import blame_perturbations, main_failure
 from nncodegen.prove.lyapunov.joint_limits import joint_limits, within_joint_limits
 from nncodegen.prove.lyapunov.levels import Levels, lqr_level, mpc_levels
 from nncodegen.prove.lyapunov.lowering import LoweredCode, Lowering
 from nncodegen.prove.lyapunov.route import Descent
+from nncodegen.prove.lyapunov.settings import Choice, Reserve, TimeShare
 from nncodegen.prove.lyapunov.statement import Statement, covering, guarantees, refusal
 from nncodegen.prove.lyapunov.step import LoopStep
-from nncodegen.prove.lyapunov.strategy import GRACE_SECONDS, Attempts, attempt_all, with_ideal_stability
+from nncodegen.prove.lyapunov.strategy import Attempts, attempt_all, with_ideal_stability
 from nncodegen.prove.outcome import FINISHING_SECONDS, Order, Outcome, refused_start
 from nncodegen.prove.reachability.start_failure import start_failure
 from nncodegen.prove.reachability.to_region import Approach, visited_states
 from nncodegen.trusted.formats.certificate import CrossCheck, Failure, Lqr
 from nncodegen.trusted.program.errors import FormatError
 from nncodegen.verify.query import Bracket, Budget
-
-RESERVE_SHARE, RESERVE_SECONDS = 0.1, 30.0
-"""The routes leave this share of the time, or this long if that is less, to the steps after them."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,9 @@ def _regulator(design: MpcDesign, budget: Budget) -> Lqr:
     if design.terminal_set == "lqr":
         found: Polytope | None = invariant_set(design)
     else:
-        found = find_invariant_set(design, budget.less(-GRACE_SECONDS).named("the LQR invariant set").proceed)
+        found = find_invariant_set(
+            design, budget.less(-Choice.GRACE_SECONDS).named("the LQR invariant set").proceed
+        )
     F, g = (found.F.tolist(), found.g.tolist()) if found else (None, None)
     return Lqr(K=solve_lqr(design).K.tolist(), level=lqr_level(design), F=F, g=g)
 
@@ -101,7 +101,7 @@ def _findings(order: Order, levels: Levels, budget: Budget) -> Findings:
     descent, attempts, failure = _prove(Lowering(controller, format, budget), norm, levels, designed)
     error: Bracket | None = distance.unsearched_error(controller.problem, norm)
     statement, second = guarantees(descent, norm, budget) if descent else None, None
-    with budget.enforced(GRACE_SECONDS):
+    with budget.enforced(Choice.GRACE_SECONDS):
         error = distance.worst_case_error(controller, norm, descent, attempts, budget)
         second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
     if second is not None and not second.agrees:
@@ -115,7 +115,7 @@ def _with_starts(order: Order, levels: Levels, budget: Budget) -> Findings:
     loop, visited = controller.loop, visited_states(controller)
     descent, attempts, failure = None, Attempts(), None
     for tried in (Levels.of(InputLimitedCost(levels.cost.design, 0), loop), levels):
-        lowering = Lowering(controller, format, budget.share(time_shares.REGION_FOR_STARTS), visited=visited)
+        lowering = Lowering(controller, format, budget.share(TimeShare.REGION_FOR_STARTS), visited=visited)
         found = _prove(lowering, norm, tried, designed)
         if descent is None or (found[0] and found[0].contraction):
             descent, attempts, failure = found
@@ -124,11 +124,11 @@ def _with_starts(order: Order, levels: Levels, budget: Budget) -> Findings:
     refused = refusal(loop, format, levels, attempts)
     if descent is None:
         return Findings(refused, failure)
-    statement = guarantees(descent, norm, budget.share(time_shares.REGION_FOR_STARTS))
+    statement = guarantees(descent, norm, budget.share(TimeShare.REGION_FOR_STARTS))
     if statement.program is None or statement.region.inner_ellipsoid is None:
         return Findings(refused, wording.no_target(levels.largest))
     approach = Approach(statement.program, np.array(statement.region.inner_ellipsoid))
-    cells = approach.search(budget.leaving(RESERVE_SHARE, time_shares.START_FAILURE_SECONDS))
+    cells = approach.search(budget.leaving(Reserve.SHARE, TimeShare.START_FAILURE_SECONDS))
     if not cells.is_complete:
         fault = start_failure(approach, cells, designed, budget)
         refused = replace(refused, start=refused_start(controller.problem, fault), conditions=[])
@@ -137,7 +137,7 @@ def _with_starts(order: Order, levels: Levels, budget: Budget) -> Findings:
     if descent.route == "error":
         error = distance.worst_case_error(controller, norm, descent, attempts, budget)
     second = None
-    with budget.enforced(GRACE_SECONDS):
+    with budget.enforced(Choice.GRACE_SECONDS):
         second = distance.cross_check(controller, norm, descent, error, budget) if cross_check else None
     if second is not None and not second.agrees:
         return Findings(refused, wording.disagreement(levels.largest, second), second=second)
@@ -149,7 +149,7 @@ def _with_starts(order: Order, levels: Levels, budget: Budget) -> Findings:
 def _best(
     code: LoweredCode, lowering: Lowering, levels: Levels, norm: Norm, budget: Budget
 ) -> tuple[Descent | None, Attempts]:
-    routing = budget.leaving(RESERVE_SHARE, RESERVE_SECONDS)
+    routing = budget.leaving(Reserve.SHARE, Reserve.SECONDS)
     attempts = attempt_all(
         LoopStep.of(code), levels, lambda domain: LoopStep.of(lowering.on(domain)), norm, routing
     )
@@ -158,7 +158,7 @@ def _best(
         kept = joint_limits(descent, budget)
         descent = replace(descent, claims=[*descent.claims, kept]) if kept else None
     if descent is not None and descent.contraction is None:
-        with (share := budget.share(time_shares.IDEAL_STABILITY)).enforced(GRACE_SECONDS):
+        with (share := budget.share(TimeShare.IDEAL_STABILITY)).enforced(Choice.GRACE_SECONDS):
             descent = with_ideal_stability(descent, norm, share)
     return descent, attempts
 
@@ -185,7 +185,7 @@ def _prove(
         and budget.remaining
         and gives_bits_to_range(code.program.numbers)
     ):
-        with suppress(FormatError), budget.enforced(GRACE_SECONDS):
+        with suppress(FormatError), budget.enforced(Choice.GRACE_SECONDS):
             narrowly = replace(lowering, widely=False)
             if (finer := narrowly.on(levels.whole)).is_finer_than(code):
                 again = _best(finer, narrowly, levels, norm, budget)
@@ -201,6 +201,6 @@ def _prove(
         return None, attempts, wording.joint_limit_unproved(levels.largest)
     failure, loop = wording.failure_of(main_failure(attempts, descent), designed), controller.loop
     if descent is None and (format != "float64" or loop.unmodelled_step.any() or loop.is_disturbed):
-        with budget.enforced(GRACE_SECONDS):
+        with budget.enforced(Choice.GRACE_SECONDS):
             failure = blame_perturbations(lowering, levels, norm, None, designed) or failure
     return descent, attempts, failure

@@ -9,17 +9,12 @@ from nncodegen.model import Array, Problem
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.prediction import Prediction
+from nncodegen.prove.lyapunov.settings import Inside
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import InnerEllipsoid
 from nncodegen.trusted.rigorous.ball import Ball, round_down, upper_root
 from nncodegen.trusted.rigorous.limits import clearance
 from nncodegen.trusted.rigorous.matrices import covering_shape, is_positive_definite, whitening
-
-GENTLER = [4.0**power for power in range(9)]
-"""Factors on R, which give the linear laws that an inner ellipsoid is tried with."""
-MARGIN = 1e-6
-"""The share by which an ellipsoid or a sample stays inside its level set, so that rounding cannot take it out."""
-NEWTON_STEPS, CONVERGED = 8, 1e-9
 
 
 def _cost(problem: Problem, certificate: Certificate) -> InputLimitedCost:
@@ -38,15 +33,15 @@ def _shares_inside(cost: InputLimitedCost, level: float, rays: Array) -> Array:
     """How much of each ray, which ends on ½ xᵀPx = level, has V ≤ level."""
     n = cost.design.states
     length = np.ones(len(rays))
-    for _ in range(NEWTON_STEPS):  # Newton's method on a convex function comes down from above
+    for _ in range(Inside.NEWTON_STEPS):  # Newton's method on a convex function comes down from above
         x = rays * length[:, None]
         z = np.hstack([x, cost.plan(x)])
         terms = z @ cost.W.mid * z
         excess = terms.sum(axis=1) / 2 - level
         length *= 1 - excess / terms[:, :n].sum(axis=1)
-        if (np.abs(excess) < CONVERGED * level).all():
+        if (np.abs(excess) < Inside.CONVERGED * level).all():
             break
-    length *= (1 - MARGIN) / np.sqrt(np.maximum(cost(rays * length[:, None]) / level, 1.0))
+    length *= (1 - Inside.MARGIN) / np.sqrt(np.maximum(cost(rays * length[:, None]) / level, 1.0))
     return length
 
 
@@ -105,17 +100,21 @@ def inner_ellipsoid(cost: InputLimitedCost, level: float) -> InnerEllipsoid | No
     """
     design, n = cost.design, cost.design.states
     laws = [
-        solve_lqr.__wrapped__(replace(design, R=design.R * factor)).K for factor in GENTLER if cost.horizon
+        solve_lqr.__wrapped__(replace(design, R=design.R * factor)).K
+        for factor in Inside.GENTLER
+        if cost.horizon
     ]
     best, best_volume = None, -np.inf
     for K in [*laws, np.zeros((design.inputs, n))]:
         prediction = Prediction.of(design, cost.horizon, K)
         needed = prediction.cost(cost.P)[:n, :n] / (2 * level)
-        S = (needed.mid + needed.mid.T) / 2 * (1 + MARGIN)
+        S = (needed.mid + needed.mid.T) / 2 * (1 + Inside.MARGIN)
         limits = design.input_set.F / clearance(design.input_set, design.u_eq)[:, None]
         rows = Ball.join([np.zeros((1, n)), *(limits @ u[:, :n] for u in prediction.inputs)])
         try:
-            S = S * max(1.0, float((rows @ covering_shape(Ball(S))).length().max()) ** 2 * (1 + MARGIN))
+            S = S * max(
+                1.0, float((rows @ covering_shape(Ball(S))).length().max()) ** 2 * (1 + Inside.MARGIN)
+            )
             proved = is_positive_definite(S - needed) and (rows @ covering_shape(Ball(S))).length().max() <= 1
         except np.linalg.LinAlgError:
             continue

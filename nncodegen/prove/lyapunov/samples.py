@@ -7,20 +7,13 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.prove.lyapunov.route import FailedCondition, failed_condition
+from nncodegen.prove.lyapunov.settings import Draws
 from nncodegen.verify.query import Bracket
 from nncodegen.verify.search import Domain
 
 LOOP_FALLS = (
     "Along the network's own loop, each step multiplies the cost by at most ρ < 1, down to the floor."
 )
-SAMPLES, CLOUD = 4000, 100
-"""Over the domain, and around one state."""
-DECADES = 5
-"""Half as many samples again are drawn towards the set point, over this many powers of ten."""
-LEARNING_SPREADS, CLIMBING_SPREADS = (0.1, 0.01, 0.001), np.geomspace(0.3, 0.003, 12)
-"""The sizes of the clouds around a counterexample and on a climb, as shares of the state's length."""
-NARROWEST = 0.003
-"""A claim with a margin below this share of the LQR loop's decay is too near to false to be proved quickly."""
 
 
 class DecreaseSamples:
@@ -32,10 +25,18 @@ class DecreaseSamples:
         self.rng = np.random.default_rng(0)
         design = domain.cost.design
         slowest = np.abs(np.linalg.eigvals(design.A + design.B @ solve_lqr(design).K)).max()
-        self.narrowest = NARROWEST * (1 - slowest**2)
+        self.narrowest = Draws.NARROWEST * (1 - slowest**2)
         self.y, self.before, self.after = np.zeros((0, design.states)), np.zeros(0), np.zeros(0)
-        y = domain.sample(SAMPLES, self.rng)
-        self._add(np.vstack([y, y[: SAMPLES // 2] * 10 ** self.rng.uniform(-DECADES, 0, (SAMPLES // 2, 1))]))
+        y = domain.sample(Draws.SAMPLES, self.rng)
+        self._add(
+            np.vstack(
+                [
+                    y,
+                    y[: Draws.SAMPLES // 2]
+                    * 10 ** self.rng.uniform(-Draws.DECADES, 0, (Draws.SAMPLES // 2, 1)),
+                ]
+            )
+        )
 
     def _add(self, y: Array) -> None:
         x = y @ self.domain.shape.T
@@ -45,7 +46,7 @@ class DecreaseSamples:
         self.after = np.append(self.after, self.next_cost(x))[order]
 
     def _surround(self, y: Array, spread: float) -> None:
-        cloud = y + spread * np.linalg.norm(y) * self.rng.normal(size=(CLOUD, len(y))) / np.sqrt(len(y))
+        cloud = y + spread * np.linalg.norm(y) * self.rng.normal(size=(Draws.CLOUD, len(y))) / np.sqrt(len(y))
         self._add(self.domain.pulled_in(np.vstack([y, cloud]))[0])
 
     def _slopes(self, pivot: float) -> tuple[Array, float]:
@@ -87,12 +88,12 @@ class DecreaseSamples:
     def learn(self, state: Array) -> None:
         """Adds samples around a state at which a proof has failed."""
         y = np.asarray(np.linalg.solve(self.domain.shape, state - self.domain.center))
-        for spread in LEARNING_SPREADS:
+        for spread in Draws.LEARNING_SPREADS:
             self._surround(y, spread)
 
     def explore(self, top: float, pivot: float) -> None:
         """Climbs towards the lowest state that refutes every line, and the worst one below that."""
-        for spread in CLIMBING_SPREADS:
+        for spread in Draws.CLIMBING_SPREADS:
             first = self._first_obstacle(pivot)
             if first is not None:
                 self._surround(self.y[first], spread)

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nncodegen.model import ClosedLoop, Norm
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.final_box import final_box
 from nncodegen.prove.lyapunov.levels import Levels, ellipsoid_level, limit_rows
 from nncodegen.prove.lyapunov.mpc_decrease import has_mpc_design, same_as_mpc, state_steepness
 from nncodegen.prove.lyapunov.region import axis_ranges, inner_ellipsoid
 from nncodegen.prove.lyapunov.route import Descent, condition
+from nncodegen.prove.lyapunov.settings import TimeShare, Tolerated
 from nncodegen.prove.lyapunov.strategy import Attempts
 from nncodegen.prove.outcome import shipped, stated_start, unshipped
 from nncodegen.prove.reachability.to_region import Approach
@@ -42,8 +42,6 @@ from nncodegen.verify.query import Budget
 from nncodegen.verify.search.subdivision import Subdivision
 
 INSIDE = "The region lies inside the state limits: its level is at most the largest that fits."
-USED_MARGIN = 0.999
-"""The share of the successors' margin that the tolerated disturbance may use."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ def guarantees(descent: Descent, norm: Norm, budget: Budget) -> Statement:
     """Premise: the descent is of the shipped code's loop."""
     levels, loop, code, near = descent.levels, descent.step.loop, descent.step.code, descent.contraction
     assert code is not None
-    function, naming = _function(descent, budget.share(time_shares.SAME_MPC))
+    function, naming = _function(descent, budget.share(TimeShare.SAME_MPC))
     box, inner = final_box(descent, code.program, budget), inner_ellipsoid(levels.cost, descent.level)
     tolerated, error = _tolerated(descent, budget.named("tolerated disturbance")), code.claim(norm)
     program = with_region_test(code.program, inner.S if inner else None)
@@ -165,5 +163,5 @@ def _tolerated(descent: Descent, budget: Budget) -> ToleratedDisturbance:
     process, domain = descent.step.loop.process_disturbance, descent.levels.domain(descent.level)
     shape = process if process.any() else (domain.upper - domain.lower) / 2
     steepness, gradient = state_steepness(descent.levels.cost, domain, shape, budget)
-    extra = Ball(shape) * (USED_MARGIN * descent.margin / steepness)
+    extra = Ball(shape) * (Tolerated.USED_MARGIN * descent.margin / steepness)
     return ToleratedDisturbance(half_widths=np.fmax(process, (extra + process).lower), gradient=gradient)

@@ -8,12 +8,11 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.prove.lyapunov.lowering import LoweredCode
+from nncodegen.prove.lyapunov.settings import GainFit
 from nncodegen.trusted.rigorous.dynamics import Dynamics
 from nncodegen.verify.search.domain import Domain
 from nncodegen.verify.search.lifted_inequality import LiftedInequality
 from nncodegen.verify.search.maps import Beside, Chain, ControlLaw, Map, Product
-
-GAIN_SAMPLES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,6 @@ class LoopStep(Dynamics):
 
     def nearest_gain(self, domain: Domain) -> Array:
         """The linear law nearest to the controller over samples of the domain."""
-        y = domain.sample(GAIN_SAMPLES, np.random.default_rng(0))
+        y = domain.sample(GainFit.GAIN_SAMPLES, np.random.default_rng(0))
         slopes = np.linalg.lstsq(y, self.law(y @ domain.shape.T), rcond=None)[0]
         return np.asarray(np.linalg.solve(domain.shape.T, slopes).T)

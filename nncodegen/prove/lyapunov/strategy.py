@@ -10,35 +10,18 @@ from scipy.linalg import solve_discrete_lyapunov
 from nncodegen.model import Norm
 from nncodegen.mpc.cost import InputLimitedCost
 from nncodegen.mpc.lqr import state_units
-from nncodegen.prove.lyapunov import time_shares
 from nncodegen.prove.lyapunov.direct_route import BoundedRoute, DirectRoute
 from nncodegen.prove.lyapunov.effort import lifted_horizon, prefers_lifting
 from nncodegen.prove.lyapunov.error_route import ErrorRoute
 from nncodegen.prove.lyapunov.joint_limits import within_joint_limits
 from nncodegen.prove.lyapunov.levels import Levels
-from nncodegen.prove.lyapunov.origin import BELOW_ONE
 from nncodegen.prove.lyapunov.region import sample_level
 from nncodegen.prove.lyapunov.route import Descent, FailedCondition, Route, RouteResult
+from nncodegen.prove.lyapunov.settings import Choice, NearSetPoint, TimeShare
 from nncodegen.prove.lyapunov.step import LoopStep
 from nncodegen.trusted.rigorous.matrices import whitening
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.domain import Domain
-
-SMALLEST_SHARE = 1e-3
-"""Exponential stability is preferred unless its region is as small as this share of a bounded one's level."""
-GRACE_SECONDS = 0.2
-"""Past the time limit, for the step that is under way and for those that a certificate can do without."""
-SIZE_SAMPLES = 200
-OWN_QUADRATIC_HANDICAP, NO_HORIZON_HANDICAP = 4.0, 1.05
-"""A V that is farther from the MPC's cost must give a region of this many times the level to win."""
-CLEARLY_LARGER = 0.02
-"""In the logarithm of a level."""
-LEVEL_PRECISION = 1.05
-"""The bisection on the error route stops within this factor."""
-AT_SET_POINT = 1e-10
-"""The share of the largest level on which the network's own gain is read."""
-EXTRA_DECAY = 0.02
-"""The share of P that is added to the stage cost of the network's own V, so that it falls in every direction."""
 
 StepOn = Callable[[Domain], LoopStep]
 """Gives the loop, with the code's error bounded over this domain."""
@@ -48,10 +31,14 @@ def size(levels: Levels, level: float) -> float:
     """The logarithm of the region's volume, as a level of an ellipsoid. Sampled: it only ranks regions."""
     cost = levels.cost
     T, n = whitening(cost.P), cost.design.states
-    edge = sample_level(cost, level, SIZE_SAMPLES, np.random.default_rng(0), True)
+    edge = sample_level(cost, level, Choice.SIZE_SAMPLES, np.random.default_rng(0), True)
     radii = np.linalg.norm(np.linalg.solve(T, edge.T), axis=0)
     handicap = (
-        OWN_QUADRATIC_HANDICAP if not levels.has_lqr_weight else 1.0 if cost.horizon else NO_HORIZON_HANDICAP
+        Choice.OWN_QUADRATIC_HANDICAP
+        if not levels.has_lqr_weight
+        else 1.0
+        if cost.horizon
+        else Choice.NO_HORIZON_HANDICAP
     )
     return float(2 / n * (np.log(np.mean(radii**n)) + np.linalg.slogdet(T)[1]) - np.log(handicap))
 
@@ -87,14 +74,14 @@ class Attempts:
         best = self.largest(exponential=True)
         return best is None or (
             best.level < best.levels.largest
-            and _size_of(best) + CLEARLY_LARGER < size(levels, levels.largest)
+            and _size_of(best) + Choice.CLEARLY_LARGER < size(levels, levels.largest)
         )
 
     def best(self) -> Descent | None:
         """The one with a contraction, unless one without has a far larger region."""
         stable, bounded = self.largest(exponential=True), self.largest(exponential=False)
         if stable is None or (
-            bounded is not None and _size_of(stable) < _size_of(bounded) + np.log(SMALLEST_SHARE)
+            bounded is not None and _size_of(stable) < _size_of(bounded) + np.log(Choice.SMALLEST_SHARE)
         ):
             return bounded
         return stable
@@ -103,10 +90,12 @@ class Attempts:
 def _own_quadratics(step: LoopStep, levels: Levels) -> Iterator[InputLimitedCost]:
     """A Lyapunov function of the network's own loop at the set point, if that is stable."""
     design, unit = levels.cost.design, state_units(levels.cost.design)
-    gain = step.nearest_gain(Domain.ellipsoid(design.x_eq, levels.cost.P, AT_SET_POINT * levels.largest))
+    gain = step.nearest_gain(
+        Domain.ellipsoid(design.x_eq, levels.cost.P, Choice.AT_SET_POINT * levels.largest)
+    )
     closed = step.closed(gain).mid * unit / unit[:, None]
-    if np.abs(np.linalg.eigvals(closed)).max() < BELOW_ONE:
-        stage = (design.stage_weight(gain) + EXTRA_DECAY * levels.cost.P) * np.outer(unit, unit)
+    if np.abs(np.linalg.eigvals(closed)).max() < NearSetPoint.BELOW_ONE:
+        stage = (design.stage_weight(gain) + Choice.EXTRA_DECAY * levels.cost.P) * np.outer(unit, unit)
         P = solve_discrete_lyapunov(closed.T, stage) / np.outer(unit, unit)
         if (cost := InputLimitedCost(design, 0, (P + P.T) / 2)).floor > 0:
             yield cost
@@ -126,10 +115,12 @@ def _lower_error_levels(route: ErrorRoute, attempts: Attempts, budget: Budget) -
     levels = route.levels
     known = (d.level for d in attempts.proved if d.levels is levels and d.contraction is not None)
     good, bad = max(known, default=0.0), levels.largest
-    while bad > LEVEL_PRECISION * max(good, SMALLEST_SHARE * levels.largest) and budget.remaining:
+    while (
+        bad > Choice.LEVEL_PRECISION * max(good, Choice.SMALLEST_SHARE * levels.largest) and budget.remaining
+    ):
         level = max(bad / 4, float(np.sqrt(good * bad)))
         descent = (
-            attempts.run(route, level, budget.share(time_shares.EACH_LOWER_LEVEL)).descent
+            attempts.run(route, level, budget.share(TimeShare.EACH_LOWER_LEVEL)).descent
             if route.is_promising(level)
             else None
         )
@@ -142,12 +133,12 @@ def attempt_all(step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, bud
     `step` holds on all of `levels`. Another Lyapunov function has other level sets, and gets its loop from `step_on`.
     """
     attempts = Attempts()
-    with budget.enforced(GRACE_SECONDS):
+    with budget.enforced(Choice.GRACE_SECONDS):
         by_error = ErrorRoute(step, levels, norm)
         if by_error.applies and by_error.is_promising(levels.largest):
             attempts.note(
                 attempts.run(
-                    replace(by_error, bracket=True), levels.largest, budget.share(time_shares.ERROR_ROUTE)
+                    replace(by_error, bracket=True), levels.largest, budget.share(TimeShare.ERROR_ROUTE)
                 ).failed
             )
         routes = _attempt_directly(step, levels, step_on, norm, attempts, budget)
@@ -155,14 +146,14 @@ def attempt_all(step: LoopStep, levels: Levels, step_on: StepOn, norm: Norm, bud
             each.condition.name == "direct decrease" and not each.refuted for each in attempts.failed
         )
         if by_error.applies and unsettled and attempts.beaten_by(levels):
-            _lower_error_levels(by_error, attempts, budget.share(time_shares.LOWER_ERROR_LEVELS))
+            _lower_error_levels(by_error, attempts, budget.share(TimeShare.LOWER_ERROR_LEVELS))
         stable = attempts.largest(exponential=True)
-        if stable is None or _size_of(stable) < size(levels, levels.largest) + np.log(SMALLEST_SHARE):
+        if stable is None or _size_of(stable) < size(levels, levels.largest) + np.log(Choice.SMALLEST_SHARE):
             for route in routes:
                 bounded = attempts.largest(exponential=False)
                 if budget.remaining and (bounded is None or bounded.level < bounded.levels.largest):
                     attempts.run(
-                        BoundedRoute(route), route.levels.largest, budget.share(time_shares.BOUNDED_ROUTE)
+                        BoundedRoute(route), route.levels.largest, budget.share(TimeShare.BOUNDED_ROUTE)
                     )
     return attempts
 
@@ -181,7 +172,7 @@ def _attempt_directly(
                 DirectRoute(step if candidate is levels else step_on(candidate.whole), candidate, norm)
             )
             descent, failed = attempts.run(
-                routes[-1], candidate.largest, budget.share(time_shares.DIRECT_ROUTE)
+                routes[-1], candidate.largest, budget.share(TimeShare.DIRECT_ROUTE)
             )
             # The lifted proof refutes nothing, so the witness against a lesser cost would pass for its limit.
             if not prefers_lifting(levels.cost.design) or attempts.best() is descent:

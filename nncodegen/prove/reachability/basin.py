@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.prove.reachability.settings import Gridding
 from nncodegen.prove.reachability.terminal import Destination, estimate
 from nncodegen.trusted.formats.reach_claims import BasinReaches
 from nncodegen.trusted.loop import Loop
@@ -19,25 +20,6 @@ from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import REPLAY_SLACK, Follower
 from nncodegen.verify.search.recording import Notes, Transcript
 from nncodegen.verify.search.subdivision import usual_work
-
-GRIDS = 1 << 14, 1 << 17, 1 << 19
-"""The numbers of cells that are tried, in turn."""
-FEWEST_PARTS = 12
-"""A grid with no axis of so many parts would prove nothing."""
-BEYOND, IDLE_BEYOND = 1.3, 4.0
-"""The grid is this many times as wide as the sampled runs, and so much wider again along an axis that has no effect."""
-CENTRAL, MOST_GRADING, WIDEST_PART = 0.05, 5.0, 1 / 50
-"""Near the equilibrium a part is at most this share of the terminal set's half-width, unless the outer parts would
-then be more than so many times as wide as even ones, or wider than this share of the grid."""
-PROBES, PROBE_STEPS, PROBE_WIDTH, IDLE = 200, 4, 1e-5, 1e-3
-HOP_SHARES, FEWEST_STEPS = (1 / 40, 1 / 20, 1 / 10, 1 / 5), 8
-"""A cell may end in others after one step, or these shares of the length of a run. The last is at least so
-many steps."""
-NEAR_CELLS = 400
-"""Those nearest to the terminal set are followed all the way."""
-FARTHEST = 2.0**60
-MOST_RANKS, EASY = 1000, 0.01
-"""A search that is forecast to take that share of the usual work needs no finer grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +40,21 @@ class Eased:
 def _influences(destination: Destination, loop: Loop, rows: Array) -> Array:
     """For each coordinate of the grid, the most that it moves any other in a few steps, up to one."""
     source, passed = cube(loop, rows), destination.sampled.passed
-    points = passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T
-    widths = PROBE_WIDTH * np.ptp(source.root, axis=0) / 2
+    points = passed[:: 1 + len(passed) // Gridding.PROBES] @ source.rows.mid.T
+    widths = Gridding.PROBE_WIDTH * np.ptp(source.root, axis=0) / 2
     steps = destination.follower(loop, source).task.stepper.followed(
         source.enclosures(points - widths, points + widths)
     )
     moves = [
         np.abs(rows @ sets.generators[..., : source.size]).max(axis=1)
-        for sets in islice(steps, 1, PROBE_STEPS + 1)
+        for sets in islice(steps, 1, Gridding.PROBE_STEPS + 1)
     ]
-    return np.asarray(np.nan_to_num(np.array(moves) / PROBE_WIDTH).max(axis=(0, 1)).clip(0, 1))
+    return np.asarray(np.nan_to_num(np.array(moves) / Gridding.PROBE_WIDTH).max(axis=(0, 1)).clip(0, 1))
 
 
 def _cuts(count: int, central: float) -> Array:
     """From −1 to 1. They are closer together near the middle, if that is needed for parts of about this width there."""
-    gradings = np.linspace(1e-3, min(MOST_GRADING, WIDEST_PART * count), 50)
+    gradings = np.linspace(1e-3, min(Gridding.MOST_GRADING, Gridding.WIDEST_PART * count), 50)
     grading = gradings[(2 / count * gradings / np.sinh(gradings) > central).sum().clip(max=len(gradings) - 1)]
     return np.asarray(np.sinh(grading * np.linspace(-1, 1, count + 1)[1:-1]) / np.sinh(grading))
 
@@ -81,15 +63,15 @@ def _grid(destination: Destination, loop: Loop, cells: int) -> Grid | None:
     """Each axis gets parts in proportion to its influence."""
     errors, inner = loop.errors, cube(loop, destination.rows)
     widths = np.abs(errors @ inner.inverse.mid[:, inner.constants :]).sum(axis=1)
-    reach = BEYOND * np.maximum(np.abs(destination.sampled.passed @ errors.T).max(axis=0), widths)
+    reach = Gridding.BEYOND * np.maximum(np.abs(destination.sampled.passed @ errors.T).max(axis=0), widths)
     influences = _influences(destination, loop, errors / reach[:, None])
-    reach *= np.where(influences[inner.constants :] < IDLE, IDLE_BEYOND, 1.0)
+    reach *= np.where(influences[inner.constants :] < Gridding.IDLE, Gridding.IDLE_BEYOND, 1.0)
     source = cube(loop, errors / reach[:, None])
     central = np.append(
         np.full(inner.constants, np.inf),
-        CENTRAL / np.abs(destination.rows[:, loop.moving > 0]).max(axis=0) / reach,
+        Gridding.CENTRAL / np.abs(destination.rows[:, loop.moving > 0]).max(axis=0) / reach,
     )
-    for parts in np.geomspace(cells, FEWEST_PARTS, 400):
+    for parts in np.geomspace(cells, Gridding.FEWEST_PARTS, 400):
         counts = np.maximum(1, np.rint(parts * influences)).astype(int).tolist()
         if math.prod(counts) <= cells and math.prod(count + 1 for count in counts) <= MOST_CELLS:
             axes = zip(counts, central, source.root.T, strict=True)
@@ -105,12 +87,14 @@ class _Hops:
     def __init__(self, follower: Follower, grid: Grid, longest: int, budget: Budget) -> None:
         self.task, self.grid, count = follower.task, grid, math.prod(grid.counts)
         self.direct, self._nearness = np.zeros(count, np.intp), np.full(count, np.inf)
-        steps = sorted({1} | {max(1, round(longest * share / HOP_SHARES[-1])) for share in HOP_SHARES})
+        steps = sorted(
+            {1} | {max(1, round(longest * share / Gridding.HOP_SHARES[-1])) for share in Gridding.HOP_SHARES}
+        )
         self._found = {step: list[tuple[NDArray[np.intp], NDArray[np.int32]]]() for step in steps}
         for places in np.array_split(np.arange(count), -(-count // follower.task.stepper.batch)):
             if budget.proceed(places[0]):
                 self._follow(places, longest)
-        near = np.argsort(self._nearness)[:NEAR_CELLS]
+        near = np.argsort(self._nearness)[: Gridding.NEAR_CELLS]
         self.direct[near] = np.maximum(self.direct[near], follower(grid.cells(near)).steps)
         self.blocks = {
             step: (
@@ -140,7 +124,7 @@ class _Hops:
     def ranks(self, budget: Budget) -> tuple[Basin, Transcript]:
         """Each rank has the cells that end in those of earlier ranks."""
         steps, basin, tapes = self.direct, Basin(self.grid, self.direct < 0, 0), Transcript()
-        for _ in range(MOST_RANKS):
+        for _ in range(Gridding.MOST_RANKS):
             if not (steps.any() and budget.proceed()):
                 break
             notes = Notes()
@@ -159,14 +143,18 @@ def _lost_share(destination: Destination, loop: Loop) -> float:
     """Of the states that runs pass, those that cannot be followed. A change of the reference may lead to any of
     them.
     """
-    source, passed = cube(loop, loop.errors / FARTHEST), destination.sampled.passed
-    points = passed[:: 1 + len(passed) // PROBES] @ source.rows.mid.T
+    source, passed = cube(loop, loop.errors / Gridding.FARTHEST), destination.sampled.passed
+    points = passed[:: 1 + len(passed) // Gridding.PROBES] @ source.rows.mid.T
     return float((destination.follower(loop, source)((points, points)).steps < 0).mean())
 
 
 @np.errstate(all="ignore")
 def eased(
-    destination: Destination, loop: Loop, source: Polyhedron, budget: Budget, grids: Sequence[int] = GRIDS
+    destination: Destination,
+    loop: Loop,
+    source: Polyhedron,
+    budget: Budget,
+    grids: Sequence[int] = Gridding.GRIDS,
 ) -> Eased:
     """With the coarsest of these grids that makes the way from `source` easy, or else with the best."""
 
@@ -180,10 +168,14 @@ def eased(
 
     best, budget = judged(destination, []), budget.named("the basin of the terminal set")
     for cells in grids:
-        if best.effort <= EASY or not budget.remaining or (grid := _grid(destination, loop, cells)) is None:
+        if (
+            best.effort <= Gridding.EASY
+            or not budget.remaining
+            or (grid := _grid(destination, loop, cells)) is None
+        ):
             continue
         follower = destination.follower(loop, grid.source)
-        longest = max(FEWEST_STEPS, round(HOP_SHARES[-1] * destination.sampled.steps))
+        longest = max(Gridding.FEWEST_STEPS, round(Gridding.HOP_SHARES[-1] * destination.sampled.steps))
         basin, tapes = _Hops(follower, grid, longest, budget).ranks(budget)
         if basin.proved.any():
             rows = grid.source.rows.mid[grid.source.constants :]

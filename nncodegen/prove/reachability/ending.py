@@ -9,17 +9,14 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor
 from nncodegen.prove.reachability.runs import SampledRuns
-from nncodegen.prove.reachability.settling import NEARLY_BEST, REPLAY_MARGIN, settling
+from nncodegen.prove.reachability.settings import Balls, Shrinking
+from nncodegen.prove.reachability.settling import settling
 from nncodegen.prove.reachability.terminal import Destination, terminal_set
 from nncodegen.trusted.formats.reach_claims import BallInvariant, Settling, TerminalSetReturns
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.shrinking import box_of, has_balls, inner_rows, next_radius
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
-
-BALL_SIZES = 2.0 * 0.8 ** np.arange(50)
-"""Shares of the usual size of a run."""
-MOST_BALLS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +40,12 @@ class _InBall(Destination):
 def _shrunk(factor: Array, loop: Loop, budget: Budget) -> Settling:
     """Each radius is clearly above the next, so that the last is invariant on another machine too."""
     radii = [1.0, next_radius(loop, factor, 1.0)]
-    while len(radii) < MOST_BALLS and budget.proceed(len(radii)):
-        if not (radius := next_radius(loop, factor, radii[-1])) < (1 - REPLAY_MARGIN) * radii[-1]:
+    while len(radii) < Balls.MOST_BALLS and budget.proceed(len(radii)):
+        if not (radius := next_radius(loop, factor, radii[-1])) < (1 - Shrinking.REPLAY_MARGIN) * radii[-1]:
             break
         radii.append(radius)
-    steps = int(np.argmax(np.array(radii[:-1]) <= NEARLY_BEST * radii[-2]))
-    box = padded(box_of(factor, radii[steps]) * (1 + REPLAY_MARGIN))
+    steps = int(np.argmax(np.array(radii[:-1]) <= Shrinking.NEARLY_BEST * radii[-2]))
+    box = padded(box_of(factor, radii[steps]) * (1 + Shrinking.REPLAY_MARGIN))
     return Settling(box=box, settled=steps, opened=0, memory=0, halvings=[])
 
 
@@ -58,7 +55,7 @@ def _ball(sampled: SampledRuns, loop: Loop) -> Ending | None:
         return None
     factor, rate = common_factor(sampled.local)
     longest, shortest = np.linalg.svd(sampled.modes.rows @ np.linalg.inv(factor), compute_uv=False)[[0, -1]]
-    for size in sampled.scale * BALL_SIZES if rate < 1 else ():
+    for size in sampled.scale * Balls.BALL_SIZES if rate < 1 else ():
         if next_radius(loop, scaled := factor * longest / size, 1.0) < (1 + rate) / 2:
             rows = inner_rows(scaled)
             destination = _InBall(

@@ -6,7 +6,7 @@ import scipy
 from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.mpc.modes import Modes
-from nncodegen.prove.reachability.settling import REPLAY_MARGIN
+from nncodegen.prove.reachability.settings import Shrinking
 from nncodegen.prove.tolerance import MARGIN, tolerance_of
 from nncodegen.trusted.equilibria import LinearLoop, distances
 from nncodegen.trusted.formats.certificate import Tolerance
@@ -37,4 +37,4 @@ def equilibria_stable(
     is_linear = np.isfinite(end).all() and LinearLoop.on(loop, maps, np.maximum(box, MARGIN * end))
     if not is_linear or (tolerance := tolerance_of(loop.problem, Distances(*distances(loop, end)))) is None:
         return None
-    return EquilibriaStable(rate=rate + (1 - rate) * REPLAY_MARGIN, factor=factor), tolerance
+    return EquilibriaStable(rate=rate + (1 - rate) * Shrinking.REPLAY_MARGIN, factor=factor), tolerance

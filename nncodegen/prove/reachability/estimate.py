@@ -5,16 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nncodegen.model import Array
+from nncodegen.prove.reachability.settings import ObserverError
 from nncodegen.trusted.formats.reach_claims import EstimateBounded
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.program.memory import MOST_WARM_UP
 from nncodegen.trusted.reachability.estimation import MOST_ESTIMATE_STEPS, Estimation
 from nncodegen.verify.search.recording import padded
-
-FLOOR_MARGIN = 1.3
-"""The box is at least this many times what the noise and the rounding alone can leave."""
-SETTLED = 0.1
-"""The observer has warmed up once its start-up error is this share of its largest, or is lost in the noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +27,8 @@ class EstimateBounds:
         estimation, steps = Estimation.of(loop), 16
         while steps <= MOST_ESTIMATE_STEPS:
             box = np.maximum(
-                padded(estimation.first), FLOOR_MARGIN * estimation.bounds(0 * estimation.first, steps)[-1]
+                padded(estimation.first),
+                ObserverError.FLOOR_MARGIN * estimation.bounds(0 * estimation.first, steps)[-1],
             )
             returns = (padded(estimation.bounds(box, steps)[1:]) <= box).all(axis=1)
             if returns.any():
@@ -47,5 +44,7 @@ class EstimateBounds:
     def warm_ups(self) -> list[int]:
         """None to speak of, and then one after which little of the start-up error is left."""
         bounds = self.estimation.bounds(self.box, min(8 * self.steps, MOST_WARM_UP, MOST_ESTIMATE_STEPS))
-        is_large = (bounds > np.maximum(SETTLED * bounds.max(axis=0), 2 * bounds[-1])).any(axis=1)
+        is_large = (bounds > np.maximum(ObserverError.SETTLED * bounds.max(axis=0), 2 * bounds[-1])).any(
+            axis=1
+        )
         return sorted({1, int(np.flatnonzero(is_large).max(initial=0)) + 1})

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from nncodegen.model import Array
-from nncodegen.prove.reachability.basin import GRIDS, eased
+from nncodegen.prove.reachability.basin import eased
 from nncodegen.prove.reachability.ending import ending
 from nncodegen.prove.reachability.estimate import EstimateBounds
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
 from nncodegen.prove.reachability.plant_runs import PlantRuns
 from nncodegen.prove.reachability.prover import Ways
 from nncodegen.prove.reachability.runs import SampledRuns
+from nncodegen.prove.reachability.settings import Gridding, WrongGains
 from nncodegen.prove.reachability.terminal import Destination, Followed, estimate, follow
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import GainMargin
@@ -29,11 +30,6 @@ from nncodegen.trusted.reachability.sets import final_errors, start_set
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.subdivision import usual_work
-
-EFFORT, FORECAST_ERROR = 0.05, 3.0
-"""A share is tried if each search is forecast to take this much of the usual work. It then gets so many times that."""
-MOST_GRID_STATES = 3
-"""With more, a basin seldom repays its time."""
 
 
 class FromStarts:
@@ -59,10 +55,17 @@ class FromStarts:
             source = Gate.of(loop).switch_set(error, np.array(self.basis))
             followers.append(way.follower(loop, source, loop.extension.tracking.delay))
         for follower in followers:
-            most = EFFORT * usual_work(follower) * (1 + FORECAST_ERROR * (follower is not followers[0]))
+            most = (
+                WrongGains.EFFORT
+                * usual_work(follower)
+                * (1 + WrongGains.FORECAST_ERROR * (follower is not followers[0]))
+            )
             if estimate(follower, most, np.random.default_rng(0), budget).work > most:
                 return None
-        found = [follow(follower, budget, EFFORT * FORECAST_ERROR * len(followers)) for follower in followers]
+        found = [
+            follow(follower, budget, WrongGains.EFFORT * WrongGains.FORECAST_ERROR * len(followers))
+            for follower in followers
+        ]
         return found if all(each.found.is_complete for each in found) else None
 
     def __call__(self, gain: float, budget: Budget) -> tuple[Claim, GainMargin] | None:
@@ -74,7 +77,7 @@ class FromStarts:
             return None
         if (end := ending(self.sampled, loop, True, budget)) is None:
             return None
-        grids = GRIDS[:-1] if len(loop.errors) <= MOST_GRID_STATES else ()
+        grids = Gridding.GRIDS[:-1] if len(loop.errors) <= WrongGains.MOST_GRID_STATES else ()
         way = eased(end.destination, loop, start_set(loop), budget, grids)
         found = self._searches(
             loop, way.destination, estimates[0].error if estimates else np.zeros(0), budget

@@ -10,13 +10,10 @@ from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.viability import is_lost
 from nncodegen.prove import wording
 from nncodegen.prove.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name, out_of_time
-from nncodegen.prove.reachability.memory_runs import RUNS, MemoryRuns
+from nncodegen.prove.reachability.memory_runs import MemoryRuns
+from nncodegen.prove.reachability.settings import MemoryDiagnosis, MemorySamples
 from nncodegen.prove.reachability.terminal import Followed
 from nncodegen.trusted.formats.certificate import StartCause
-
-SUSPECTS = 4
-"""The worst runs whose starts are put to a linear program."""
-SHOWN_STEPS = 400
 
 
 def _numbers(names: Iterable[str], values: Array) -> str:
@@ -57,7 +54,7 @@ def _remedies(loop: IdealLoop, designed: bool) -> list[str]:
 def lost_start(loop: IdealLoop, starts: Array) -> UnprovedError | None:
     """If no inputs keep the limits from one of these, which are the worst first."""
     design = loop.mpc.design()
-    for w in starts[:SUSPECTS]:
+    for w in starts[: MemoryDiagnosis.SUSPECTS]:
         early = loop.run(lambda z: np.zeros((len(z), len(loop.low))), w[None], loop.tracking.delay + 1)
         true_reads = np.vstack([np.eye(len(w))[loop.parts.estimated], loop.extension.remembered])
         if (early[..., : len(w)] @ loop.state_rows.T > 1 + 1e-9).any() or is_lost(
@@ -86,12 +83,14 @@ def require_good_runs(sampled: MemoryRuns, designed: bool) -> None:
     soonest = (
         np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(shares)) - sampled.usage.clip(0, 9) / 10
     )
-    soonest[RUNS:] += len(shares) * is_broken[:, :RUNS].any()  # a fault from a start is the plainer one
+    soonest[MemorySamples.RUNS :] += (
+        len(shares) * is_broken[:, : MemorySamples.RUNS].any()
+    )  # a fault from a start is the plainer one
     worst = np.argsort(soonest, kind="stable") if is_broken.any() else np.flatnonzero(~sampled.is_still)
-    if is_broken.any() and (lost := lost_start(loop, firsts[worst[worst < RUNS]])):
+    if is_broken.any() and (lost := lost_start(loop, firsts[worst[worst < MemorySamples.RUNS]])):
         raise lost
     run, step = int(worst[0]), int(is_broken[:, worst[0]].argmax())
-    (where, state), fault = _situation(loop, firsts[run], run < RUNS), "does not come to rest"
+    (where, state), fault = _situation(loop, firsts[run], run < MemorySamples.RUNS), "does not come to rest"
     if is_broken.any():
         fault = f"breaks {limit_name(loop.problem, int(shares[step, run].argmax()))} at step {step}"
     fault = (
@@ -99,10 +98,11 @@ def require_good_runs(sampled: MemoryRuns, designed: bool) -> None:
         if loop.problem.is_uncertain
         else fault
     )
-    states = (loop.w_eq + sampled.runs[: step + 2 if is_broken.any() else SHOWN_STEPS, run, : sampled.size])[
-        :, loop.parts.state
-    ]
-    if run < RUNS:
+    states = (
+        loop.w_eq
+        + sampled.runs[: step + 2 if is_broken.any() else MemoryDiagnosis.SHOWN_STEPS, run, : sampled.size]
+    )[:, loop.parts.state]
+    if run < MemorySamples.RUNS:
         raise UnprovedError("starts", f"{where} the loop {fault}", remedies, state, "network", states)
     raise UnprovedError("reference", f"{where} the loop {fault}", remedies, state)
 

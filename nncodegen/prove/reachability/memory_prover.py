@@ -14,10 +14,11 @@ from nncodegen.prove.reachability import memory_failures as failures
 from nncodegen.prove.reachability.basin import Eased, eased
 from nncodegen.prove.reachability.equilibria import equilibria_stable
 from nncodegen.prove.reachability.estimate import EstimateBounds
-from nncodegen.prove.reachability.gate.search import DEAR_SHARE, SHAPING_SHARE, GateSearch
+from nncodegen.prove.reachability.gate.search import GateSearch
 from nncodegen.prove.reachability.gate.shape import GateShape
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
 from nncodegen.prove.reachability.prover import ReachProver, Stability, Ways
+from nncodegen.prove.reachability.settings import GateEffort, MemoryProof
 from nncodegen.prove.reachability.terminal import Followed, estimate, follow
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.prove.summary import memory_summary, tracked_part
@@ -38,12 +39,6 @@ from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 from nncodegen.verify.search.subdivision import usual_work
-
-OPEN_ENOUGH, FIRST_NARROWINGS = 0.7, 2
-"""The gate works from the first step if it then takes that share of the changes at a bearable effort, within so many
-narrowings. Otherwise it waits for the observer to warm up."""
-STARTS_SHARE, SWITCHES_SHARE = 0.6, 0.85
-"""Of the time that is left."""
 
 
 def opening_of(program: Program) -> Opening | None:
@@ -86,7 +81,9 @@ class MemoryProver(ReachProver):
         super().__init__(sampled, program, loop, has_no_kink_at_rest, budget)
         self.eased = Eased(self.ending.destination)
         if loop.problem.is_uncertain:
-            self.eased = eased(self.ending.destination, loop, start_set(loop), budget.share(STARTS_SHARE))
+            self.eased = eased(
+                self.ending.destination, loop, start_set(loop), budget.share(MemoryProof.STARTS_SHARE)
+            )
         self.from_starts = self.eased.destination.follower(loop, start_set(loop))
         self._gates: GateSearch | None = None
         self._taken_share: float | None = None
@@ -106,12 +103,12 @@ class MemoryProver(ReachProver):
         for warm_up in warm_ups if self._gates is None else ():
             error = np.concatenate([np.zeros(0), *(claim.error for claim in self._estimate(warm_up))])
             shape = GateShape(self.sampled, self.loop, error)
-            share = budget if warm_up == warm_ups[-1] else budget.share(SHAPING_SHARE)
-            shape.clean(share, least_share=OPEN_ENOUGH * (warm_up < warm_ups[-1]))
+            share = budget if warm_up == warm_ups[-1] else budget.share(GateEffort.SHAPING_SHARE)
+            shape.clean(share, least_share=MemoryProof.OPEN_ENOUGH * (warm_up < warm_ups[-1]))
             self._gates = GateSearch(shape, self.program, self.eased.destination, warm_up)
-            if warm_up < warm_ups[-1] and shape.share >= OPEN_ENOUGH:
-                gated = self._gates.best(share, FIRST_NARROWINGS)
-                if gated.effort <= DEAR_SHARE / 2 and gated.share >= OPEN_ENOUGH:
+            if warm_up < warm_ups[-1] and shape.share >= MemoryProof.OPEN_ENOUGH:
+                gated = self._gates.best(share, MemoryProof.FIRST_NARROWINGS)
+                if gated.effort <= GateEffort.DEAR_SHARE / 2 and gated.share >= MemoryProof.OPEN_ENOUGH:
                     break
         assert self._gates is not None
         return self._gates
@@ -123,7 +120,7 @@ class MemoryProver(ReachProver):
         if not self.loop.extension.tracking.references or effort == np.inf:
             return effort, self.program
         with fitting(self.format):
-            gated = self.gates(budget).best(budget, FIRST_NARROWINGS)
+            gated = self.gates(budget).best(budget, MemoryProof.FIRST_NARROWINGS)
         return effort + gated.effort, gated.program
 
     def _complete(self, followed: Followed, is_start: bool) -> Followed:
@@ -132,12 +129,14 @@ class MemoryProver(ReachProver):
         return followed
 
     def _ways(self, budget: Budget) -> Ways:
-        starts = follow(self.from_starts, budget.share(STARTS_SHARE).named("following the starts"))
+        starts = follow(
+            self.from_starts, budget.share(MemoryProof.STARTS_SHARE).named("following the starts")
+        )
         ways = Ways(self.ending, self.eased, self._complete(starts, is_start=True))
         if self.loop.extension.tracking.references:
-            budget = budget.share(SWITCHES_SHARE)
+            budget = budget.share(MemoryProof.SWITCHES_SHARE)
             with fitting(self.format):
-                gates = self.gates(budget.share(SHAPING_SHARE))
+                gates = self.gates(budget.share(GateEffort.SHAPING_SHARE))
                 gated, switches = gates.proved(budget.named("following the changes of reference"))
             ways = replace(ways, switches=self._complete(switches, is_start=False), basis=tuple(gated.basis))
             self.program, self.loop, self._taken_share = gated.program, real_loop(gated.program), gated.share

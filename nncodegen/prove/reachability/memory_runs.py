@@ -8,11 +8,8 @@ from nncodegen.model import Array, Controller
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.modes import Modes, spread_of, time_constants
 from nncodegen.mpc.switching import switching_states
-from nncodegen.prove.reachability.runs import ARRIVED, CHUNK, SampledRuns
-
-RUNS, SWITCHING_RUNS, MOST_SAMPLES = 400, 300, 6000
-NUDGE, NUDGES = 1e-3, 200
-"""The law's slope at the equilibria is fitted to this many pairs of states, at this share of the runs' size."""
+from nncodegen.prove.reachability.runs import SampledRuns
+from nncodegen.prove.reachability.settings import MemorySamples, Sampling
 
 
 class MemoryRuns(SampledRuns):
@@ -27,10 +24,13 @@ class MemoryRuns(SampledRuns):
         self.errors = controller.problem.extension.errors
         self.size = loop.parts.size
         first = np.vstack(
-            [loop.starts(RUNS, self.rng), loop.retargeted(loop.rests(RUNS // 2, self.rng), self.rng)]
+            [
+                loop.starts(MemorySamples.RUNS, self.rng),
+                loop.retargeted(loop.rests(MemorySamples.RUNS // 2, self.rng), self.rng),
+            ]
         )
         self._signs = loop.signs(len(first), self.rng)
-        self.runs = loop.run(self.law, first, CHUNK, self._signs)
+        self.runs = loop.run(self.law, first, Sampling.CHUNK, self._signs)
         early = self.runs[..., : self.size].reshape(-1, self.size) @ self.errors.T
         self.closed = self._linearised(spread_of(early[: 3 * len(first)]))
         self.modes = Modes.of(self.closed, early) if np.isfinite(time_constants(self.closed)).all() else None
@@ -40,12 +40,12 @@ class MemoryRuns(SampledRuns):
 
     def _linearised(self, spread: Array) -> Array:
         """The matrix of ξ under the law's mean slope at the equilibria."""
-        loop, rests = self.loop, self.loop.rests(NUDGES, self.rng)
+        loop, rests = self.loop, self.loop.rests(MemorySamples.NUDGES, self.rng)
         moving = np.eye(self.size)[:, ~loop.constants.any(axis=0)]
-        nudges = self.rng.normal(size=(NUDGES, len(spread)))
-        moves = NUDGE * nudges @ (moving @ spread).T
+        nudges = self.rng.normal(size=(MemorySamples.NUDGES, len(spread)))
+        moves = MemorySamples.NUDGE * nudges @ (moving @ spread).T
         change = (self.law((rests + moves) @ loop.reads.T) - self.law((rests - moves) @ loop.reads.T)) / (
-            2 * NUDGE
+            2 * MemorySamples.NUDGE
         )
         gain = np.linalg.solve(spread.T, np.linalg.lstsq(nudges, change)[0]).T
         self._on_errors = np.vstack([moving, gain])
@@ -96,10 +96,12 @@ class MemoryRuns(SampledRuns):
         """States at which the reference may change, with a new one."""
         if not self.loop.tracking.references:
             return np.zeros((0, self.size))
-        states = switching_states(self.loop, self.law, self.steps, SWITCHING_RUNS, 1.0, self.rng)
-        moving = states[self.lengths(states) > ARRIVED * self.scale]
+        states = switching_states(
+            self.loop, self.law, self.steps, MemorySamples.SWITCHING_RUNS, 1.0, self.rng
+        )
+        moving = states[self.lengths(states) > Sampling.ARRIVED * self.scale]
         return self.loop.retargeted(
-            self.rng.permutation(moving if len(moving) else states)[:MOST_SAMPLES], self.rng
+            self.rng.permutation(moving if len(moving) else states)[: MemorySamples.MOST_SAMPLES], self.rng
         )
 
     @cached_property
@@ -108,7 +110,7 @@ class MemoryRuns(SampledRuns):
 
         The gate cannot tell those apart if the reference does not matter to the law.
         """
-        onward = self.loop.run(self.law, self.switching[:RUNS], self.steps)
+        onward = self.loop.run(self.law, self.switching[: MemorySamples.RUNS], self.steps)
         onward = onward[:, self.loop.usage(onward) <= 1]
         parts = self.runs[: self.steps], self.switching, onward
         loop, states = self.loop, np.vstack([each[..., : self.size].reshape(-1, self.size) for each in parts])

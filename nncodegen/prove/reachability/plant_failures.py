@@ -7,10 +7,10 @@ from nncodegen.mpc.common_norm import spectral_radius, unstable_switching
 from nncodegen.prove import wording
 from nncodegen.prove.failures import CHECK_NETWORK, DESIGN, UnprovedError, limit_name
 from nncodegen.prove.reachability.plant_runs import PlantRuns
+from nncodegen.prove.reachability.settings import PlantDiagnosis
 from nncodegen.prove.reachability.start_failure import SMALLER_BOX, unfinished, with_covered_part
 from nncodegen.prove.reachability.terminal import Followed
 
-SHOWN_STEPS = 400
 NARROWER = "Narrow the vertices, or the ranges of the parameters."
 
 
@@ -51,7 +51,10 @@ def require_enclosable(sampled: PlantRuns) -> None:
 def _fault_of(sampled: PlantRuns, run: Array, drawn: Array, designed: bool) -> UnprovedError:
     """Of a run that breaks a limit or does not come to rest."""
     problem, shares = sampled.problem, sampled.shares(run)
-    states, fault = problem.plant.x_eq + run[:SHOWN_STEPS, : problem.states], "does not come to rest"
+    states, fault = (
+        problem.plant.x_eq + run[: PlantDiagnosis.SHOWN_STEPS, : problem.states],
+        "does not come to rest",
+    )
     if (shares[0, : len(problem.plant.state_set.g)] > 1 + 1e-12).any():
         reason = f"the start {wording.state(problem, states[0])} is outside the limits"
         return UnprovedError("starts", reason, [SMALLER_BOX], states[0], "infeasible", states[:1])

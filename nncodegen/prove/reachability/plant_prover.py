@@ -11,10 +11,11 @@ from nncodegen.model import Array, Controller
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.reachability import plant_failures as failures
-from nncodegen.prove.reachability.basin import EASY, GRIDS, Eased, eased
+from nncodegen.prove.reachability.basin import Eased, eased
 from nncodegen.prove.reachability.plant_runs import PlantRuns
 from nncodegen.prove.reachability.prover import ReachProver, Stability, Ways
 from nncodegen.prove.reachability.set_point import set_point_stable
+from nncodegen.prove.reachability.settings import Gridding, PlantProof
 from nncodegen.prove.reachability.terminal import follow
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.prove.summary import equilibrium_moves, uncertain_summary
@@ -28,12 +29,6 @@ from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import Follower
 
-SUBSTEPS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024
-FINE_ENOUGH, FLOW_SAMPLES = 3e-3, 400
-"""The fewest substeps are taken that enclose so many single states to within this share of the largest step."""
-STARTS_SHARE, BASIN_SHARE = 0.9, 0.5
-"""Of the time that is left."""
-
 
 def _substeps(sampled: PlantRuns) -> int:
     problem, n = sampled.problem, sampled.problem.states
@@ -41,15 +36,23 @@ def _substeps(sampled: PlantRuns) -> int:
         return 1
     from nncodegen.trusted.equations.plant import Equations
 
-    points = problem.with_parameters.set_point + sampled.visited[:: 1 + len(sampled.visited) // FLOW_SAMPLES]
+    points = (
+        problem.with_parameters.set_point
+        + sampled.visited[:: 1 + len(sampled.visited) // PlantProof.FLOW_SAMPLES]
+    )
     sizes = np.abs(sampled.passed[:, :n]).max(axis=0)
-    for count in SUBSTEPS:
+    for count in PlantProof.SUBSTEPS:
         stop_if_late()
         image = Equations(problem, count).flow(points, 0 * points)
         moves = np.abs(image.value - points[:, :n]).max(axis=0)
-        if (image.rest <= FINE_ENOUGH * (moves + sizes / sampled.steps) + 1e-9 * np.abs(points).max()).all():
+        if (
+            image.rest
+            <= PlantProof.FINE_ENOUGH * (moves + sizes / sampled.steps) + 1e-9 * np.abs(points).max()
+        ).all():
             return count
-    reason = f"the equations are too stiff to be enclosed in {SUBSTEPS[-1]} parts of a sampling time"
+    reason = (
+        f"the equations are too stiff to be enclosed in {PlantProof.SUBSTEPS[-1]} parts of a sampling time"
+    )
     raise UnprovedError("equations", reason, ["Replace the fastest dynamics by their steady state."])
 
 
@@ -83,10 +86,10 @@ class PlantProver(ReachProver):
     def _no_final_box(self) -> UnprovedError:
         return failures.no_rest(self.loop.problem, self.program.format, self.designed)
 
-    def ease(self, budget: Budget, grids: Sequence[int] = GRIDS) -> Eased:
+    def ease(self, budget: Budget, grids: Sequence[int] = Gridding.GRIDS) -> Eased:
         """Halving makes the sets of a constant plant as narrow as it likes, so only vertices get a basin."""
         grids = () if self.loop.problem.equations else grids[:-1] if self.fault else grids
-        if self._way is None or self._way.effort > EASY:
+        if self._way is None or self._way.effort > Gridding.EASY:
             self._way = eased(self.ending.destination, self.loop, start_set(self.loop), budget, grids)
         return self._way
 
@@ -97,11 +100,17 @@ class PlantProver(ReachProver):
     def _ways(self, budget: Budget) -> Ways:
         """A part of the box keeps every parameter's whole range."""
         problem = self.loop.problem
-        way = Eased(self.ending.destination) if problem.equations else self.ease(budget.share(BASIN_SHARE))
+        way = (
+            Eased(self.ending.destination)
+            if problem.equations
+            else self.ease(budget.share(PlantProof.BASIN_SHARE))
+        )
         endless = np.outer([-1e300, 1e300], np.ones(problem.parameter_box.shape[1]))
         box = np.hstack([endless, problem.required_start - problem.plant.x_eq])
         starts = follow(
-            self.from_starts(way), budget.share(STARTS_SHARE).named("following the starts"), box=box
+            self.from_starts(way),
+            budget.share(PlantProof.STARTS_SHARE).named("following the starts"),
+            box=box,
         )
         if self.fault or not starts.found.is_complete:
             raise failures.not_followed(self.sampled, starts, box, self.fault, self.designed)

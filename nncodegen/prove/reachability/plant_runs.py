@@ -11,14 +11,8 @@ from nncodegen.mpc.common_norm import spectral_radius
 from nncodegen.mpc.modes import Modes, spread_of
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.mpc.true_plants import true_plants
-from nncodegen.prove.reachability.runs import CHUNK, SampledRuns
-
-RUNS, LOCAL_PLANTS, CURVED_SAMPLES = 600, 64, 100
-SWITCHING_STEPS = 200
-"""After these each run keeps its vertex, so that it can come to rest."""
-NUDGE, CURVATURE_STEP = 1e-4, 0.05
-"""Shares of the runs' size, over which the law's slope and the plant's curvature are measured."""
-FARTHEST = 1e30
+from nncodegen.prove.reachability.runs import SampledRuns
+from nncodegen.prove.reachability.settings import PlantSamples, Sampling
 
 
 class PlantRuns(SampledRuns):
@@ -30,13 +24,17 @@ class PlantRuns(SampledRuns):
         self.controller, self.problem, self.rng = controller, controller.problem, np.random.default_rng(0)
         problem, n, self.plants = self.problem, self.problem.states, true_plants(self.problem)
         self.size, self._middle = problem.with_parameters.states, problem.parameter_box.mean(axis=0)
-        self.errors, self.drawn = np.eye(n, self.size), self.plants.draw(RUNS, self.rng)
-        self._now, self._steps, self._signs = self.drawn, 0, self.rng.choice([-1.0, 1.0], (2, RUNS, n))
-        starts = sample_box(problem.required_start, RUNS, self.rng) - problem.plant.x_eq
-        self.runs = self._onward(np.hstack([starts, self._parameters(self.drawn)]), CHUNK)
+        self.errors, self.drawn = np.eye(n, self.size), self.plants.draw(PlantSamples.RUNS, self.rng)
+        self._now, self._steps, self._signs = (
+            self.drawn,
+            0,
+            self.rng.choice([-1.0, 1.0], (2, PlantSamples.RUNS, n)),
+        )
+        starts = sample_box(problem.required_start, PlantSamples.RUNS, self.rng) - problem.plant.x_eq
+        self.runs = self._onward(np.hstack([starts, self._parameters(self.drawn)]), Sampling.CHUNK)
         early = self.runs[:, :, :n][self._is_good(self.runs)]
         self.gain = self._gain(spread := spread_of(np.vstack([starts, early])))
-        self.corners = np.unique(self.drawn, axis=0)[:LOCAL_PLANTS]
+        self.corners = np.unique(self.drawn, axis=0)[: PlantSamples.LOCAL_PLANTS]
         if problem.vertices is not None:
             self.corners = np.pad(
                 np.arange(len(problem.vertices), dtype=np.float64)[:, None], ((0, 0), (0, 1))
@@ -47,7 +45,7 @@ class PlantRuns(SampledRuns):
         self.local = slopes @ np.vstack([np.eye(n), self.gain])
         is_stable = spectral_radius(np.array([*self.local, self.local.mean(axis=0)])).max() < 1
         self.modes = Modes.of(self.local.mean(axis=0), spread.T) if is_stable else None
-        self.is_still = np.zeros(RUNS, np.bool_)
+        self.is_still = np.zeros(PlantSamples.RUNS, np.bool_)
         if self.modes:
             self._run_on(self.modes)
             self.curvature = self._curvature() if problem.equations else None
@@ -60,7 +58,7 @@ class PlantRuns(SampledRuns):
         return self.controller(self.problem.plant.x_eq + x) - self.problem.plant.u_eq
 
     def _gain(self, spread: Array) -> Array:
-        moves = NUDGE * spread.T
+        moves = PlantSamples.NUDGE * spread.T
         return np.asarray(np.linalg.solve(moves, (self.law(moves) - self.law(-moves)) / 2).T)
 
     def run(
@@ -74,12 +72,16 @@ class PlantRuns(SampledRuns):
                 self.plants.step(x, (u + problem.plant.u_eq) * gains - problem.plant.u_eq, drawn)
                 + signs[1] * problem.process_disturbance
             )
-            x = np.clip(np.nan_to_num(x, nan=FARTHEST), -FARTHEST, FARTHEST)
+            x = np.clip(
+                np.nan_to_num(x, nan=PlantSamples.FARTHEST), -PlantSamples.FARTHEST, PlantSamples.FARTHEST
+            )
             drawn = self.plants.redrawn(drawn, self.rng) if step < switches else drawn
         return np.array(runs), drawn
 
     def _onward(self, w: Array, steps: int) -> Array:
-        runs, self._now = self.run(w, steps, self._now, self._signs, SWITCHING_STEPS - self._steps)
+        runs, self._now = self.run(
+            w, steps, self._now, self._signs, PlantSamples.SWITCHING_STEPS - self._steps
+        )
         self._steps += steps
         return runs
 
@@ -100,7 +102,7 @@ class PlantRuns(SampledRuns):
 
     def _is_good(self, runs: Array) -> NDArray[np.bool_]:
         """By step and run, whether it has kept the limits so far."""
-        is_inside = (self.shares(runs) <= 1).all(axis=2) & (np.abs(runs) < FARTHEST).all(axis=2)
+        is_inside = (self.shares(runs) <= 1).all(axis=2) & (np.abs(runs) < PlantSamples.FARTHEST).all(axis=2)
         return np.asarray(np.logical_and.accumulate(is_inside, axis=0))
 
     def forget_failed_runs(self) -> None:
@@ -109,7 +111,7 @@ class PlantRuns(SampledRuns):
         kept = self._is_good(self.runs[1:])[-1] & self.is_still
         if kept.any() and not kept.all():
             self.runs, self.drawn = self.runs[:, kept], self.drawn[kept]
-            self._measure(self.runs[-CHUNK:])
+            self._measure(self.runs[-Sampling.CHUNK :])
 
     @cached_property
     def visited(self) -> Array:
@@ -133,8 +135,8 @@ class PlantRuns(SampledRuns):
 
     def _curvature(self) -> Array:
         """By second differences, at some of the states that the runs pass."""
-        n, points = self.problem.states, self.rng.choice(self.visited, CURVED_SAMPLES)
-        sizes = CURVATURE_STEP * np.abs(self.visited).max(axis=0) + 1e-300
+        n, points = self.problem.states, self.rng.choice(self.visited, PlantSamples.CURVED_SAMPLES)
+        sizes = PlantSamples.CURVATURE_STEP * np.abs(self.visited).max(axis=0) + 1e-300
 
         def step(z: Array) -> Array:
             x, p, u = np.hsplit(z.reshape(-1, len(sizes)), [n, self.size])

@@ -8,12 +8,7 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.mpc.modes import Modes
-
-CHUNK, MOST_STEPS = 25, 3000
-
-
-STILL, ARRIVED = 1e-3, 0.02
-"""A run has settled once a chunk of steps moves it by the first share of its size, and is near within the second."""
+from nncodegen.prove.reachability.settings import Sampling
 
 
 class SampledRuns(ABC):
@@ -51,10 +46,12 @@ class SampledRuns(ABC):
         self.scale = float(np.median(self.lengths(self.runs).max(axis=0))) or 1.0
         """The usual size of a run, by the length of its fast modes."""
         chunks = [self.runs]
-        while len(chunks) * CHUNK < MOST_STEPS and not self.is_still.all():
+        while len(chunks) * Sampling.CHUNK < Sampling.MOST_STEPS and not self.is_still.all():
             stop_if_late()
-            chunks.append(self._onward(chunks[-1][-1, :, : self.size], CHUNK + 1)[1:])
-            self.is_still = self.lengths(chunks[-1] - chunks[-1][-1]).max(axis=0) < STILL * self.scale
+            chunks.append(self._onward(chunks[-1][-1, :, : self.size], Sampling.CHUNK + 1)[1:])
+            self.is_still = (
+                self.lengths(chunks[-1] - chunks[-1][-1]).max(axis=0) < Sampling.STILL * self.scale
+            )
             if not (self.lengths(chunks[-1][-1]) < 1e6 * self.scale).all():
                 break
         self.runs = np.concatenate(chunks)
@@ -63,7 +60,7 @@ class SampledRuns(ABC):
     def _measure(self, ends: Array) -> None:
         self.resting = float(self.lengths(ends).max())
         """The largest distance from its equilibrium at which a run ends."""
-        self.steps = self.steps_to(max(ARRIVED * self.scale, 2 * self.resting))
+        self.steps = self.steps_to(max(Sampling.ARRIVED * self.scale, 2 * self.resting))
 
     def lengths(self, runs: Array) -> Array:
         """The distance of each state from its equilibrium, along the fast modes."""

@@ -5,7 +5,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.mpc.common_norm import common_factor, spectral_radius
 from nncodegen.prove.reachability.plant_runs import PlantRuns
-from nncodegen.prove.reachability.settling import REPLAY_MARGIN
+from nncodegen.prove.reachability.settings import Norms, Shrinking
 from nncodegen.prove.summary import equilibrium_moves
 from nncodegen.prove.tolerance import MARGIN, tolerance_of
 from nncodegen.trusted.formats.certificate import Tolerance
@@ -15,11 +15,6 @@ from nncodegen.trusted.reachability.contracting import NearSetPoint, extent
 from nncodegen.trusted.rigorous.affine import Affine
 from nncodegen.trusted.tolerance import NEGLIGIBLE, Distances, travel
 from nncodegen.verify.query import Budget
-
-MOST_HALVINGS, MOST_CORNERS, ENOUGH = 8, 4096, 0.4
-"""The search for a norm ends once it shows that share of the decay which the eigenvalues allow."""
-BALL_MARGIN, LEAST_BALL = 1.01, 0.1
-"""The ball is that much wider than the final box, and holds at least this share of the box that counts as a point."""
 
 Stable = tuple[SetPointStable, Tolerance]
 
@@ -48,11 +43,13 @@ def _claim(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> S
     closed = near.closed(np.tile(np.diag(1 / box), (2 ** len(halvings), 1, 1))).mid
     if not np.isfinite(closed).all() or spectral_radius(closed).max() >= 1:
         return None
-    factors = np.array([common_factor(each, ENOUGH)[0] for each in closed])
+    factors = np.array([common_factor(each, Norms.ENOUGH)[0] for each in closed])
     factors = (
-        factors / box / (BALL_MARGIN * np.linalg.norm(np.abs(factors).sum(axis=2), axis=1))[:, None, None]
+        factors
+        / box
+        / (Norms.BALL_MARGIN * np.linalg.norm(np.abs(factors).sum(axis=2), axis=1))[:, None, None]
     )
-    reach = BALL_MARGIN * extent(factors)
+    reach = Norms.BALL_MARGIN * extent(factors)
     is_accepted = (np.abs(loop.measured - loop.plant.x_eq) > reach).all()
     if not is_accepted or (near := NearSetPoint.on(loop, maps, reach, halvings)) is None:
         return None
@@ -61,7 +58,7 @@ def _claim(loop: Loop, maps: list[Affine], box: Array, halvings: list[int]) -> S
     if tolerance is None or not (MARGIN * end <= reach).all():
         return None
     return SetPointStable(
-        rate=rate + (1 - rate) * REPLAY_MARGIN, halvings=halvings, factors=factors
+        rate=rate + (1 - rate) * Shrinking.REPLAY_MARGIN, halvings=halvings, factors=factors
     ), tolerance
 
 
@@ -69,12 +66,12 @@ def set_point_stable(
     sampled: PlantRuns, loop: Loop, maps: list[Affine], box: Array, budget: Budget
 ) -> Stable | None:
     """With as few parts of the parameters' box as will do."""
-    box = np.maximum(box, LEAST_BALL * NEGLIGIBLE * travel(loop.problem).states)
+    box = np.maximum(box, Norms.LEAST_BALL * NEGLIGIBLE * travel(loop.problem).states)
     has_parts = sampled.problem.parameter_box.size > 0
     for count in (
-        range(0, MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(sampled.problem) else [0]
+        range(0, Norms.MOST_HALVINGS + 1, 2) if has_parts and not equilibrium_moves(sampled.problem) else [0]
     ):
-        if count and 2 ** (count + sampled.problem.parameter_box.shape[1]) > MOST_CORNERS:
+        if count and 2 ** (count + sampled.problem.parameter_box.shape[1]) > Norms.MOST_CORNERS:
             break
         if (claim := _claim(loop, maps, box, _halvings(sampled, count))) or not budget.proceed(count):
             return claim

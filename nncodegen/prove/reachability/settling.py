@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from nncodegen.model import Array
 from nncodegen.mpc.modes import Modes
+from nncodegen.prove.reachability.settings import Shrinking
 from nncodegen.prove.reachability.terminal import Followed
 from nncodegen.trusted.formats.reach_claims import Settling
 from nncodegen.trusted.loop import Loop
@@ -21,15 +22,6 @@ from nncodegen.trusted.reachability.stepper import Stepper
 from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import padded
 
-GENERATORS, LEAST_MEMORY, MOST_MEMORY = 400, 4, 100
-"""One cell keeps about that many generators, of errors from between these many steps."""
-PROGRESS, NEARLY_BEST = 0.98, 1.1
-"""It goes on while some row still shrinks by the first factor in a time constant, and takes the first step within the
-second of the best."""
-MOST_CELLS, MOST_WORK = 128, 2e6
-"""For a law that is not linear at its equilibria, the cells are halved along the targets up to that many."""
-REPLAY_MARGIN = 1e-4
-
 
 def _widths(
     loop: Loop, returning: Followed, claim: Settling, patience: int, budget: Budget
@@ -39,13 +31,13 @@ def _widths(
     sets = task.source.enclosures(*finer(returning.leaves[:2], claim.halvings))
     widths, opened, best, idle = [], list[bool](), np.full(len(rows), np.inf), 0
     period, has_opened = returning.steps, gate is None
-    most = min(MOST_SETTLING_STEPS, max(patience, MOST_WORK / len(sets)))
+    most = min(MOST_SETTLING_STEPS, max(patience, Shrinking.MOST_WORK / len(sets)))
     for step, each in enumerate(Stepper(loop, task.goal.rows, claim.memory).followed(sets)):
         widths.append(np.abs(each.span(rows)).max(axis=(0, 1)))
         has_opened = has_opened or (len(opened) >= period and all(opened[-period:]))
         opened.append(has_opened or bool(gate and gate.takes_any_reference(each).all()))
-        idle = 0 if (widths[-1] < PROGRESS * best).any() else idle + 1
-        best = np.where(widths[-1] < PROGRESS * best, widths[-1], best)
+        idle = 0 if (widths[-1] < Shrinking.PROGRESS * best).any() else idle + 1
+        best = np.where(widths[-1] < Shrinking.PROGRESS * best, widths[-1], best)
         if idle > patience or step >= most or not (np.isfinite(widths[-1]).all() and budget.proceed(step)):
             break
     return np.array(widths), np.array(opened)
@@ -57,11 +49,15 @@ def settling(
     """None if the gate is not found to open for good, or the box has no bound."""
     lower, period = returning.leaves[0], returning.steps
     varying = [i for i, width in enumerate(np.ptp(loop.constants[1:], axis=0)) if width > 1e-100]
-    count = 0 if is_linear or not varying else max(0, int(np.log2(MOST_CELLS / len(lower))))
+    count = 0 if is_linear or not varying else max(0, int(np.log2(Shrinking.MOST_CELLS / len(lower))))
     per_step = returning.follower.task.stepper.new_generators + np.count_nonzero(
         loop.plant.process_disturbance
     )
-    memory = np.clip(GENERATORS / per_step / np.sqrt(len(lower) << count), LEAST_MEMORY, MOST_MEMORY)
+    memory = np.clip(
+        Shrinking.GENERATORS / per_step / np.sqrt(len(lower) << count),
+        Shrinking.LEAST_MEMORY,
+        Shrinking.MOST_MEMORY,
+    )
     halvings = [varying[-1 - i % len(varying)] for i in range(count)]
     claim = Settling(box=np.zeros(0), settled=0, opened=0, memory=int(memory), halvings=halvings)
     widths, opened = _widths(loop, returning, claim, period + int(modes.slow_steps) + 10, budget)
@@ -77,7 +73,10 @@ def settling(
     if not np.isfinite(boxes).all(axis=1).any():
         return None
     excess = (boxes / boxes.min(axis=0)).max(axis=1)
-    settled = int(np.argmax(excess <= NEARLY_BEST * excess.min()))
+    settled = int(np.argmax(excess <= Shrinking.NEARLY_BEST * excess.min()))
     return replace(
-        claim, box=padded(boxes[settled] * (1 + REPLAY_MARGIN)), settled=settled, opened=int(is_open.argmax())
+        claim,
+        box=padded(boxes[settled] * (1 + Shrinking.REPLAY_MARGIN)),
+        settled=settled,
+        opened=int(is_open.argmax()),
     )

@@ -10,6 +10,7 @@ from nncodegen.mpc.viability import is_lost
 from nncodegen.prove import wording
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.outcome import covered_part
+from nncodegen.prove.reachability.settings import StartDiagnosis
 from nncodegen.prove.reachability.to_region import Approach, code_law
 from nncodegen.trusted.formats.certificate import StartCause
 from nncodegen.trusted.program.program import Program
@@ -18,10 +19,6 @@ from nncodegen.verify.query import Budget
 from nncodegen.verify.search.recording import PADDING
 from nncodegen.verify.search.subdivision import Subdivision, scales_of
 
-TESTED_STARTS = 4
-"""The worst failures, for which it is asked whether any inputs would do."""
-SHOWN_STEPS, STEPS_PAST_LIMIT = 500, 10
-SCALE_DIGITS = 3
 SMALLER_BOX = "Make [start] smaller, or widen the limits."
 
 
@@ -48,7 +45,7 @@ def _of_run(
         advice,
         run[0],
         cause,
-        run[: broken[0] + STEPS_PAST_LIMIT if broken else SHOWN_STEPS],
+        run[: broken[0] + StartDiagnosis.STEPS_PAST_LIMIT if broken else StartDiagnosis.SHOWN_STEPS],
     )
 
 
@@ -69,7 +66,9 @@ def _simulated_cause(approach: Approach, found: Subdivision, designed: bool, bud
     outermost = sorted(
         failing, key=lambda i: -scales_of(approach.start - loop.x_eq, *[found.stuck[[i]]] * 2)[0]
     )
-    for i in dict.fromkeys(failing[:TESTED_STARTS] + outermost[:TESTED_STARTS]):
+    for i in dict.fromkeys(
+        failing[: StartDiagnosis.TESTED_STARTS] + outermost[: StartDiagnosis.TESTED_STARTS]
+    ):
         if budget.remaining and is_lost(loop, starts[i] - loop.x_eq):
             reason = f"no controller can keep the limits from the start {wording.state(problem, starts[i])}"
             return _of_run("infeasible", reason, [SMALLER_BOX], approach, runs[: last[i] + 1, i])
@@ -107,7 +106,7 @@ def with_covered_part(
     fault: UnprovedError, problem: Problem, found: Subdivision, box: Array
 ) -> UnprovedError:
     """With the part of the search's `box` that it did cover, whose scale is rounded down."""
-    scale = float(downward(found.covered_scale(box) * (1 - PADDING), SCALE_DIGITS))
+    scale = float(downward(found.covered_scale(box) * (1 - PADDING), StartDiagnosis.SCALE_DIGITS))
     if not scale:
         return fault
     covered = (

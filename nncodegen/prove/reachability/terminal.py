@@ -11,6 +11,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.model.cutoff import stop_if_late
 from nncodegen.prove.reachability.runs import SampledRuns
+from nncodegen.prove.reachability.settings import TerminalSearch
 from nncodegen.trusted.formats.tape import Tape
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.basin import Basin
@@ -26,25 +27,6 @@ from nncodegen.verify.query import Budget
 from nncodegen.verify.search.following import Follower
 from nncodegen.verify.search.forecast import Forecast, forecast
 from nncodegen.verify.search.subdivision import Subdivision, subdivide, usual_work
-
-RESTS, FLOOR_MARGIN = 16, 1.15
-"""A fitted terminal set is this many times as wide as the enclosures of so many equilibria, plus its size."""
-MEMORY, DISTURBED_MEMORY, VARYING_MEMORY = 4, 8, 12
-"""For how many steps an error keeps generators of its own."""
-EXTRA_STEPS, PATIENCE = 30, 1.3
-"""A cell gets that many times the steps of the longest sampled run, and this many more."""
-WIDEST = 0.5
-"""A cell is given up once its old errors alone are this share of the usual size of a run."""
-SLOW_MARGIN = 1.3
-"""The terminal set holds this many times what the slow modes were seen to reach."""
-SIZE_STEP, SMALLEST = 0.7, 1e-4
-"""Terminal sets are tried at sizes that fall by that factor, down to this share of a run's."""
-FITTED_SIZES = 0.5, 0.25, 0.1, 0.03, 0.01
-"""Shares of the largest half-width of the enclosures at rest."""
-BEAM = 56
-"""Of a forecast. A step here costs more than one with no memory."""
-HALVED_TRIES, HALVED_WORK = 4, 0.01
-"""If no set returns as one cell, so many are halved, each with this share of the usual work."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +70,14 @@ class Followed:
 def memory_for(loop: Loop, is_rough: bool) -> int:
     """Longer where errors arrive at every step. `is_rough` says that the rounding is such an error."""
     if loop.problem.vertices is not None or loop.gain:
-        return VARYING_MEMORY
+        return TerminalSearch.VARYING_MEMORY
     is_disturbed = loop.noise.any() or loop.plant.process_disturbance.any()
-    return DISTURBED_MEMORY if is_disturbed or is_rough else MEMORY
+    return TerminalSearch.DISTURBED_MEMORY if is_disturbed or is_rough else TerminalSearch.MEMORY
 
 
 def at_rest(sampled: SampledRuns, loop: Loop, memory: int) -> Enclosures:
     """What rounding and disturbances make of a few equilibria."""
-    modes, w = sampled.modes, sampled.rests(RESTS, np.random.default_rng(0))
+    modes, w = sampled.modes, sampled.rests(TerminalSearch.RESTS, np.random.default_rng(0))
     assert modes is not None
     steps = Stepper(loop, modes.fast @ sampled.errors, memory).followed(Enclosures.of_boxes(w, w))
     with np.errstate(all="ignore"):
@@ -124,7 +106,7 @@ class Destination:
         sampled, modes = self.sampled, self.sampled.modes
         assert modes is not None
         slow = modes.slow @ sampled.errors * self.moving
-        reach = SLOW_MARGIN * np.abs(sampled.passed @ slow.T).max(initial=0.0) + self.size
+        reach = TerminalSearch.SLOW_MARGIN * np.abs(sampled.passed @ slow.T).max(initial=0.0) + self.size
         return np.vstack([self.axes / (self.size + self.floor)[:, None], slow / reach])
 
     def follower(self, loop: Loop, source: Polyhedron, known: int = 0) -> Follower:
@@ -135,14 +117,19 @@ class Destination:
         task = ReachAvoid.to_terminal_set(loop, source, TerminalSet(rows, self.basin), memory, known)
         tail = sampled.modes.fast_steps * (np.log(np.sqrt(len(rows)) * near / self.size) + 1)
         widths = np.pad(self.floor, (0, len(rows) - len(self.floor))) + self.size
-        steps = PATIENCE * (sampled.steps_to(near) + tail) + EXTRA_STEPS
-        return Follower(task, int(steps), np.maximum(1.0, WIDEST * sampled.scale / widths), sampled.curvature)
+        steps = TerminalSearch.PATIENCE * (sampled.steps_to(near) + tail) + TerminalSearch.EXTRA_STEPS
+        return Follower(
+            task,
+            int(steps),
+            np.maximum(1.0, TerminalSearch.WIDEST * sampled.scale / widths),
+            sampled.curvature,
+        )
 
 
 def estimate(follower: Follower, most_work: float, rng: np.random.Generator, budget: Budget) -> Forecast:
     """Forecasts the work of the follower's whole search."""
     root = follower.task.source.root
-    return forecast(follower, root[:1], root[1:], most_work, rng, budget, BEAM)
+    return forecast(follower, root[:1], root[1:], most_work, rng, budget, TerminalSearch.BEAM)
 
 
 def follow(
@@ -163,8 +150,11 @@ def follow(
 def _destinations(sampled: SampledRuns, loop: Loop) -> Iterator[list[Destination]]:
     """Cubes, the largest first. Then boxes that fit the enclosures at rest, where a cube around those is too large."""
     assert sampled.modes is not None
-    sizes, fast = sampled.scale * SIZE_STEP ** np.arange(-3, 40), sampled.modes.fast @ sampled.errors
-    least = max(1.2 * sampled.resting, SMALLEST * sampled.scale)
+    sizes, fast = (
+        sampled.scale * TerminalSearch.SIZE_STEP ** np.arange(-3, 40),
+        sampled.modes.fast @ sampled.errors,
+    )
+    least = max(1.2 * sampled.resting, TerminalSearch.SMALLEST * sampled.scale)
     yield [
         Destination(sampled, size, fast, np.zeros(len(fast)), loop.moving)
         for size in sizes[sizes >= least].tolist() or [2 * least]
@@ -175,10 +165,10 @@ def _destinations(sampled: SampledRuns, loop: Loop) -> Iterator[list[Destination
         moments := fast @ (columns @ columns.swapaxes(1, 2) + sets.ellipsoid).mean(axis=0) @ fast.T
     ).all():
         axes = np.linalg.eigh(moments)[1].T @ fast
-        floor = FLOOR_MARGIN * np.abs(sets.span(axes)).max(axis=(0, 1))
+        floor = TerminalSearch.FLOOR_MARGIN * np.abs(sets.span(axes)).max(axis=(0, 1))
         yield [
             Destination(sampled, float(floor.max() * share), axes, floor, loop.moving)
-            for share in FITTED_SIZES
+            for share in TerminalSearch.FITTED_SIZES
         ]
 
 
@@ -196,8 +186,8 @@ def terminal_set(
                 return (destination, returning) if returning.found.is_complete else None
         if not budget.remaining:
             return None
-        halved += tries[max(0, len(tries) - 2) :: -3][:HALVED_TRIES]
+        halved += tries[max(0, len(tries) - 2) :: -3][: TerminalSearch.HALVED_TRIES]
     for destination, follower in halved if may_halve else ():
-        if (returning := follow(follower, budget, HALVED_WORK)).found.is_complete:
+        if (returning := follow(follower, budget, TerminalSearch.HALVED_WORK)).found.is_complete:
             return destination, returning
     return None

@@ -11,6 +11,7 @@ from nncodegen.mpc.lqr import solve_lqr
 from nncodegen.mpc.start_runs import limit_shares, run_until, sample_box
 from nncodegen.prove.lyapunov.levels import lqr_level
 from nncodegen.prove.outcome import stated_start
+from nncodegen.prove.reachability.settings import ToRegion
 from nncodegen.prove.real_loop import real_loop
 from nncodegen.trusted.formats.certificate import Start, Tube
 from nncodegen.trusted.formats.claims import StartsArrive
@@ -26,24 +27,14 @@ from nncodegen.verify.search.following import Follower
 from nncodegen.verify.search.recording import PADDING, padded
 from nncodegen.verify.search.subdivision import Subdivision, subdivide
 
-RUNS = 600
-MOST_STEPS, EXTRA_STEPS = 5000, 30
-"""A cell gets half as many steps again as the longest sampled run, and this many more."""
-PROBED_RUNS = 150
-MEMORY, DISTURBED_MEMORY = 4, 8
-"""For how many steps an error keeps generators of its own. More saves few cells, and slows each."""
-WIDEST = 2.0
-"""A cell is given up once it is this many times as wide as all the sampled runs together."""
-FACTOR_MARGIN = 1e-9
-
 
 def visited_states(controller: Controller) -> Array | None:
     """Samples of the way from the starts, in real arithmetic and within the limits. None if there are no starts."""
     loop, design = controller.loop, controller.problem.design
     if loop.start is None:
         return None
-    starts, P = sample_box(loop.start, RUNS, np.random.default_rng(0)), solve_lqr(design).P
-    runs = run_until(loop, controller, starts, P, lqr_level(design) / 4, MOST_STEPS // 5)
+    starts, P = sample_box(loop.start, ToRegion.RUNS, np.random.default_rng(0)), solve_lqr(design).P
+    runs = run_until(loop, controller, starts, P, lqr_level(design) / 4, ToRegion.MOST_STEPS // 5)
     kept = np.logical_and.accumulate(limit_shares(loop, runs[1:]).max(axis=2) <= 1, axis=0)
     return np.vstack([starts, runs[1:][kept]])
 
@@ -88,11 +79,11 @@ class Approach:
     @cached_property
     def samples(self) -> Array:
         """Of that box."""
-        return sample_box(self.start, RUNS, np.random.default_rng(0))
+        return sample_box(self.start, ToRegion.RUNS, np.random.default_rng(0))
 
     def runs(self, starts: Array) -> Array:
         """The code's undisturbed runs, until each is in the ellipsoid."""
-        return run_until(self.loop, code_law(self.program), starts, self.S, 0.5, MOST_STEPS)
+        return run_until(self.loop, code_law(self.program), starts, self.S, 0.5, ToRegion.MOST_STEPS)
 
     @cached_property
     def sampled_runs(self) -> Array:
@@ -107,15 +98,18 @@ class Approach:
             np.diag(padded(np.diag(real.conversion.relative))), padded(real.conversion.absolute)
         )
         factor = np.asarray(
-            np.linalg.cholesky(self.S + FACTOR_MARGIN * np.diag(np.diag(self.S))).T, np.float64
+            np.linalg.cholesky(self.S + ToRegion.FACTOR_MARGIN * np.diag(np.diag(self.S))).T, np.float64
         )
-        memory = DISTURBED_MEMORY if loop.is_disturbed else MEMORY
+        memory = ToRegion.DISTURBED_MEMORY if loop.is_disturbed else ToRegion.MEMORY
         task = ReachAvoid.to_region(replace(real, conversion=conversion), self.box, factor, memory)
         # SampledRuns that never arrive must not set the number of steps, or each cell would be followed for that long.
         lengths = np.isfinite(runs[..., 0]).sum(axis=0)
-        steps = min(MOST_STEPS, int(lengths[lengths <= MOST_STEPS].max(initial=0)) * 3 // 2 + EXTRA_STEPS)
+        steps = min(
+            ToRegion.MOST_STEPS,
+            int(lengths[lengths <= ToRegion.MOST_STEPS].max(initial=0)) * 3 // 2 + ToRegion.EXTRA_STEPS,
+        )
         widths = np.nanmax(np.abs(runs - loop.x_eq), axis=(0, 1)) + np.sqrt(np.diag(np.linalg.inv(self.S)))
-        return Follower(task, steps, WIDEST * widths)
+        return Follower(task, steps, ToRegion.WIDEST * widths)
 
     def search(self, budget: Budget) -> Subdivision:
         """Halves the box into cells. The starts of the worst and the longest runs are followed first, on their own."""
@@ -124,7 +118,10 @@ class Approach:
             -np.nanmax(limit_shares(self.loop, runs, code_law(self.program)), axis=(0, 2)), kind="stable"
         )
         longest = np.argsort(-np.isfinite(runs[..., 0]).sum(axis=0), kind="stable")
-        probes = self.samples[np.union1d(worst[:PROBED_RUNS], longest[: PROBED_RUNS // 5])] - self.loop.x_eq
+        probes = (
+            self.samples[np.union1d(worst[: ToRegion.PROBED_RUNS], longest[: ToRegion.PROBED_RUNS // 5])]
+            - self.loop.x_eq
+        )
         box = self.start - self.loop.x_eq
         return subdivide(self.follower, self.box, box, probes, budget.named("following the starts"))
 

@@ -17,7 +17,8 @@ from nncodegen.prove.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.guard.claim import Confirmed
 from nncodegen.prove.guard.completion import fitted
 from nncodegen.prove.guard.cover import TIGHT_PULL, Cover, Covering
-from nncodegen.prove.guard.prover import MOST_SAMPLES, Candidate, guarded, proved
+from nncodegen.prove.guard.prover import Candidate, guarded, proved
+from nncodegen.prove.guard.settings import GivenNetwork
 from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.proof import Proof, certify_guarded
 from nncodegen.training.degradation import ExtraCost, over_goal
@@ -101,7 +102,7 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
         runs = np.vstack(
             [np.concatenate(each.runs[: len(each.scenario.references) + 2 * steps]) for each in comparisons]
         )
-        runs = self.rng.permutation(runs[np.isfinite(runs).all(axis=1)])[:MOST_SAMPLES]
+        runs = self.rng.permutation(runs[np.isfinite(runs).all(axis=1)])[: GivenNetwork.MOST_SAMPLES]
         z, u = runs[:, : loop.parts.size] @ loop.reads.T, runs[:, loop.parts.size :]
         if 2 * np.count_nonzero(self.single.kept) < count:
             assert self.first is not None

@@ -13,8 +13,8 @@ from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.viability import is_lost, viable_share
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.proof import Proof, certify, certify_by_reachability
-from nncodegen.prove.reachability.basin import GRIDS
 from nncodegen.prove.reachability.plant_prover import PlantProver
+from nncodegen.prove.reachability.settings import Gridding
 from nncodegen.prove.reachability.to_region import Approach, visited_states
 from nncodegen.training.degradation import Baseline, over_goal
 from nncodegen.training.hinges.law import HingeLaw
@@ -207,7 +207,7 @@ class UncertainSearch(RegulatorSearch):
             assert prover.fault.witness is not None
             self._learn(prover.fault.witness[None] - self.problem.x_eq)
             return np.inf, np.inf
-        way = prover.ease(budget, GRIDS[:-1])
+        way = prover.ease(budget, Gridding.GRIDS[:-1])
         self._learn(way.hardest[:, -self.problem.states :])
         return way.effort, usual_work(prover.from_starts(way))
 

@@ -12,9 +12,9 @@ from nncodegen.mpc.switching import against_mpc
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.proof import certify_by_reachability
-from nncodegen.prove.reachability.gate.search import FAIR_SHARE
 from nncodegen.prove.reachability.memory_failures import lost_start
 from nncodegen.prove.reachability.memory_prover import MemoryProver, opening_of
+from nncodegen.prove.reachability.settings import GateEffort
 from nncodegen.training.degradation import ExtraCost, over_goal
 from nncodegen.training.designed import Designed, unsampled
 from nncodegen.training.hinges.law import HingeLaw
@@ -52,7 +52,9 @@ class TrackingAttempt(BareAttempt):
     @property
     def shortfall(self) -> float:
         """1 if it meets every goal with a fair proof."""
-        effort = np.clip(self.effort / FAIR_SHARE, 1.0, Following.HOPELESS) ** Following.EFFORT_WEIGHT
+        effort = (
+            np.clip(self.effort / GateEffort.FAIR_SHARE, 1.0, Following.HOPELESS) ** Following.EFFORT_WEIGHT
+        )
         return float(max(self.miss, 1.0) ** 2 * max((self.mid_move or 0.0) / GOOD_MID_MOVE, 1.0) * effort)
 
     @property

@@ -134,8 +134,7 @@ class Resting:
 
     def round(self) -> Array:
         """Bounds each state's distance from its equilibrium, and then each tracked output's from its reference, from
-        one
-        more span of steps on. The box and the vertices' signals get narrower too, and with them the disturbances."""
+        one more span of steps on. The box and the vertices' signals get narrower too, and so do the disturbances."""
         loop, size, count = self.loop, len(self.loop.identity), len(self.bounds)
         sizes = loop.sizes(self.box, self.bounds)
         sizes[len(loop.x) + count :][: len(loop.theta)] = 0.0

@@ -40,10 +40,9 @@ class Test:
     """What passing the guard's rows means in real arithmetic.
 
     The code computes each row's value within `rounding`, for the kept plan and for the wanted one. It then finds a
-    share
-    at which their mean is within the limit. Each of its comparisons of fractions is off by two roundings at most, on a
-    distance that the alarm bounds: that is in `slop`, with the rounding of the limit. The plan is the same mean of
-    the two plans, to within `mixing`.
+    share at which their mean is within the limit. Each of its comparisons of fractions is off by two roundings at
+    most, on a distance that the alarm bounds: that is in `slop`, with the rounding of the limit. The plan is the same
+    mean of the two plans, to within `mixing`.
     """
 
     def __init__(self, loop: PlanLoop, guard: Guard, numbers: Numbers) -> None:

@@ -6,11 +6,7 @@ import scipy
 from nncodegen.model import Array
 from nncodegen.mpc.modes import spread_of
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
-
-TRIMMINGS = 4
-NUDGED_RUNS, NUDGE = 400, 1e-5
-NEAR_KINK = 0.3
-"""A first state counts as at a kink within this share of an input's limit."""
+from nncodegen.prove.reachability.settings import GateAxes
 
 
 def _kink_signals(sampled: MemoryRuns, w: Array) -> Array:
@@ -44,13 +40,16 @@ def influence_axes(sampled: MemoryRuns, states: Array, rows: Array, rng: np.rand
     moving = np.eye(sampled.size)[:, ~sampled.loop.constants.any(axis=0)]
     unshape = np.linalg.inv(spread_of(states @ rows.T))
     moves = np.linalg.lstsq(states @ (unshape @ rows).T, states @ sampled.errors.T)[0] @ moving.T
-    some = rng.permutation(states)[:NUDGED_RUNS]
+    some = rng.permutation(states)[: GateAxes.NUDGED_RUNS]
     signals = _kink_signals(sampled, some)
     crosses = np.diff(np.sign(signals), axis=0) != 0
     is_near = np.pad(crosses, ((1, 0), (0, 0), (0, 0))) | np.pad(crosses, ((0, 1), (0, 0), (0, 0)))
-    is_near[0] |= np.abs(signals[0]) < NEAR_KINK
+    is_near[0] |= np.abs(signals[0]) < GateAxes.NEAR_KINK
     slopes = (
-        np.array([(_kink_signals(sampled, some + NUDGE * move) - signals)[is_near] for move in moves]) / NUDGE
+        np.array(
+            [(_kink_signals(sampled, some + GateAxes.NUDGE * move) - signals)[is_near] for move in moves]
+        )
+        / GateAxes.NUDGE
     )
     return np.asarray(np.linalg.eigh(slopes @ slopes.T)[1].T @ unshape)
 
@@ -58,7 +57,7 @@ def influence_axes(sampled: MemoryRuns, states: Array, rows: Array, rng: np.rand
 def thin_axes(points: Array) -> Array:
     """The principal axes of the denser half. SampledRuns gather near their limits, so some of these are thin."""
     dense = points
-    for _ in range(TRIMMINGS):
+    for _ in range(GateAxes.TRIMMINGS):
         moments = dense.T @ dense / len(dense) + 1e-9 * np.eye(points.shape[1])
         distances = (points @ np.linalg.inv(moments) * points).sum(axis=1)
         dense = points[distances <= np.median(distances)]

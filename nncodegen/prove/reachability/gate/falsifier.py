@@ -9,14 +9,8 @@ from numpy.typing import NDArray
 from nncodegen.model import Array
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
+from nncodegen.prove.reachability.settings import Climbing
 from nncodegen.trusted.loop import Loop
-
-DISTURBED = 1.3
-"""Disturbances count this many times as much as under the linear law."""
-SAMPLES, CLIMBERS, CLIMBS = 1000, 96, 3
-STRIDES = np.array([1.0, 0.5, 0.2])
-"""The shares of the way to a corner that a climber tries."""
-NUDGE, INSIDE = 1e-5, 1e-4
 
 
 class SearchRegion(NamedTuple):
@@ -46,12 +40,17 @@ class SearchRegion(NamedTuple):
         first = np.linalg.solve(self.rows[self.basis], self.ends[0, self.basis])
         rows, ends = np.delete(self.rows, self.basis, axis=0), np.delete(self.ends, self.basis, axis=1)
         sizes = np.abs(rows @ self.edges).sum(axis=1) + 1e-300
-        rows, ends = rows @ self.edges / sizes[:, None], (ends - rows @ first) / sizes + [[INSIDE], [-INSIDE]]
+        rows, ends = (
+            rows @ self.edges / sizes[:, None],
+            (ends - rows @ first) / sizes + [[Climbing.INSIDE], [-Climbing.INSIDE]],
+        )
         slopes = slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
         blocks = scipy.sparse.block_diag([rows] * len(slopes), format="csr")
         limits = [scipy.optimize.LinearConstraint(blocks, *np.tile(ends, len(slopes)))] if len(rows) else []
         found = scipy.optimize.milp(
-            -slopes.ravel(), constraints=limits, bounds=scipy.optimize.Bounds(INSIDE, 1 - INSIDE)
+            -slopes.ravel(),
+            constraints=limits,
+            bounds=scipy.optimize.Bounds(Climbing.INSIDE, 1 - Climbing.INSIDE),
         )
         return None if found.x is None else first + found.x.reshape(slopes.shape) @ self.edges.T
 
@@ -61,7 +60,9 @@ class Falsifier:
 
     def __init__(self, sampled: MemoryRuns, code: Loop, needed: Array, rng: np.random.Generator) -> None:
         self.sampled, self.loop, self.rng = sampled, sampled.loop, rng
-        self._added = DISTURBED * sampled.disturbed_shares(sampled.steps + sampled.steps // 2)[:, None]
+        self._added = (
+            Climbing.DISTURBED * sampled.disturbed_shares(sampled.steps + sampled.steps // 2)[:, None]
+        )
         self._vertices = self._telling_vertices()
         ends = sampled.lengths(self._runs(needed, len(self._added))[:, -1])
         self._late = max(0.1 * sampled.scale, 3 * sampled.resting, 1.5 * ends.max())
@@ -125,11 +126,11 @@ class Falsifier:
                 self._shares(runs).reshape(runs.shape[1], *states.shape[:2], -1)[steps, each, :, rows]
             )
 
-        for _ in range(CLIMBS):
-            near = heights(w[:, None] + NUDGE * np.vstack([0 * w[0], region.edges.T]))
+        for _ in range(Climbing.CLIMBS):
+            near = heights(w[:, None] + Climbing.NUDGE * np.vstack([0 * w[0], region.edges.T]))
             if (corners := region.corners(np.nan_to_num(near[:, 1:] - near[:, :1]))) is None:
                 break
-            tried = w[:, None] + np.append(STRIDES, 0.0)[:, None] * (corners - w)[:, None]
+            tried = w[:, None] + np.append(Climbing.STRIDES, 0.0)[:, None] * (corners - w)[:, None]
             w = tried[each, heights(tried).argmax(axis=1)]
         return w
 
@@ -139,23 +140,23 @@ class Falsifier:
         The search begins at its faces and near the suspects. Half of the climbers go on with the largest share of a
         run. A loop that rides a limit would hide its first steps from them, so the others favour early shares.
         """
-        rng, box, half = self.rng, region.ends[:, region.basis], CLIMBERS // 2
-        anchors = rng.choice(inside, SAMPLES) * rng.uniform(0.3, 1, (SAMPLES, 1))
-        w = region.towards(sample_box(box, SAMPLES, rng), anchors)
+        rng, box, half = self.rng, region.ends[:, region.basis], Climbing.CLIMBERS // 2
+        anchors = rng.choice(inside, Climbing.SAMPLES) * rng.uniform(0.3, 1, (Climbing.SAMPLES, 1))
+        w = region.towards(sample_box(box, Climbing.SAMPLES, rng), anchors)
         w = np.vstack([w, region.towards(suspects @ region.rows[region.basis].T, 0.7 * suspects)])
         runs = self._runs(w, len(self._added))
         shares = self._shares(runs)
         usage = self._usage(runs, shares)
         if (usage > threshold).sum() >= half or not shares.any():
             return np.asarray(w[usage > threshold])
-        near = rng.permutation(np.arange(SAMPLES, len(w)))[: half * 3 // 4]
+        near = rng.permutation(np.arange(Climbing.SAMPLES, len(w)))[: half * 3 // 4]
         worst = np.append(near, np.argsort(-usage))[:half]
         by_pair = shares.transpose(1, 0, 2).reshape(len(w), -1)
         odds = np.nan_to_num(by_pair.max(axis=0)).clip(0.1, 1) ** 4 * by_pair.any(axis=0)
         odds /= (1 + np.arange(len(odds)) // shares.shape[2] - self.loop.tracking.delay).clip(1) ** 1.5
         pairs = rng.choice(len(odds), half, p=odds / odds.sum())
         others = np.argsort(-by_pair[:, pairs], axis=0)[
-            rng.integers(SAMPLES // 20, size=half), np.arange(half)
+            rng.integers(Climbing.SAMPLES // 20, size=half), np.arange(half)
         ]
         pairs = np.append(by_pair[worst].argmax(axis=1), pairs)
         climbed = self._climbed(region, w[np.append(worst, others)], *np.divmod(pairs, shares.shape[2]))

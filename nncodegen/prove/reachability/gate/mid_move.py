@@ -7,11 +7,10 @@ from nncodegen.mpc.reference import ReferenceMpc
 from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
 from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.reachability.memory_prover import opening_of
+from nncodegen.prove.reachability.settings import MidMove
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.rigorous.digits import percent
 from nncodegen.verify.query import Budget
-
-RUNS = 60
 
 
 def too_dear(cost: float | None) -> str | None:
@@ -27,7 +26,10 @@ def slow_gate(program: Program | None, budget: Budget) -> str | None:
     if not (program and program.memory and program.memory.gate):
         return None
     loop, rng = IdealLoop(program.controller.problem), np.random.default_rng(0)
-    mpc, steps = mpc_law(loop, ReferenceMpc(loop.mpc.design())), Scenario.single_steps(loop, RUNS, rng)
+    mpc, steps = (
+        mpc_law(loop, ReferenceMpc(loop.mpc.design())),
+        Scenario.single_steps(loop, MidMove.RUNS, rng),
+    )
     changing = Comparison(
         steps.with_changes(Comparison(steps, mpc, budget.proceed).move_steps, rng), mpc, budget.proceed
     )

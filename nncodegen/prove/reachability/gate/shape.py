@@ -14,36 +14,11 @@ from nncodegen.mpc.modes import spread_of
 from nncodegen.prove.reachability.gate.axes import influence_axes, nearest_in_hull, thin_axes
 from nncodegen.prove.reachability.gate.falsifier import Falsifier, SearchRegion
 from nncodegen.prove.reachability.memory_runs import MemoryRuns
+from nncodegen.prove.reachability.settings import Shaping
 from nncodegen.prove.reachability.terminal import at_rest
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.gate import network_reads
 from nncodegen.verify.query import Budget
-
-USUAL_USAGE = 0.5, 0.91
-"""The usual share of the limits is that of the steps from rest or, within these ends, that of changes in mid-move."""
-WANTED_SHARE, BAD_SHARE = 0.3, 0.6
-"""A state is wanted if its run uses up to the first share of what that leaves, and bad beyond the second. The gap
-lets a few planes part them."""
-PADDING, CORE_PADDING = 0.015, 0.04
-"""Bounds lie beyond the wanted states, and beyond those at rest, by these shares of the wanted range."""
-CORE_SAMPLES, REST_MEMORY, REST_MARGIN = 600, 30, 1.3
-"""The gate leaves the states at rest the last factor times the spread of their enclosures."""
-MOST_ROUNDS, CLEAN_ROUNDS, ROUNDS_PER_DEPTH = 30, 2, 5
-RECALLED = 200
-"""A search begins again near so many states that were cut off, since the next are often beside them."""
-MANY, MANY_LEFT, MOST_KEPT = 120, 0.5, 5000
-"""Of many bad states this share may stay for the next search, which finds better ones to cut by."""
-CUTS_PER_FEATURE, MOST_CUTS = 4, 30
-TRIED_STATES, PROJECTED_STATES, FEW_STATES = 24, 6, 3000
-QUANTILES = np.array([0.0, 0.002, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.3, 0.5])
-"""Shares of the wanted states that a cut may give up on one side."""
-FREE_LOSS, NEW_ROW_LOSS = 0.002, 0.004
-"""A cut is scored by the bad states that it removes, over the share of wanted ones that it costs plus one of these."""
-STEP, CLEARLY, PROJECTIONS = 1e-3, 1e-6, 30
-ALIKE = 0.9999
-"""Of two rows at an angle with this cosine, one is enough."""
-SPARE = 0.03
-"""A row is dropped if the others keep to it within this share of its half-width."""
 
 
 class GateShape:
@@ -59,15 +34,17 @@ class GateShape:
         loop = sampled.loop
         self.is_symmetric = sampled.loop.is_symmetric()
         self.estimate_error = estimate_error
-        self._at_rest, self._bad = at_rest(sampled, code, REST_MEMORY), np.zeros((0, sampled.size))
+        self._at_rest, self._bad = at_rest(sampled, code, Shaping.REST_MEMORY), np.zeros((0, sampled.size))
         ends = sampled.runs[sampled.steps - 1, :, : sampled.size]
-        self.core = loop.retargeted(np.vstack([loop.rests(CORE_SAMPLES, self.rng), ends]), self.rng)
+        self.core = loop.retargeted(np.vstack([loop.rests(Shaping.CORE_SAMPLES, self.rng), ends]), self.rng)
         self.falsifier, self._reads = Falsifier(sampled, code, self.core, self.rng), network_reads(code)
         self.asked, asked_usage = sampled.switching, self.falsifier.usage(sampled.switching)
-        in_mid_move = np.clip(np.percentile(asked_usage, 99), *USUAL_USAGE)
+        in_mid_move = np.clip(np.percentile(asked_usage, 99), *Shaping.USUAL_USAGE)
         usual = float(np.clip(self.falsifier.usage(self.core).max(), in_mid_move, 1.0))
-        self.threshold = usual + BAD_SHARE * (1 - usual)
-        self.wanted = np.vstack([self.core, self.asked[asked_usage <= usual + WANTED_SHARE * (1 - usual)]])
+        self.threshold = usual + Shaping.BAD_SHARE * (1 - usual)
+        self.wanted = np.vstack(
+            [self.core, self.asked[asked_usage <= usual + Shaping.WANTED_SHARE * (1 - usual)]]
+        )
         features = loop.features()
         self._shape = spread_of(self.wanted @ (features @ loop.reads).T)
         self.on_reads = np.linalg.solve(self._shape, features)
@@ -79,7 +56,7 @@ class GateShape:
         self._natural, self.edges = self._natural_rows(), len(loop.mpc.errors)
         """The first `edges` rows are those along which the proof's cells are cut."""
         self.rows, self.ends = self._natural[:0], np.zeros((2, 0))
-        self.most_rows = self.edges + min(MOST_CUTS, CUTS_PER_FEATURE * len(features))
+        self.most_rows = self.edges + min(Shaping.MOST_CUTS, Shaping.CUTS_PER_FEATURE * len(features))
         self.orient()
 
     def _both_sides(self, points: Array) -> Array:
@@ -97,7 +74,7 @@ class GateShape:
         named = np.linalg.lstsq(self.wanted @ self.to_features.T, self.wanted @ named.T)[0].T
         rows = np.vstack([axes, named[np.linalg.norm(named, axis=1) > 0]])
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        is_repeat = np.triu(np.abs(rows @ rows.T) > ALIKE, 1).any(axis=1)
+        is_repeat = np.triu(np.abs(rows @ rows.T) > Shaping.ALIKE, 1).any(axis=1)
         return np.asarray(rows[~is_repeat][: 4 * len(axes)])
 
     def _bounds(self, rows: Array, wanted: Array) -> tuple[Array, Array]:
@@ -106,11 +83,11 @@ class GateShape:
         span, sides = np.ptp(self._wanted @ rows.T, axis=0) / 2, np.array([[-1.0], [1.0]])
         spread = self._at_rest.spread(rows @ self.to_features).max(axis=0)
         spread += np.abs(rows @ self.on_reads) @ self._reads.bias.radius
-        room = np.maximum(CORE_PADDING * span, REST_MARGIN * spread + PADDING * span)
+        room = np.maximum(Shaping.CORE_PADDING * span, Shaping.REST_MARGIN * spread + Shaping.PADDING * span)
         inner = np.array([core.min(axis=0), core.max(axis=0)]) + room * sides
-        places = (QUANTILES * len(values)).astype(int)
+        places = (Shaping.QUANTILES * len(values)).astype(int)
         ends = np.stack([values[places], values[-1 - places]], axis=1)
-        ends[0] += PADDING * span * sides
+        ends[0] += Shaping.PADDING * span * sides
         return np.stack([np.minimum(ends[:, 0], inner[0]), np.maximum(ends[:, 1], inner[1])], axis=1), inner
 
     def contains(self, features: Array) -> NDArray[np.bool_]:
@@ -125,7 +102,7 @@ class GateShape:
     @property
     def _few_kept(self) -> Array:
         kept = self._kept
-        return kept[:: 1 + len(kept) // FEW_STATES]
+        return kept[:: 1 + len(kept) // Shaping.FEW_STATES]
 
     def orient(self) -> None:
         """Puts new edges first, which fit the states that the gate now takes."""
@@ -139,7 +116,7 @@ class GateShape:
     def pulled_in(self, w: Array) -> Array:
         """States near the gate's edge, moved just inside it: across the planes that they pass, and last by scaling."""
         rows, each = self.rows @ self.to_features, np.arange(len(w))
-        for _ in range(PROJECTIONS):
+        for _ in range(Shaping.PROJECTIONS):
             excess = w @ rows.T - np.clip(w @ rows.T, *self.ends)
             worst = np.abs(excess).argmax(axis=1)
             w = w - excess[each, worst, None] * self.rows[worst] @ self._moves
@@ -192,14 +169,14 @@ class GateShape:
 
     def _directions(self, bad: Array) -> Array:
         """For some bad states: the slope of their usage, the way from the hull of the wanted states, and their own."""
-        some, count = bad[self.rng.permutation(len(bad))[:TRIED_STATES]], len(self.to_features)
+        some, count = bad[self.rng.permutation(len(bad))[: Shaping.TRIED_STATES]], len(self.to_features)
         points = some @ self.to_features.T
         usage = self.falsifier.usage(
-            np.vstack([some, (some[:, None] + STEP * self._moves).reshape(-1, some.shape[1])])
+            np.vstack([some, (some[:, None] + Shaping.STEP * self._moves).reshape(-1, some.shape[1])])
         )
         slopes = usage[len(some) :].reshape(len(some), count) - usage[: len(some), None]
         kept = self._few_kept
-        away = [point - nearest_in_hull(kept, point) for point in points[:PROJECTED_STATES]]
+        away = [point - nearest_in_hull(kept, point) for point in points[: Shaping.PROJECTED_STATES]]
         rows = np.vstack(
             [self._natural, thin_axes(kept), slopes, *away, points, points.mean(axis=0), slopes.mean(axis=0)]
         )
@@ -211,14 +188,20 @@ class GateShape:
 
         No cut gives up less than `QUANTILES[depth]`.
         """
-        most, self._bad = left * len(bad), np.vstack([self._bad, bad])[-MOST_KEPT:]
+        most, self._bad = left * len(bad), np.vstack([self._bad, bad])[-Shaping.MOST_KEPT :]
         while len(bad := bad[self.contains(bad @ self.to_features.T)]) > most:
             known = len(self.rows)
             rows = np.vstack([self.rows, self._directions(bad)]) if known < self.most_rows else self.rows
             ends = self._bounds(rows, self._kept)[0]
-            prices = np.where(np.arange(len(rows)) < known, FREE_LOSS, NEW_ROW_LOSS)
+            prices = np.where(np.arange(len(rows)) < known, Shaping.FREE_LOSS, Shaping.NEW_ROW_LOSS)
             removed, lost = (
-                np.mean([values < ends[depth:, :1] - CLEARLY, values > ends[depth:, 1:] + CLEARLY], axis=2)
+                np.mean(
+                    [
+                        values < ends[depth:, :1] - Shaping.CLEARLY,
+                        values > ends[depth:, 1:] + Shaping.CLEARLY,
+                    ],
+                    axis=2,
+                )
                 for values in (self._both_sides(bad @ self.to_features.T) @ rows.T, self._few_kept @ rows.T)
             )
             if not removed.any():
@@ -233,17 +216,17 @@ class GateShape:
     def clean(self, budget: Budget, suspects: Array | None = None, least_share: float = 0.0) -> None:
         """Cuts, ever more deeply, until the search finds nothing or the gate takes less than this share."""
         clean, is_pruned = 0, False
-        for done in range(MOST_ROUNDS):
+        for done in range(Shaping.MOST_ROUNDS):
             if clean and not is_pruned:
                 self.prune()
                 is_pruned = True
-            known = self.rng.permutation(self._bad)[:RECALLED]
+            known = self.rng.permutation(self._bad)[: Shaping.RECALLED]
             bad = self._search(self.pulled_in(known if suspects is None else np.vstack([known, suspects])))
             clean = 0 if len(bad) else clean + 1
-            if clean >= CLEAN_ROUNDS or self.share < least_share or not budget.proceed(done):
+            if clean >= Shaping.CLEAN_ROUNDS or self.share < least_share or not budget.proceed(done):
                 return
             if not self.cut(
-                bad, MANY_LEFT * (len(bad) >= MANY), done // ROUNDS_PER_DEPTH
+                bad, Shaping.MANY_LEFT * (len(bad) >= Shaping.MANY), done // Shaping.ROUNDS_PER_DEPTH
             ) and not self.shrink(0.8):
                 return
 
@@ -262,12 +245,12 @@ class GateShape:
             ]
             if all(each.status == 0 for each in found):
                 beyond = self.ends[0, row] - (found[0].fun or 0.0), -(found[1].fun or 0.0) - self.ends[1, row]
-                if max(beyond) <= SPARE * np.ptp(self.ends[:, row]) / 2:
+                if max(beyond) <= Shaping.SPARE * np.ptp(self.ends[:, row]) / 2:
                     self.rows, self.ends = rest, ends
 
     def shrink(self, factor: float) -> bool:
         """Moves every bound towards the states at rest, and says whether any could move."""
-        if len(missing := self._natural[np.abs(self._natural @ self.rows.T).max(axis=1) < ALIKE]):
+        if len(missing := self._natural[np.abs(self._natural @ self.rows.T).max(axis=1) < Shaping.ALIKE]):
             self.ends = np.hstack([self.ends, self._bounds(missing, self._kept)[0][0]])
             self.rows = np.vstack([self.rows, missing])
         inner, before = self._bounds(self.rows, self._wanted)[1], self.ends
