@@ -109,7 +109,7 @@ def test_every_other_pair_is_refused_in_the_words_of_the_table(kind, tmp_path):
     for features in (set(pair) for pair in PAIRS if not is_allowed(set(pair), kind)):
         with pytest.raises(nncodegen.InputError) as error:
             built(features, kind, tmp_path)
-        causes = [each.cause.format(activations="tanh", unbounded="") for each in CONFLICTS]
+        causes = [each.cause.format(activations="Tanh", unbounded="") for each in CONFLICTS]
         assert error.value.cause in causes and error.value.field in {
             FEATURES.get(each, "guard") for each in (*features, kind)
         }

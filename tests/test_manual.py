@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -152,3 +153,28 @@ def test_the_hand_built_loop_in_the_architecture(tmp_path, monkeypatch, tool):
     monkeypatch.chdir(tmp_path)
     exec(blocks("docs/architecture.md", "python")[0], {})
     assert (tmp_path / "out" / "late.c").is_file()
+
+
+def test_the_new_key_in_the_architecture(tmp_path, tool):
+    tool("git")
+    for folder in ("nncodegen", "templates", "firmware", "hil", "kernel"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    (tmp_path / "key.diff").write_text(blocks("docs/architecture.md", "diff")[0])
+    problem = """
+        name = "lag"
+        plant = { A = 0.9, B = 0.5 }
+        constraints = { x_min = -2, x_max = 2, u_min = -1, u_max = 1 }
+        mpc = { horizon = 3, Q = 1, R = 1 }
+        disturbance = { actuator = 0.02 }
+    """
+    (tmp_path / "lag.toml").write_text(problem)
+    (tmp_path / "hull.toml").write_text(problem.replace("0.5", "0.5, vertices = [{ B = 0.4 }, { B = 0.6 }]"))
+    script = """
+        git apply key.diff
+        export PYTHONPATH=.
+        python -m nncodegen build lag.toml --guard always --evaluations 2000 -o out
+        python -m nncodegen check out --problem lag.toml
+        ! python -m nncodegen build hull.toml -o refused 2>&1
+    """
+    said = run(script, tmp_path)
+    assert "each step moves x0 ±0.01" in said and "disturbance.actuator: it needs one known matrix B" in said

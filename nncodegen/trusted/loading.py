@@ -1,6 +1,7 @@
 """Loads parts of the trusted base only when a folder needs them, and counts the lines that a check has used."""
 
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 PACKAGE = "nncodegen.trusted"
-_IMPORT = re.compile(rf"^from ({re.escape(PACKAGE)}[\w.]*) import", re.MULTILINE)
+_IMPORT = re.compile(rf"^from ({re.escape(PACKAGE)}[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 """Only at the top of a module. Any other import of the trusted base goes through `counted`."""
 
 _used: ContextVar[set[str] | None] = ContextVar("used", default=None)
@@ -47,10 +48,10 @@ def _source(module: str) -> tuple[int, list[str]]:
     """Its lines, and the modules that it brings with it. Compiled files alone have no lines to count."""
     path = Path(import_module(module).__file__ or "")
     text = path.read_text(encoding="utf-8") if path.suffix == ".py" else ""
-    return text.count("\n"), [
-        *_IMPORT.findall(text),
-        *([] if module == PACKAGE else [module.rpartition(".")[0]]),
-    ]
+    named = [module.rpartition(".")[0]] if module != PACKAGE else []
+    for source, names in _IMPORT.findall(text):  # a name that is imported may be a module too
+        named += [source, *(f"{source}.{name}" for name in re.findall(r"\w+", names))]
+    return text.count("\n"), [each for each in named if each in sys.modules]
 
 
 def lines_of(modules: set[str]) -> int:

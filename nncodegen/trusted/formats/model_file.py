@@ -88,6 +88,8 @@ def _parsed_program(path: Path) -> Program:
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         program.hashes()
+    except InputError as error:
+        raise InputError("", f"it is damaged: {error}", str(path)) from None
     except MALFORMED:
         raise InputError("", "it is damaged", str(path)) from None
     return program

@@ -9,7 +9,7 @@ from nncodegen.trusted.checker.facts import Fact, Facts
 from nncodegen.trusted.checker.lyapunov.code import Code
 from nncodegen.trusted.checker.lyapunov.code_error import CodeBound
 from nncodegen.trusted.checker.lyapunov.region import EllipsoidInside
-from nncodegen.trusted.checker.reachability.to_region import Arrives
+from nncodegen.trusted.checker.lyapunov.starts import Arrives
 from nncodegen.trusted.checker.region_test import require_inside
 from nncodegen.trusted.checker.words import require_tested_starts
 from nncodegen.trusted.formats.claims import InRegion

@@ -4,53 +4,20 @@
 claims take over.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from nncodegen.model import Array, ClosedLoop
-from nncodegen.trusted.checker.facts import Fact, Facts, Nearest, require_same
+from nncodegen.trusted.checker.facts import Facts, Nearest
 from nncodegen.trusted.checker.lyapunov.code_error import CodeBound
 from nncodegen.trusted.checker.lyapunov.region import EllipsoidInside
+from nncodegen.trusted.checker.lyapunov.starts import Arrives
 from nncodegen.trusted.checker.reachability.cells import followed, leaves
 from nncodegen.trusted.checker.words import conversion_of
-from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.claims import StartsArrive
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.reachability.reach_avoid import ReachAvoid
-from nncodegen.trusted.rejection import Rejected, require, shaped
+from nncodegen.trusted.rejection import require, shaped
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.exact import exceeds
-
-
-@dataclass(frozen=True)
-class Arrives(Fact):
-    """`box` has two rows of deviations, and `tube` the two bounds on each step and each state or output."""
-
-    loop: ClosedLoop
-    box: Array
-    tube: Ball
-    cells: int
-
-    @property
-    def steps(self) -> int:
-        """The most, until the region."""
-        return self.tube.shape[1] - 1
-
-    @property
-    def sentence(self) -> str:
-        return (
-            f"From every start, the code keeps the limits and reaches the region within {self.steps} steps."
-        )
-
-    def require_stated(self, certificate: Certificate) -> None:
-        stated = certificate.start
-        if stated is None or stated.tube is None or stated.shortfall is not None:
-            raise Rejected("it does not state that the starts are covered")
-        require_same([stated.x_min, stated.x_max], self.loop.start, "start")
-        require_same([stated.steps, stated.cells], [self.steps, self.cells], "start.steps or start.cells")
-        lower, upper = shaped([stated.tube.lower, stated.tube.upper], *self.tube.shape)
-        require((lower <= self.tube[0].lower) & (self.tube[1].upper <= upper), "start.tube is too narrow")
 
 
 def replay_starts_arrive(claim: StartsArrive, facts: Facts) -> Arrives:

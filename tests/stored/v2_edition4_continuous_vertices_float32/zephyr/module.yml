@@ -1,0 +1,3 @@
+name: "spring"
+build:
+  cmake: .
