@@ -56,7 +56,7 @@ def certified(problem: Path, network: Path, patches: list) -> str:
         for each in patches:
             stack.enter_context(each)
         started = time.perf_counter()
-        found = nncodegen.certify(problem, network, time_limit=SECONDS, jobs=1, guard="never")
+        found = nncodegen.certify(problem, network, time_limit=SECONDS, guard="never")
         seconds = time.perf_counter() - started
     return f"{seconds:.1f} s, level {found.region.level:.3g}" if found.certified else "not certified"
 
@@ -77,7 +77,7 @@ def routes() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         cases = {
             case: (EXAMPLES / f"{case}.toml", EXAMPLES / f"{case}.onnx")
-            for case in ("oscillator_a", "oscillator_e", "drone_attitude")
+            for case in ("oscillator_c", "oscillator_e", "drone_attitude")
         }
         cases["a chain with 12 states"] = case_files(Path(scratch), 12, 40, 5)
         for case, files in cases.items():

@@ -120,9 +120,8 @@ def problem_differences(old: Problem, written: str | None, reading: Reading, bel
         believe: If that hash still holds, compare nothing that was computed. A forger can copy a hash.
     """
     new, spreads = reading.problem, dict[str, Array | float]()
-    if new.start is None and any(
-        note.startswith(NO_START) for note in old.notes
-    ):  # they were supplied for a guard
+    # They were supplied for a guard.
+    if new.start is None and any(note.startswith(NO_START) for note in old.notes):
         old = replace(old, start=None)
     if written is None or reading.written in (None, written):
         spreads |= _computed(reading) | dict.fromkeys(_chosen(old, reading), FREE)

@@ -125,9 +125,8 @@ def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
         return product(left.reshape(-1, left.shape[-1]), right).reshape(*left.shape[:-1], -1)
     shape = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
     lefts, rights = (np.broadcast_to(each, shape + each.shape[-2:]) for each in (left, right))
-    if (
-        left.shape[-2] * left.shape[-1] * right.shape[-1] < LONG_WORK / PARTS_OF_LONG**2
-    ):  # a loop over these would be slow
+    # A loop over these would be slow.
+    if left.shape[-2] * left.shape[-1] * right.shape[-1] < LONG_WORK / PARTS_OF_LONG**2:
         stop_if_late()
         return np.asarray(left @ right)
     result = np.empty((*shape, left.shape[-2], right.shape[-1]), np.result_type(left, right))

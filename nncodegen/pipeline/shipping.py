@@ -100,9 +100,8 @@ def _made(order: _Order, reading: Reading, running: Budget, settles: bool) -> Re
             training=None,
         )
     proof = order.proof.with_margin(results.proof, proving)
-    controller = (
-        proof.program.controller if proof.program else results.controller
-    )  # a guard may have supplied starts
+    # A guard may have supplied starts.
+    controller = proof.program.controller if proof.program else results.controller
     results = replace(
         results, controller=controller, proof=proof, reading=reading, was_cut_short=watch.ran_out
     )

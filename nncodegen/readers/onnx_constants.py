@@ -139,11 +139,12 @@ def _of_constants(node: onnx.NodeProto, call: Call) -> list[Any]:
     if call.operator in _OWN_RULES and (result := _OWN_RULES[call.operator](call)) is not None:
         return [result]
     inputs = call.inputs[: len(node.input)]
+    # These flattened their input.
     if call.opset < 13 and call.operator in (
         "Hardmax",
         "LogSoftmax",
         "Softmax",
-    ):  # these flattened their input
+    ):
         x, rows = inputs[0], helper.make_node(call.operator, ["x"], ["y"], axis=1)
         flat = x.reshape(prod(x.shape[: call.attributes.get("axis", 1)]), -1)
         return [_by_onnx(rows, [flat], 13)[0].reshape(x.shape)]

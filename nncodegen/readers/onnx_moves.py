@@ -33,9 +33,8 @@ def _slice(call: Call) -> Any:
         if step < 0 and end in (2**31 - 1, 2**63 - 1):
             raise InputError("", "runtimes differ on a backward slice that ends at the largest integer")
         size = x.shape[axis]
-        start = max(
-            start, -size
-        )  # backwards from before the first entry, Python takes none and ONNX that one
+        # Backwards from before the first entry, Python takes none and ONNX that one.
+        start = max(start, -size)
         x = np.take(x, np.arange(size)[start:end:step], axis)
     return x
 

@@ -43,7 +43,6 @@ def cells(design: MpcDesign, count: float) -> float:
     """The part of this many cells that is worth spending where the lifted proof is the better hope."""
     if not prefers_lifting(design):
         return count
-    dearer = (
-        max(1.0, design.inputs * design.horizon / Sizes.MOST_PLANNED_INPUTS) ** 3
-    )  # each cell, with a long plan
+    # Each cell is dearer with a long plan.
+    dearer = max(1.0, design.inputs * design.horizon / Sizes.MOST_PLANNED_INPUTS) ** 3
     return count / dearer / Sizes.FEWER_CELLS[design.states > Sizes.MANY_STATES + 1]

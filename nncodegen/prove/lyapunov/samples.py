@@ -75,9 +75,8 @@ class DecreaseSamples:
         """The state whose cost grows most, among those that refute every line."""
         ratios = self.after / self.before
         worst = np.where(self.before > pivot, ratios, 0.0).argmax()
-        if (
-            ratios[worst] <= 1 - self.narrowest
-        ):  # so the trouble is a state that leaps up from below the pivot
+        # So the trouble is a state that leaps up from below the pivot.
+        if ratios[worst] <= 1 - self.narrowest:
             leaps = (self.after - self.before) / np.where(self.before < pivot, pivot - self.before, np.inf)
             worst = leaps.argmax() if leaps.max() > 0 else worst
         witness = self.domain.center + self.domain.shape @ self.y[worst]

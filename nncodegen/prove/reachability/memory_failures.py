@@ -83,9 +83,8 @@ def require_good_runs(sampled: MemoryRuns, designed: bool) -> None:
     soonest = (
         np.where(is_broken.any(axis=0), is_broken.argmax(axis=0), len(shares)) - sampled.usage.clip(0, 9) / 10
     )
-    soonest[MemorySamples.RUNS :] += (
-        len(shares) * is_broken[:, : MemorySamples.RUNS].any()
-    )  # a fault from a start is the plainer one
+    # A fault from a start is the plainer one.
+    soonest[MemorySamples.RUNS :] += len(shares) * is_broken[:, : MemorySamples.RUNS].any()
     worst = np.argsort(soonest, kind="stable") if is_broken.any() else np.flatnonzero(~sampled.is_still)
     if is_broken.any() and (lost := lost_start(loop, firsts[worst[worst < MemorySamples.RUNS]])):
         raise lost

@@ -39,9 +39,8 @@ class CheckedLayer:
         require(
             (self.clamps[0] < self.clamps[1]) & (self.scale > 0), "a clamp or a scale is the wrong way round"
         )
-        if isinstance(
-            layer, IntegerLayer
-        ):  # the floor takes off 0 to 2^shift − 1, and the middle of that counts towards the bias
+        # The floor takes off 0 to 2^shift − 1, and the middle of that counts towards the bias.
+        if isinstance(layer, IntegerLayer):
             unit = Ball(self.scale * 2.0**-layer.shift)
             bias = Ball.rounded([float(each - Fraction(2**layer.shift - 1, 2)) for each in self.bias])
             self.affine = Affine(Ball(self.weight) * unit[:, None] / self.source_scale, bias * unit)

@@ -84,9 +84,8 @@ class Equations:
         z = Ball.join([states, moves[:, :n], parameters, inputs, moves[:, n:]], axis=1)
         image = self._flow(with_variations=True)(z.mid, z.radius)
         value, slopes, rest = (part[:, n:] for part in image)
-        rest = np.where(
-            np.isfinite(image.rest).all(axis=1, keepdims=True), rest, np.inf
-        )  # a jump has no slope
+        # A jump has no slope.
+        rest = np.where(np.isfinite(image.rest).all(axis=1, keepdims=True), rest, np.inf)
         signs = np.zeros((z.shape[1], 2**count))
         signs[2 * n : 2 * n + count] = np.transpose(list(product((-1.0, 1.0), repeat=count)))
         offsets = Ball(signs * z.radius[..., None], (signs == 0) * z.radius[..., None])

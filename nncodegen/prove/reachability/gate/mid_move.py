@@ -3,8 +3,7 @@
 import numpy as np
 
 from nncodegen.mpc.ideal_loop import IdealLoop
-from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.mpc.switching import against_mpc
 from nncodegen.prove.methods import GOOD_MID_MOVE
 from nncodegen.prove.reachability.memory_prover import opening_of
 from nncodegen.prove.reachability.settings import MidMove
@@ -26,14 +25,8 @@ def slow_gate(program: Program | None, budget: Budget) -> str | None:
     if not (program and program.memory and program.memory.gate):
         return None
     loop, rng = IdealLoop(program.controller.problem), np.random.default_rng(0)
-    mpc, steps = (
-        mpc_law(loop, ReferenceMpc(loop.mpc.design())),
-        Scenario.single_steps(loop, MidMove.RUNS, rng),
-    )
-    changing = Comparison(
-        steps.with_changes(Comparison(steps, mpc, budget.proceed).move_steps, rng), mpc, budget.proceed
-    )
-    if not (changing.is_complete and changing.kept.any()):
+    _, changing = against_mpc(loop, MidMove.RUNS, rng, budget.proceed)
+    if not (changing and changing.is_complete and changing.kept.any()):
         return None
     runs = changing.scenario.run(loop.law_of(program.controller), changing.steps, opening_of(program))
     return too_dear(float(changing.extra(runs).mean()))

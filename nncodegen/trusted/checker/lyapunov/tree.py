@@ -97,9 +97,8 @@ def _children(batch: Batch, domain: Domain, split: NDArray[np.bool_], bound: Arr
     if batch.sides:
         unit, kink = tape.read("units", count).astype(int) - 1, tape.read("kinks", count)[:, None] + 0.0
         inputs, related = batch.sides[0][np.flatnonzero(split), unit][:, None], batch.sides[1][unit]
-        related = related * (
-            (kink == 0) | (np.arange(related.shape[1]) == unit[:, None])
-        )  # they share only signs
+        # They share only signs.
+        related = related * ((kink == 0) | (np.arange(related.shape[1]) == unit[:, None]))
     children = []
     for sign in (1.0, -1.0):
         lower, upper = (
