@@ -12,8 +12,9 @@ import time
 import tomllib
 from contextlib import ExitStack
 from pathlib import Path
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
+import numpy as np
 from scaling import case_files
 from starts import EXAMPLES, measured
 
@@ -22,6 +23,7 @@ from nncodegen.prove.lyapunov import strategy
 from nncodegen.prove.lyapunov.direct_route import DirectRoute
 from nncodegen.prove.lyapunov.error_route import ErrorRoute
 from nncodegen.prove.lyapunov.settings import Sizes
+from nncodegen.verify.query import Bracket
 
 SECONDS = 60
 FROM_STARTS = {
@@ -30,10 +32,19 @@ FROM_STARTS = {
     "With a guard": ("always", {}),
 }
 WITHOUT_ERROR_ROUTE = patch.object(ErrorRoute, "applies", False)
+UNSETTLED = Bracket(0.0, np.inf, np.zeros(0), finished=False)
 ROUTES = {
     "Error route": [patch.object(strategy, "_attempt_directly", return_value=[])],
-    "Direct, by cells": [WITHOUT_ERROR_ROUTE, patch.object(DirectRoute, "_by_lifting", return_value=None)],
-    "Direct, by the S-procedure": [WITHOUT_ERROR_ROUTE, patch.object(Sizes, "MANY_STATES", 0)],
+    "Direct, by cells": [
+        WITHOUT_ERROR_ROUTE,
+        patch.object(Sizes, "MANY_STATES", 1000),  # or a large plant would get fewer cells
+        patch.object(DirectRoute, "_by_lifting", return_value=None),
+    ],
+    "Direct, by the S-procedure": [
+        WITHOUT_ERROR_ROUTE,
+        patch.object(Sizes, "MANY_STATES", 0),
+        patch.object(DirectRoute, "_by_cells", return_value=(Mock(slack=0.0), UNSETTLED)),
+    ],
 }
 """Each with what keeps the prover from the others."""
 
