@@ -54,9 +54,7 @@ def kicked(folder: Path, seed: int = 0) -> Outcome | None:
     kick = rng.uniform(-1, 1, (KICKS, n)) * rng.random((KICKS, 1)) * np.where(np.isfinite(room), room, travel)
     w[:, :n], plant.deviation = w[:, :n] + kick, plant.deviation + kick
     with np.errstate(invalid="ignore"):
-        runs = Scenario(loop, w, moves.references).run(
-            mpc_law(loop, ReferenceMpc(loop.mpc.design())), MPC_STEPS
-        )
+        runs = Scenario(loop, w, moves.signals).run(mpc_law(loop, ReferenceMpc(loop.mpc.design())), MPC_STEPS)
     counts, statuses, own = np.isfinite(runs).all(axis=(0, 2)), [], []
     for _ in range(STEPS_AFTER):
         now = plant.step(reference)

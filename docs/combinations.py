@@ -7,11 +7,18 @@ from nncodegen.combinations import CONFLICTS, FEATURES, conflict
 PAGE = Path(__file__).with_suffix(".md")
 MARK = "<!-- The rest of this page is written by combinations.py. -->"
 WORDS = {(True, True): "yes", (True, False): "bare", (False, True): "guard", (False, False): "no"}
-EXCLUSIVE = {"linearised", "equations"}
+EXCLUSIVE = [
+    {"linearised", "equations"},
+    *(
+        {"transfer functions", other}
+        for other in ("linearised", "equations", "feedthrough", "drifting state")
+    ),
+]
+"""Pairs that no file can state."""
 
 
 def cell(first: str, second: str) -> str:
-    if {first, second} == EXCLUSIVE:
+    if {first, second} in EXCLUSIVE:
         return "–"
     return WORDS[conflict({first, second, "bare"}) is None, conflict({first, second, "guard"}) is None]
 

@@ -70,6 +70,7 @@ static void decide(const guarded_loop *g, guarded_step s, int t, int is_latched,
     s.read[reads] = 1;
     add_product(p, reads, reads, g->plain, s.read, plain);
     clamp_plan(g, s.both, plain, s.clamp + 2 * p, 0, m);
+    for (int r = 0; r < g->gates; r++) is_plain = is_plain && fabs(row_product(reads + 1, g->gate + r * (reads + 1), s.read)) < 1;
     if (!is_latched) {
         add_product(g->units, reads + 1, reads + 1, g->planes, s.read, hidden);
         for (int j = 0; j < g->units; j++) hidden[j] = fmax(hidden[j], 0);
@@ -142,27 +143,43 @@ static void decide_back(const guarded_loop *g, guarded_step s, int t, double *by
     add_back(reads, g->states, g->states, g->to_reads, by_read, by_w);
 }
 
-int propose_slopes(int count, int steps, int weights, const guarded_loop *g, const double *first, const int64_t *change,
-                   const double *target, double *cost, double *slope)
+static double soft_excess(const guarded_loop *g, int r, const double *both)
 {
-    const int n = g->states, both = n + g->inputs, targets = g->reads - g->known;
+    const int size = g->states + g->inputs;
+    return fmax(row_product(size, g->soft + r * (size + 1), both) + g->soft[r * (size + 1) + size], 0);
+}
+
+/* Whether this run's signals at step t differ from those before. `stride` is from one step to the next. */
+static int changes_at(const guarded_loop *g, const double *signal, int stride, int t)
+{
+    return t > 0 && memcmp(signal + t * stride, signal + (t - 1) * stride, g->signals * sizeof(double));
+}
+
+int propose_slopes(int count, int steps, int weights, const guarded_loop *g, const double *first, int length,
+                   const double *signal, double *cost, double *slope)
+{
+    const int n = g->states, both = n + g->inputs, stride = count * g->signals;
     int size;
     step_at(g, NULL, 0, &size);
     double *tape = malloc(((steps + 2) * size + 2 * both + g->plan) * sizeof(double));
     if (!tape) return -1;
     double *scratch = tape + (steps + 1) * size, *by_next = scratch + size, *by_both = by_next + both, *plan = by_both + both;
     for (int run = 0; run < count; run++) {
-        int t = 0, is_latched = 0;
+        const double *own = signal + run * g->signals;
+        int t = 0, is_plain = 0, last = length - 1;
+        while (last > 0 && !changes_at(g, own, stride, last)) last--;
         guarded_step s = step_at(g, tape, 0, &size);
         memset(tape, 0, size * sizeof(double));
         memcpy(s.both, first + run * n, n * sizeof(double));
-        for (cost[run] = 0; t < steps && !(is_latched && t > change[run]); t++) {
+        for (cost[run] = 0; t < steps && !(is_plain && t > last); t++) {
             const guarded_step next = step_at(g, tape, t + 1, &size);
-            if (t == change[run]) is_latched = 0, memcpy(s.both + n - targets, target + run * targets, targets * sizeof(double));
-            decide(g, s, t, is_latched, plan);
-            is_latched = s.choice[0] < 0;
+            for (const int64_t *told = g->told; told < g->told + 3 * g->tolds; told += 3)
+                s.both[told[0]] = own[(t + told[2] < last ? t + told[2] : last) * stride + told[1]];
+            decide(g, s, t, is_plain && !g->gates && !changes_at(g, own, stride, t), plan);
+            is_plain = s.choice[0] < 0;
             memcpy(s.both + n, plan, g->inputs * sizeof(double));
             for (int i = 0; i < both; i++) cost[run] += s.both[i] * row_product(both, g->stage + i * both, s.both);
+            for (int r = 0; r < g->softs; r++) cost[run] += pow(soft_excess(g, r, s.both), 2);
             memset(next.both, 0, size * sizeof(double));
             add_product(n, both, both, g->step, s.both, next.both);
             s = next;
@@ -175,10 +192,15 @@ int propose_slopes(int count, int steps, int weights, const guarded_loop *g, con
         while (t--) {
             s = step_at(g, tape, t, &size);
             for (int i = 0; i < both; i++) by_both[i] = factor * row_product(both, g->stage + i * both, s.both);
+            for (int r = 0; r < g->softs; r++) {
+                const double by_excess = factor * soft_excess(g, r, s.both);
+                add_back(1, both, both + 1, g->soft + r * (both + 1), &by_excess, by_both);
+            }
             add_back(n, both, both, g->step, by_next, by_both);
             for (int i = 0; i < g->inputs; i++) plan[i] += by_both[n + i];
             decide_back(g, s, t, plan, by_both, slope + run * weights, scratch);
-            for (int i = 0; i < n; i++) by_next[i] = t == change[run] && i >= n - targets ? 0 : by_both[i];
+            memcpy(by_next, by_both, n * sizeof(double));
+            for (int i = 0; i < g->tolds; i++) by_next[g->told[3 * i]] = 0;
         }
     }
     free(tape);

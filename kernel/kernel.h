@@ -34,16 +34,19 @@ int propose_bases(int count, int n, int rows, const double *a, const double *low
                   int64_t *done);
 
 /* A network behind a guard, in a loop w+ = step.(w, u). It reads z = to_reads.w, of which the last entries are the
- * target, and gives effects.(z, 1, relu(planes.(z, 1))). The kept plan is start.(z, 1) at first, and then
- * resume.(z, 1) + carry.(last plan). The last input is at `past` in w. The rest is as in nncodegen/mpc/guard.py. */
+ * target and any preview, and gives effects.(z, 1, relu(planes.(z, 1))). The kept plan is start.(z, 1) at first, and then
+ * resume.(z, 1) + carry.(last plan). The last input is at `past` in w. Each row of `told` has a place in w, the signal
+ * that is put there and how many steps ahead that is. A step also costs the square of each positive soft.(w, u, 1).
+ * The rest is as in nncodegen/mpc/guard.py. */
 typedef struct {
-    int states, inputs, reads, known, plan, count, units, past;
+    int states, inputs, reads, known, plan, count, units, past, gates, softs, tolds, signals;
     double decay, level, price;
     const double *step, *to_reads, *stage, *to_go, *box, *rate, *plain, *start, *resume, *carry, *rows, *bias, *fade;
-    const double *planes, *effects, *complete;
+    const double *planes, *effects, *complete, *gate, *soft;
+    const int64_t *told;
 } guarded_loop;
 
-/* The cost of each run, whose target changes once, at step change[i]. Unless `weights` is zero, it adds to `slope` that
+/* The cost of each run, whose signals are given for `length` steps. Unless `weights` is zero, it adds to `slope` that
  * of log(cost + level), plus `price` times what the wanted plans exceed: by the planes, the effects and the completion. */
-int propose_slopes(int count, int steps, int weights, const guarded_loop *g, const double *first, const int64_t *change,
-                   const double *target, double *cost, double *slope);
+int propose_slopes(int count, int steps, int weights, const guarded_loop *g, const double *first, int length,
+                   const double *signal, double *cost, double *slope);

@@ -25,10 +25,20 @@ FEATURES = {
     "linearised": "plant.equations",
     "equations": "plant.prove",
     "smooth units": "network",
+    "measured disturbance": "disturbance.measured",
+    "output offset": "disturbance.output_offset",
+    "soft limit": "constraints.soft",
+    "transfer functions": "plant.transfer",
+    "deviations": "plant.deviations",
+    "preview": "reference.preview",
+    "unequal delays": "plant.delay",
+    "blocks": "mpc.blocks",
+    "prediction step": "mpc.step",
 }
 """What a problem and its network may have, each with the key that a refusal names."""
 OTHERS = {
     "unbounded varying state": "plant.vertices",
+    "nominal values": "plant.deviations",
     "built by hand": "problem",
     "bare": "guard",
     "guard": "guard",
@@ -37,8 +47,16 @@ OTHERS = {
 }
 """The same for special cases of those, for the kind of code, and for what is asked of it."""
 
-MEMORY = ("reference", "rate limit", "rate weight", "delay", "sensors", "input offset")
-"""These give the code a memory."""
+GUARDED_MEMORY = (
+    "measured disturbance",
+    "output offset",
+    "soft limit",
+    "transfer functions",
+    "preview",
+    "unequal delays",
+)
+MEMORY = (*GUARDED_MEMORY, "reference", "rate limit", "rate weight", "delay", "sensors", "input offset")
+"""These give the code a memory. With those of the first list, it needs a guard too."""
 NONLINEAR = ("linearised", "equations")
 NEEDS_STARTS = ("starts", *MEMORY, "vertices", "equations")
 """With these, starts are supplied if there are none."""
@@ -60,6 +78,23 @@ CONFLICTS = (
         (MEMORY, ("terminal set",)),
         'it gives the controller a memory, which does not combine with mpc.terminal_set = "lqr". The proof needs no '
         "terminal set",
+    ),
+    Conflict(
+        (("deviations", "prediction step"), NONLINEAR),
+        "it needs a linear plant. Give the linearisation as plant.A and B",
+    ),
+    Conflict(
+        (("prediction step",), ("terminal set",)),
+        'it does not combine with mpc.terminal_set = "lqr". The proof needs no terminal set',
+    ),
+    Conflict(
+        (("vertices", "disturbance"), ("transfer functions",)),
+        "it is about states, which transfer functions do not have. Give the plant as matrices, or use an offset, a "
+        "measured disturbance or sensors.noise",
+    ),
+    Conflict(((*GUARDED_MEMORY, "prediction step"), ("bare",)), "only a guard covers {feature}"),
+    Conflict(
+        (("nominal values",), ("bare",)), "only a guard covers deviations together with a memory or vertices"
     ),
     Conflict(
         (("vertices",), NONLINEAR),
@@ -93,7 +128,7 @@ CONFLICTS = (
         "SCIP bounds the distance from the MPC, which no proof with a memory, vertices or equations uses",
     ),
     Conflict(
-        (("bound",), MEMORY),
+        (("bound",), (*MEMORY, "prediction step")),
         "`bound` is for a controller with no memory: no reference, rate limit, Rdu, delay or sensors",
     ),
     Conflict(
@@ -107,8 +142,15 @@ def conflict(features: Collection[str], **words: str) -> InputError | None:
     for groups, cause in CONFLICTS:
         found = [[name for name in group if name in features] for group in groups]
         if all(found):
-            return InputError((FEATURES | OTHERS)[found[0][0]], cause.format_map(defaultdict(str, words)))
+            key = (FEATURES | OTHERS)[found[0][0]]
+            return InputError(key, cause.format_map(defaultdict(str, words, feature=key)))
     return None
+
+
+def require_features(features: Collection[str]) -> None:
+    """Raises that refusal."""
+    if error := conflict(features):
+        raise error
 
 
 def _unbounded_varying(problem: Problem) -> list[str]:
@@ -127,7 +169,9 @@ def features_of(problem: Problem, network: Network | None = None) -> set[str]:
         "rate weight": tracking.change_weight.any(),
         "delay": tracking.delay,
         "sensors": tracking.observer and not (tracking.offsets and tracking.measures_states),
-        "input offset": tracking.offsets,
+        "input offset": tracking.offset.any(),
+        "deviations": problem.deviations,
+        "blocks": problem.blocks,
         "disturbance": problem.is_disturbed,
         "feedthrough": problem.joint_set or problem.cross_weight is not None,
         "input polytope": not problem.input_set.is_box,
@@ -140,7 +184,7 @@ def features_of(problem: Problem, network: Network | None = None) -> set[str]:
         "unbounded varying state": _unbounded_varying(problem),
         "built by hand": problem.memory or problem.true_A is not None or problem.true_B is not None,
     }
-    return {name for name, applies in has.items() if applies}
+    return {name for name, applies in has.items() if applies} | set(problem.guard_features)
 
 
 def refusal(problem: Problem, network: Network | None, *asked: str) -> InputError | None:

@@ -83,6 +83,62 @@ CASES = {
         "start": {"x_min": [-2.5, -0.3], "x_max": [2.5, 0.3]},
     },
 }
+WIND = {"names": ["wind"], "B": [0.004, 0.04], "min": -1, "max": 2, "nominal": 0.5, "max_change": 0.2}
+CHANNELS = [
+    {"output": "level", "input": "cold", "num": [2], "den": [4, 1], "dead_time": 1.5},
+    {"output": "level", "input": "hot", "num": [1], "den": [4, 1]},
+    {"output": "heat", "input": "hot", "num": [3, 1.5], "den": [6, 4, 1], "dead_time": 2},
+    {"output": "heat", "input": "load", "num": [0.1, 0.4], "den": [2, 1], "dead_time": 0.25},
+]
+CASES |= {
+    "wind": cart(reference=TRACKED, constraints=RATE, mpc={"Rdu": 0.1}, disturbance={"measured": WIND}),
+    "preview": cart(
+        reference=TRACKED | {"preview": 3},
+        disturbance={"measured": WIND | {"preview": 2}},
+        plant={"delay": 1},
+    ),
+    "soft": cart(
+        constraints={"soft": {"x_min": [-1.5, -np.inf], "y_max": 2, "weight": 20}},
+        disturbance={"process": [0, 0.002]},
+    ),
+    "transfer": {
+        "name": "cart",
+        "plant": {
+            "time": "continuous",
+            "dt": 1,
+            "input_names": ["cold", "hot"],
+            "output_names": ["level", "heat"],
+            "transfer": CHANNELS,
+            "delay": [0, 1],
+        },
+        "setpoint": {"y": [50, 30], "u": [3, 2]},
+        "constraints": {"u_min": 0, "u_max": 5, "y_min": [47.5, 28], "y_max": [52.5, 32]},
+        "mpc": {"horizon": 10, "blocks": [1, 2, 7], "Qy": 1, "Rdu": 0.05},
+        "reference": {"outputs": ["level", "heat"], "min": [49, 29.5], "max": [51, 30.5]},
+        "disturbance": {
+            "output_offset": [0.2, 0.1],
+            "measured": {"names": ["load"], "nominal": 10, "min": 9, "max": 11},
+        },
+    },
+    "identified": {
+        "name": "cart",
+        "plant": {
+            "dt": 1,
+            "A": [[0.9, 0.2], [0, 0.7]],
+            "B": [0, 0.3],
+            "C": [[0.5, 0]],
+            "deviations": True,
+            "vertices": [{"B": [0, 0.29]}, {"B": [0, 0.31]}],
+        },
+        "setpoint": {"y": 80, "u": 40},
+        "constraints": {"u_min": 38, "u_max": 42, "y_min": 78.5, "y_max": 81.5},
+        "mpc": {"horizon": 5, "step": 2, "Qy": 1, "R": 0.01},
+        "start": {"at_rest": True},
+        "reference": {"outputs": [0], "min": 79.2, "max": 80.8},
+        "sensors": {"C": [[0.5, 0]]},
+        "disturbance": {"measured": {"B": [0.02, 0], "D": 0.05, "min": 4, "max": 6, "nominal": 5}},
+    },
+}
 
 
 def bad_network(problem, kind, widths=(6,), seed=0):

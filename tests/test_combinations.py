@@ -13,13 +13,13 @@ from nncodegen.model import Layer, Network
 from nncodegen.readers import problem_from_dict
 
 MANUAL = runpy.run_path(str(Path(__file__).parent.parent / "docs" / "combinations.py"))
-PAIRS = [pair for pair in combinations_with_replacement(FEATURES, 2) if set(pair) != MANUAL["EXCLUSIVE"]]
+PAIRS = [pair for pair in combinations_with_replacement(FEATURES, 2) if set(pair) not in MANUAL["EXCLUSIVE"]]
 TOGETHER = 5
 
 
 def tables_with(features):
-    """A quick, well-damped lag. It has a second input only for a polytope, and a second state only to drift."""
-    n, m = 1 + ("drifting state" in features), 1 + ("input polytope" in features)
+    """A quick, well-damped lag. It has a second input only if a feature needs it, and a second state only to drift."""
+    n, m = 1 + ("drifting state" in features), 1 + bool(features & {"input polytope", "unequal delays"})
     A, B, first = (
         np.array([[-1.0, 0.0], [1.0, 0.0]])[:n, :n],
         np.array([[1.0, 0.5], [0.0, 0.0]])[:n, :m],
@@ -28,16 +28,33 @@ def tables_with(features):
     plant = {"A": A, "B": B, "time": "continuous", "dt": 0.5, "C": first, "D": np.zeros((1, m))}
     limits = {"x_min": [-2, -np.inf][:n], "x_max": [2, np.inf][:n], "u_min": -2, "u_max": 2}
     mpc, pushes, more = {"horizon": 3, "Q": first.T @ first, "R": 1}, {}, {}
-    if features & MANUAL["EXCLUSIVE"]:
+    if features & {"linearised", "equations"}:
         del plant["A"], plant["B"]
         plant |= {"equations": [f"-x0 + 0.02 * sin(x0) + u0{' + 0.5 * u1' * (m - 1)}", "x0"][:n]}
         plant |= {"input_names": ["u0", "u1"][:m]}
+    tracked = {"outputs": [0], "min": -0.2, "max": 0.2}
     changes = {
         "starts": (more, "start", {"x_min": [-1, 0][:n], "x_max": [1, 0][:n]}),
-        "reference": (more, "reference", {"outputs": [0], "min": -0.2, "max": 0.2}),
+        "reference": (more, "reference", tracked),
+        "preview": (more, "reference", tracked | {"preview": 2}),
         "rate limit": (limits, "du_max", 1.5),
         "rate weight": (mpc, "Rdu", 0.1),
         "delay": (plant, "delay", 1),
+        "unequal delays": (plant, "delay", [1, 0]),
+        "measured disturbance": (
+            pushes,
+            "measured",
+            {"B": 0.1 * first.T, "min": -1, "max": 1, "max_change": 0.5},
+        ),
+        "output offset": (pushes, "output_offset", 0.01 if "sensors" in features else [0.01, 0][:n]),
+        "soft limit": (
+            limits,
+            "soft",
+            {"y_max": 0.8, "weight": 5},
+        ),
+        "deviations": (plant, "deviations", True),
+        "blocks": (mpc, "blocks", [2, 1]),
+        "prediction step": (mpc, "step", 2),
         "sensors": (more, "sensors", {"C": 2 * first, "noise": 1e-3}),
         "input offset": (pushes, "input_offset", [0.05, 0][:m]),
         "disturbance": (pushes, "process", [1e-3, 0][:n]),
@@ -48,10 +65,42 @@ def tables_with(features):
     }
     for table, key, value in (changes[name] for name in changes if name in features):
         table[key] = value
+    if features >= {"input offset", "output offset"}:  # one sensor could not tell them apart
+        more["sensors"], pushes["output_offset"] = {"C": np.vstack([2 * first, first])}, [0.01, 0]
     if "feedthrough" in features:
         plant |= {"C": np.vstack([first, first]), "D": np.vstack([np.zeros(m), np.full(m, 0.1)])}
         limits["y_max"] = [np.inf, 1.9]
-    return {"name": "lag", "plant": plant, "constraints": limits, "mpc": mpc, "disturbance": pushes} | more
+    tables = {"name": "lag", "plant": plant, "constraints": limits, "mpc": mpc, "disturbance": pushes} | more
+    return as_transfer_functions(tables, m) if "transfer functions" in features else tables
+
+
+def as_transfer_functions(tables, inputs):
+    """The same lag, less each key that speaks of its state."""
+    plant, measured = tables["plant"], tables["disturbance"].get("measured", {})
+    names = {
+        "input_names": ["u0", "u1"][:inputs],
+        "output_names": ["y", "z"][: np.size(tables["disturbance"].get("output_offset", 0))],
+    }
+    gains = {"u0": 1, "u1": 0.5 * (inputs - 1), "d0": 0.1 * bool(measured)}
+    channels = [
+        {"output": output, "input": key, "num": gain, "den": [1, 1]}
+        for output in names["output_names"]
+        for key, gain in gains.items()
+        if gain
+    ]
+    plant |= names | {"transfer": channels}
+    tables["constraints"] |= {"y_min": -2, "y_max": 2}
+    tables["mpc"]["Qy"], tables["start"] = 1, {"at_rest": True}
+    for table, keys in (
+        (plant, "ABCD"),
+        (measured, "B"),
+        (tables["mpc"], "Q"),
+        (tables.get("sensors", {}), "C"),
+    ):
+        for key in keys:
+            table.pop(key, None)
+    del tables["constraints"]["x_min"], tables["constraints"]["x_max"]
+    return tables
 
 
 def network_for(problem, features):
@@ -78,7 +127,7 @@ def built(features, kind, folder):
 
 
 def is_allowed(features, kind):
-    return conflict({*features, kind}) is None and not features >= MANUAL["EXCLUSIVE"]
+    return conflict({*features, kind}) is None and not any(features >= pair for pair in MANUAL["EXCLUSIVE"])
 
 
 def covering(kind):
@@ -109,7 +158,10 @@ def test_every_other_pair_is_refused_in_the_words_of_the_table(kind, tmp_path):
     for features in (set(pair) for pair in PAIRS if not is_allowed(set(pair), kind)):
         with pytest.raises(nncodegen.InputError) as error:
             built(features, kind, tmp_path)
-        causes = [each.cause.format(activations="Tanh", unbounded="") for each in CONFLICTS]
+        causes = [
+            each.cause.format(activations="Tanh", unbounded="", feature=error.value.field)
+            for each in CONFLICTS
+        ]
         assert error.value.cause in causes and error.value.field in {
             FEATURES.get(each, "guard") for each in (*features, kind)
         }

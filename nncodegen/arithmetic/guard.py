@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nncodegen.arithmetic.memory import observer_maps
+from nncodegen.arithmetic.memory import observer_maps, with_gate
 from nncodegen.arithmetic.sampled import clamped
 from nncodegen.model import Array
 from nncodegen.model.polytope import share_rows
@@ -19,7 +19,7 @@ from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
 
 BAND = 0.01
-"""Of a reference's range. A smaller change does not ask the network again."""
+"""Of a signal's range. A smaller change does not ask the network again."""
 AIM = 0.99
 """A repair aims this far inside each limit, so that the repaired plan passes in spite of rounding."""
 OVERSTEP = 1.9
@@ -59,7 +59,11 @@ class PlanningLayers:
     def __init__(self, frame: Program, plans: Plans) -> None:
         self.frame, numbers, loop = frame, frame.numbers, frame.controller.loop
         self.reads = Signals(np.array([frame.state_lower, frame.state_upper]), frame.state_scale, loop.x_eq)
-        self.known, targets, m = self.reads[: plans.known], self.reads[plans.known :], plans.inputs
+        self.known, targets, m = (
+            self.reads[: plans.known],
+            self.reads[plans.known :][: plans.references],
+            plans.inputs,
+        )
         last, at_v = frame.layers[-1], m + len(plans.advance)
         scale, origin = numbers.scale_for(np.abs(plans.box).max(axis=0)), np.zeros(plans.box.shape[1])
         scale[:m], origin[:m], aimed = frame.input_scale, loop.u_eq, slice(at_v, at_v + plans.references)
@@ -123,7 +127,13 @@ def _rows(layers: PlanningLayers, guard: RealGuard) -> StoredLayer:
     """In fixed point, as fine as their largest value allows."""
     numbers, signals, unit = layers.frame.numbers, layers.known + layers.plan, 1.0
     target = Affine(Ball(guard.rows), guard.bias - Ball(guard.rows) @ signals.origin)
-    largest = max(target(signals.values).magnitude.max(), guard.fade.max(), 4.0)
+    # The checker bounds a fixed-point value as it does a partial sum, in which any term may still be zero.
+    with_zero = between(np.minimum(signals.values.lower, 0.0), np.maximum(signals.values.upper, 0.0))
+    largest = max(
+        target(with_zero if isinstance(numbers, Integers) else signals.values).magnitude.max(),
+        guard.fade.max(),
+        4.0,
+    )
     if isinstance(numbers, Integers):
         numbers, unit = Integers(WIDE_BITS), 2.0 ** (np.frexp(1.01 * largest)[1] + 1 - VALUE_BITS)
     if largest > LARGEST_VALUE / 2 or COARSEST_VALUE < unit < 1:
@@ -148,7 +158,13 @@ def with_guard(program: Program, guard: RealGuard, patience: int) -> Program:
         FormatError: The format cannot hold this guard.
     """
     layers, numbers, plans = PlanningLayers(program, guard.plans), program.numbers, guard.plans
-    rows, plan, targets = _rows(layers, guard), layers.plan, layers.reads[plans.known :]
+    assert program.memory is not None
+    rows, plan, (told, sensed) = (
+        _rows(layers, guard),
+        layers.plan,
+        program.controller.problem.extension.watched,
+    )
+    watched = np.hstack([layers.reads.ends[:, told], program.memory.measured[:, sensed]])
     unit, repair, shift = rows.scale[0], _repair(guard) * rows.scale[0] / plan.scale, 0
     if isinstance(numbers, Integers):
         shift = int(
@@ -176,16 +192,19 @@ def with_guard(program: Program, guard: RealGuard, patience: int) -> Program:
         aim=stored(np.array(AIM / unit)),
         band=stored(
             np.maximum(
-                BAND * np.ptp(targets.ends.astype(float), axis=0),
-                2 * numbers.conversion_error(np.abs(targets.ends).max(axis=0)),
+                BAND * np.ptp(watched.astype(float), axis=0),
+                2 * numbers.conversion_error(np.abs(watched).max(axis=0)),
             )
         ),
         patience=patience,
         fade=stored(guard.fade / unit) if plans.decay else None,
         faces=layers.faces,
     )
-    assert program.memory is not None
-    return replace(program, memory=replace(program.memory, guard=lowered))
+    program = replace(program, memory=replace(program.memory, guard=lowered))
+    if not len(plans.gate):
+        return program
+    at_rest = plans.gate[:, :-1] @ layers.reads.origin - plans.gate[:, -1]
+    return with_gate(program, plans.gate[:, :-1], at_rest + np.array([[-1.0], [1.0]]), 1)
 
 
 def stored_values(rows: StoredLayer, values: Array) -> Stored:

@@ -15,6 +15,9 @@ LEAST_STRETCH, MOST_STRETCH, TIGHT_BITS = 1.25, 12.0, 16
 PAST_LIMITS = 2.0
 """It ends at no more than so many times the distance to a limit, for each such stretch. Beyond the limit, it lets the
 code see how far a kick went."""
+OFFSET_SHARE = 0.25
+"""An offset's estimate ranges over at least this share of its reading. In fixed point, a far finer scale would cost
+the observer's other weights their bits."""
 OBSERVER_STEPS, OBSERVER_MARGIN = 2000, 1.5
 """The observer's start-up error is followed for so many steps, and gets this many times its room."""
 
@@ -45,7 +48,7 @@ def _first_errors(problem: Problem) -> Array:
     tracking, (A, _, C) = extension.tracking, extension.observed
     if (observer := tracking.observer) is None:
         return np.zeros(len(A))
-    spreads = np.append(np.ptp(problem.required_start, axis=0) / 2, tracking.offset[tracking.offset > 0])
+    spreads = np.append(np.ptp(problem.required_start, axis=0) / 2, tracking.offset_widths)
     first = np.hstack([(np.eye(len(A)) - observer.initial @ C) * spreads, observer.initial * tracking.noise])
     forced = np.hstack(
         [observer.gain * tracking.noise, np.eye(len(A), problem.states) * problem.process_disturbance]
@@ -64,9 +67,15 @@ def guard_ranges(problem: Problem, stretch: float) -> Ranges:
     limits = np.abs(np.array(problem.loop.state_set.axis_limits())[:, :n] - center[:n]).max(axis=0)
     moves = np.maximum(travel(problem).states, 2 * np.abs(problem.required_start - center[:n]).max(axis=0))
     reach = np.minimum(stretch * moves, PAST_LIMITS * np.sqrt(stretch / LEAST_STRETCH) * limits)
-    reach = np.append(reach, np.sqrt(stretch) * tracking.offset[tracking.offset > 0])
-    sensed = np.abs(tracking.sensors) @ reach[:n] + tracking.noise
-    measured = around(tracking.sensors @ center[:n], (tracking.sensors @ center[:n] + sensed)[None], 1.0)
+    reach = np.append(reach, np.sqrt(stretch) * tracking.offset_widths)
+    reach[extension.measured] = (
+        LEAST_STRETCH * np.ptp(extension.signal_range, axis=0)[tracking.references :] / 2
+    )
+    sensed = np.abs(extension.observed[2]) @ reach + tracking.noise
+    resting = tracking.sensors @ center[:n] + tracking.reading_bias
+    measured = around(resting, (resting + sensed)[None], 1.0)
+    on_readings = np.abs(extension.observed[2][:, n:]).T @ np.abs(measured).max(axis=0)
+    reach[n:] = np.maximum(reach[n:], OFFSET_SHARE * on_readings)
     estimates = around(center, (center + reach + OBSERVER_MARGIN * _first_errors(problem))[None], 1.0)
     middle = tracking.range.mean(axis=0)
     starts = (problem.required_start - center[:n])[:, None] * tracking.tracked[:, :n]

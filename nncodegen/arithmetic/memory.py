@@ -67,7 +67,7 @@ def observer_maps(program: Program) -> dict[str, tuple[Affine, Ball, Array]]:
         return Affine(Ball(weight), result - Ball(weight) @ point), between(*stored * scale), scale
 
     def seen(state: Array) -> tuple[Stored, Array, Array]:
-        return memory.measured, memory.measured_scale, C @ state
+        return memory.measured, memory.measured_scale, C @ state + extension.tracking.reading_bias
 
     M, L = observer.correction, observer.gain
     return {
@@ -151,7 +151,10 @@ def lower_on_ranges(
     if tracking.observer:
         estimates = outward(numbers, ranges.estimates)
     targets = outward(numbers, tracking.range, np.abs(ranges.targets).max(axis=0))
-    parts = estimates, (np.tile(inputs, repeats), np.tile(input_scale, repeats)), targets
+    sensed = extension.watched[1]
+    signals = np.hstack([targets[0], measured[:, sensed]]), np.append(targets[1], measured_scale[sensed])
+    preview = [each[..., extension.ahead[0]] for each in signals]
+    parts = estimates, (np.tile(inputs, repeats), np.tile(input_scale, repeats)), targets, preview
     accepted, scale = (np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     samples, curves = np.vstack([controller.loop.x_eq, reads]), tuple[Curve | None, ...]()
     if controller.network.smooth_activations:

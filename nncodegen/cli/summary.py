@@ -88,7 +88,7 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
     if other := certificate.cross_check:
         found = _between(other.bracket.lower, other.bracket.upper)
         yield _row(f"by {other.engine}", f"{found}: {'agrees' if other.agrees else 'DISAGREES'}")
-    if certificate.certified and code.ultimate_box:
+    if certificate.certified and code.ultimate_box and not certificate.internal_states:
         yield _row("final box", f"within {upward(max(code.ultimate_box), DIGITS)} in {code.format}")
     if gain := certificate.gain_margin:
         where = (
@@ -104,7 +104,7 @@ def _of_proof(certificate: Certificate, names: Sequence[str] = ()) -> Iterator[s
         label = "limited by" if certificate.certified else "failed"
         place = f" at level {downward(failure.level, DIGITS)}" if failure.level else ""
         yield _row(label, f"{failure.condition}{place}{margin}")
-        if failure.witness:
+        if failure.witness and not certificate.internal_states:
             yield _row("witness", _state(failure.witness) + (f" for {', '.join(names)}" if names else ""))
         if failure.reason not in certificate.summary:
             yield _paragraph(failure.reason)

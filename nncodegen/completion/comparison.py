@@ -18,17 +18,22 @@ from nncodegen.model.schema import LAYER, PROBLEM, additions, stored
 from nncodegen.readers.reading import LAST_BITS, SOLVED_BITS, Reading
 
 FREE = np.inf
+REALISED_BITS = 1e-7
+"""Two machines' realisations of the same transfer functions differ by less than this share of each row."""
 
 _FILE_KEYS = {
-    "plant": "A B C true_A true_B nonlinear drift memory",
+    "plant": "A B C true_A true_B nonlinear drift memory deviations internal_states",
     "plant.vertices": "vertices vertex_radius",
     "plant.dt": "dt",
-    "plant.delay": "tracking.delay",
-    "setpoint": "x_eq u_eq set_point_residual",
+    "plant.delay": "tracking.delay tracking.delays",
+    "disturbance.measured": "tracking.measured",
+    "constraints.soft": "soft",
+    "setpoint": "x_eq u_eq set_point_residual output_bias tracking.sensor_bias tracking.tracked_bias",
     "constraints": "state_set input_set joint_set tracking.rate",
-    "mpc": "horizon control_horizon Q R cross_weight terminal_weight terminal_set tracking.change_weight",
-    "disturbance": "process_disturbance measurement_noise tracking.offset",
-    "reference": "tracking.tracked tracking.range tracking.steady",
+    "mpc": "horizon control_horizon blocks prediction_step Q R cross_weight terminal_weight terminal_set "
+    "tracking.change_weight",
+    "disturbance": "process_disturbance measurement_noise tracking.offset tracking.output_offset",
+    "reference": "tracking.tracked tracking.range tracking.steady tracking.preview",
     "sensors": "tracking.sensors tracking.noise tracking.observer",
 }
 """The key of the problem file that a difference is reported under."""
@@ -60,17 +65,35 @@ def _computed(reading: Reading) -> dict[str, Array]:
     weights = {"Q": np.outer(q, q), "R": np.outer(r, r), "cross_weight": np.outer(q, r)}
     plant = {"A": A[np.ix_(kept, kept)], "B": B[kept], "x_eq": x[kept], "u_eq": u}
     vertices = np.hstack([plant["A"], plant["B"]])
-    return (
+    start = (
+        {"start": x[kept] * (problem.start == problem.x_eq).all(axis=0)} if problem.start is not None else {}
+    )
+    found = (
         plant
+        | start
         | {"vertices": vertices, "vertex_radius": vertices + SOLVED_BITS * problem.hull_radius}
         | {"drift.A": A, "drift.B": B, "drift.x_eq": x}
         | {key: LAST_BITS * W for key, W in weights.items()}
     )
+    return found | _realised(problem) if problem.internal_states else found
+
+
+def _realised(problem: Problem) -> dict[str, Array]:
+    """The same for the arrays on states that realise transfer functions."""
+    tracking = problem.extension.tracking
+    rows = {"A": problem.A, "C": problem.output_rows, "Q": problem.Q, "state_set.F": problem.state_set.F}
+    rows |= {
+        "soft.F": problem.soft_limits.F,
+        "tracking.tracked": tracking.tracked,
+        "tracking.sensors": tracking.sensors,
+    }
+    found = {key: REALISED_BITS * np.abs(each).max(axis=1, keepdims=True) for key, each in rows.items()}
+    return found | {"B": REALISED_BITS * np.abs(problem.B).max(axis=0)}
 
 
 def _chosen(old: Problem, reading: Reading) -> list[str]:
     """The keys that both problems leave to us."""
-    new, keys = reading.problem, ["tracking.steady", "tracking.observer.initial"]
+    new, keys = reading.problem, ["tracking.steady", "tracking.measured.steady", "tracking.observer.initial"]
 
     def is_supplied(note: str) -> bool:
         return all(any(text.startswith(note) for text in each.notes) for each in (old, new))
@@ -90,8 +113,8 @@ def _chosen(old: Problem, reading: Reading) -> list[str]:
             and np.array_equal(stored_rate, finite_rate(rate, old.input_set))
         ):
             keys.append("tracking.rate")
-    observers = [each.extension.tracking.observer for each in (old, new)]
-    if all(each and each.correction.any() for each in observers):  # a given gain has no correction
+    observers = [(each.extension.tracking.observer, each.extension.measured.start) for each in (old, new)]
+    if all(each and each.correction[:own].any() for each, own in observers):  # a given gain has no correction
         keys += ["tracking.observer.gain", "tracking.observer.correction"]
     return keys
 

@@ -1,5 +1,7 @@
 """Checks that the sensors can see the plant, and designs the observer's gains."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy
 
@@ -16,6 +18,19 @@ WANDER, OFFSET_WANDER, LEAST_NOISE = 0.01, 0.05, 1e-3
 noise to be at least the last share of its range. That is quick, yet passes on little noise."""
 LEAST_SPREAD = 0.03
 """The range of a state counts as at least this share of the way that it travels."""
+
+
+class Seen(NamedTuple):
+    """The sensors, those of the measured disturbances last. The network reads the prediction of a given `gain`.
+
+    Args:
+        noise, offset: For each, a half-width.
+    """
+
+    rows: Array
+    noise: Array
+    offset: Array
+    gain: Array | None
 
 
 def _sizes(problem: Problem, travel: Array, offsets: Array) -> Array:
@@ -35,10 +50,10 @@ def _unseen_modes(A: Array, C: Array) -> list[tuple[complex, Array]]:
     return found
 
 
-def _notes(problem: Problem, A: Array, C: Array) -> list[str]:
+def _notes(problem: Problem, A: Array, C: Array, on_outputs: bool) -> list[str]:
     """Refuses a mode that is unseen and does not decay, and names one that does."""
-    n, notes = problem.states, []
-    for value, parts in _unseen_modes(A[:n, :n], C[:, :n]):
+    n, notes = problem.extension.measured.start, []
+    for value, parts in [] if problem.internal_states else _unseen_modes(A[:n, :n], C[:, :n]):
         mode = f"the discrete-time mode at {np.real_if_close(value).item():.6g}"
         mode += f", which is mostly {problem.state_names[parts.argmax()]}"
         if abs(value) >= DECAYING:
@@ -50,6 +65,11 @@ def _notes(problem: Problem, A: Array, C: Array) -> list[str]:
         )
     if any(abs(value) >= DECAYING for value, _ in _unseen_modes(A, C)):
         cause = "the offsets are undetectable: at rest, the sensors cannot tell them from each other or from the state"
+        if on_outputs:
+            advice = (
+                "Give none to an output that integrates, and no more offsets in all than there are sensors"
+            )
+            raise InputError("disturbance.output_offset", f"{cause}. {advice}")
         raise InputError("disturbance.input_offset", f"{cause}. Add a sensor, or give fewer inputs an offset")
     return notes
 
@@ -58,23 +78,22 @@ def _correction(covariance: Array, C: Array, noise: Array) -> Array:
     return np.asarray(np.linalg.solve(C @ covariance @ C.T + np.diag(noise**2), C @ covariance).T)
 
 
-def design_observer(
-    problem: Problem, sensors: Array, noise: Array, offset: Array, travel: Array, given: Array | None
-) -> tuple[Observer, list[str]]:
-    """The observer, and notes on it. The network reads the prediction of a `given` gain as it is.
-
-    Args:
-        travel: About how far each state moves between references.
-    """
-    n, offsets, count = problem.states, offset[offset > 0], int(np.count_nonzero(offset))
-    sizes = _sizes(problem, travel, offsets)
-    A = np.vstack([np.hstack([problem.A, problem.B[:, offset > 0]]), np.eye(count, n + count, n)])
-    A, C = A * sizes / sizes[:, None], np.pad(sensors, ((0, 0), (0, count))) * sizes
-    notes, spans = _notes(problem, A, C), np.where(C.any(axis=1), np.abs(C).sum(axis=1), 1.0)
+def _gains(problem: Problem, A: Array, C: Array, sizes: Array, seen: Seen) -> tuple[Observer, list[str]]:
+    """For the states less any measured disturbances, and the offsets. `sizes` are theirs."""
+    n, noise, given = problem.extension.measured.start, seen.noise[: len(C)], seen.gain
+    A, C = A * sizes / sizes[:, None], C * sizes
+    notes = _notes(problem, A, C, bool(seen.offset.any()))
+    spans = np.where(C.any(axis=1), np.abs(C).sum(axis=1), 1.0)
     C, errors = C / spans[:, None], np.maximum(noise / spans, LEAST_NOISE)
-    to_user, initial = sizes[:, None] / spans, _correction(np.eye(len(A)), C, errors)
+    # A plant that starts at rest has only its offsets to be unsure of.
+    doubted = np.append(
+        np.full(n, np.ptp(problem.required_start[:, :n], axis=0).any() or len(A) == n), np.ones(len(A) - n)
+    )
+    to_user, initial = sizes[:, None] / spans, _correction(np.diag(doubted), C, errors)
     if given is None:
-        moves = np.append(WANDER + problem.process_disturbance / sizes[:n], np.full(count, OFFSET_WANDER))
+        moves = np.append(
+            WANDER + problem.process_disturbance[:n] / sizes[:n], np.full(len(A) - n, OFFSET_WANDER)
+        )
         try:
             correction = _correction(
                 scipy.linalg.solve_discrete_are(A.T, C.T, np.diag(moves**2), np.diag(errors**2)), C, errors
@@ -88,3 +107,25 @@ def design_observer(
         cause = f"the observer is unstable: A − LC has a discrete-time mode of size {radius:.4g}"
         raise InputError("sensors.L", f"{cause}. L is the gain in x̂⁺ = Ax̂ + Bu + L(y − Cx̂), or leave it out")
     return Observer(given, np.zeros(given.shape), initial * to_user), notes
+
+
+def design_observer(problem: Problem, seen: Seen, offset: Array, travel: Array) -> tuple[Observer, list[str]]:
+    """The observer, and notes on it. It takes each measured disturbance as it is read.
+
+    Args:
+        offset: The half-width for each input.
+        travel: About how far each state moves between references.
+    """
+    (n, m), measured, widths = problem.B.shape, problem.extension.measured, np.append(offset, seen.offset)
+    on_inputs, on_sensors = np.vsplit(np.eye(len(widths))[:, widths > 0], [m])
+    size, read = n + on_inputs.shape[1], len(seen.rows) - (n - measured.start)
+    A = np.vstack([np.hstack([problem.A, problem.B @ on_inputs]), np.eye(size)[n:]])
+    C, own = np.hstack([seen.rows, on_sensors]), np.delete(np.arange(size), measured)
+    sizes = _sizes(problem, travel, widths[widths > 0])
+    found, notes = _gains(problem, A[np.ix_(own, own)], C[:read, own], sizes[own], seen)
+    if read == len(C):
+        return found, notes
+    surprises, exact = np.hstack([np.eye(read), -C[:read, measured]]), np.eye(len(C))[read:]
+    gain, correction, initial = (np.eye(size)[:, own] @ each @ surprises for each in vars(found).values())
+    taken = np.eye(size)[:, measured] @ exact
+    return Observer(gain + A @ taken, correction + taken, initial + taken), notes

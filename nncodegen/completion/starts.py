@@ -21,13 +21,16 @@ NO_START = "There is no [start]"
 
 
 def supplied_start(draft: Problem, run: Array, rate: Array | None = None) -> tuple[Array, str]:
-    """A box about the set point, from which the linear law stays well inside the limits."""
-    plant, n, m = draft.plant, draft.states, draft.inputs
+    """A box about the set point, from which the linear law stays well inside the limits.
+
+    It is of the states that the `run` starts from, so it leaves out any measured disturbances.
+    """
+    plant, n, m, own = draft.plant, draft.states, draft.inputs, run.shape[2]
     rows = np.vstack(
         [
             np.pad(share_rows(plant.state_set, plant.x_eq), ((0, 0), (0, m))),
             np.pad(share_rows(plant.input_set, plant.u_eq), ((0, 0), (n, 0))),
-            share_rows(plant.joint_limits, plant.set_point),
+            share_rows(plant.joint_limits.intersection(draft.soft_limits), plant.set_point),
         ]
     )
     fastest = np.full(m, np.inf) if rate is None else np.abs(rate).min(axis=0)
@@ -37,9 +40,9 @@ def supplied_start(draft: Problem, run: Array, rate: Array | None = None) -> tup
         raise InputError(
             "start", "no limit gives every state a scale. Add [start], with the box of initial states"
         )
-    widths = np.array([float(downward(each, 1)) for each in START_USAGE / shares / np.sqrt(n)])
-    box = plant.x_eq + np.array([-widths, widths])
-    ranges = ranges_in_words(draft.state_names, box, np.ones(n, np.bool_))
+    widths = np.array([float(downward(each, 1)) for each in START_USAGE / shares / np.sqrt(own)])
+    box = plant.x_eq[:own] + np.array([-widths, widths])
+    ranges = ranges_in_words(draft.state_names, box, np.ones(own, np.bool_))
     return box, f"{NO_START}, so the proof is for starts with {ranges}. Add one to change that."
 
 

@@ -38,6 +38,7 @@ class Convention(ABC):
         self.tracking = self.problem.extension.tracking
         self.is_read = np.asarray(self.tracking.sensors.any(axis=1))
         self.sensors, self.noise = self.tracking.sensors[self.is_read], self.tracking.noise[self.is_read]
+        self.bias = self.tracking.reading_bias[self.is_read]
 
     @property
     def result_words(self) -> int:
@@ -50,16 +51,25 @@ class Convention(ABC):
 
     def first_calls(self, states: Array) -> Stored:
         """Those that begin a run at these real states, with no noise and the least reference."""
-        memory = np.zeros((len(states), self.memory_words), self.program.dtype)
-        return self.calls(0, states @ self.sensors.T, self.tracking.range[[0] * len(states)], memory)
+        memory, extension = (
+            np.zeros((len(states), self.memory_words), self.program.dtype),
+            self.problem.extension,
+        )
+        told = extension.held(
+            np.hstack([self.tracking.range[[0] * len(states)], states[:, extension.measured]])
+        )
+        return self.calls(0, states @ self.sensors.T + self.bias, told, memory)
 
     def as_passed(self, calls: Stored) -> Stored:
         """The words that the compiled code takes for these calls."""
         return calls
 
     @abstractmethod
-    def calls(self, step: int, measured: Array, reference: Array, memory: Stored) -> Stored:
-        """Those of this step of a run, for real readings of the `sensors`. The first step resets."""
+    def calls(self, step: int, measured: Array, told: Array, memory: Stored) -> Stored:
+        """Those of this step of a run, for real readings of the `sensors`, and the signals with their preview.
+
+        The first step resets.
+        """
 
     @abstractmethod
     def readings(self, calls: Stored) -> Stored:
@@ -98,7 +108,7 @@ class Stateless(Convention):
         passed[:, self.is_read] = calls
         return passed
 
-    def calls(self, step: int, measured: Array, reference: Array, memory: Stored) -> Stored:
+    def calls(self, step: int, measured: Array, told: Array, memory: Stored) -> Stored:
         """The readings alone."""
         return self.program.encode(measured)
 
@@ -132,10 +142,15 @@ class WithMemory(Convention):
         self.has_region_test = self.tracking.measures_states
         self.resting = self.inputs(control.resting_words[None, control.words.past])[0]
 
-    def calls(self, step: int, measured: Array, reference: Array, memory: Stored) -> Stored:
+    def calls(self, step: int, measured: Array, told: Array, memory: Stored) -> Stored:
         """A state that may drift has a reading too, which changes from step to step."""
         readings = np.full((len(measured), len(self.is_read)), IGNORED_VALUES.take(step, mode="wrap"), float)
         readings[:, self.is_read] = measured
+        tracking = self.tracking
+        present, _, preview, forecast = np.hsplit(
+            told, np.cumsum([tracking.references, tracking.disturbances, tracking.previews[0]])
+        )
+        readings, reference = np.hstack([readings, forecast]), np.hstack([present, preview])
         resets = np.full((len(measured), 1), step == 0, memory.dtype)
         return np.hstack(
             [resets, self.control.encode_measured(readings), self.control.encode_reference(reference), memory]
@@ -143,7 +158,7 @@ class WithMemory(Convention):
 
     def readings(self, calls: Stored) -> Stored:
         """They follow the word that asks for a reset."""
-        return self.control.split(calls)[1][:, self.is_read]
+        return self.control.split(calls)[1][:, np.flatnonzero(self.is_read)]
 
     def evaluate(self, calls: Stored) -> Answer:
         """By `Control`."""
@@ -157,7 +172,10 @@ class WithMemory(Convention):
         """In fixed point, the least word stands for what is not finite."""
         least = self.control.encode_measured(np.full(len(self.is_read), np.nan))[0]
         is_finite = np.isfinite(calls) if calls.dtype.kind == "f" else calls > least
-        measured, reference = (part.all(axis=1) for part in self.control.split(is_finite)[1:3])
+        present = zip(
+            self.control.split(is_finite)[1:3], (len(self.is_read), self.tracking.references), strict=True
+        )
+        measured, reference = (part[:, :count].all(axis=1) for part, count in present)
         return np.where(measured, 0, Status.NOT_FINITE) + np.where(reference, 0, Status.REFERENCE_IGNORED)
 
     def previous(self, calls: Stored) -> Array:

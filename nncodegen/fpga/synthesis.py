@@ -15,6 +15,7 @@ from nncodegen.emit.verilog import BATCH, Rtl
 from nncodegen.fpga.simulator import Bench, is_installed
 from nncodegen.harness.compiler import CompileError, ToolError, run_compiler, write_sources
 from nncodegen.harness.record import Check, Synthesis
+from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.templating import render
 from nncodegen.verify.query import Budget
 
@@ -63,6 +64,9 @@ def _version(tool: str, job: str) -> str:
 def _map_to_cells(rtl: Rtl, program: Program, part: Part, folder: Path, budget: Budget) -> dict[str, int]:
     """Counts the controller's own cells. A shell of shift registers stands in for pins, which are too few."""
     values = {"design": rtl.design, "program": program, "problem": program.controller.problem, "part": part}
+    values["passed"] = (
+        Control(program).passed_words if program.memory else (program.controller.problem.states, 0)
+    )
     scripts = {name: render(f"verilog/{name}.j2", **values) for name in ("shell.v", "synthesis.ys")}
     write_sources(rtl.files | scripts, folder)
     run_compiler(["yosys", "-q", "-s", "synthesis.ys"], folder, budget)

@@ -127,6 +127,12 @@ class Audit:
         x, covered = self.problem.x_eq + steps.felt[:, : self.problem.states], self.subject.is_in_range(steps)
         is_safe = (steps.felt @ self.limits.T <= 1 + SLACK).all(axis=1)
         self.promised["state_limits"].add(is_safe, lambda i: f"at x = {shown(x[i])}")
+        if tally := self.promised.get("soft_limits"):
+            soft, allowed = self.problem.soft_limits, [each.excess for each in self.certificate.soft_limits]
+            excess = (self.problem.plant.set_point + steps.felt) @ soft.F.T - soft.g
+            tally.add(
+                (excess <= allowed).all(axis=1), lambda i: f"at x = {shown(x[i])}: by {shown(excess[i])}"
+            )
         if tally := self.promised.get("invariance"):
             cost, level = region_cost(self.problem, self.certificate, x), self.certificate.region.level
             inside = cost <= level * (1 + SLACK)

@@ -78,8 +78,9 @@ def scenario_runs(
     loop, parts, w = scenario.loop, scenario.loop.parts, scenario.first.copy()
     runs, found, statuses = Runs(code, answer, (loop.w_eq + w)[:, parts.estimated]), [], []
     for step in range(steps):
-        w[:, parts.state], w[:, parts.target] = runs.states - loop.w_eq[parts.state], scenario.asked(step)
-        now = runs.step(loop.w_eq[parts.target] + w[:, parts.target])
+        w[:, parts.state] = runs.states - loop.w_eq[parts.state]
+        w[:, loop.told] = scenario.told(step)
+        now = runs.step((loop.w_eq + w)[:, loop.told])
         u = code.inputs(now.results) - loop.u_eq
         found.append(np.hstack([w, u]))
         statuses.append(now.status)

@@ -29,11 +29,11 @@ def has_arrived(control: Control, memory: Stored) -> NDArray[np.bool_]:
 
 def guard_runs(code: WithMemory, device: Device, moves: Scenario, budget: Budget) -> GuardRuns:
     """On these single moves, with no disturbance."""
-    parts, first, changed = moves.loop.parts, moves.loop.w_eq + moves.first, 0
-    runs = Runs(code, device.step, first[:, parts.estimated])
-    for _ in runs.counting(code.control.guard.patience + BEYOND_PATIENCE, budget):
-        status = runs.step(first[runs.going, parts.target]).status
+    loop, changed = moves.loop, 0
+    runs = Runs(code, device.step, (loop.w_eq + moves.first)[:, loop.parts.estimated])
+    for step in runs.counting(code.control.guard.patience + BEYOND_PATIENCE, budget):
+        status = runs.step(loop.w_eq[loop.told] + moves.told(step)[runs.going]).status
         changed += int(np.count_nonzero(status & Status.GUARDED))
-        runs.keep(~has_arrived(code.control, runs.memory))
+        runs.keep(~has_arrived(code.control, runs.memory) | (step + 1 < len(moves.signals)))
     slowest = None if len(runs.going) else runs.steps
     return GuardRuns(changed_share=changed / runs.evaluations, slowest_arrival=slowest)

@@ -74,6 +74,7 @@ def promises(code: Convention, certificate: Certificate) -> dict[str, Tally]:
             "Every change of an input is inside its limits, unless the memory is damaged",
         ),
         ("state_limits", True, "Every state and output in closed loop is inside its limits"),
+        ("soft_limits", certificate.soft_limits, "No soft limit is broken by more than is certified"),
         ("invariance", has_region, "No trajectory leaves the region"),
         ("rounding", is_bare, "The code is within the proved rounding error of the network"),
         ("starts_accepted", has_test and has_starts, "in_region accepts every start"),

@@ -47,7 +47,7 @@ class Runs:
 
     Args:
         answer: The device's step.
-        starts: For each run, the state and then any offsets of the inputs.
+        starts: For each run, the state and then any offsets.
     """
 
     def __init__(self, code: Convention, answer: Callable[[Stored], Answer], starts: Array) -> None:
@@ -56,7 +56,7 @@ class Runs:
         self.deviation, self.going = states - self._plant.x_eq, np.arange(count)
         self.memory = np.zeros((count, code.memory_words), code.program.dtype)
         self.steps = self.evaluations = 0
-        self._offsets = offsets @ code.problem.extension.offset_columns.T
+        self._extension, self._offsets = code.problem.extension, offsets
         self._delayed = np.tile(code.resting, (code.tracking.delay, count, 1))
         self._signs = np.zeros((count, len(code.noise) + self._plant.states))
         self._flip_chance = np.zeros((count, 1))
@@ -79,21 +79,35 @@ class Runs:
         """In the user's coordinates."""
         return self._plant.x_eq + self.deviation
 
-    def step(self, reference: Array | None = None) -> Step:
-        """Measures, calls the device, and moves the plant on."""
-        code, plant, rng, count = self._code, self._plant, self._rng, len(self.going)
+    def step(self, told: Array | None = None) -> Step:
+        """Measures, calls the device, and moves the plant on.
+
+        Args:
+            told: The references, the measured disturbances that now act, and the preview of both.
+        """
+        code, plant, rng, count, extension = (
+            self._code,
+            self._plant,
+            self._rng,
+            len(self.going),
+            self._extension,
+        )
+        told, places = np.zeros((count, 0)) if told is None else told, extension.measured
+        acting = told[:, code.tracking.references :][:, : code.tracking.disturbances]
+        self.deviation[:, places] = acting - plant.x_eq[places]
         if rng:
             self._signs = np.where(
                 rng.random(self._signs.shape) < self._flip_chance, -self._signs, self._signs
             )
         noise, process = self._signs[:, : len(code.noise)], self._signs[:, len(code.noise) :]
-        measured = self.states @ code.sensors.T + noise * code.noise
-        reference = np.zeros((count, 0)) if reference is None else reference
-        calls = code.calls(self.steps, measured, reference, self.memory)
+        offsets = self._offsets @ extension.observed[2][code.is_read, plant.states :].T
+        measured = self.states @ code.sensors.T + code.bias + offsets + noise * code.noise
+        calls = code.calls(self.steps, measured, told, self.memory)
         results, status = self._answer(calls)
 
         queue = np.concatenate([self._delayed, code.inputs(results)[None]])
-        x, acting = self.deviation, queue[0] + self._offsets - plant.u_eq
+        late = queue[-1 - np.array(code.tracking.input_delays), :, np.arange(plant.inputs)].T
+        x, acting = self.deviation, late + self._offsets @ extension.offset_columns.T - plant.u_eq
         self._delayed, self.memory = queue[1:], results[:, plant.inputs :]
         self.deviation = self._plants.step(x, acting, self._drawn) + process * plant.process_disturbance
         if rng:

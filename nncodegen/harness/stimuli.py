@@ -135,7 +135,7 @@ def sample_calls(code: Convention, rng: np.random.Generator) -> Stored:
     starts = rng.permutation(sample_box(starts_with_offsets(code.problem), SAMPLED_RUNS, rng))
     runs = Runs(code, code.evaluate, starts).disturbed(true_plants(code.problem), rng)
     adversary, limits = (
-        Adversary(code.tracking.range, SAMPLED_RUNS, SAMPLED_STEPS, rng),
+        Adversary(code.problem.extension, starts, SAMPLED_STEPS, rng),
         limit_rows(code.problem),
     )
     felt, calls = np.pad(runs.deviation, ((0, 0), (0, code.problem.inputs))), []

@@ -1,6 +1,6 @@
 """Runs from the starts, where the certificate has no region and says when each has settled.
 
-Any references change for a while, and are then held.
+Any signals change for a while, and are then held.
 """
 
 import numpy as np
@@ -43,7 +43,11 @@ class TimedRuns:
         """One batch of long runs if they can be afforded, and then short ones."""
         audit, guard = self.audit, self.guard
         lively = guard.patience if guard else WAITS_CHANGING * self.most_wait
-        changing = int(np.clip(lively, SHORT_STEPS, MOST_CHANGING)) if audit.code.tracking.references else 0
+        changing = (
+            int(np.clip(lively, SHORT_STEPS, MOST_CHANGING))
+            if audit.problem.extension.signal_range.size
+            else 0
+        )
         holding = DWELL_STEPS + (2 * guard.patience + guard.final_steps if guard else self.settling_steps)
         if holding <= LONGEST_SHARE * evaluations:
             self._batch(evaluations // 2, changing, changing + holding, budget.share(LONGEST_SHARE))
@@ -68,7 +72,7 @@ class TimedRuns:
         audit.offer(starts[:, :n])
         audit.trajectories += count
         runs, control = audit.runs(starts), Control(audit.code.program)
-        adversary = Adversary(audit.code.tracking.range, count, max(changing, 2), rng)
+        adversary = Adversary(audit.problem.extension, starts, max(changing, 2), rng)
         usage, waited = np.zeros(count), np.zeros(count, np.int64)
         due = np.full(count, changing + self.settling_steps)
         for step in runs.counting(steps, budget):
@@ -90,14 +94,18 @@ class TimedRuns:
             self.longest_wait = max(self.longest_wait, int(waited.max()))
             tally.add(waited <= self.most_wait, lambda i: f"from {shown(starts[i])}, for {waited[i]} steps")
 
-    def _note_ends(self, felt: Array, reference: Array, starts: Array) -> None:
-        """Holds the states against their equilibrium, and the tracked outputs against their reference."""
+    def _note_ends(self, felt: Array, told: Array, starts: Array) -> None:
+        """Holds the states against their equilibrium, the tracked outputs against their reference, and both against any
+        soft limits."""
         problem, tracking, n = self.audit.problem, self.audit.code.tracking, self.audit.problem.states
-        moved = reference - problem.extension.reference_eq
+        extension, offsets = problem.extension, starts[:, n:]
+        moved = told[:, : len(extension.signal_eq)] - extension.signal_eq
         signals = np.vstack([np.eye(n, felt.shape[1]), tracking.tracked])
-        errors = felt @ signals.T - np.hstack([moved @ tracking.steady[:n].T, moved])
+        wanted = moved[:, : tracking.references] - offsets @ extension.tracked_offsets.T
+        errors = felt @ signals.T - np.hstack([np.hstack([offsets, moved]) @ extension.resting[:n].T, wanted])
         unresolved = RESOLUTION * (np.abs(problem.plant.set_point) + np.abs(felt)) @ np.abs(signals).T
+        is_met = problem.soft_limits.contains(problem.plant.set_point + felt)
         self.audit.promised["convergence"].add(
-            (np.abs(errors) - unresolved <= self.box).all(axis=1),
+            (np.abs(errors) - unresolved <= self.box).all(axis=1) & is_met,
             lambda i: f"from {shown(starts[i])}, which is off by {shown(errors[i])}",
         )

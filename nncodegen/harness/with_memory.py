@@ -66,10 +66,13 @@ class MemorySubject(Subject):
         code, control, program = self.code, self.code.control, self.code.program
         is_later = (steps.calls[:, 0] == 0) & (steps.status & code.faults == 0)
         calls, results, controller = steps.calls[is_later], steps.results[is_later], program.controller
-        _, measured, _, memory = control.split(calls)
+        _, measured, reference, memory = control.split(calls)
         words = memory[:, : control.size].copy()
         words[:, control.words.target] = results[:, self.problem.inputs :][:, control.words.target]
-        reads = control.reads(words, program.numbers.admit(measured, measured)[0])
+        preview = control.preview(measured, reference, words[:, control.words.target])[0]
+        reads = control.reads(
+            words, program.numbers.admit(measured, measured)[0][:, : len(code.is_read)], preview
+        )
         z = reads * program.state_scale
         ours, wanted, slack = code.inputs(results), controller(z), float64_error(controller, z)
         if program.guard:  # it may change the input, so the model's own network is measured

@@ -47,15 +47,19 @@ def _model(program: Program, certificate: Certificate) -> str:
 
 
 def _memory_model(program: Program, certificate: Certificate) -> str:
-    """A step from near a corner of the starts to the largest reference."""
+    """A step from near a corner of the starts to the largest reference. Measured disturbances stay nominal."""
     problem, control = program.controller.problem, Control(program)
     extension, loop, n = problem.extension, problem.loop, problem.states
     places, tracking = extension.reads, extension.tracking
     box = start_box(certificate)
     kept = np.r_[places.state, places.past]
-    moved = extension.equilibria(places)[:, tracking.offsets :] @ (tracking.range[1] - extension.reference_eq)
+    signals = np.append(tracking.range[1], problem.x_eq[extension.measured])
+    moved = extension.equilibria(places)[:, tracking.offsets :] @ (signals - extension.signal_eq)
     start = np.zeros(places.size)
     start[:n] = (1 - FROM_CORNER) * box[0] + FROM_CORNER * box[1] - problem.x_eq
+    start[extension.measured] = 0.0
+    (preview, forecast), sensed = np.split(extension.ahead[0], tracking.previews[:1]), extension.watched[1]
+    read = np.append(np.arange(len(tracking.sensors)), sensed[forecast - tracking.references])
     start = (start - moved[: places.size])[kept]
     way = np.abs(start[:n]) + np.ptp(box, axis=0)
     settled = np.maximum(
@@ -66,10 +70,11 @@ def _memory_model(program: Program, certificate: Certificate) -> str:
         program=program,
         a=loop.A[np.ix_(kept, kept)],
         b=loop.B[kept],
-        c=np.pad(tracking.sensors, ((0, 0), (0, len(kept) - n))),
-        measured=tracking.sensors @ (problem.x_eq + moved[:n]),
+        c=np.pad(tracking.sensors[read], ((0, 0), (0, len(kept) - n))),
+        measured=(tracking.sensors @ (problem.x_eq + moved[:n]) + tracking.reading_bias)[read],
+        measured_scale=control.passed[0].scale,
         u_eq=problem.u_eq + moved[places.size :],
-        reference=literals(control.encode_reference(tracking.range[1])),
+        reference=literals(control.encode_reference(np.append(tracking.range[1], signals[preview]))),
         start=start,
         settled=np.pad(settled, (0, len(kept) - n), constant_values=FLOAT_RANGE),
     )

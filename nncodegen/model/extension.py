@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model.arrays import Array
 from nncodegen.model.closed_loop import ClosedLoop
@@ -18,10 +19,11 @@ class Parts(NamedTuple):
     """Places in a vector.
 
     Args:
-        state, offset: The plant's state x, and the offsets d of those inputs that have one.
+        state, offset: The plant's state x, which ends with any measured disturbances, and the unknown offsets d.
         prediction: The observer's prediction of both.
         past: The inputs of the last steps, the newest first.
         target: The reference that the controller has accepted.
+        preview: The future references, and then the future measured disturbances. Each is ordered by time.
         parameters: The unknown constants of the plant's equations.
     """
 
@@ -30,6 +32,7 @@ class Parts(NamedTuple):
     prediction: slice
     past: slice
     target: slice
+    preview: slice
     parameters: slice
 
     @staticmethod
@@ -68,6 +71,14 @@ class Extension:
         plant, tracking = self.plant, self.tracking
         if (tracking.sensors.shape[1], len(tracking.offset)) != plant.B.shape:
             raise InputError("tracking", "it is for a plant of another size")
+        moves = np.column_stack([plant.A - np.eye(plant.states), plant.B, plant.unmodelled_step])
+        if moves[self.measured].any():
+            raise InputError("tracking", "the plant moves a measured disturbance")
+
+    @property
+    def measured(self) -> slice:
+        """The places of the measured disturbances in x, and so in w and in z."""
+        return slice(self.plant.states - self.tracking.disturbances, self.plant.states)
 
     @cached_property
     def parts(self) -> Parts:
@@ -75,57 +86,125 @@ class Extension:
         (n, m), tracking = self.plant.B.shape, self.tracking
         predicted = n + tracking.offsets if tracking.observer else 0
         past = m * max(self.has_memory, tracking.delay)
-        return Parts.of(
-            n, tracking.offsets, predicted, past, tracking.references, self.parameter_box.shape[1]
-        )
+        told = tracking.references, sum(tracking.previews)
+        return Parts.of(n, tracking.offsets, predicted, past, *told, self.parameter_box.shape[1])
 
     @cached_property
     def reads(self) -> Parts:
         """The network reads past inputs only where a delay, or a weight or limit on the change, needs them."""
         (n, m), tracking = self.plant.B.shape, self.tracking
-        return Parts.of(
-            n, tracking.offsets, 0, m * max(tracking.has_change, tracking.delay), tracking.references, 0
-        )
+        past = m * max(tracking.has_change, tracking.delay)
+        return Parts.of(n, tracking.offsets, 0, past, tracking.references, sum(tracking.previews), 0)
 
     @cached_property
     def remembered(self) -> Array:
         """The rows on w that give the rest of z, after x and d."""
         identity, count = np.eye(self.parts.size), self.reads.past.stop - self.reads.past.start
-        return np.vstack([identity[self.parts.past][:count], identity[self.parts.target]])
+        told = identity[self.parts.target.start : self.parts.preview.stop]
+        return np.vstack([identity[self.parts.past][:count], told])
 
     @cached_property
+    def _offset_columns(self) -> Array:
+        widths = np.append(self.tracking.offset, self.tracking.sensor_offset)
+        return np.asarray(np.eye(len(widths))[:, widths > 0])
+
+    @property
     def offset_columns(self) -> Array:
         """Takes d to the inputs."""
-        return np.asarray(np.eye(self.plant.inputs)[:, self.tracking.offset > 0])
+        return self._offset_columns[: self.plant.inputs]
+
+    @cached_property
+    def tracked_offsets(self) -> Array:
+        """Takes d to the tracked outputs. Each includes the offset of the first sensor that measures it."""
+        tracking, m = self.tracking, self.plant.inputs
+        is_same = (tracking.tracked[:, None] == np.pad(tracking.sensors, ((0, 0), (0, m)))).all(axis=2)
+        return np.asarray((is_same & (is_same.cumsum(axis=1) == 1)) @ self._offset_columns[m:])
 
     @cached_property
     def observed(self) -> tuple[Array, Array, Array]:
         """A, B and C of (x, d)."""
         A, B, count = self.plant.A, self.plant.B, self.tracking.offsets
         whole = np.vstack([np.hstack([A, B @ self.offset_columns]), np.eye(count, len(A) + count, len(A))])
-        return whole, np.pad(B, ((0, count), (0, 0))), np.pad(self.tracking.sensors, ((0, 0), (0, count)))
+        sensed = np.hstack([self.tracking.sensors, self._offset_columns[self.plant.inputs :]])
+        return whole, np.pad(B, ((0, count), (0, 0))), sensed
 
     @cached_property
     def reference_eq(self) -> Array:
         """The tracked outputs at the set point, to working precision. It only sets an origin."""
-        return np.asarray((self.tracking.tracked * self.plant.set_point).sum(axis=1))
+        return np.asarray(
+            (self.tracking.tracked * self.plant.set_point).sum(axis=1) + self.tracking.reference_bias
+        )
+
+    @cached_property
+    def signal_range(self) -> Array:
+        """Two rows around the *signals*, which are the references and then the measured disturbances."""
+        measured = self.tracking.measured
+        return np.hstack([self.tracking.range, *([measured.range] if measured else [])])
+
+    @cached_property
+    def signal_eq(self) -> Array:
+        """The signals at the set point."""
+        return np.append(self.reference_eq, self.plant.x_eq[self.measured])
+
+    @cached_property
+    def steady(self) -> Array:
+        """How the equilibrium (x, u) moves with each signal."""
+        measured = self.tracking.measured
+        return np.hstack([self.tracking.steady, *([measured.steady] if measured else [])])
+
+    @cached_property
+    def resting(self) -> Array:
+        """The same with each offset and then each signal, where u is the acting input with its offset."""
+        return np.hstack([0.0 - self.tracking.steady @ self.tracked_offsets, self.steady])
+
+    @cached_property
+    def ahead(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """For each entry of the preview: which signal it is, and how many steps ahead."""
+        tracking, (first, second) = self.tracking, map(np.arange, self.tracking.previews)
+        p, q = max(tracking.references, 1), max(tracking.disturbances, 1)
+        return np.append(first % p, tracking.references + second % q), 1 + np.append(first // p, second // q)
+
+    def signals(self, parts: Parts) -> NDArray[np.intp]:
+        """Their places."""
+        return np.asarray(np.r_[parts.target, self.measured], np.intp)
+
+    def told(self, parts: Parts) -> NDArray[np.intp]:
+        """The places of the signals, and then of their preview."""
+        return np.append(self.signals(parts), np.arange(parts.size)[parts.preview])
+
+    @cached_property
+    def watched(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """What a guard watches for a change: in z, the targets and the last of each preview; among the measurements,
+        the measured disturbances."""
+        (signal, steps), reads, count = self.ahead, self.reads, len(self.tracking.sensors)
+        is_last = steps == (steps * (signal == signal[:, None])).max(axis=1, initial=0)
+        told = np.append(np.arange(reads.size)[reads.target], reads.preview.start + np.flatnonzero(is_last))
+        return told, np.arange(count - self.tracking.disturbances, count)
+
+    def held(self, signals: Array) -> Array:
+        """What the code is told of these signals (the last axis), if they are to stay as they are."""
+        return np.concatenate([signals, signals[..., self.ahead[0]]], axis=-1)
 
     @cached_property
     def constant_range(self) -> Array:
-        """Two rows between which ρ = (d, target, parameters) lies, which no step changes."""
-        widths = self.tracking.offset[self.tracking.offset > 0]
-        return np.hstack([np.array([-widths, widths]), self.tracking.range, self.parameter_box])
+        """Two rows between which ρ = (d, signals, parameters) lies. Only the world changes ρ, and no step does."""
+        widths = self.tracking.offset_widths
+        return np.hstack([np.array([-widths, widths]), self.signal_range, self.parameter_box])
 
     def constants(self, parts: Parts) -> Array:
         """The rows that give ρ."""
-        return np.vstack(
-            [np.eye(parts.size)[part] for part in (parts.offset, parts.target, parts.parameters)]
-        )
+        return np.asarray(np.eye(parts.size)[np.r_[parts.offset, self.signals(parts), parts.parameters]])
+
+    def is_moving(self, parts: Parts) -> NDArray[np.bool_]:
+        """Marks all but ρ and the preview."""
+        found = np.asarray(~self.constants(parts).any(axis=0))
+        found[parts.preview] = False
+        return found
 
     def origin(self, parts: Parts) -> Array:
         """The vector at the set point."""
         point = np.zeros(parts.size)
-        point[parts.state], point[parts.target] = self.plant.x_eq, self.reference_eq
+        point[parts.state], point[self.told(parts)] = self.plant.x_eq, self.held(self.signal_eq)
         for part, values in (
             (parts.past, self.plant.u_eq),
             (parts.parameters, self.parameter_box.mean(axis=0)),
@@ -134,10 +213,17 @@ class Extension:
         point[parts.prediction] = point[: len(point[parts.prediction])]
         return point
 
+    @cached_property
+    def acting_places(self) -> NDArray[np.intp]:
+        """Of each input that acts in this step, among u and then the past inputs."""
+        return np.asarray(
+            np.array(self.tracking.input_delays) * self.plant.inputs + np.arange(self.plant.inputs)
+        )
+
     def acting(self, parts: Parts) -> Array:
-        """The rows on (vector, u) that give the input which acts in this step."""
+        """The rows on (vector, u) that give those inputs."""
         m, identity = self.plant.inputs, np.eye(parts.size + self.plant.inputs)
-        return identity[parts.past][-m:] if self.tracking.delay else identity[-m:]
+        return np.asarray(np.vstack([identity[-m:], identity[parts.past]])[self.acting_places])
 
     def felt(self, parts: Parts) -> Array:
         """The rows on (vector, u) that give x, and the acting input with its offset."""
@@ -157,21 +243,21 @@ class Extension:
 
     def equilibria(self, parts: Parts) -> Array:
         """Takes the deviation of ρ to that of (vector, u) at its equilibrium."""
-        (n, m), steady, count = self.plant.B.shape, self.tracking.steady, self.tracking.offsets
+        (n, m), (_, count), offsets = self.plant.B.shape, self.resting.shape, self.tracking.offsets
         columns = np.pad(self.constants(parts).T, ((0, m), (0, 0)))
-        targets = slice(count, count + self.tracking.references)
-        columns[parts.state, targets], columns[-m:, targets] = steady[:n], steady[n:]
-        columns[-m:, :count] = -self.offset_columns
+        columns[parts.state, :count], columns[-m:, :count] = self.resting[:n], self.resting[n:]
+        columns[-m:, :offsets] -= self.offset_columns
+        columns[parts.preview] = columns[self.signals(parts)[self.ahead[0]]]
         columns[parts.prediction] = columns[: len(columns[parts.prediction])]
         columns[parts.past] = np.tile(columns[-m:], (len(columns[parts.past]) // m, 1))
         return columns
 
     @cached_property
     def errors(self) -> Array:
-        """Takes a deviation of w to ξ, its distance from the equilibrium of its ρ. The rows of ρ are left out."""
+        """Takes a deviation of w to ξ, its distance from the equilibrium of its ρ, in the moving entries."""
         constants = self.constants(self.parts)
         whole = np.eye(self.parts.size) - self.equilibria(self.parts)[: self.parts.size] @ constants
-        return np.asarray(whole[~constants.any(axis=0)])
+        return np.asarray(whole[self.is_moving(self.parts)])
 
     def _loop(self, parts: Parts, point: Array) -> ClosedLoop:
         """Its inputs are u, and then any next prediction. `point` is the set point of (vector, u)."""

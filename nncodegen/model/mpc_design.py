@@ -1,6 +1,7 @@
 """The MPC that the network stands in for."""
 
 from dataclasses import dataclass, fields
+from itertools import accumulate
 from typing import Literal, get_args
 
 import numpy as np
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from nncodegen.model.arrays import Array, frozen
 from nncodegen.model.errors import InputError
-from nncodegen.model.system import LinearSystem
+from nncodegen.model.soft_limits import SoftLimits
+from nncodegen.model.system import LinearSystem, require_shape
 
 TerminalSet = Literal["none", "lqr"]
 
@@ -26,6 +28,8 @@ class MpcDesign(LinearSystem):
         terminal_set: "lqr" keeps x_T in the LQR invariant set.
         cross_weight: N, where a stage also costs xᵀNu, as a weight on an output with a feedthrough does.
         control_horizon: The plan holds its input after this many moves, fewer than T. None if it never does.
+        blocks: In its place, the steps for which each planned input is held.
+        soft: Limits that the plan may break, at their price.
     """
 
     horizon: int
@@ -35,6 +39,8 @@ class MpcDesign(LinearSystem):
     terminal_set: TerminalSet = "none"
     cross_weight: Array | None = None
     control_horizon: int | None = None
+    blocks: tuple[int, ...] = ()
+    soft: SoftLimits | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,6 +54,11 @@ class MpcDesign(LinearSystem):
             raise InputError("horizon", "it is no positive whole number")
         if self.control_horizon is not None and self.control_horizon not in range(1, self.horizon):
             raise InputError("control_horizon", "it is no positive whole number below the horizon")
+        is_whole = all(type(steps) is int and steps > 0 for steps in self.blocks)
+        if self.blocks and (self.control_horizon or not is_whole or sum(self.blocks) != self.horizon):
+            raise InputError("blocks", "they are not positive whole numbers that add up to the horizon")
+        if self.soft:
+            require_shape("soft: F", self.soft.F, len(self.soft.g), n + m)
         if self.terminal_set not in get_args(TerminalSet):
             raise InputError("terminal_set", "it is unknown")
 
@@ -68,9 +79,16 @@ class MpcDesign(LinearSystem):
         return self.joint_set is not None or self.cross_weight is not None
 
     @property
+    def moves(self) -> list[int]:
+        """The steps at which the plan has a new input. It holds each until the next."""
+        if self.blocks:
+            return [0, *accumulate(self.blocks[:-1])]
+        return list(range(self.control_horizon or self.horizon))
+
+    @property
     def is_lqr_at_set_point(self) -> bool:
         """Whether the MPC is the LQR law where no limit binds."""
-        return self.terminal_weight is None and self.control_horizon is None
+        return self.terminal_weight is None and len(self.moves) == self.horizon
 
     def stage_cost(self, x: Array, u: Array) -> Array:
         """For deviations on the last axis."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Limit:
     bound: float
 
     @property
-    def side(self) -> str:
+    def side(self) -> Literal["lower", "upper"]:
         """Whether it is an upper or a lower limit, as that word."""
         return "upper" if self.sign > 0 else "lower"
 
@@ -35,14 +36,25 @@ def combination(row: Array, names: Sequence[str]) -> str:
 
 
 def limit_of(
-    row: Array, bound: float, names: Sequence[str], units: Sequence[str] = (), outputs: Array | None = None
+    row: Array,
+    bound: float,
+    names: Sequence[str],
+    units: Sequence[str] = (),
+    outputs: Array | None = None,
+    biases: Array | None = None,
 ) -> Limit:
-    """Of row · z ≤ bound. The labels are those of z's entries, and then of the rows of `outputs`."""
+    """Of row · z ≤ bound. The labels are those of z's entries, and then of the rows of `outputs`.
+
+    An output with a constant among `biases` comes first, since z is then a deviation that the user may never see.
+    """
     signals = np.vstack([np.eye(len(row)), *([] if outputs is None else [outputs])])
-    for place, signal in enumerate(signals):
+    constants = np.zeros(len(signals)) if biases is None else np.append(np.zeros(len(row)), biases)
+    for place in np.argsort(constants == 0, kind="stable"):
         for sign in (1, -1):
-            if np.array_equal(sign * signal, row):
-                return Limit(names[place], units[place] if units else "", sign, sign * bound + 0.0)
+            if np.array_equal(sign * signals[place], row):
+                return Limit(
+                    names[place], units[place] if units else "", sign, sign * bound + constants[place]
+                )
     return Limit(combination(row, names[: len(row)]), "", 1, bound)
 
 
@@ -51,7 +63,7 @@ def named_limits(problem: Problem) -> list[Limit]:
     names, units = problem.state_names + problem.output_names, problem.state_units + problem.output_units
     states, joint = problem.plant.state_set, problem.plant.joint_limits
     found = [
-        limit_of(row, bound, names, units, problem.output_rows)
+        limit_of(row, bound, names, units, problem.output_rows, problem.output_bias)
         for row, bound in zip(states.F, states.g, strict=True)
     ]
     for place, (row, bound) in enumerate(zip(joint.F, joint.g, strict=True)):
@@ -59,4 +71,18 @@ def named_limits(problem: Problem) -> list[Limit]:
         found.append(
             Limit(f"{problem.joint_names[place]} ({terms})" if problem.joint_names else terms, "", 1, bound)
         )
+    return found
+
+
+def soft_limits(problem: Problem) -> list[Limit]:
+    """Each row of the soft limits."""
+    names, units = problem.state_names + problem.output_names, problem.state_units + problem.output_units
+    n, found = problem.states, list[Limit]()
+    if soft := problem.soft:
+        for row, bound, name in zip(soft.F, soft.g, soft.names, strict=True):
+            if row[n:].any():
+                terms = combination(row, problem.state_names + problem.input_names)
+                found.append(Limit(f"{name} ({terms})", "", 1, bound))
+            else:
+                found.append(limit_of(row[:n], bound, names, units, problem.output_rows, problem.output_bias))
     return found

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import compress
 from operator import attrgetter
 from typing import Any
 
@@ -20,6 +21,7 @@ from nncodegen.model.network import Network
 from nncodegen.model.nonlinear import NonlinearPlant
 from nncodegen.model.polytope import Polytope
 from nncodegen.model.schema import NONLINEAR, PROBLEM, additions
+from nncodegen.model.soft_limits import SoftLimits
 from nncodegen.model.system import LinearSystem
 from nncodegen.model.tracking import Tracking
 from nncodegen.model.words import counted_noun
@@ -39,6 +41,7 @@ ARRAYS = (
     "C",
     "vertices",
     "vertex_radius",
+    "output_bias",
 )
 
 
@@ -49,7 +52,7 @@ class Problem:
     Args:
         name: The C prefix and the stem of the output files.
         A, B, state_set, input_set, x_eq, u_eq, joint_set: As in `LinearSystem`.
-        horizon, Q, R, terminal_weight, terminal_set, cross_weight, control_horizon: As in `MpcDesign`.
+        horizon, Q, R, terminal_weight, terminal_set, cross_weight, control_horizon, blocks, soft: As in `MpcDesign`.
         process_disturbance, measurement_noise, set_point_residual, memory, start: As in `ClosedLoop`.
         dt: The sampling time, where it is known.
         state_names, input_names: Labels, as free text; x0, x1, … and u0, u1, … unless given.
@@ -64,6 +67,10 @@ class Problem:
         tracking: What the generated code keeps a memory for, if it keeps one.
         vertices: Matrices [A B]. At each step, the true plant is anywhere in their convex hull.
         vertex_radius: And each entry may be this far from there. Sampling curves a continuous plant's hull.
+        prediction_step: The sampling periods in one step of the MPC's prediction.
+        deviations: The user's matrices act on deviations from the set point. So the vertices do too.
+        output_bias: Known constants that are added to the outputs.
+        internal_states: The states realise transfer functions, and mean nothing to the user.
     """
 
     name: str
@@ -103,11 +110,18 @@ class Problem:
     tracking: Tracking | None = None
     vertices: Array | None = None
     vertex_radius: Array | None = None
+    blocks: tuple[int, ...] = ()
+    soft: SoftLimits | None = None
+    prediction_step: int = 1
+    deviations: bool = False
+    output_bias: Array | None = None
+    internal_states: bool = False
 
     def __post_init__(self) -> None:
         for key in ARRAYS:
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, frozen(getattr(self, key)))
+        object.__setattr__(self, "blocks", tuple(self.blocks))
         for key in HALF_WIDTHS:
             given = getattr(self, key)
             object.__setattr__(self, key, frozen(given if len(given) else np.zeros(self.states)))
@@ -217,6 +231,35 @@ class Problem:
         )
 
     @property
+    def vertex_origin(self) -> Array:
+        """The (x, u) at which all vertices give the same step."""
+        return self.plant.set_point if self.deviations else np.zeros(self.states + self.inputs)
+
+    @property
+    def soft_limits(self) -> Polytope:
+        """`soft`, or a polytope of no rows."""
+        return self.soft or Polytope(np.zeros((0, self.states + self.inputs)), np.zeros(0))
+
+    @property
+    def guard_features(self) -> list[str]:
+        """Those in use that only a guard's proof or its design covers, by their names in `combinations`."""
+        tracking = self.extension.tracking
+        used: dict[str, object] = {
+            "measured disturbance": tracking.measured,
+            "output offset": tracking.sensor_offset.any(),
+            "soft limit": self.soft,
+            "preview": any(tracking.previews),
+            "unequal delays": tracking.delays,
+            "prediction step": self.prediction_step > 1,
+            "transfer functions": self.internal_states,
+        }
+        has_constants = (
+            tracking.reading_bias.any() or tracking.reference_bias.any() or self.vertex_origin.any()
+        )
+        used["nominal values"] = has_constants and (self.tracking or self.vertices is not None)
+        return [name for name, is_used in used.items() if is_used]
+
+    @property
     def varying(self) -> NDArray[np.bool_]:
         """For each column of [A B], whether it differs among the plants of the vertices."""
         own = np.hstack([self.plant.A, self.plant.B])
@@ -258,23 +301,42 @@ class Problem:
         return np.zeros((0, self.states)) if self.C is None else self.C
 
     @property
+    def output_constants(self) -> Array:
+        """`output_bias`, or zeros."""
+        return np.zeros(len(self.output_rows)) if self.output_bias is None else self.output_bias
+
+    @property
+    def offset_names(self) -> list[str]:
+        """Of the inputs and then the measurements that have an unknown offset."""
+        tracking = self.extension.tracking
+        widths = np.append(tracking.offset, tracking.sensor_offset)
+        return list(compress((*self.input_names, *tracking.sensor_names), widths))
+
+    @property
+    def signal_labels(self) -> list[tuple[str, str]]:
+        """The name and the unit of each reference, and then of each measured disturbance."""
+        tracking, measured = self.extension.tracking, self.extension.measured
+        names = (*tracking.reference_names, *self.state_names[measured])
+        return list(zip(names, (*tracking.reference_units, *self.state_units[measured]), strict=True))
+
+    @property
+    def preview_labels(self) -> list[tuple[str, str]]:
+        """The same for each entry of their preview."""
+        labels, entries = self.signal_labels, zip(*self.extension.ahead, strict=True)
+        return [(f"{labels[i][0]} in {counted_noun(steps, 'step')}", labels[i][1]) for i, steps in entries]
+
+    @property
     def network_inputs(self) -> tuple[str, ...]:
         """The name of each input of the network."""
-        tracking = self.extension.tracking
-        offsets = [
-            f"offset of {name}"
-            for name, width in zip(self.input_names, tracking.offset, strict=True)
-            if width
-        ]
+        tracking, reads = self.extension.tracking, self.extension.reads
+        offsets = [f"offset of {name}" for name in self.offset_names]
         estimated = [
             f"estimated {name}" if tracking.observer else name for name in (*self.state_names, *offsets)
         ]
-        references = [f"reference of {name}" for name in tracking.reference_names]
-        return (
-            *estimated,
-            *self.past_names[: self.loop.states - len(estimated) - len(references)],
-            *references,
-        )
+        previews, count = [name for name, _ in self.preview_labels], tracking.previews[0]
+        references = [f"reference of {name}" for name in (*tracking.reference_names, *previews[:count])]
+        past = self.past_names[: reads.past.stop - reads.past.start]
+        return (*estimated, *past, *references, *previews[count:])
 
     @property
     def past_names(self) -> list[str]:
@@ -320,6 +382,7 @@ class Problem:
         return bool(self.process_disturbance.any() or self.measurement_noise.any())
 
     # Functions that take an `MpcDesign` also take a problem in its place, and read these.
+    moves = property(attrgetter("design.moves"))
     N = property(attrgetter("design.N"))
     stage_weight = property(attrgetter("design.stage_weight"))
     joint_limits = property(attrgetter("design.joint_limits"))

@@ -77,10 +77,13 @@ POLYTOPE = Table(plain_keys("F g"))
 DRIFT = Table(plain_keys("places names units A B x_eq"))
 NONLINEAR = Table(plain_keys("states inputs definitions equations continuous ranges is_proved"))
 OBSERVER = Table(plain_keys("gain correction initial"))
+MEASURED = Table(plain_keys("range change steady preview"))
+SOFT_LIMITS = Table(plain_keys("F g weight names"))
 TRACKING = Table(
     plain_keys("tracked range steady rate change_weight delay offset sensors noise")
     | {"observer": OBSERVER}
-    | plain_keys("reference_names reference_units sensor_names sensor_units")
+    | plain_keys("reference_names reference_units sensor_names sensor_units"),
+    added={"measured": MEASURED} | plain_keys("preview delays output_offset sensor_bias tracked_bias"),
 )
 PROBLEM = Table(
     plain_keys("name dt A B true_A true_B vertices C x_eq u_eq start memory notes")
@@ -89,7 +92,8 @@ PROBLEM = Table(
     | plain_keys("state_names state_units input_names input_units output_names output_units joint_names")
     | {"state_set": POLYTOPE, "input_set": POLYTOPE, "joint_set": POLYTOPE}
     | {"nonlinear": NONLINEAR, "drift": DRIFT, "tracking": TRACKING},
-    added=plain_keys("vertex_radius"),
+    added=plain_keys("vertex_radius blocks prediction_step deviations output_bias internal_states")
+    | {"soft": SOFT_LIMITS},
 )
 LAYER = Table(plain_keys("weight bias"), added=plain_keys("activation"))
 NETWORK = Table({"layers": LAYER})

@@ -1,4 +1,4 @@
-"""What gives a controller a memory: a reference, rate limits, a delay, sensors or an input offset."""
+"""What gives a controller a memory: references, measured disturbances, rate limits, delays, sensors and offsets."""
 
 from dataclasses import dataclass, fields
 
@@ -9,12 +9,12 @@ from nncodegen.model.errors import InputError
 from nncodegen.model.schema import OBSERVER
 from nncodegen.model.system import require_shape
 
-MOST_DELAY = 16
+MOST_DELAY, LONGEST_PREVIEW = 16, 200
 
 
 @dataclass(frozen=True, eq=False)
 class Observer:
-    """Estimates s = (x, d), the state and the offsets, as deviations. y is the measurement, and p the prediction of s.
+    """Estimates s, the state and then the offsets, as deviations. y is the measurement, and p the prediction of s.
 
     Args:
         gain: L in p⁺ = A p + B u + L (y − C p), with the matrices of s.
@@ -31,6 +31,37 @@ class Observer:
             object.__setattr__(self, each.name, frozen(getattr(self, each.name)))
 
 
+def _require_steps(name: str, steps: object, most: int) -> None:
+    if type(steps) is not int or not 0 <= steps <= most:
+        raise InputError(name, f"it must be a whole number from 0 to {most}")
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The q measured disturbances. They are the plant's last states, which A and B leave as they are.
+
+    Args:
+        range: Two rows, between which they always lie.
+        change: The most by which each moves in one step.
+        steady: q columns, by which the equilibrium (x, u) moves for each unit of one.
+        preview: How many of their future values the code is told.
+    """
+
+    range: Array
+    change: Array
+    steady: Array
+    preview: int
+
+    def __post_init__(self) -> None:
+        for name in ("range", "change", "steady"):
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        require_shape("measured: change", self.change, self.change.size)
+        require_shape("measured: range", self.range, 2, self.change.size)
+        _require_steps("measured: preview", self.preview, LONGEST_PREVIEW)
+        if not (self.change.size and (self.range[0] < self.range[1]).all() and (self.change > 0).all()):
+            raise InputError("measured", "there is none, or one cannot move")
+
+
 @dataclass(frozen=True, eq=False)
 class Tracking:
     """For a plant of n states and m inputs, with p references and k measurements.
@@ -45,6 +76,10 @@ class Tracking:
         offset: For each input, the half-width of an unknown constant that is added to it.
         sensors: k rows on x, the measurements. With no observer, they are the states; a drifting one is a row of zeros.
         noise: For each measurement, the half-width of its error.
+        preview: How many future references the code is told.
+        delays: For each input, if they differ. `delay` is then the longest.
+        output_offset: For each measurement, the half-width of an unknown constant that is added to it.
+        sensor_bias, tracked_bias: Known constants that are added to the measurements and to the tracked outputs.
     """
 
     tracked: Array
@@ -61,6 +96,12 @@ class Tracking:
     reference_units: tuple[str, ...]
     sensor_names: tuple[str, ...]
     sensor_units: tuple[str, ...]
+    measured: Measured | None = None
+    preview: int = 0
+    delays: tuple[int, ...] = ()
+    output_offset: Array | None = None
+    sensor_bias: Array | None = None
+    tracked_bias: Array | None = None
 
     def __post_init__(self) -> None:
         m, p, k = len(self.offset), len(self.reference_names), len(self.sensor_names)
@@ -73,20 +114,32 @@ class Tracking:
             "offset": (m,),
             "sensors": (k, n),
             "noise": (k,),
-        } | ({} if self.rate is None else {"rate": (2, m)})
+        }
+        optional = {"rate": (2, m), "output_offset": (k,), "sensor_bias": (k,), "tracked_bias": (p,)}
+        shapes |= {name: shape for name, shape in optional.items() if getattr(self, name) is not None}
         for name, shape in shapes.items():
             values = frozen(getattr(self, name))  # JSON keeps no shape for an empty list
             object.__setattr__(self, name, values if values.size or all(shape) else values.reshape(shape))
             require_shape(name, getattr(self, name), *shape)
-        for name in ("reference_names", "reference_units", "sensor_names", "sensor_units"):
+        for name in ("reference_names", "reference_units", "sensor_names", "sensor_units", "delays"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
         self._require_sense(n)
 
     def _require_sense(self, states: int) -> None:
-        if type(self.delay) is not int or not 0 <= self.delay <= MOST_DELAY:
-            raise InputError("delay", f"it must be a whole number from 0 to {MOST_DELAY}")
-        if (self.noise < 0).any() or (self.offset < 0).any() or (self.range[0] > self.range[1]).any():
+        m, q = len(self.offset), self.disturbances
+        for delay in (self.delay, *self.delays):
+            _require_steps("delay", delay, MOST_DELAY)
+        _require_steps("preview", self.preview, LONGEST_PREVIEW if self.references else 0)
+        if (len(self.input_delays), max(self.input_delays)) != (m, self.delay):
+            raise InputError("delays", "they are not one for each input, with `delay` as the longest")
+        widths = np.concatenate([self.noise, self.offset, self.sensor_offset])
+        if (widths < 0).any() or (self.range[0] > self.range[1]).any():
             raise InputError("tracking", "a half-width is negative, or a range is empty")
+        if self.measured:
+            require_shape("measured: steady", self.measured.steady, states + m, q)
+            errors = np.array([self.noise, self.sensor_offset, self.reading_bias])[:, -q:]
+            if errors.any() or not np.array_equal(self.sensors[-q:], np.eye(states)[-q:]):
+                raise InputError("measured", "the last measurements are not the measured disturbances")
         if self.rate is not None and not ((self.rate[0] < 0) & (self.rate[1] > 0)).all():
             raise InputError("rate", "it must let each input rise and fall")
         if self.observer:
@@ -101,14 +154,55 @@ class Tracking:
         return len(self.tracked)
 
     @property
+    def disturbances(self) -> int:
+        """How many are measured."""
+        return len(self.measured.change) if self.measured else 0
+
+    @property
+    def previews(self) -> tuple[int, int]:
+        """How many future values the code is told of the references, and of the measured disturbances."""
+        return (
+            self.references * self.preview,
+            self.disturbances * self.measured.preview if self.measured else 0,
+        )
+
+    @property
+    def input_delays(self) -> tuple[int, ...]:
+        """For each input."""
+        return self.delays or (self.delay,) * len(self.offset)
+
+    @property
+    def sensor_offset(self) -> Array:
+        """`output_offset`, or zeros."""
+        return np.zeros(len(self.sensors)) if self.output_offset is None else self.output_offset
+
+    @property
+    def reading_bias(self) -> Array:
+        """`sensor_bias`, or zeros."""
+        return np.zeros(len(self.sensors)) if self.sensor_bias is None else self.sensor_bias
+
+    @property
+    def reference_bias(self) -> Array:
+        """`tracked_bias`, or zeros."""
+        return np.zeros(self.references) if self.tracked_bias is None else self.tracked_bias
+
+    @property
+    def offset_widths(self) -> Array:
+        """The half-widths of the unknown offsets: those on the inputs, and then those on the measurements."""
+        widths = np.append(self.offset, self.sensor_offset)
+        return np.asarray(widths[widths > 0])
+
+    @property
     def offsets(self) -> int:
-        """How many inputs have an unknown offset."""
-        return int(np.count_nonzero(self.offset))
+        """How many there are."""
+        return len(self.offset_widths)
 
     @property
     def measures_states(self) -> bool:
         """Whether the measurements are the states themselves, in order."""
-        return np.array_equal(self.sensors[self.sensors.any(axis=1)], np.eye(self.sensors.shape[1]))
+        is_plain = not (self.sensor_offset.any() or self.reading_bias.any())
+        used = self.sensors[self.sensors.any(axis=1)]
+        return is_plain and np.array_equal(used, np.eye(self.sensors.shape[1]))
 
     @property
     def has_change(self) -> bool:

@@ -35,7 +35,7 @@ class ConstrainedMpc(_CondensedMpc):
 
     def __init__(self, design: MpcDesign) -> None:
         super().__init__(design, solve_lqr(design))
-        n, W, moves = design.states, self.W, self.prediction.inputs[: design.control_horizon]
+        n, W, moves = design.states, self.W, [self.prediction.inputs[step] for step in design.moves]
         state_rows, state_limits = self.prediction.state_limits()
         rows = Ball.join([state_rows, *(design.input_set.F @ u for u in moves)])
         limits = Ball.join([state_limits, *[clearance(design.input_set, design.u_eq)] * len(moves)])
@@ -67,7 +67,7 @@ class SoftMpc(_CondensedMpc):
         on_both = share_rows(design.joint_limits, design.set_point)
         pairs = [np.vstack([x, u.mid]) for x, u in zip(states, self.prediction.inputs, strict=False)]
         soft = np.vstack([*(on_states @ x for x in states[1:]), *(on_both @ each for each in pairs)])
-        moves = pairs[: design.control_horizon]
+        moves = [pairs[step] for step in design.moves]
         hard = [on_inputs @ each[n:] for each in moves] + [firm @ each for each in moves if firm is not None]
         rows = np.vstack([soft, *hard])
         is_soft = np.where(np.arange(len(rows)) < len(soft), 1.0, 0.0)

@@ -1,6 +1,7 @@
 """The guard in real arithmetic, for the runs that design it. `trusted/program/guard.py` defines its words.
 
-All vectors are deviations from the equilibrium of the middle reference, and z here ends with the target.
+All vectors are deviations from the equilibrium of the middle reference, and z here ends with the target and any
+preview.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from nncodegen.mpc.ideal_loop import IdealLoop
 
 Mask = NDArray[np.bool_]
 
+STILL = 1e-9
+"""A signal that moves by less than this share of its range has not changed."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plans:
@@ -25,6 +29,7 @@ class Plans:
         rests: Takes v to its equilibrium of (z, u).
         box: Two rows, the range of (u, θ, v).
         decay: What each step multiplies the doubt by. Zero with no observer.
+        gate: Rows on (z, 1). The plain plan is due while each is below one in size. With none, it always is.
     """
 
     law: Array
@@ -33,6 +38,7 @@ class Plans:
     box: Array
     references: int
     decay: float
+    gate: Array
 
     @property
     def inputs(self) -> int:
@@ -41,15 +47,17 @@ class Plans:
 
     @property
     def known(self) -> int:
-        """The length of z without the target."""
+        """The length of z without the target and the preview."""
         return len(self.rests) - self.inputs
 
     @cached_property
     def plain(self) -> Array:
         """Takes z to the plain plan, before its input is limited."""
         size, at_v = self.box.shape[1], self.inputs + len(self.advance)
-        rows = np.zeros((size, self.known + self.references))
-        rows[at_v : at_v + self.references, self.known :] = np.eye(self.references)
+        rows = np.zeros((size, self.gate.shape[1] - 1))
+        rows[at_v : at_v + self.references, self.known :] = np.eye(
+            self.references, rows.shape[1] - self.known
+        )
         rows[: self.inputs] = self.law[:, self.known :] @ rows[self.inputs :]
         rows[: self.inputs, : self.known] = self.law[:, : self.known]
         return rows
@@ -93,7 +101,7 @@ class RealGuard:
     ) -> Decision:
         """`asked` is the network's input, `ends` are the input's limits, and `last` is the plan of the step before.
 
-        A latched run has had the plain plan since its target last changed, so it does not ask the network.
+        A latched run has had the plain plan since its signals last changed, so it does not ask the network.
         """
         plans, m = self.plans, self.plans.inputs
         known, (on_known, on_plan) = z[:, : plans.known], np.hsplit(self.rows, [plans.known])
@@ -111,6 +119,7 @@ class RealGuard:
         )
         base, limit = known @ on_known.T + self.bias, 1 - self.fade * plans.decay**step
         is_plain = np.asarray((np.abs(base + plain @ on_plan.T) <= limit).all(axis=1))
+        is_plain &= (np.abs(z @ plans.gate[:, :-1].T + plans.gate[:, -1]) < 1).all(axis=1)
         old, moves = base + kept @ on_plan.T, (wanted - kept) @ on_plan.T
         old, moves = old * np.where(moves < 0, -1.0, 1.0), np.maximum(np.abs(moves), 1e-200)
         most, least = (limit - old) / moves, ((-limit - old) / moves).max(axis=1, initial=0.0)
@@ -131,7 +140,11 @@ class GuardedLaw:
     def __call__(self, z: Array) -> Array:
         plans, last = self.guard.plans, self.decisions[-1].plan if self.decisions else None
         if self.reads:
-            self.is_latched = self.is_latched & (z == self.reads[-1])[:, plans.known :].all(axis=1)
+            signals = self.loop.extension.signals(self.loop.extension.reads)
+            is_still = (np.abs(z - self.reads[-1])[:, signals] <= STILL * self.loop.signal_range[1]).all(
+                axis=1
+            )
+            self.is_latched = self.is_latched & is_still & (not len(plans.gate))
         ends = self.loop.bounds(z[:, self.loop.extension.reads.past][:, : plans.inputs])
         decision = self.guard.decide(z, self.network(z), ends, last, len(self.reads), self.is_latched)
         self.is_latched = self.is_latched | decision.is_plain

@@ -1,5 +1,7 @@
 """The loop of a problem with a memory, in real arithmetic. Its runs guide and refute; they prove nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 from numpy.typing import NDArray
@@ -38,9 +40,12 @@ class IdealLoop:
         center = whole.set_point[: size + m] + self.equilibria @ extension.middle
         self.w_eq, self.u_eq = center[:size], center[size:]
         self.constant_range = extension.constant_range - extension.constant_range.mean(axis=0)
-        self.reference_range = self.constant_range[:, self.tracking.offsets :]
-        self.moving = np.eye(size)[:, ~self.constants.any(axis=0)]
-        """The columns of all but the offsets and the references."""
+        self.signal_range, self.told = (
+            self.constant_range[:, self.tracking.offsets :],
+            extension.told(self.parts),
+        )
+        self.moving = np.eye(size)[:, extension.is_moving(self.parts)]
+        """The columns of all but the offsets, the signals and their preview."""
         self.low, self.high = problem.input_set.bounds - self.u_eq
         self.previous = np.eye(size)[self.parts.past][:m]
         self.stage = stage_weight(problem, self.parts)
@@ -49,6 +54,10 @@ class IdealLoop:
         self.limits = np.vstack([np.pad(self.state_rows, ((0, 0), (0, m))), joint])
         self.plants, self.felt = true_plants(problem), extension.felt(self.parts)
         self.felt_origin = self.felt @ center - problem.plant.set_point
+        self.soft = problem.soft and replace(
+            problem.soft, F=problem.soft.F @ self.felt, g=problem.soft.g - problem.soft.F @ self.felt @ center
+        )
+        """Any soft limits, on (w, u)."""
         self._close_observer()
 
     def _close_observer(self) -> None:
@@ -135,20 +144,32 @@ class IdealLoop:
 
     def costs(self, runs: Array) -> Array:
         """Of each step of each run."""
-        return np.asarray(np.einsum("...i,...i->...", runs @ self.stage, runs) / 2)
+        costs = np.einsum("...i,...i->...", runs @ self.stage, runs) / 2
+        return np.asarray(costs + self.soft.cost(runs) if self.soft else costs)
 
     def starting(self, states: Array, constants: Array) -> Array:
-        """Just after a reset at these states, which are in the user's coordinates."""
+        """Just after a reset at these states, which are in the user's coordinates.
+
+        Measured disturbances come from the states, and not from the `constants`. Any preview is flat.
+        """
         extension, parts, start = self.extension, self.parts, self.problem.start
-        w = np.tile(extension.whole.x_eq, (len(states), 1))
+        w, count = np.tile(extension.whole.x_eq, (len(states), 1)), self.tracking.offsets
         w[:, parts.state] = states
         if observer := self.tracking.observer:
             assert start is not None
-            middle = np.pad(start.mean(axis=0), (0, self.tracking.offsets))
-            surprise = (states - start.mean(axis=0)) @ self.tracking.sensors.T
+            middle, on_offsets = (
+                np.pad(start.mean(axis=0), (0, count)),
+                extension.observed[2][:, parts.offset],
+            )
+            surprise = (states - start.mean(axis=0)) @ self.tracking.sensors.T + constants[
+                :, :count
+            ] @ on_offsets.T
             w[:, parts.prediction] = middle + surprise @ observer.initial.T
         w -= self.w_eq
-        return np.asarray(w + (constants - w @ self.constants.T) @ self.constants)
+        chosen = self.constants[: count + self.tracking.references]
+        w += (constants[:, : len(chosen)] - w @ chosen.T) @ chosen
+        w[:, self.told] = extension.held(w[:, extension.signals(parts)])
+        return w
 
     def starts(self, count: int, rng: np.random.Generator) -> Array:
         """Spread over the starts, the offsets and the references, with many on faces and corners."""
@@ -170,7 +191,7 @@ class IdealLoop:
     def retargeted(self, w: Array, rng: np.random.Generator) -> Array:
         """The same states, each with a new reference."""
         moved = w.copy()
-        moved[:, self.parts.target] = sample_box(self.reference_range, len(w), rng)[rng.permutation(len(w))]
+        moved[:, self.parts.target] = sample_box(self.signal_range, len(w), rng)[rng.permutation(len(w))]
         return moved
 
     def noticed(self) -> NDArray[np.bool_]:

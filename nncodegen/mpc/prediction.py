@@ -38,13 +38,23 @@ class Prediction:
 
     @staticmethod
     def planned(design: MpcDesign, feedback: Array) -> "Prediction":
-        """Over the design's horizon. After its control horizon the input is held, and has no variables."""
-        moves = Prediction.of(design, design.control_horizon or design.horizon, feedback)
-        held, n = design.horizon - len(moves.inputs), design.states
-        holding = np.vstack([np.hstack([design.A, design.B]), np.eye(design.inputs, n + design.inputs, n)])
-        last = Ball.join([moves.states[-1], moves.inputs[-1]])
-        later = [power[:n] @ last for power in powers(Ball(holding), held)[1:]]
-        return Prediction(design, moves.states + later, moves.inputs + moves.inputs[-1:] * held)
+        """Over the design's horizon. An input that is held has no variables."""
+        (n, m), moves = design.B.shape, design.moves
+        first = sum(step == place for place, step in enumerate(moves))
+        begun, more = Prediction.of(design, first, feedback), m * (len(moves) - first)
+        states, inputs = (
+            [Ball.join([each, np.zeros((each.shape[0], more))], axis=1) for each in maps]
+            for maps in (begun.states, begun.inputs)
+        )
+        holding = Ball(np.vstack([np.hstack([design.A, design.B]), np.eye(m, n + m, n)]))
+        for place, end in enumerate([*moves[first:], design.horizon], first):
+            last, held = Ball.join([states[-1], inputs[-1]]), end - len(inputs)
+            states += [power[:n] @ last for power in powers(holding, held)[1:]]
+            inputs += inputs[-1:] * held
+            if end < design.horizon:
+                inputs.append(feedback @ states[-1] + np.eye(m, last.shape[1], n + m * place))
+                states.append(design.A @ states[-1] + design.B @ inputs[-1])
+        return Prediction(design, states, inputs)
 
     def cost(self, terminal_weight: Array) -> Ball:
         """W such that the trajectory costs ½ zᵀWz."""

@@ -47,7 +47,8 @@ class ReferenceMpc:
 
     The inputs are written as uₖ = Kₖxₖ + Lₖwₖ, with the gains of the finite-horizon Riccati recursion and
     LₖᵀGₖLₖ = I. The cost is then ½ xᵀP₀x + ½ ‖w‖², and the predictions follow a stable loop. So neither the
-    units nor the powers of an unstable A reach the solver.
+    units nor the powers of an unstable A reach the solver. Each excess over a soft limit, times the root of its
+    weight, is one more entry of w.
     """
 
     def __init__(self, design: MpcDesign) -> None:
@@ -67,18 +68,29 @@ class ReferenceMpc:
         input_rows = share_rows(design.input_set, design.u_eq)
         joint_rows = share_rows(design.joint_limits, design.set_point)
         state = np.eye(n, n + horizon * m)  # each prediction is a linear map of (x, w)
-        plan, limits = [], []
+        plan, limits, pairs = [], [], []
         for k, (K, L) in enumerate(reversed(stages)):
             move = K @ state
             move[:, n + k * m : n + (k + 1) * m] += L
             plan.append(move)
+            pairs += [np.vstack([state, move])] if design.soft else []
             limits += [state_rows @ state, input_rows @ move, joint_rows @ np.vstack([state, move])]
             state = A @ state + B @ move
         if design.terminal_set == "lqr":
             limits.append(share_rows(invariant_set(design), design.x_eq) @ state)
         self._plan, rows = np.vstack(plan), np.vstack(limits)
-        if moves := design.control_horizon:
-            rows = rows @ self._hold(np.vstack([move - plan[moves - 1] for move in plan[moves:]]))
+        if soft := design.soft:
+            shares = share_rows(soft, design.set_point)
+            rows = np.vstack([rows, *(shares @ pair for pair in pairs)])
+        if held := sorted(set(range(horizon)) - set(design.moves)):
+            firsts = [max(move for move in design.moves if move < step) for step in held]
+            rows = rows @ self._hold(
+                np.vstack([plan[k] - plan[j] for k, j in zip(held, firsts, strict=True)])
+            )
+        if soft:
+            relief = np.tile(1 / np.sqrt(soft.weight) / (soft.g - soft.F @ design.set_point), horizon)
+            rows = np.hstack([rows, -np.eye(len(rows))[:, -len(relief) :] * relief])
+            self._plan = np.pad(self._plan, ((0, 0), (0, len(relief))))
 
         length = np.linalg.norm(rows[:, n:], axis=1)
         movable = length > 1e-12 * length.max()

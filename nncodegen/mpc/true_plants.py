@@ -72,6 +72,7 @@ class Vertices(TruePlants):
         super().__init__(problem)
         assert problem.vertices is not None
         self.vertices, self.changes = problem.vertices, problem.vertices - self.own
+        self._from_origin = self.plant.set_point - problem.vertex_origin
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Half of the runs stay at their vertex."""
@@ -95,13 +96,13 @@ class Vertices(TruePlants):
     def worst(self, f: Array, directions: Array) -> Array:
         """For each row, the vertex that moves the next state farthest in its direction. Any leading axes stay."""
         pushes = np.einsum(
-            "...i,vij,...j->...v", directions, self.changes, f + self.plant.set_point, optimize=True
+            "...i,vij,...j->...v", directions, self.changes, f + self._from_origin, optimize=True
         )
         return np.stack([pushes.argmax(axis=-1), np.ones(f.shape[:-1])], axis=-1)
 
     def departure(self, f: Array, drawn: Array) -> Array:
-        """A vertex acts on the whole of x and u, so it moves the set point too."""
-        return times(self.slopes(f, drawn), f + self.plant.set_point)
+        """Unless the matrices act on deviations, a vertex moves the set point too."""
+        return times(self.slopes(f, drawn), f + self._from_origin)
 
     def slopes(self, f: Array, drawn: Array) -> Array:
         """The same at every f."""

@@ -110,21 +110,19 @@ def propose_bases(
 
 
 def propose_slopes(
-    loop: Mapping[str, Array | float],
-    first: Array,
-    changes: Indices,
-    targets: Array,
-    steps: int,
-    weights: int,
+    loop: Mapping[str, NDArray[Any] | float], first: Array, signals: Array, steps: int, weights: int
 ) -> tuple[Array, Array]:
-    """For each run of a guarded loop, its cost and so many slopes. `loop` has the fields of the kernel's type."""
+    """For each run of a guarded loop, its cost and so many slopes. `loop` has the fields of the kernel's type.
+
+    `signals` are by step and run, and stay at the last.
+    """
     fields = {
-        name: ffi.from_buffer("double[]", np.ascontiguousarray(value))
+        name: ffi.from_buffer(_C_TYPES[value.dtype.kind], np.ascontiguousarray(value))
         if isinstance(value, np.ndarray)
         else value
         for name, value in loop.items()
     }
     costs, slopes = np.zeros(len(first)), np.zeros((len(first), weights))
     sizes = len(first), steps, weights, ffi.new("guarded_loop *", fields)
-    _call(lib.propose_slopes, sizes, first, changes, targets, costs, slopes)
+    _call(lib.propose_slopes, sizes, first, len(signals), signals, costs, slopes)
     return costs, slopes

@@ -38,7 +38,8 @@ Result = TypeVar("Result")
 
 def default_policy(problem: Problem) -> Policy:
     """Code that has had `<name>_step` keeps it wherever it can."""
-    return "auto" if problem.tracking or refusal(problem, None, "bare") else "last"
+    is_free = problem.tracking or problem.blocks or problem.deviations or refusal(problem, None, "bare")
+    return "auto" if is_free else "last"
 
 
 def ranged_signals(problem: Problem) -> int:

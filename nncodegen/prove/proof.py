@@ -129,8 +129,7 @@ def _plain_gain(problem: Problem) -> Array:
 
 
 def _gain_with_memory(problem: Problem) -> Array:
-    mpc = TrackingMpc(problem)
-    return np.asarray(mpc.lqr.K @ mpc.ahead)
+    return TrackingMpc(problem).gain
 
 
 def _from_starts(
@@ -160,6 +159,7 @@ def _certified(order: Order, method: Callable[[], Outcome]) -> Proof:
         certificate = Certificate.stating(
             name=problem.name,
             linearised=problem.is_linearised,
+            internal_states=problem.internal_states,
             norm=order.norm,
             drifting=list(problem.user_states.places),
             shift=controller.shift.tolist(),

@@ -1,17 +1,19 @@
 """The verdict in plain words, where reachability or a guard gives it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from nncodegen.model import Array, Problem
+from nncodegen.model.words import listed
 from nncodegen.mpc.start_runs import sample_box
 from nncodegen.mpc.true_plants import true_plants
 from nncodegen.prove import wording
-from nncodegen.trusted.formats.certificate import Tracked, Uncertain
+from nncodegen.trusted.formats.certificate import SoftLimit, Tracked, Uncertain
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.program import Program
-from nncodegen.trusted.rigorous.digits import range_text, upward
+from nncodegen.trusted.rigorous.digits import exactly, range_text, upward
 from nncodegen.trusted.tolerance import travel
 
 MOVED = 1e-9
@@ -25,10 +27,10 @@ DRAWN_PLANTS = 1000
 def equilibrium_moves(problem: Problem) -> bool:
     """Whether some plant does not rest where the MPC's model does. It is sampled, so no bound rests on it."""
     plants, rng, extension = true_plants(problem), np.random.default_rng(0), problem.extension
-    references = sample_box(extension.tracking.range, DRAWN_PLANTS, rng) - extension.reference_eq
+    signals = sample_box(extension.signal_range, DRAWN_PLANTS, rng) - extension.signal_eq
     terms = np.abs(np.hstack([problem.plant.A, problem.plant.B])) @ np.abs(problem.plant.set_point)
     allowed = MOVED * travel(problem).states + ROUNDING * terms
-    moves = plants.departure(references @ extension.tracking.steady.T, plants.draw(DRAWN_PLANTS, rng))
+    moves = plants.departure(signals @ extension.steady.T, plants.draw(DRAWN_PLANTS, rng))
     return bool((np.abs(moves) > allowed).any())
 
 
@@ -51,17 +53,45 @@ def tracked_part(program: Program, error: Array, **figures: Any) -> Tracked:
     )
 
 
-def memory_summary(program: Program, tracked: Tracked, box: Array) -> str:
+def _soft_sentence(limit: SoftLimit) -> str:
+    what = f"{limit.signal}'s soft {limit.side} limit of {exactly(limit.limit)} {limit.unit}".rstrip()
+    if not limit.excess:
+        return f"It never breaks {what}."
+    return f"It breaks {what} by at most {f'{upward(limit.excess)} {limit.unit}'.rstrip()}, and meets it in the end."
+
+
+def _ending(problem: Problem, box: Array) -> str:
+    """Where nothing is tracked."""
+    end = "its equilibrium" if problem.extension.tracking.measured else "the set point"
+    if problem.internal_states:
+        return f"Every output ends within {upward((np.abs(problem.output_rows) @ box).max(), 2)} of {end}."
+    return f"Every state ends within {upward(box.max(), 2)} of {end}."
+
+
+def memory_summary(program: Program, tracked: Tracked, box: Array, soft: Sequence[SoftLimit] = ()) -> str:
     """For code with a memory, bare or guarded."""
     problem = program.controller.problem
     tracking, code = problem.extension.tracking, f"{'guarded ' if program.guard else ''}{program.format} code"
-    whatever = " and whatever the reference does" if tracking.references else ""
+    moving: dict[str, object] = {
+        "the reference": tracking.references,
+        "the measured disturbances": tracking.measured,
+    }
+    signals = listed(moving)
+    told = listed(moving | {"the preview": any(tracking.previews)})
+    whatever = f" and whatever {told} {'does' if told == 'the reference' else 'do'}" if told else ""
     whatever += ", for any plant in the hull of the vertices" if problem.is_uncertain else ""
-    sentences = [f"From every start{whatever}, the {code} keeps every limit for all time."]
+    start, kind = "rest" if problem.internal_states else "every start", "hard limit" if soft else "limit"
+    sentences = [
+        f"From {start}{whatever}, the {code} keeps every {kind} for all time.",
+        *map(_soft_sentence, soft),
+    ]
     if tracking.references:
         ends = zip(tracking.reference_names, tracked.error, tracking.reference_units, strict=True)
         within = ", ".join(f"{name} within {upward(error, 2)} {unit}".rstrip() for name, error, unit in ends)
-        sentences.append(f"Once the reference is constant, the outputs reach it and stay there: {within}.")
+        sentences.append(
+            f"Once {signals} {'are' if tracking.measured else 'is'} constant, the outputs reach "
+            f"{'the reference' if tracking.measured else 'it'} and stay there: {within}."
+        )
         if tracked.most_wait:
             sentences.append(
                 f"A new reference is held back while it would be unsafe, for at most {tracked.most_wait:,} steps."
@@ -71,9 +101,11 @@ def memory_summary(program: Program, tracked: Tracked, box: Array) -> str:
                 f"After a reset the observer warms up, so no reference but the first is taken until step {warm_up:,}."
             )
     else:
-        sentences.append(f"Every state ends within {upward(box.max(), 2)} of the set point.")
-    if tracking.offsets:
-        sentences.append("That holds for any constant offset on the inputs within its stated size.")
+        sentences.append(_ending(problem, box))
+    if where := listed(
+        {"the inputs": tracking.offset.any(), "the measurements": tracking.sensor_offset.any()}
+    ):
+        sentences.append(f"That holds for any constant offset on {where} within its stated size.")
     if tracked.contraction is None and equilibrium_moves(problem):
         sentences.append("The equilibria move with the plant, so no convergence is proved beyond that.")
     elif tracked.contraction is None and program.guard:

@@ -14,7 +14,7 @@ from nncodegen.model.drift import Drift
 
 def _drifting(problem: Problem, couplings: Array, used: Array) -> NDArray[np.bool_]:
     terminal = problem.Q if problem.terminal_weight is None else problem.terminal_weight
-    joint = problem.loop.joint_limits.F[:, : problem.states]
+    joint = np.vstack([problem.loop.joint_limits.F, problem.soft_limits.F])[:, : problem.states]
     matters = np.asarray(np.vstack([problem.Q, terminal, problem.state_set.F, joint, used]).any(axis=0))
     for _ in range(problem.states):
         matters |= couplings[matters].any(axis=0)
@@ -32,7 +32,7 @@ def without_drifting_states(problem: Problem, couplings: Array, used: Array) -> 
     drifting = _drifting(problem, couplings, used)
     if drifting.all() or not drifting.any():
         return problem
-    joint, kept, square = problem.joint_set, ~drifting, np.ix_(~drifting, ~drifting)
+    joint, soft, kept, square = problem.joint_set, problem.soft, ~drifting, np.ix_(~drifting, ~drifting)
     names, units = (
         tuple(compress(labels, drifting)) for labels in (problem.state_names, problem.state_units)
     )
@@ -50,6 +50,8 @@ def without_drifting_states(problem: Problem, couplings: Array, used: Array) -> 
         terminal_weight=None if problem.terminal_weight is None else problem.terminal_weight[square],
         state_set=Polytope(problem.state_set.F[:, kept], problem.state_set.g),
         joint_set=joint and Polytope(np.delete(joint.F, np.flatnonzero(drifting), axis=1), joint.g),
+        soft=soft and replace(soft, F=np.delete(soft.F, np.flatnonzero(drifting), axis=1)),
+        output_bias=problem.output_constants[shown] if problem.output_constants[shown].any() else None,
         cross_weight=None if problem.cross_weight is None else problem.cross_weight[kept],
         start=None if problem.start is None else problem.start[:, kept],
         C=problem.output_rows[np.ix_(shown, kept)] if shown.any() else None,

@@ -52,6 +52,7 @@ class Limits:
     field: str
     names: list[str]
     outputs: Array | None = None
+    biases: Array | None = None
 
     def around(self, center: Array) -> Polytope:
         """The set, once it is found to hold `center` strictly inside."""
@@ -60,8 +61,8 @@ class Limits:
         for row in np.flatnonzero(to_limits <= 1e-9 * (np.abs(limits.g) + np.abs(limits.F) @ np.abs(center))):
             if _is_empty(limits):
                 raise InputError(field, f"the {kind} set is empty: no point meets every limit")
-            limit = limit_of(limits.F[row], limits.g[row], self.names, outputs=self.outputs)
-            value = exactly(limit.sign * limits.F[row] @ center)
+            limit = limit_of(limits.F[row], limits.g[row], self.names, (), self.outputs, self.biases)
+            value = exactly(limit.sign * limits.F[row] @ center + (limit.bound - limit.sign * limits.g[row]))
             place = "outside" if to_limits[row] < 0 else "on"
             cause = f"the equilibrium, with {limit.name} = {value}, lies {place} the {kind} limit "
             cause += f"{limit.name} {'≤' if limit.sign > 0 else '≥'} {exactly(limit.bound)}"
@@ -71,18 +72,20 @@ class Limits:
         return limits
 
 
-def read_ends(table: schema.Constraints, symbol: str, kind: str, size: int, values: Values) -> list[Array]:
-    """The lower and the upper limits of each channel, infinite where there is none."""
+def read_ends(
+    key: str, table: schema.Table, symbol: str, kind: str, size: int, values: Values
+) -> list[Array]:
+    """The lower and the upper limits of each channel, infinite where there is none. `key` is the table's."""
     ends = []
     for side, endless in (("min", -np.inf), ("max", np.inf)):
         given = getattr(table, f"{symbol}_{side}")
         end = values.vector(
-            f"constraints.{symbol}_{side}", endless if given is None else given, size, kind, endless
+            f"{key}.{symbol}_{side}", endless if given is None else given, size, kind, endless
         )
         ends.append(np.where(end * np.sign(endless) >= NO_LIMIT, endless, end))
     for i in np.flatnonzero((ends[0] > ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)):
         raise InputError(
-            f"constraints.{symbol}_min and {symbol}_max",
+            f"{key}.{symbol}_min and {symbol}_max",
             f"the {kind} set is empty: {values.names(kind, size)[i]} must lie from {ends[0][i]} to {ends[1][i]}",
         )
     return ends
@@ -92,7 +95,7 @@ def read_limits(table: schema.Constraints, kind: str, size: int, values: Values)
     """The set of the kind "state" or "input": its box, cut by any half-spaces."""
     symbol = "x" if kind == "state" else "u"
     field = f"constraints.{symbol}_min and {symbol}_max"
-    limits = Polytope.box(*read_ends(table, symbol, kind, size, values))
+    limits = Polytope.box(*read_ends("constraints", table, symbol, kind, size, values))
     if (extra := getattr(table, kind)) is not None:
         field, most = f"constraints.{kind}", MOST_STATE_ROWS if kind == "state" else MOST_INPUT_ROWS
         limits = limits.intersection(_half_spaces(field, extra, size, most, values))

@@ -7,68 +7,118 @@ import numpy as np
 from nncodegen.model import Array, InputError
 from nncodegen.readers import schema
 from nncodegen.readers.cost_weights import check_weight
+from nncodegen.readers.dynamics import Dynamics
 from nncodegen.readers.limits import read_ends
-from nncodegen.readers.outputs import Outputs, read_matrix
+from nncodegen.readers.measured import MeasuredKeys
+from nncodegen.readers.outputs import read_matrix
 from nncodegen.readers.reference import Reference, read_reference
-from nncodegen.readers.sizes import MOST_STATES, check_size
+from nncodegen.readers.sizes import MOST_PREVIEWED, MOST_STATES, check_size
 from nncodegen.readers.values import Values, half_widths, labels
 
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """The measurements are `rows` times the user's states. `gain` is the observer's, if the user gave one."""
+    """The measurements are `rows` times the states, plus `bias`. `gain` is the observer's, if the user gave one."""
 
     rows: Array
+    bias: Array
     noise: Array
     names: tuple[str, ...]
     units: tuple[str, ...]
     gain: Array | None
 
 
-def _sensors(table: schema.Sensors, states: int, values: Values) -> Sensors:
-    rows = read_matrix("sensors.C", table.C, states, values)
-    count = len(rows)
-    check_size("sensors.C", count, MOST_STATES, "sensors")
-    for i in np.flatnonzero(~rows.any(axis=1)):
+def _sensed_rows(table: schema.Sensors, dynamics: Dynamics, values: Values) -> tuple[Array, Array]:
+    """A sensor that has the row of an output reads that output, with all that is added to it."""
+    own = read_matrix("sensors.C", table.C, dynamics.own, values)
+    check_size("sensors.C", len(own), MOST_STATES, "sensors")
+    for i in np.flatnonzero(~own.any(axis=1)):
         raise InputError(f"sensors.C[{i}]", "the row is all zeros, so this sensor measures nothing")
+    rows, bias = np.pad(own, ((0, 0), (0, len(dynamics.measured)))), np.zeros(len(own))
+    if outputs := dynamics.outputs:
+        is_same = (own[:, None] == outputs.C[:, : dynamics.own]).all(axis=2) & outputs.of_states_alone
+        reads, output = is_same.any(axis=1), is_same.argmax(axis=1)
+        rows[reads], bias[reads] = outputs.C[output[reads]], outputs.bias[output[reads]]
+    return rows, bias
+
+
+def _sensors(file: schema.ProblemFile, dynamics: Dynamics, values: Values) -> Sensors | None:
+    """With transfer functions, they are the outputs."""
+    table, outputs = file.sensors or schema.Sensors(), dynamics.outputs
+    if file.plant.transfer is not None and outputs:
+        rows, bias, (names, units) = outputs.C, outputs.bias, values.labels("output", len(outputs.C))
+    elif file.sensors:
+        rows, bias = _sensed_rows(table, dynamics, values)
+        names, units = tuple(f"sensor {i}" for i in range(len(rows))), ("",) * len(rows)
+    else:
+        return None
     return Sensors(
         rows,
-        half_widths("sensors.noise", table.noise, count, "sensor", values),
-        labels("sensors.names", table.names, count) or tuple(f"sensor {i}" for i in range(count)),
-        labels("sensors.units", table.units, count) or ("",) * count,
-        None if table.L is None else read_matrix("sensors.L", table.L, count, values),
+        bias,
+        half_widths("sensors.noise", table.noise, len(rows), "sensor", values),
+        labels("sensors.names", table.names, len(rows)) or names,
+        labels("sensors.units", table.units, len(rows)) or units,
+        None if table.L is None else read_matrix("sensors.L", table.L, len(rows), values),
     )
+
+
+def _delays(given: int | tuple[int, ...], inputs: int) -> tuple[int, ...]:
+    if isinstance(given, tuple) and len(given) != inputs:
+        raise InputError(
+            "plant.delay", f"expected one number for each input ({inputs}), found a list of {len(given)}"
+        )
+    return given if isinstance(given, tuple) else (given,) * inputs
 
 
 @dataclass(frozen=True, eq=False)
 class MemoryKeys:
-    """As the file has them, for all the user's states. `sensors` is None if the state is measured."""
+    """As the file has them, for all the user's states. `sensors` is None if the state is measured.
+
+    Args:
+        delays, offset: For each input.
+        output_offset: For each sensor or, with none, for each state.
+    """
 
     reference: Reference
     rate: Array
     change_weight: Array
-    delay: int
+    delays: tuple[int, ...]
     offset: Array
     sensors: Sensors | None
+    output_offset: Array
+    measured: MeasuredKeys
+    has_soft_limits: bool
 
     @staticmethod
-    def read(
-        file: schema.ProblemFile, outputs: Outputs | None, n: int, m: int, values: Values
-    ) -> "MemoryKeys":
-        """For a plant of n states and m inputs. A key that is left out has no effect."""
-        rate = np.array(read_ends(file.constraints, "du", "input", m, values))
+    def read(file: schema.ProblemFile, dynamics: Dynamics, values: Values) -> "MemoryKeys":
+        """A key that is left out has no effect."""
+        (n, m), measured = dynamics.plant.B.shape, dynamics.measured
+        rate = np.array(read_ends("constraints", file.constraints, "du", "input", m, values))
         if not ((rate[0] < 0) & (rate[1] > 0)).all():
             raise InputError(
                 "constraints.du_min and du_max", "du_min must be below zero, and du_max above it"
             )
         weight = values.weight("mpc.Rdu", 0.0 if file.mpc.Rdu is None else file.mpc.Rdu, m)
+        reference, sensors = (
+            read_reference(file, dynamics.outputs, n + m, values),
+            _sensors(file, dynamics, values),
+        )
+        previewed = len(reference.names) * reference.preview + len(measured) * measured.preview
+        key = "reference" if reference.preview else "disturbance.measured"
+        check_size(f"{key}.preview", previewed, MOST_PREVIEWED, "future values")
+        readings = len(sensors.rows) if sensors else dynamics.own
         return MemoryKeys(
-            read_reference(file, outputs, n + m, values),
+            reference,
             rate,
             check_weight("mpc.Rdu", weight, definite=False),
-            file.plant.delay,
+            _delays(file.plant.delay, m),
             half_widths("disturbance.input_offset", file.disturbance.input_offset, m, "input", values),
-            _sensors(file.sensors, n, values) if file.sensors else None,
+            sensors,
+            half_widths(
+                "disturbance.output_offset", file.disturbance.output_offset, readings, "measurement", values
+            ),
+            measured,
+            file.constraints.soft is not None,
         )
 
     @property
@@ -78,12 +128,21 @@ class MemoryKeys:
             "reference": self.reference.names,
             "rate limit": np.isfinite(self.rate).any(),
             "rate weight": self.change_weight.any(),
-            "delay": self.delay,
+            "delay": any(self.delays),
             "sensors": self.sensors,
             "input offset": self.offset.any(),
+            "output offset": self.output_offset.any(),
+            "measured disturbance": len(self.measured),
+            "preview": self.reference.preview,
+            "soft limit": self.has_soft_limits,
         }
         return [name for name, is_used in used.items() if is_used]
 
     def state_rows(self, states: int) -> Array:
-        """The combinations of the states that are tracked or measured."""
-        return np.vstack([self.reference.rows[:, :states], *([self.sensors.rows] if self.sensors else [])])
+        """The combinations of the states that are tracked or measured, or whose measurement has an offset."""
+        is_read = np.append(
+            np.zeros(states - len(self.measured)) if self.sensors else self.output_offset,
+            self.measured.change,
+        )
+        sensed = [self.sensors.rows] if self.sensors else []
+        return np.vstack([self.reference.rows[:, :states], is_read, *sensed])

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,8 @@ def exponential(matrix: Array) -> Array:
 class Plant:
     """A x + B u + c is the next state, or with `continuous` the state's derivative. A point is (x, u).
 
-    For a nonlinear plant that holds near one point, and `linearise` gives it near any other.
+    For a nonlinear plant that holds near one point, and `linearise` gives it near any other. The last `measured` states
+    are measured disturbances.
     """
 
     A: Array
@@ -49,6 +51,13 @@ class Plant:
     dt: float | None
     nonlinear: NonlinearPlant | None = None
     linearise: Linearisation | None = None
+    measured: int = 0
+
+    def with_measured(self, effect: Array) -> "Plant":
+        """With a further state for each measured disturbance, which acts by its column and stays as it is."""
+        (n, count), more = effect.shape, ((0, effect.shape[1]), (0, 0))
+        A = np.vstack([np.hstack([self.A, effect]), np.eye(count, n + count, n) * (not self.continuous)])
+        return replace(self, A=A, B=np.pad(self.B, more), c=np.pad(self.c, more[0]), measured=count)
 
     def _held(self, inputs: Array) -> tuple[Array, Array]:
         """A and this input matrix in discrete time, by zero-order hold."""
@@ -56,6 +65,7 @@ class Plant:
             return self.A, inputs
         n, m = inputs.shape
         joint = exponential(np.vstack([np.hstack([self.A, inputs]), np.zeros((m, n + m))]) * self.dt)
+        joint[n - self.measured : n] = np.eye(n, n + m)[n - self.measured :]
         return joint[:n, :n], joint[:n, n:]
 
     def discretised(self) -> tuple[Array, Array]:
@@ -119,13 +129,13 @@ class Plant:
             return motion
         return np.asarray(np.abs(self._held(np.eye(len(self.A)))[1]) @ motion * 1.001)
 
-    def completed(self, x: Array | None, u: Array | None) -> Array:
-        """The set point, with whichever part is missing solved for."""
-        n, m = self.B.shape
+    def completed(self, x: Array | None, nominal: Array, u: Array | None) -> Array:
+        """The set point, with whichever part is missing solved for. `nominal` has the measured disturbances."""
+        n, m = len(self.A) - self.measured, self.B.shape[1]
         if x is None and np.linalg.matrix_rank(equilibrated(self.slopes[:, :n])[0]) < n:
             raise InputError("setpoint.x", "the plant has an integrator, so u does not fix the state: give x")
-        point = np.concatenate([np.zeros(n) if x is None else x, np.zeros(m) if u is None else u])
-        return self.settled(point, np.repeat([x is None, u is None], [n, m]))
+        point = np.concatenate([np.zeros(n) if x is None else x, nominal, np.zeros(m) if u is None else u])
+        return self.settled(point, np.repeat([x is None, False, u is None], [n, self.measured, m]))
 
     def settled(self, point: Array, unknown: NDArray[np.bool_]) -> Array:
         """The point with its unknown entries moved to where the linear plant moves least."""
@@ -155,13 +165,9 @@ def equilibrated(matrix: Array) -> tuple[Array, Array, Array]:
     return matrix / rows[:, None] / columns, rows, columns
 
 
-def _from_system(table: schema.Plant) -> schema.Plant:
-    """Fills the table from a python-control or SciPy state-space system."""
+def time_base(table: schema.Plant) -> dict[str, Any]:
+    """The keys `time` and `dt` of a system of python-control or SciPy."""
     system = table.system
-    if not all(hasattr(system, key) for key in ("A", "B", "dt")):
-        raise InputError("plant.system", "expected a state-space system of python-control or SciPy")
-    if table.A is not None or table.B is not None:
-        raise InputError("plant.system", "give either a system, or A and B")
     time = "discrete" if system.dt else "continuous"
     if system.dt is None and hasattr(system, "isctime"):  # python-control's unspecified time base
         if table.time is None:
@@ -172,7 +178,18 @@ def _from_system(table: schema.Plant) -> schema.Plant:
     dt = table.dt if not system.dt or system.dt is True else float(system.dt)
     if table.dt not in (None, dt):
         raise InputError("plant.dt", f"it is {table.dt}, but the system is sampled at {dt}")
-    return table.model_copy(update={"A": system.A, "B": system.B, "time": time, "dt": dt})
+    return {"time": time, "dt": dt}
+
+
+def _from_system(table: schema.Plant) -> schema.Plant:
+    """Fills the table from a state-space system."""
+    system = table.system
+    if not all(hasattr(system, key) for key in ("A", "B", "dt")):
+        cause = "expected a state-space system or a transfer function of python-control or SciPy"
+        raise InputError("plant.system", cause)
+    if table.A is not None or table.B is not None:
+        raise InputError("plant.system", "give either a system, or A and B")
+    return table.model_copy(update={"A": system.A, "B": system.B} | time_base(table))
 
 
 def _looks_continuous(A: Array) -> bool:
@@ -257,40 +274,35 @@ def _nonlinear(table: schema.Plant) -> NonlinearPlant:
     )
 
 
-def read_plant(
-    table: schema.Plant, setpoint: schema.Setpoint, values: Values
-) -> tuple[Plant, Array, NDArray[np.bool_]]:
-    """The plant near its set point, that point, and which of its entries were given and not solved for."""
+def read_linear(table: schema.Plant, values: Values) -> Plant:
+    """From matrices, or from a state-space system."""
+    if table.parameters:
+        raise InputError("plant.parameters", "they are for plant.equations, and there are none")
+    if table.prove == "equations":
+        raise InputError(
+            "plant.prove", "there are no plant.equations to prove. Matrices are proved as they are"
+        )
+    return _linear(table, values)
 
-    def given(states: int, inputs: int) -> list[Array | None]:
-        parts = (("x", setpoint.x, states, "state"), ("u", setpoint.u, inputs, "input"))
-        return [
-            None if v is None else values.vector(f"setpoint.{key}", v, size, of) for key, v, size, of in parts
-        ]
 
-    if table.model is None and not table.equations:
-        if table.parameters:
-            raise InputError("plant.parameters", "they are for plant.equations, and there are none")
-        if table.prove == "equations":
-            raise InputError(
-                "plant.prove", "there are no plant.equations to prove. Matrices are proved as they are"
-            )
-        plant = _linear(table, values)
-        x, u = given(*plant.B.shape)
-        x = np.zeros(len(plant.A)) if x is None and u is None else x
-        point = plant.completed(x, u)
-    else:
-        from nncodegen.readers.nonlinear import holding_input, linearisation
+def given_point(setpoint: schema.Setpoint, states: int, inputs: int, values: Values) -> list[Array | None]:
+    """x and u, where they are given."""
+    parts = (("x", setpoint.x, states, "state"), ("u", setpoint.u, inputs, "input"))
+    return [
+        None if v is None else values.vector(f"setpoint.{key}", v, size, of) for key, v, size, of in parts
+    ]
 
-        model = _nonlinear(table)
-        n, m = len(model.states), len(model.inputs)
-        check_size("plant", n, MOST_STATES, "states")
-        check_size("plant", m, MOST_INPUTS, "inputs")
-        (x, u), linearise = given(n, m), linearisation(model)
-        x = np.zeros(n) if x is None else x
-        point = np.concatenate([x, holding_input(linearise, x, m) if u is None else u])
-        blank = np.zeros((n, n)), np.zeros((n, m)), np.zeros(n)
-        plant = Plant(*blank, model.continuous, table.dt, model, linearise).at(point)
-    if plant.continuous and plant.dt is None:
-        raise InputError("plant.dt", "a continuous-time plant needs a sampling time")
-    return plant, point, np.repeat([x is not None, u is not None], plant.B.shape)
+
+def read_nonlinear(table: schema.Plant, setpoint: schema.Setpoint, values: Values) -> tuple[Plant, Array]:
+    """The plant near its set point, and that point."""
+    from nncodegen.readers.nonlinear import holding_input, linearisation
+
+    model = _nonlinear(table)
+    n, m = len(model.states), len(model.inputs)
+    check_size("plant", n, MOST_STATES, "states")
+    check_size("plant", m, MOST_INPUTS, "inputs")
+    (x, u), linearise = given_point(setpoint, n, m, values), linearisation(model)
+    x = np.zeros(n) if x is None else x
+    point = np.concatenate([x, holding_input(linearise, x, m) if u is None else u])
+    blank = np.zeros((n, n)), np.zeros((n, m)), np.zeros(n)
+    return Plant(*blank, model.continuous, table.dt, model, linearise).at(point), point

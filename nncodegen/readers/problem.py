@@ -4,7 +4,7 @@ import json
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -13,20 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from nncodegen.combinations import conflict, features_of
+from nncodegen.combinations import features_of, require_features
 from nncodegen.model import Array, InputError, Polytope, Problem
 from nncodegen.readers import schema
 from nncodegen.readers.cost_weights import check_weight
 from nncodegen.readers.drift import without_drifting_states
-from nncodegen.readers.equilibrium import equilibrium
+from nncodegen.readers.dynamics import Dynamics, read_dynamics
+from nncodegen.readers.equilibrium import Equilibrium, equilibrium
 from nncodegen.readers.files import read_text
 from nncodegen.readers.limits import NO_LIMIT, Limits, read_limits
 from nncodegen.readers.memory import MemoryKeys
-from nncodegen.readers.outputs import Outputs, read_outputs
-from nncodegen.readers.plant import LOOKS_CONTINUOUS, read_plant
+from nncodegen.readers.outputs import Outputs
+from nncodegen.readers.plant import LOOKS_CONTINUOUS
 from nncodegen.readers.reading import Reading, solved_spread, written_digest
 from nncodegen.readers.sizes import LONGEST_NAME, MOST_WRITTEN, check_size
-from nncodegen.readers.values import Values, half_widths, labels
+from nncodegen.readers.soft import read_soft
+from nncodegen.readers.transfer import with_system_as_channels
+from nncodegen.readers.values import Values, half_widths
 from nncodegen.readers.vertices import read_vertices
 
 # <name>.h would hide one of these from every file that has the output folder on its include path.
@@ -77,16 +80,23 @@ def _name(name: str) -> str:
     return name
 
 
-def _labels(plant: schema.Plant, key: str, count: int) -> tuple[str, ...]:
-    return labels(f"plant.{key}", getattr(plant, key), count)
-
-
-def _control_horizon(table: schema.Mpc) -> int | None:
+def _planned_moves(table: schema.Mpc) -> dict[str, Any]:
+    """The fields that say where the plan holds its input."""
     if (moves := table.control_horizon) is not None and moves > table.horizon:
         raise InputError(
             "mpc.control_horizon", f"it is {moves}, but the horizon has only {table.horizon} steps"
         )
-    return None if moves == table.horizon else moves
+    if (blocks := table.blocks) is not None and moves is not None:
+        raise InputError("mpc.blocks", "give either blocks or control_horizon")
+    if blocks is not None and sum(blocks) != table.horizon:
+        raise InputError(
+            "mpc.blocks", f"they add up to {sum(blocks)} steps, but the horizon has {table.horizon}"
+        )
+    return {
+        "control_horizon": None if moves == table.horizon else moves,
+        "blocks": blocks if blocks and len(blocks) < table.horizon else (),
+        "prediction_step": table.step,
+    }
 
 
 def _terminal_weight(given: object, size: int, values: Values) -> Array | None:
@@ -99,7 +109,16 @@ def _terminal_weight(given: object, size: int, values: Values) -> Array | None:
     return check_weight("mpc.terminal_cost", values.weight("mpc.terminal_cost", given, size), definite=False)
 
 
-def _start(table: schema.Start | None, size: int, values: Values) -> Array | None:
+def _start(file: schema.ProblemFile, dynamics: Dynamics, resting: Array, values: Values) -> Array | None:
+    table, size = file.start, dynamics.own
+    if file.plant.transfer is not None or (table and table.at_rest):
+        if table and (table.x_min is not None or table.x_max is not None):
+            raise InputError("start.at_rest", "give either this, or x_min and x_max")
+        if table and not table.at_rest and "at_rest" in table.model_fields_set:
+            raise InputError(
+                "start.at_rest", "transfer functions have no states, so they can only start at rest"
+            )
+        return np.hstack([[resting[:size]] * 2, dynamics.measured.starts])
     if table is None:
         return None
     box = np.array(
@@ -110,39 +129,44 @@ def _start(table: schema.Start | None, size: int, values: Values) -> Array | Non
         raise InputError("start.x_min and x_max", f"the box is empty: {cause}")
     if np.abs(box).max() >= NO_LIMIT:
         raise InputError("start.x_min and x_max", "every state needs a finite range of starts")
-    return box
+    return np.hstack([box, dynamics.measured.starts])
 
 
-def _weights(
-    table: schema.Mpc, outputs: Outputs | None, Rdu: Array, n: int, values: Values
-) -> dict[str, Any]:
+def _weights(table: schema.Mpc, dynamics: Dynamics, Rdu: Array, values: Values) -> dict[str, Any]:
     """With a weight on the outputs, Q and R are zero unless given. With one on the input's change, R is."""
-    m = len(Rdu)
+    (n, m), outputs, more = dynamics.plant.B.shape, dynamics.outputs, (0, len(dynamics.measured))
     both, default = np.zeros((n + m, n + m)), None
     if outputs is not None and table.Qy is not None:
         both, default = outputs.weight(table.Qy, values), 0.0
-    Q = values.weight("mpc.Q", default if table.Q is None else table.Q, n)
+    Q = values.weight("mpc.Q", default if table.Q is None else table.Q, dynamics.own)
     default = 0.0 if Rdu.any() else default
     R = values.weight("mpc.R", default if table.R is None else table.R, m)
     check_weight("mpc.Q", Q, definite=False)
     check_weight("mpc.R", R, definite=default is None)
     R, N = R + both[n:, n:], both[:n, n:]
     check_weight("mpc.R and Rdu" if Rdu.any() else "mpc.R", R + Rdu, definite=True)
-    return {"Q": Q + both[:n, :n], "R": R, "cross_weight": N if N.any() else None}
+    terminal = _terminal_weight(table.terminal_cost, dynamics.own, values)
+    return {
+        "Q": np.pad(Q, more) + both[:n, :n],
+        "R": R,
+        "cross_weight": N if N.any() else None,
+        "terminal_weight": None if terminal is None else np.pad(terminal, more),
+    }
 
 
 def _output_fields(
-    plant: schema.Plant, outputs: Outputs | None, joint: Polytope | None, limited: list[int]
+    outputs: Outputs | None, joint: Polytope | None, limited: list[int], values: Values
 ) -> dict[str, Any]:
     """The report shows the outputs of the states alone."""
     if outputs is None:
         return {}
     shown = outputs.of_states_alone
-    names = _labels(plant, "output_names", len(shown)) or [f"y{i}" for i in range(len(shown))]
+    names, units = values.labels("output", len(shown))
     return {
         "C": outputs.C[shown] if shown.any() else None,
         "output_names": tuple(compress(names, shown)),
-        "output_units": tuple(compress(_labels(plant, "output_units", len(shown)), shown)),
+        "output_units": tuple(compress(units, shown)),
+        "output_bias": outputs.bias[shown] if outputs.bias[shown].any() else None,
         "joint_set": joint,
         "joint_names": tuple(names[i] for i in limited),
     }
@@ -161,74 +185,110 @@ def doubting_time(notes: Sequence[str]) -> Iterator[None]:
 
 def draft_of_tables(tables: Mapping[str, Any], folder: Path) -> Draft:
     """They may hold NumPy arrays. Files that they name are found in `folder`."""
-    file = schema.parse(tables)
-    names = {kind: getattr(file.plant, f"{kind}_names") for kind in ("state", "input", "output")}
-    values = Values(folder, file.stated_inputs, given_names=names)
+    file = with_system_as_channels(schema.parse(tables))
+    names, units = (
+        {kind: getattr(file.plant, f"{kind}_{key}") for kind in ("state", "input", "output")}
+        for key in ("names", "units")
+    )
+    values = Values(folder, file.stated_inputs, given_names=names, given_units=units)
     with doubting_time(values.notes):
         return _draft(file, values)
 
 
-def _require_combined(features: Iterable[str]) -> None:
-    if error := conflict(set(features)):
-        raise error
+def _limits(
+    table: schema.Constraints, dynamics: Dynamics, names: list[str], values: Values
+) -> tuple[Limits, Limits, Limits | None, list[int]]:
+    """Of the states, of the inputs and of both together, and the output of each row of the last."""
+    (n, m), outputs = dynamics.plant.B.shape, dynamics.outputs
+    states, inputs = read_limits(table, "state", dynamics.own, values), read_limits(table, "input", m, values)
+    own = Polytope(np.pad(states.polytope.F, ((0, 0), (0, len(dynamics.measured)))), states.polytope.g)
+    states = replace(states, polytope=own, names=names[:n])
+    if outputs is None:
+        return states, inputs, None, []
+    alone, together, limited = outputs.limits(table, values)
+    if len(alone.g):
+        shown = names[:n] + values.names("output", len(outputs.C))
+        states = Limits(
+            own.intersection(alone),
+            "output" if dynamics.in_deviations and not len(own.g) else "state",
+            "constraints",
+            shown,
+            outputs.C,
+            outputs.bias,
+        )
+    return (
+        states,
+        inputs,
+        Limits(together, "output", "constraints.y_min and y_max", names) if limited else None,
+        limited,
+    )
+
+
+def _state_fields(file: schema.ProblemFile, dynamics: Dynamics, values: Values) -> dict[str, Any]:
+    """Those with an entry for each state."""
+    own, measured, (names, units) = dynamics.own, dynamics.measured, values.labels("state", dynamics.own)
+    if file.plant.transfer is not None:
+        names = tuple(f"internal state {i}" for i in range(own))
+    process, noise = (
+        np.pad(
+            half_widths(f"disturbance.{key}", getattr(file.disturbance, key), own, "state", values),
+            (0, len(measured)),
+        )
+        for key in ("process", "measurement")
+    )
+    return {
+        "state_names": names + measured.names,
+        "state_units": units + measured.units,
+        "process_disturbance": process,
+        "measurement_noise": noise,
+        "internal_states": file.plant.transfer is not None,
+    }
 
 
 def _draft(file: schema.ProblemFile, values: Values) -> Draft:
-    if file.setpoint.y is not None and (file.setpoint.x is not None or file.setpoint.u is not None):
-        raise InputError("setpoint.y", "give the set point as outputs, or as x and u, and not as both")
-    plant, point, given = read_plant(file.plant, file.setpoint, values)
-    n, m = plant.B.shape
-    states, inputs = (read_limits(file.constraints, *each, values) for each in (("state", n), ("input", m)))
-    joint, limited, names = None, list[int](), values.names("state", n) + values.names("input", m)
-    if outputs := read_outputs(file, n, m, values):
-        alone, together, limited = outputs.limits(file.constraints, values)
-        joint = Limits(together, "output", "constraints.y_min and y_max", names) if limited else None
-        if len(alone.g):
-            both = states.polytope.intersection(alone)
-            shown = states.names + values.names("output", len(outputs.C))
-            states = replace(states, polytope=both, field="constraints", names=shown, outputs=outputs.C)
-        if file.setpoint.y is not None:
-            point = outputs.set_point(plant, file.setpoint.y, values)
-    memory = MemoryKeys.read(file, outputs, n, m, values)
-    rest = equilibrium(plant, point, given, states.polytope, inputs.polytope, names)
+    dynamics = read_dynamics(file, values)
+    plant, point, given, (n, m) = dynamics.plant, dynamics.point, dynamics.given, dynamics.plant.B.shape
+    names = [*values.names("state", dynamics.own), *dynamics.measured.names, *values.names("input", m)]
+    states, inputs, joint, limited = _limits(file.constraints, dynamics, names, values)
+    memory = MemoryKeys.read(file, dynamics, values)
+    if dynamics.in_deviations:
+        rest = Equilibrium(plant, point[:n], point[n:], np.zeros(n), ())
+    else:
+        rest = equilibrium(plant, point, given, states.polytope, inputs.polytope, names)
     A, B = rest.plant.discretised()
     if plant.nonlinear and file.plant.vertices is not None:
-        _require_combined(["vertices", "linearised"])
-    vertices = read_vertices(file.plant, plant, values)
+        require_features(["vertices", "linearised"])
+    vertices, (input_names, input_units) = read_vertices(file.plant, plant, values), values.labels("input", m)
     problem = Problem(
         name=_name(file.name),
         A=A,
         B=B,
         state_set=states.around(rest.x),
         input_set=inputs.around(rest.u),
+        soft=read_soft(file, dynamics, values),
         horizon=file.mpc.horizon,
-        control_horizon=_control_horizon(file.mpc),
-        **_weights(file.mpc, outputs, memory.change_weight, n, values),
-        terminal_weight=_terminal_weight(file.mpc.terminal_cost, n, values),
+        **_planned_moves(file.mpc),
+        **_weights(file.mpc, dynamics, memory.change_weight, values),
         terminal_set=file.mpc.terminal_set,
         x_eq=rest.x,
         u_eq=rest.u,
         dt=plant.dt,
-        process_disturbance=half_widths("disturbance.process", file.disturbance.process, n, "state", values),
-        measurement_noise=half_widths(
-            "disturbance.measurement", file.disturbance.measurement, n, "state", values
-        ),
-        state_names=_labels(file.plant, "state_names", n),
-        state_units=_labels(file.plant, "state_units", n),
-        input_names=_labels(file.plant, "input_names", m),
-        input_units=_labels(file.plant, "input_units", m),
+        **_state_fields(file, dynamics, values),
+        input_names=input_names,
+        input_units=input_units,
         nonlinear=plant.nonlinear,
         vertices=vertices.matrices,
         vertex_radius=vertices.radius,
+        deviations=dynamics.in_deviations,
         set_point_residual=rest.residual,
-        start=_start(file.start, n, values),
+        start=_start(file, dynamics, rest.x, values),
         notes=(*values.notes, *rest.notes),
         **_output_fields(
-            file.plant, outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited
+            dynamics.outputs, joint.around(np.append(rest.x, rest.u)) if joint else None, limited, values
         ),
     )
     problem = without_drifting_states(problem, rest.plant.A, memory.state_rows(n))
-    _require_combined([*features_of(problem), *memory.features])
+    require_features([*features_of(problem), *memory.features])
     if memory.sensors and problem.measurement_noise.any():
         raise InputError("disturbance.measurement", "with [sensors], give the noise as sensors.noise")
     resting = np.append(rest.x, rest.u)

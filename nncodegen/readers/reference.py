@@ -9,20 +9,22 @@ from nncodegen.model import Array, InputError
 from nncodegen.readers import schema
 from nncodegen.readers.limits import NO_LIMIT
 from nncodegen.readers.outputs import Outputs
-from nncodegen.readers.values import Values, labels
+from nncodegen.readers.values import Values
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """`rows` are on (x, u), and `range` has the least and the largest references."""
+    """The tracked outputs are `rows` on (x, u), plus `bias`. `range` has the least and the largest references."""
 
     rows: Array
     range: Array
     names: tuple[str, ...]
     units: tuple[str, ...]
+    bias: Array
+    preview: int
 
 
-def _place(given: object, names: list[str]) -> int:
+def _place(given: object, names: tuple[str, ...]) -> int:
     if isinstance(given, str) and names.count(given) == 1:
         return names.index(given)
     if isinstance(given, Integral) and not isinstance(given, bool) and 0 <= int(given) < len(names):
@@ -34,11 +36,8 @@ def _place(given: object, names: list[str]) -> int:
 def read_reference(file: schema.ProblemFile, outputs: Outputs | None, size: int, values: Values) -> Reference:
     """One of no outputs if the file has none. `size` counts the states and the inputs."""
     if (table := file.reference) is None or outputs is None:
-        return Reference(np.zeros((0, size)), np.zeros((2, 0)), (), ())
-    count = len(outputs.C)
-    names = list(labels("plant.output_names", file.plant.output_names, count)) or [
-        f"y{i}" for i in range(count)
-    ]
+        return Reference(np.zeros((0, size)), np.zeros((2, 0)), (), (), np.zeros(0), 0)
+    names, units = values.labels("output", len(outputs.C))
     given = table.outputs if isinstance(table.outputs, list | tuple | np.ndarray) else [table.outputs]
     places = [_place(each, names) for each in given]
     if not places or len(set(places)) < len(places):
@@ -51,6 +50,6 @@ def read_reference(file: schema.ProblemFile, outputs: Outputs | None, size: int,
     )
     if np.abs(ends).max() >= NO_LIMIT or (ends[0] > ends[1]).any():
         raise InputError("reference.min and max", "each reference needs a finite range, with min at most max")
-    units = labels("plant.output_units", file.plant.output_units, count) or ("",) * count
     rows = np.hstack([outputs.C, outputs.D])[places]
-    return Reference(rows, ends, tuple(names[i] for i in places), tuple(units[i] for i in places))
+    names, units = (tuple(labels[i] for i in places) for labels in (names, units))
+    return Reference(rows, ends, names, units, outputs.bias[places], table.preview)

@@ -5,10 +5,10 @@ from difflib import get_close_matches
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool, ValidationError
 
 from nncodegen.model import InputError
-from nncodegen.model.tracking import MOST_DELAY
+from nncodegen.model.tracking import LONGEST_PREVIEW, MOST_DELAY
 from nncodegen.readers.sizes import LONGEST_HORIZON
 
 
@@ -33,6 +33,10 @@ def _either_spelling(value: object) -> object:
 
 AnyCase = BeforeValidator(_keyword)
 Labels = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Number = BeforeValidator(_not_boolean)
+Count = Annotated[int, Field(ge=1), Number]
+Preview = Annotated[int, Field(ge=0, le=LONGEST_PREVIEW), Number]
+Delay = Annotated[int, Field(ge=0, le=MOST_DELAY), Number]
 
 
 class Table(BaseModel):
@@ -42,6 +46,14 @@ class Table(BaseModel):
 class Vertex(Table):
     A: Any = None
     B: Any = None
+
+
+class Transfer(Table):
+    output: str
+    input: str
+    num: Any
+    den: Any
+    dead_time: Annotated[float, Field(ge=0, allow_inf_nan=False), Number] = 0.0
 
 
 class Plant(Table):
@@ -58,20 +70,30 @@ class Plant(Table):
         "linearisation"
     )
     vertices: tuple[Vertex, ...] | None = None
+    transfer: tuple[Transfer, ...] | None = None
+    deviations: StrictBool = False
     time: Annotated[Literal["discrete", "continuous"] | None, AnyCase] = None
-    dt: Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)] | None = None
+    dt: Annotated[float, Field(gt=0, allow_inf_nan=False), Number] | None = None
     state_names: Labels = ()
     state_units: Labels = ()
     input_names: Labels = ()
     input_units: Labels = ()
     output_names: Labels = ()
     output_units: Labels = ()
-    delay: Annotated[int, Field(ge=0, le=MOST_DELAY), BeforeValidator(_not_boolean)] = 0
+    delay: Delay | tuple[Delay, ...] = 0
 
 
 class HalfSpaces(Table):
     F: Any
     g: Any
+
+
+class Soft(Table):
+    x_min: Any = None
+    x_max: Any = None
+    y_min: Any = None
+    y_max: Any = None
+    weight: Annotated[float, Field(gt=0, allow_inf_nan=False), Number]
 
 
 class Constraints(Table):
@@ -85,15 +107,18 @@ class Constraints(Table):
     du_max: Any = None
     state: HalfSpaces | None = None
     input: HalfSpaces | None = None
+    soft: Soft | None = None
 
 
 class Mpc(Table):
-    horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), BeforeValidator(_not_boolean)]
+    horizon: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), Number]
     Q: Any = None
     Qy: Any = None
     R: Any = None
     Rdu: Any = None
-    control_horizon: Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)] | None = None
+    control_horizon: Count | None = None
+    blocks: tuple[Count, ...] | None = None
+    step: Annotated[int, Field(ge=1, le=LONGEST_HORIZON), Number] = 1
     terminal_cost: Annotated[Any, AnyCase] = "lqr"
     terminal_set: Annotated[Literal["none", "lqr"], AnyCase] = "none"
 
@@ -104,25 +129,41 @@ class Setpoint(Table):
     y: Any = None
 
 
+class MeasuredDisturbance(Table):
+    B: Any = None
+    D: Any = None
+    min: Any
+    max: Any
+    max_change: Any = None
+    nominal: Any = None
+    names: Labels = ()
+    units: Labels = ()
+    preview: Preview = 0
+
+
 class Disturbance(Table):
     process: Any = None
     measurement: Any = None
     input_offset: Any = None
+    output_offset: Any = None
+    measured: MeasuredDisturbance | None = None
 
 
 class Start(Table):
-    x_min: Any
-    x_max: Any
+    x_min: Any = None
+    x_max: Any = None
+    at_rest: StrictBool = False
 
 
 class Reference(Table):
     outputs: Any
     min: Any
     max: Any
+    preview: Preview = 0
 
 
 class Sensors(Table):
-    C: Any
+    C: Any = None
     noise: Any = None
     L: Any = None
     names: Labels = ()
@@ -163,6 +204,9 @@ SYNONYMS = {
     "nc": "control_horizon",
     "qdu": "rdu",
     "observer": "sensors",
+    "delay": "dead_time",
+    "numerator": "num",
+    "denominator": "den",
 }
 
 
@@ -187,14 +231,20 @@ def _unknown_key(path: tuple[str, ...]) -> str:
     paths, key = _paths(ProblemFile), path[-1].lower()
     siblings = {known[-1].lower(): known[-1] for known in paths if known[:-1] == path[:-1]}
     elsewhere = [known for known in paths if known[-1] == path[-1]]
-    if elsewhere and key not in siblings:
+    if elsewhere and key not in siblings and SYNONYMS.get(key) not in siblings:
         table = ".".join(elsewhere[0][:-1])
         return "unknown key here; it belongs " + (
             f"in [{table}]" if table else "at the top, before any table"
         )
-    for close in get_close_matches(SYNONYMS.get(key, key), siblings, n=1):
+    for close in get_close_matches(key if key in siblings else SYNONYMS.get(key, key), siblings, n=1):
         return f"unknown key; did you mean {siblings[close]!r}?"
     return f"unknown key; the keys here are {', '.join(siblings.values())}"
+
+
+def _is_other_form(place: tuple[int | str, ...], given: object) -> bool:
+    """A delay is a number or a list. It need not be told that it is not the one that it does not look like."""
+    is_form = len(place) == 3 and place[:2] == ("plant", "delay")
+    return is_form and str(place[2]).startswith("tuple") != isinstance(given, list | tuple | np.ndarray)
 
 
 def parse(tables: Mapping[str, Any]) -> ProblemFile:
@@ -202,14 +252,21 @@ def parse(tables: Mapping[str, Any]) -> ProblemFile:
     try:
         return ProblemFile.model_validate(tables)
     except ValidationError as failure:
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    path = tuple(str(part) for part in error["loc"])
+        errors = [each for each in failure.errors() if not _is_other_form(each["loc"], each["input"])]
+        error = min(errors, key=lambda error: error["type"] != "extra_forbidden")
+    path = tuple(str(part) for part in error["loc"][: 2 if error["loc"][:2] == ("plant", "delay") else None])
     if error["type"] == "extra_forbidden":
         cause = _unknown_key(path)
     elif error["type"] == "missing":
         cause = "this key is required"
     elif path[-1] == "vertices":
         cause = "expected a list of tables, each written [[plant.vertices]] with its A and B"
+    elif path[-1] == "transfer":
+        cause = (
+            "expected a list of tables, each written [[plant.transfer]] with its output, input, num and den"
+        )
+    elif error["type"] == "tuple_type":
+        cause = f"expected a list (found {error['input']!r:.60})"
     elif error["type"] == "model_type":
         cause = "expected a table of keys"
     else:

@@ -17,6 +17,8 @@ from nncodegen.readers.sizes import MOST_ENTRIES, check_size
 from nncodegen.readers.tables import Fits, read_table
 from nncodegen.readers.variables import Unreadable, read_variables, variable_for
 
+SYMBOLS = {"state": "x", "input": "u", "output": "y"}
+
 
 def describe(array: Array) -> str:
     """Its shape, for a message."""
@@ -94,10 +96,17 @@ class Values:
     notes: list[str] = dataclasses.field(default_factory=list)
     read: dict[str, Array] = dataclasses.field(default_factory=dict)
     given_names: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+    given_units: dict[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
+
+    def labels(self, kind: str, count: int) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names and the units of each "state", "input" or "output". By default, x0, x1 and so on, with none."""
+        names = labels(f"plant.{kind}_names", self.given_names.get(kind, ()), count)
+        units = labels(f"plant.{kind}_units", self.given_units.get(kind, ()), count)
+        return names or tuple(f"{SYMBOLS[kind]}{i}" for i in range(count)), units or ("",) * count
 
     def names(self, kind: str, count: int) -> list[str]:
         """Of each "state", "input" or "output", for a message. If the user gave none: x[0], x[1] and so on."""
-        given, symbol = self.given_names.get(kind, ()), {"state": "x", "input": "u", "output": "y"}[kind]
+        given, symbol = self.given_names.get(kind, ()), SYMBOLS[kind]
         return list(given) if len(given) == count else [f"{symbol}[{i}]" for i in range(count)]
 
     def _may_be(self, field: str, table: Array) -> bool:

@@ -82,7 +82,11 @@ def read_vertices(table: schema.Plant, plant: Plant, values: Values) -> Vertices
     check_size("plant.vertices", len(table.vertices), MOST_VERTICES, "vertices")
 
     def matrix(i: int, vertex: schema.Vertex, key: str) -> Array:
-        return _matrix(f"plant.vertices[{i}].{key}", getattr(vertex, key), getattr(plant, key), values)
+        """No vertex changes a measured disturbance, or how that acts."""
+        whole, own = getattr(plant, key).copy(), len(plant.A) - plant.measured
+        part = np.s_[:own, : own if key == "A" else None]
+        whole[part] = _matrix(f"plant.vertices[{i}].{key}", getattr(vertex, key), whole[part], values)
+        return np.asarray(whole)
 
     matrices = np.array(
         [np.hstack([matrix(i, vertex, key) for key in "AB"]) for i, vertex in enumerate(table.vertices)]

@@ -7,6 +7,11 @@ import numpy as np
 
 from nncodegen.model import Array, Problem
 
+SHOWN_STEPS = (0, 1, 2, 3, 5, 10, 20, 50, 100)
+"""Transfer functions are shown by their step responses after these periods."""
+DUST = 1e-9
+"""Less than this share of a response is the realisation's rounding."""
+
 
 class Table(NamedTuple):
     """`rows` and `columns` hold the names."""
@@ -24,10 +29,28 @@ def _weight(title: str, names: Sequence[str], matrix: Array) -> Table:
     return Table(title, names, names, matrix)
 
 
+def _step_responses(problem: Problem, title: str, place: int) -> Table:
+    """Of one input or, after those, of one measured disturbance. Its columns are numbers of periods."""
+    (n, m), first = problem.B.shape, problem.extension.measured.start
+    holding = np.vstack([np.hstack([problem.A, problem.B]), np.eye(m, n + m, n)])
+    column = n + place if place < m else first + place - m
+    found = [
+        problem.output_rows @ np.linalg.matrix_power(holding, steps)[:n, column] for steps in SHOWN_STEPS
+    ]
+    values = np.array(found).T
+    values *= np.abs(values) > DUST * np.abs(values).max(axis=1, keepdims=True)
+    return Table(title, problem.output_names, [str(steps) for steps in SHOWN_STEPS], values)
+
+
 def plant_tables(problem: Problem, continuous: Array | None) -> list[Table]:
     """`continuous` is [A B] as the user gave it, with any states that may drift."""
     states, inputs, tracking = problem.state_names, problem.input_names, problem.extension.tracking
     found = []
+    if problem.internal_states:
+        return [
+            _step_responses(problem, "The outputs after a unit step of " + name, place)
+            for place, name in enumerate(inputs + states[problem.extension.measured])
+        ]
     if continuous is not None:
         names = list(
             problem.drift.widened(np.array(states, object), problem.drift.names) if problem.drift else states
@@ -49,6 +72,11 @@ def weight_tables(problem: Problem) -> list[Table]:
     """Any weight on the outputs is part of Q, R and N."""
     states, inputs, tracking = problem.state_names, problem.input_names, problem.extension.tracking
     found = [_weight("Q, on the states", states, problem.Q), _weight("R, on the inputs", inputs, problem.R)]
+    if problem.internal_states:
+        back = np.linalg.pinv(problem.output_rows)
+        on_outputs = back.T @ problem.Q @ back
+        on_outputs *= np.abs(on_outputs) > DUST * np.abs(on_outputs).max()
+        found[0] = _weight("Qy, on the outputs", problem.output_names, on_outputs)
     if problem.cross_weight is not None:
         found.append(Table("N, on both", states, inputs, problem.cross_weight))
     if tracking.change_weight.any():

@@ -45,11 +45,11 @@ def safe_slice(program: Program, pair: tuple[int, int]) -> Array:
 
 
 def safe_set_figure(program: Program) -> str | None:
-    """Pairs of limited states come first. None for a plant of one state."""
+    """Pairs of limited states come first. None unless the user's plant has two states."""
     problem = program.controller.problem
     box, states = problem.start, Signals(problem).states
     assert box is not None
-    order = sorted(range(problem.states), key=lambda i: not states[i].limits.size)
+    order = sorted(range(len(states)), key=lambda i: not states[i].limits.size)
     if not (pairs := list(islice(combinations(order, 2), MOST_PANELS))):
         return None
     figure, grid = drawing.grid(len(pairs), len(pairs), 2.8, drawing.WIDTH if len(pairs) > 1 else 5.0)

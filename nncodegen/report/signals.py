@@ -5,17 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nncodegen.model import Array, Problem
+from nncodegen.model import Array, Polytope, Problem
 from nncodegen.report.wording import labels
 
 
 class Signal(NamedTuple):
-    """It is row · (x, the acting input, u, the change of u), in the user's coordinates. A missing limit is infinite."""
+    """It is row · (x, the acting input, u, the change of u) + bias, in the user's coordinates.
+
+    A missing limit is infinite. `soft` has those of its soft limits that there are.
+    """
 
     label: str
     row: Array
     lower: float
     upper: float
+    bias: float = 0.0
+    soft: tuple[float, ...] = ()
 
     @property
     def limits(self) -> Array:
@@ -23,34 +28,58 @@ class Signal(NamedTuple):
         return np.array([end for end in (self.lower, self.upper) if np.isfinite(end)])
 
 
+def _ends(rows: Array, limits: Polytope) -> Array:
+    """Two rows, the least and the largest value that the limits on these very rows allow."""
+    return np.array(
+        [
+            side
+            * np.where((side * rows[:, None] == limits.F).all(axis=2), limits.g, np.inf).min(
+                axis=1, initial=np.inf
+            )
+            for side in (-1, 1)
+        ]
+    )
+
+
 class Signals:
-    """Those of a problem, by kind. Only limited `changes` of the inputs are listed."""
+    """Those of a problem, by kind. Only limited `changes` of the inputs are listed, and no internal `states`."""
 
     def __init__(self, problem: Problem) -> None:
         (n, m), tracking, joint = problem.B.shape, problem.extension.tracking, problem.plant.joint_limits
-        F = np.vstack([np.pad(problem.state_set.F, ((0, 0), (0, m))), joint.F])
-        g, rows = np.append(problem.state_set.g, joint.g), np.eye(n + 3 * m)
+        hard = Polytope(np.pad(problem.state_set.F, ((0, 0), (0, m))), problem.state_set.g).intersection(
+            joint
+        )
+        rows, own = np.eye(n + 3 * m), problem.extension.measured.start
 
         def listed(names: list[str], on: Array, lower: Array, upper: Array) -> list[Signal]:
             return [Signal(*each) for each in zip(names, on, lower, upper, strict=True)]
 
-        def of_plant(names: list[str], on: Array) -> list[Signal]:
+        def of_plant(names: list[str], on: Array, bias: Array | float = 0.0) -> list[Signal]:
             """For rows on x and the acting input."""
-            lower, upper = (
-                side * np.where((side * on[:, None] == F).all(axis=2), g, np.inf).min(axis=1, initial=np.inf)
-                for side in (-1, 1)
-            )
-            return listed(names, on @ rows[: n + m], lower, upper)
+            biases, softs = np.zeros(len(on)) + bias, (_ends(on, problem.soft_limits) + bias).T
+            return [
+                each._replace(bias=constant, soft=tuple(soft[np.isfinite(soft)]))
+                for each, constant, soft in zip(
+                    listed(names, on @ rows[: n + m], *_ends(on, hard) + bias), biases, softs, strict=True
+                )
+            ]
 
         states, inputs = (
             labels(problem.state_names, problem.state_units),
             labels(problem.input_names, problem.input_units),
         )
-        self.states = listed(states, rows[:n], *problem.state_set.axis_limits())
+        self.states = [] if problem.internal_states else of_plant(states[:own], np.eye(own, n + m))
+        self.measured = of_plant(states[own:], np.eye(n, n + m)[own:])
         self.inputs = listed(inputs, rows[n + m : -m], *problem.input_set.axis_limits())
         outputs = np.pad(problem.output_rows, ((0, 0), (0, m)))
-        self.outputs = of_plant(labels(problem.output_names, problem.output_units), outputs)
-        self.tracked = of_plant(labels(tracking.reference_names, tracking.reference_units), tracking.tracked)
+        self.outputs = of_plant(
+            labels(problem.output_names, problem.output_units), outputs, problem.output_constants
+        )
+        self.tracked = of_plant(
+            labels(tracking.reference_names, tracking.reference_units),
+            tracking.tracked,
+            tracking.reference_bias,
+        )
         self.joint = of_plant(list(problem.joint_names), joint.F[: len(problem.joint_names)])
         changes = [f"change of {name}" for name in inputs]
         self.changes = [] if tracking.rate is None else listed(changes, rows[-m:], *tracking.rate)
@@ -60,7 +89,7 @@ class Signals:
         others = [*self.states, *self.outputs, *self.joint]
         others.sort(key=lambda each: (not each.limits.size, bool(re.fullmatch(r"[xy]\d+", each.label))))
         found = list(self.tracked)
-        for each in others:
+        for each in (*others, *self.measured):
             if not any(np.array_equal(each.row, sign * other.row) for other in found for sign in (1, -1)):
                 found.append(each)
         return found

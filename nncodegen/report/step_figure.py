@@ -9,7 +9,7 @@ from nncodegen.model import Array, Controller
 from nncodegen.model.controller import Law
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.mpc.switching import Comparison, Scenario, at_their_rate, mpc_law
 from nncodegen.report import drawing
 from nncodegen.report.signals import Signal, Signals
 from nncodegen.report.time_figure import Response, over_time, values_of
@@ -20,9 +20,22 @@ MOVES_PER_STEP, SHORTEST_STEP, LONGEST_STEP = 3.5, 15, 400
 """A reference is held for that many usual moves, within these numbers of steps."""
 
 
+def _in_turn(loop: IdealLoop, first: Array, signals: Array, held: int) -> Array:
+    """The same after a rest that is as long as any preview. The disturbances move in between the references."""
+    count, rest = loop.tracking.references, loop.extension.ahead[1].max(initial=0) + 1
+    resting = np.tile(first[:, loop.extension.signals(loop.parts)], (rest + held // 2, 1))
+    if loop.tracking.preview:
+        resting[:, :count] = np.clip(
+            first @ (loop.tracking.tracked @ loop.felt)[:, : loop.parts.size].T, *loop.signal_range[:, :count]
+        )
+    references, disturbances = np.vstack([resting[:rest], signals]), np.vstack([resting, signals])
+    both = np.hstack([references[:, :count], disturbances[: len(references), count:]])
+    return at_their_rate(loop, both[:, None])[: len(both), 0]
+
+
 def _scenario(loop: IdealLoop, mpc: Law) -> tuple[Scenario, int]:
     """From a start, to the largest reference, to the least, and back with a change of mind in mid-move."""
-    problem, (low, high) = loop.problem, loop.reference_range
+    problem, (low, high) = loop.problem, loop.signal_range
     assert problem.start is not None
     start = problem.start.mean(axis=0) if len(low) else problem.start[1]
     first = loop.starting(start[None], loop.constant_range[1:])
@@ -31,6 +44,8 @@ def _scenario(loop: IdealLoop, mpc: Law) -> tuple[Scenario, int]:
     references = np.repeat(
         [high, low, high, (3 * low + high) / 4], [held, held + held // 2, max(2, move), held], axis=0
     )
+    if loop.tracking.measured or loop.tracking.preview:
+        references = _in_turn(loop, first, references, held)
     return Scenario(loop, first, references[:, None]), len(references) if len(low) else 2 * held
 
 
@@ -54,6 +69,7 @@ def step_figure(controller: Controller, program: Program | None) -> Response:
     ours, optimal = (_as_signals(loop, each[:, 0]) for each in (runs, scenario.run(mpc, steps)))
     acts = np.flatnonzero(statuses.astype(np.int32) & Status.GUARDED)
     asked = loop.w_eq[loop.parts.target] + runs[:, 0, loop.parts.target]
+    asked -= runs[:, 0, loop.parts.offset] @ loop.extension.tracked_offsets.T
 
     def decorate(axes: Axes, time: Array, signal: Signal) -> None:
         if acts.size:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,7 +48,7 @@ def trace(law: Law, step: Callable[[Array, Array], Array], states: Array, steps:
 
 def values_of(signal: Signal, runs: Array) -> Array:
     """It is known wherever the entries that it reads are."""
-    return np.asarray(runs[..., signal.row != 0] @ signal.row[signal.row != 0])
+    return np.asarray(runs[..., signal.row != 0] @ signal.row[signal.row != 0] + signal.bias)
 
 
 def last_move(runs: Array, size: Array) -> int:
@@ -56,11 +57,12 @@ def last_move(runs: Array, size: Array) -> int:
     return int(np.flatnonzero(is_away.reshape(len(runs), -1).any(axis=1)).max(initial=0))
 
 
-def _draw_limits(axes: Axes, time: Array, limits: Array) -> None:
+def _draw_limits(axes: Axes, time: Array, limits: Array, label: str, style: str) -> None:
     """Those that are near enough to the view to matter."""
     low, high = axes.get_ylim()
+    line: dict[str, Any] = drawing.LIMIT_LINE | {"linestyle": style}
     for limit in limits[np.abs(limits - (low + high) / 2) <= high - low]:
-        axes.plot(time[[0, -1]], [limit] * 2, **drawing.LIMIT_LINE, label="limit", zorder=1)
+        axes.plot(time[[0, -1]], [limit] * 2, **line, label=label, zorder=1)
         margin = (high - low) / 20
         axes.set_ylim(min(axes.get_ylim()[0], limit - margin), max(axes.get_ylim()[1], limit + margin))
 
@@ -94,7 +96,8 @@ def over_time(
                 time, values_of(signal, run), color=drawing.LQR, lw=1, drawstyle=style, label=name, zorder=1.7
             )
             axes.set_ylim(np.clip(axes.get_ylim(), low - (high - low) / 2, high + (high - low) / 2).tolist())
-        _draw_limits(axes, time, signal.limits)
+        _draw_limits(axes, time, signal.limits, "limit", "--")
+        _draw_limits(axes, time, np.array(signal.soft), "soft limit", "-.")
         axes.set_title(signal.label)
     for axes in panels[-columns:]:
         axes.set_xlabel("time [s]" if problem.dt else "step")

@@ -24,7 +24,7 @@ class Designed:
 
 def _quicker(problem: Problem) -> list[str]:
     """Most of a design's time goes into solving the MPC."""
-    planned = problem.control_horizon or problem.horizon
+    planned = len(problem.design.moves)
     shorter = (
         f"Shorten mpc.horizon, which is {problem.horizon}, or plan fewer inputs with mpc.control_horizon."
     )

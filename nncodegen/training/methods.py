@@ -45,8 +45,14 @@ def check_goals(problem: Problem, format: str, goals: Goals) -> None:
 
 def mpc_samples(problem: Problem, seed: int, budget: Budget) -> tuple[Array, Array]:
     """What the user's network would read, and the MPC's inputs there. Both are in the user's coordinates."""
+    method = GuardSearch if problem.guard_features else _bare_method(problem)
     with budget.enforced(LATE_SECONDS):
-        return _bare_method(problem).samples(problem, EXPORTED_SAMPLES, np.random.default_rng(seed), budget)
+        return method.samples(
+            with_starts(problem) if problem.guard_features else problem,
+            EXPORTED_SAMPLES,
+            np.random.default_rng(seed),
+            budget,
+        )
     raise unsampled(problem)
 
 

@@ -35,7 +35,7 @@ class LinearLoop:
         """None if a unit may change its side, or a limit of the input act, for any ρ and this box."""
         extension, constants = loop.extension, np.array(loop.constants[1:])
         parts, whole, m, count = extension.parts, extension.whole, extension.plant.inputs, constants.shape[1]
-        moving = np.eye(parts.size)[:, ~extension.constants(parts).any(axis=0)]
+        moving = np.eye(parts.size)[:, extension.is_moving(parts)]
         basis = np.hstack([extension.equilibria(parts)[: parts.size], moving])
         values = Ball.join([between(*constants), Ball(0 * box, box)])
         estimate, transition = _with_observer(extension)
@@ -57,7 +57,8 @@ class LinearLoop:
         added = np.eye(parts.size)[:, parts.state] @ loop.departures
         moves = extension.errors @ (transition + added @ extension.felt(parts))
         by_state, by_input = moves[..., : whole.states], moves[..., whole.states :]
-        step, moved = by_state @ basis + by_input @ u.weight, extension.errors @ added @ loop.plant.set_point
+        step = by_state @ basis + by_input @ u.weight
+        moved = extension.errors @ added @ (Ball(loop.plant.set_point) - loop.problem.vertex_origin)
         moved = moved + extension.errors @ Ball(0 * whole.x_eq, whole.set_point_residual)
         return LinearLoop(step[..., count:], step[..., :count] @ values[:count] + by_input @ u.bias + moved)
 
@@ -74,12 +75,14 @@ class LinearLoop:
 def distances(loop: Loop, end: Array) -> tuple[Array, Array]:
     """Given |ξ| ≤ end: how far each state is from its equilibrium, and each tracked output from its target."""
     extension, (n, m) = loop.extension, loop.plant.B.shape
-    tracking, targets = extension.tracking, between(*loop.constants[1:])[extension.tracking.offsets :]
-    inputs = end[extension.parts.past.start - tracking.offsets :].reshape(-1, m).max(axis=0)
-    rows = Ball(tracking.tracked)
-    missed = (rows @ tracking.steady - np.eye(tracking.references)) @ targets + rows @ loop.plant.set_point
-    off = rows @ Ball(np.zeros(n + m), np.append(end[:n], inputs)) + missed - extension.reference_eq
-    return end[:n], off.magnitude
+    tracking, parts, whole = extension.tracking, extension.parts, np.zeros(extension.parts.size)
+    whole[extension.is_moving(parts)] = end
+    inputs, rows = whole[parts.past].reshape(-1, m).max(axis=0), Ball(tracking.tracked)
+    wanted = np.eye(tracking.references, extension.resting.shape[1], tracking.offsets)
+    wanted[:, : tracking.offsets] = -extension.tracked_offsets
+    missed = (rows @ extension.resting - wanted) @ between(*loop.constants[1:]) + rows @ loop.plant.set_point
+    off = rows @ Ball(np.zeros(n + m), np.append(whole[:n], inputs)) + missed + tracking.reference_bias
+    return whole[:n], (off - extension.reference_eq).magnitude
 
 
 def _with_observer(extension: Extension) -> tuple[Ball, Ball]:

@@ -76,13 +76,18 @@ class Loop:
 
     @property
     def sensors(self) -> Array:
-        """The measurements are these rows times x, to within the `noise`."""
+        """The measurements are these rows times x, plus `sensor_constants`, to within the `noise`."""
         return self.extension.tracking.sensors
 
     @property
     def noise(self) -> Array:
         """The half-width of each measurement's error."""
         return self.extension.tracking.noise
+
+    @cached_property
+    def sensor_constants(self) -> Ball:
+        """The bias of each measurement, with any unknown offset."""
+        return Ball(self.extension.tracking.reading_bias, self.extension.tracking.sensor_offset)
 
     @cached_property
     def sensors_on_whole(self) -> Array:
@@ -114,7 +119,7 @@ class Loop:
 
     @cached_property
     def sensor_error(self) -> Ball:
-        """The stored measurement less the true Cx."""
+        """The stored measurement less the true one."""
         return rounding_on(self.conversion, between(*self.measured)) + Ball(0 * self.noise, self.noise)
 
     @property
@@ -129,10 +134,10 @@ class Loop:
 
     @cached_property
     def constants(self) -> Band:
-        """The entries of w that no step changes: every offset, parameter, and target that the code can store."""
+        """ρ: every offset, measured disturbance and parameter, and every target that the code can store."""
         extension = self.extension
-        offsets = extension.constant_range[:, : extension.tracking.offsets]
-        ends = np.hstack([offsets, self.accepted[:, extension.reads.target], extension.parameter_box])
+        ends, first = extension.constant_range.copy(), extension.tracking.offsets
+        ends[:, first : first + extension.tracking.references] = self.accepted[:, extension.reads.target]
         return self.band(extension.constants(extension.parts), ends)
 
     @cached_property
@@ -149,7 +154,7 @@ class Loop:
         """Of x, with every error in its bias. Premise: no clamp acts."""
         weight = first.affine.weight
         errors = weight @ self.sensor_error + rounding_on(first.rounding, between(*self.measured))
-        return Affine(weight @ self.sensors, first.affine.bias + errors)
+        return Affine(weight @ self.sensors, first.affine.bias + errors + weight @ self.sensor_constants)
 
     def starts_fit(self) -> bool:
         """Whether every start keeps the limits, and no clamp acts on its measurement or on the first prediction.
@@ -161,6 +166,12 @@ class Loop:
             if not ((first.low < prediction.lower) & (prediction.upper < first.high)).all():
                 return False
         rows = np.vstack([self.plant.state_set.F, self.sensors, -self.sensors])
-        room = rational(np.append(self.measured[1], -self.measured[0])) - rational(np.tile(self.noise, 2))
+        added, spread = (
+            rational(self.sensor_constants.mid),
+            rational(self.sensor_constants.radius) + rational(self.noise),
+        )
+        room = np.append(rational(self.measured[1]) - added, added - rational(self.measured[0])) - np.tile(
+            spread, 2
+        )
         largest = (rational(rows) * rational(self.problem.required_start)[:, None]).max(axis=0).sum(axis=1)
         return bool((largest <= np.append(rational(self.plant.state_set.g), room)).all())

@@ -53,7 +53,8 @@ def _lqr_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
 def _lqr_run(problem: Problem) -> tuple[Array, Array]:
     """The LQR gain, and its loop's matrices for 0, 1, 2, 4, … steps. If that loop does not settle, nothing moves."""
     design = problem.design
-    A, B, n = design.A, design.B, design.states
+    A, B, n = design.A.copy(), design.B, design.states
+    A[problem.extension.measured] = 0.0  # a measured disturbance that stayed would never let the loop settle
     still = np.zeros(B.T.shape), np.eye(n)[None]
     try:
         K = _lqr_gain(A, B, design.Q, design.R + problem.extension.tracking.change_weight)
@@ -75,7 +76,9 @@ def travel(problem: Problem, region: Array | None = None) -> Distances:
     plant, tracking, n = problem.plant, problem.extension.tracking, problem.states
     box = np.outer([-1, 1], np.zeros(n) if region is None else region)
     box = box if plant.start is None else plant.start - plant.x_eq
-    moves = tracking.steady * (tracking.range - problem.extension.reference_eq)[:, None]
+    extension, widths = problem.extension, tracking.offset_widths
+    ends = np.hstack([[-widths, widths], extension.signal_range - extension.signal_eq])
+    moves = extension.resting * ends[:, None]
     rests = np.array([moves.min(axis=0).sum(axis=1), moves.max(axis=0).sum(axis=1)])
     pushes = plant.process_disturbance + np.abs(plant.B) @ tracking.offset
     spans, (K, steps) = np.ptp(np.vstack([box, rests[:, :n]]), axis=0) + pushes, _lqr_run(problem)

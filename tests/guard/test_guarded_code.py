@@ -185,9 +185,7 @@ def test_it_comes_back_from_kicks(recipe, tool):
         np.hstack([plant.deviation, u, reference]) - loop.w_eq,
         ~problem.state_set.contains(plant.deviation / 1.05),
     )
-    mpc_runs = Scenario(loop, kicked, moves.references).run(
-        mpc_law(loop, ReferenceMpc(loop.mpc.design())), 30
-    )
+    mpc_runs = Scenario(loop, kicked, moves.signals).run(mpc_law(loop, ReferenceMpc(loop.mpc.design())), 30)
     recovers, statuses = np.isfinite(mpc_runs).all(axis=(0, 2)), []
     for _ in range(subject(*recipe)[1].guard.patience + 200):
         now = plant.step(reference)

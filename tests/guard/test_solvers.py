@@ -39,7 +39,7 @@ def test_a_bound_is_shown_just_where_it_holds(seed):
         assert not len(found) and goal @ point == pytest.approx(most, abs=1e-5)
 
 
-@pytest.mark.parametrize("case", ["reference", "observer"])
+@pytest.mark.parametrize("case", ["reference", "observer", "wind", "preview", "soft"])
 def test_the_kernel_runs_as_the_guard_does_and_gives_the_slope_of_the_cost(case, monkeypatch):
     monkeypatch.setattr(Descent, "PRICE", 0.0)
     covering, rng = Covering(problem_from_dict(CASES[case]), "float32"), np.random.default_rng(0)
@@ -55,13 +55,13 @@ def test_the_kernel_runs_as_the_guard_does_and_gives_the_slope_of_the_cost(case,
     shapes = law.hinges.gain.shape, law.hinges.table.shape, law.guard.complete.shape
     law = tuning._moved(law, [0.05 * rng.normal(size=shape) for shape in shapes])
     moves = Scenario.single_steps(loop, 40, rng)
-    runs = moves.first, np.full(40, -1), np.zeros((40, 1))
-    costs, slopes = tuning._followed(law, runs, with_slopes=True)
+    costs, slopes = tuning._followed(law, moves, with_slopes=True)
     expected = 2 * loop.costs(moves.run(GuardedLaw(loop, law.guard, law), 400)).sum(axis=0)
-    assert np.median(np.abs(costs / expected - 1)) < 1e-6
+    # A run of the kernel ends at its first plain plan, after which a gate may still shut.
+    assert np.median(np.abs(costs / expected - 1)) < (1e-3 if len(law.guard.plans.gate) else 1e-6)
     step = 1e-7 * rng.normal(size=shapes[2]) * np.abs(law.guard.complete).max()
     moved = replace(law, guard=replace(law.guard, complete=law.guard.complete + step))
-    changes = np.log(tuning._followed(moved, runs, with_slopes=False)[0] / costs)
+    changes = np.log(tuning._followed(moved, moves, with_slopes=False)[0] / costs)
     assert np.count_nonzero(changes) > 10
     some = np.abs(changes) > 1e-12
     assert np.median(np.abs(slopes[some, -step.size :] @ step.ravel() / changes[some] - 1)) < 1e-2

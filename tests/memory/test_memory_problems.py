@@ -88,7 +88,7 @@ def test_every_key_is_part_of_the_hash():
         ({"sensors": {"C": [[1, 0, 0]]}}, "sensors.C", "rows of 2"),
         ({"sensors": {"C": [[1, 0]], "noise": -1}}, "sensors.noise", "negative"),
         ({"sensors": {"C": [[1, 0]], "L": [3, 0]}}, "sensors.L", "unstable"),
-        (changed(SENSORS, {"sensors": {"L": [1, 1]}}), "sensors.L", "each input with an offset \\(3\\)"),
+        (changed(SENSORS, {"sensors": {"L": [1, 1]}}), "sensors.L", "each offset \\(3\\)"),
         (changed(SENSORS, {"disturbance": {"measurement": 0.1}}), "disturbance.measurement", "sensors.noise"),
         ({"disturbance": {"input_offset": 1}}, "disturbance.input_offset", "cannot cancel"),
     ],

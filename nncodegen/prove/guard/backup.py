@@ -17,6 +17,7 @@ from nncodegen.mpc.guard import Plans
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.lqr import state_units
 from nncodegen.mpc.tracking import TrackingMpc
+from nncodegen.prove.guard.gate import gate_rows
 from nncodegen.prove.guard.settings import PlanFamily
 from nncodegen.trusted.formats.guard_claim import VertexTerms
 from nncodegen.trusted.program.control import Control
@@ -34,6 +35,7 @@ class Shape:
         stretch: Of the ranges of the words.
         reach: θ ranges over this many times the range of its input.
         uncertain: The signals that the vertices act on may go this share of the way from rest to their widest.
+        soft: As `Excess.allowed` takes it.
     """
 
     pole: float
@@ -42,16 +44,24 @@ class Shape:
     stretch: float
     reach: float
     uncertain: float = 1.0
+    soft: float = 0.0
 
 
 def plan_gain(loop: IdealLoop, effort: float) -> Array:
-    """On z, the target included."""
+    """On z, the target included.
+
+    A gentler law also spreads what it feeds forward over some steps, since a measured disturbance may jump.
+    """
     problem, tracking, up = loop.problem, loop.tracking, max(effort, 1.0)
     if effort != 1:
-        heavier = replace(tracking, change_weight=up * tracking.change_weight)
+        smoothing = (
+            (up - 1) * loop.mpc.lqr.G * PlanFamily.SMOOTHING
+            if tracking.measured and tracking.has_change
+            else 0
+        )
+        heavier = replace(tracking, change_weight=up * tracking.change_weight + smoothing)
         problem = replace(problem, Q=problem.Q * up / effort, R=up * problem.R, tracking=heavier)
-    mpc = TrackingMpc(problem)
-    return np.asarray(mpc.lqr.K @ mpc.ahead)
+    return TrackingMpc(problem).plain_gain
 
 
 def _equilibria(loop: IdealLoop) -> Array:
@@ -61,7 +71,7 @@ def _equilibria(loop: IdealLoop) -> Array:
     """
     problem, tracking, (n, m) = loop.problem, loop.tracking, loop.problem.B.shape
     plant, units = problem.plant, np.append(state_units(problem.plant), loop.high - loop.low)
-    held = tracking.tracked[tracking.steady.any(axis=0)]
+    held = np.vstack([tracking.tracked[tracking.steady.any(axis=0)], np.eye(n + m)[loop.extension.measured]])
     system = np.vstack([np.hstack([plant.A - np.eye(n), plant.B]), held]) * units
     lengths = np.linalg.norm(system, axis=1, keepdims=True)
     free = units[:, None] * scipy.linalg.null_space(
@@ -105,20 +115,22 @@ def plans_of(loop: IdealLoop, frame: Program, shape: Shape, targets: Array) -> P
     further = np.outer([-1.0, 1.0], np.ones(steady.shape[1] - tracking.references))
     inputs = frame.input_range - loop.u_eq
     box = np.hstack([inputs, terms, targets - tracking.range.mean(axis=0), further])
-    return Plans(law, np.kron(chain, np.eye(m)).astype(float), rests, box, tracking.references, decay)
+    advance = np.kron(chain, np.eye(m)).astype(float)
+    return Plans(law, advance, rests, box, tracking.references, decay, gate_rows(loop, gain))
 
 
 class Backup:
     """η⁺ = step · η + pushes · δ for |δ| ≤ 1. Each limit is ends[0] ≤ row · η ≤ ends[1].
 
-    The code knows `known` · η. `box` has two rows around that, and `true_box` around η itself.
+    The code knows `known` · η. `box` has two rows around that, and `true_box` around η itself. A change of the measured
+    disturbances adds `changes` times itself, and `excess` widens the soft limits.
     """
 
     def __init__(
-        self, loop: IdealLoop, frame: Program, plans: Plans, uncertainty: VertexTerms | None
+        self, loop: IdealLoop, frame: Program, plans: Plans, uncertainty: VertexTerms | None, excess: Array
     ) -> None:
         self.loop, self.frame, self.plans, self.uncertainty = loop, frame, plans, uncertainty
-        tracking, reads = loop.tracking, loop.extension.reads
+        tracking, reads, self.excess = loop.tracking, loop.extension.reads, excess
         predicted = reads.estimated.stop if tracking.observer else 0
         sizes = plans.known, plans.inputs, len(plans.advance), plans.rests.shape[1]
         edges = [0, *accumulate([*sizes, predicted, len(tracking.sensors), predicted])]
@@ -152,7 +164,9 @@ class Backup:
     def _set_step(self) -> None:
         loop, identity, plans, n = self.loop, self._identity, self.plans, self.loop.problem.states
         extension, reads = loop.extension, loop.extension.reads
-        both = np.vstack([identity[self.z], np.zeros((plans.references, len(identity))), identity[self.u]])
+        both = np.vstack(
+            [identity[self.z], np.zeros((reads.size - plans.known, len(identity))), identity[self.u]]
+        )
         self.felt = extension.felt(reads) @ both
         step, moves = np.zeros_like(identity), identity[:, :n].copy()
         step[self.z], step[self.v] = (extension.transition(reads) @ both)[self.z], identity[self.v]
@@ -171,7 +185,7 @@ class Backup:
                 PlanFamily.ALLOWANCE * errors["correct"],
             )
         felt = np.abs(self.felt[:, : self.v.stop]) @ np.abs(self.box).max(axis=0) + np.abs(
-            np.append(loop.w_eq[:n], loop.u_eq)
+            np.append(loop.w_eq[:n], loop.u_eq) - loop.problem.vertex_origin
         )
         pushes = [
             moves
@@ -187,9 +201,10 @@ class Backup:
             [self.lift @ np.hstack(pushes), identity[:, self.u] * PlanFamily.ALLOWANCE * errors["law"]]
         )
         self.step, self.pushes = self.lift @ step, pushes_with_input[:, pushes_with_input.any(axis=0)]
-        self._sizes, self._errors = sizes, errors
+        self._sizes, self._errors, self.changes = sizes, errors, self.lift @ moves[:, extension.measured]
         self.true_box = np.hstack([self.box, np.outer([-1.0, 1.0], sizes[self.hidden])])
         self.true_box[:, reads.offset] = extension.constant_range[:, : loop.tracking.offsets]
+        self.true_box[:, extension.measured] = loop.signal_range[:, plans.references :]
         self.true_box[:, self.error] = np.outer(
             [-1.0, 1.0], np.ptp(self.box, axis=0)[: len(sizes[self.error])]
         )
@@ -212,6 +227,8 @@ class Backup:
         add_below(plant.state_set.F @ identity[:n], plant.state_set.g - plant.state_set.F @ center, "state")
         joint = plant.joint_limits
         add_below(joint.F @ self.felt, joint.g - joint.F @ felt_center, "state")
+        soft = loop.problem.soft_limits
+        add_below(soft.F @ self.felt, soft.g + self.excess - soft.F @ felt_center, "state")
         if not plant.input_set.is_box:
             room = (plant.input_set.g - plant.input_set.F @ loop.u_eq) - 3 * self._errors["faces"]
             add_below(plant.input_set.F @ identity[self.u], room, "face")
@@ -219,10 +236,9 @@ class Backup:
         if (rate := self._control.memory.rate) is not None:
             changes = identity[self.u] - identity[extension.reads.past][: plant.inputs]
             add(changes, rate * self.frame.input_scale, "input")
-        sensed = tracking.sensors @ identity[:n] + identity[self.noise] * tracking.sensors.any(
-            axis=1, keepdims=True
-        )
-        add(sensed, self._measured - tracking.sensors @ center, "range")
+        sensed = extension.observed[2] @ identity[extension.reads.estimated]
+        sensed += identity[self.noise] * tracking.sensors.any(axis=1, keepdims=True)
+        add(sensed, self._measured - tracking.sensors @ center - tracking.reading_bias, "range")
         if tracking.observer:
             estimated = extension.reads.estimated
             for rows in (identity[:n], self.known[estimated], identity[estimated] - identity[self.error]):
@@ -230,7 +246,8 @@ class Backup:
         if terms := self.uncertainty:
             add(
                 terms.right @ self.felt,
-                np.outer([-1.0, 1.0], terms.bounds) - terms.right @ felt_center,
+                np.outer([-1.0, 1.0], terms.bounds)
+                - terms.right @ (felt_center - loop.problem.vertex_origin),
                 "range",
             )
         self.rows, self.ends, self.kinds = _merged(found, np.abs(self.true_box).max(axis=0))

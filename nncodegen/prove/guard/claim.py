@@ -116,8 +116,10 @@ def _window(safety: Safety, longest: int) -> int:
 
 def _rounds(safety: Safety, steps: int) -> int:
     resting = Resting(safety, steps)
-    errors, rounds = resting.round(), 1
-    while rounds < MOST_ROUNDS and ((later := resting.round()) < Claiming.WORTH_A_ROUND * errors).any():
+    errors, rounds = resting.round().errors, 1
+    while (
+        rounds < MOST_ROUNDS and ((later := resting.round().errors) < Claiming.WORTH_A_ROUND * errors).any()
+    ):
         errors, rounds = later, rounds + 1
     return rounds
 
@@ -128,6 +130,7 @@ def _stable(program: Program, code: Loop, gain: Array) -> tuple[EquilibriaStable
         return None
     spans = np.ptp(control.word_range.astype(float), axis=0) * control.word_scale
     sizes = np.append(np.ptp(code.accepted, axis=0)[extension.reads.state], spans[: control.words.past.stop])
+    sizes = np.delete(sizes, extension.measured)
     if np.abs(np.linalg.eigvals(linear.closed.mid)).max() >= 1 - 1e-9:
         return None
     try:
@@ -137,7 +140,9 @@ def _stable(program: Program, code: Loop, gain: Array) -> tuple[EquilibriaStable
         return None
 
 
-def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain: Array) -> Confirmed:
+def confirmed(
+    program: Program, terms: VertexTerms | None, excess: Array, steps: Indices, gain: Array
+) -> Confirmed:
     """The program with its alarm set, and what is proved of it.
 
     Args:
@@ -147,7 +152,7 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
         Rejected: The claim does not hold for these constants.
     """
     code, guard, memory = real_loop(program), Control(program).guard, Control(program).memory
-    loop, numbers = PlanLoop(code, terms), program.numbers
+    loop, numbers = PlanLoop(code, terms, excess), program.numbers
     unseen = _died(loop, loop.is_hidden, Claiming.UNSEEN_DIED, MOST_UNSEEN_STEPS)
     safety = Safety(loop, guard, numbers, unseen)
     futures = [safety.future(limit, _horizon(safety, limit)) for limit in range(loop.limits.shape[0])]
@@ -156,7 +161,7 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
     guard = replace(guard, alarm=stored_values(guard.rows, alarm))
     program = replace(program, memory=replace(memory, guard=guard))
     safety = Safety(loop, guard, numbers, unseen)
-    is_moving = np.vstack([loop.one, loop.offset, loop.v]).sum(axis=0) == 0
+    is_moving = np.vstack([loop.one, loop.x[code.extension.measured], loop.offset, loop.v]).sum(axis=0) == 0
     finest = float((numbers.conversion_error(np.ones(1)) * numbers.scale_for(np.ones(1)))[0])
     rest = _died(loop, is_moving, finest / 10, MOST_STEPS)
     (stable, tolerance) = _stable(program, code, gain) or (None, None)
@@ -171,5 +176,6 @@ def confirmed(program: Program, terms: VertexTerms | None, steps: Indices, gain:
         rounds=_rounds(safety, rest),
         gain=gain,
         stable=stable,
+        excess=excess.tolist(),
     )
     return Confirmed(program, claim, shown(safety, claim), tolerance)

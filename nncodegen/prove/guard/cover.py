@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from nncodegen.prove.failures import UnprovedError, too_coarse
 from nncodegen.prove.guard import failures
 from nncodegen.prove.guard.backup import Backup, Shape, plans_of
 from nncodegen.prove.guard.completion import plain_completion
+from nncodegen.prove.guard.excess import Excess
 from nncodegen.prove.guard.first_plan import FirstPlan, first_plan
 from nncodegen.prove.guard.futures import Futures, NoRestError
 from nncodegen.prove.guard.safe_set import Pull, safe_set
@@ -56,6 +58,10 @@ class Covering:
         self._frames, self._nearest = dict[float, Program](), list[Cover]()
         self._faults = list[Exception]()
 
+    @cached_property
+    def _excess(self) -> Excess:
+        return Excess(self.loop)
+
     def lowered(self, network: Network, stretch: float, reads: Array) -> Program:
         """With no guard yet. `reads` are samples of the deviations that the network reads."""
         controller, ranges = Controller(self.problem, network), guard_ranges(self.problem, stretch)
@@ -78,7 +84,13 @@ class Covering:
         try:
             frame = self._frame(shape.stretch)
             plans = plans_of(self.loop, frame, shape, guard_ranges(self.problem, shape.stretch).targets)
-            backup = Backup(self.loop, frame, plans, terms_of(self.loop, shape.uncertain))
+            backup = Backup(
+                self.loop,
+                frame,
+                plans,
+                terms_of(self.loop, shape.uncertain),
+                self._excess.allowed(shape.soft),
+            )
             cover = self._covered(shape, Futures(backup), self.problem.required_start)
         except (NoRestError, FormatError, UnprovedError, InputError, np.linalg.LinAlgError) as fault:
             self._faults.append(fault)
@@ -86,11 +98,21 @@ class Covering:
         self._nearest = [min([*self._nearest, cover], key=lambda each: each.first.excess)]
         return cover
 
+    def _softened(self, shape: Shape) -> Cover | None:
+        """With the least excess over any soft limits that covers the starts, or else with the largest."""
+        if self.problem.soft is None:
+            return self._tried(shape)
+        widest = self._tried(replace(shape, soft=Families.SOFT_SHARES[-1]))
+        for share in Families.SOFT_SHARES[:-1] if widest and widest.first.excess < 0 else ():
+            if (cover := self._tried(replace(shape, soft=share))) and cover.first.excess < 0:
+                return cover
+        return widest
+
     def _settled(self, shape: Shape) -> Cover | None:
         """With the widest bounds on what the vertices act on that cover the starts, or else come nearest to that."""
         best = None
         for share in Families.UNCERTAIN_SHARES if self.problem.is_uncertain else (1.0,):
-            cover = self._tried(replace(shape, uncertain=share))
+            cover = self._softened(replace(shape, uncertain=share))
             if best and (cover is None or best.first.excess < cover.first.excess):
                 break
             if (best := cover) and cover.first.excess < 0:
@@ -142,7 +164,7 @@ class Covering:
         loop, n, worst = self.loop, self.problem.states, self._nearest[0].first.worst
         states = np.where(worst[:, :n] > 0, self.problem.required_start[1], self.problem.required_start[0])
         constants = np.pad(
-            np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.tracking.references))
+            np.sign(worst[:, n : n + loop.tracking.offsets]), ((0, 0), (0, loop.signal_range.shape[1]))
         )
         starts = loop.starting(states, constants * loop.constant_range[1])
         found = lost_start(loop, starts) or lost_start(loop, loop.worst_corners()[:1])

@@ -10,6 +10,7 @@ from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.failures import UnprovedError
 from nncodegen.prove.guard.backup import Backup
 from nncodegen.prove.guard.settings import Lookahead
+from nncodegen.trusted.guarding.varying import ranged_effects
 
 
 class NoRestError(Exception):
@@ -74,25 +75,41 @@ class Futures:
         self.backup, offsets = backup, backup.loop.extension.reads.offset
         self.clearance = np.abs(backup.ends)
         sizes = np.abs(backup.true_box).max(axis=0)
-        sizes[backup.v] = sizes[offsets] = 0.0
+        sizes[backup.v] = sizes[offsets] = sizes[backup.loop.extension.measured] = 0.0
         nearest = self.clearance.min(axis=0)
-        self.rows = _later(backup.rows, backup.step, sizes, Lookahead.DIED * Lookahead.GAP * nearest)
+        self._set_rows(sizes, Lookahead.DIED * Lookahead.GAP * nearest)
         self._set_rest()
         if ((least := self.slack.min(axis=0)) < Lookahead.GAP * nearest / 2).any():
-            self.rows = _later(
-                backup.rows, backup.step, sizes, Lookahead.DIED * np.minimum(least, Lookahead.GAP * nearest)
-            )
+            self._set_rows(sizes, Lookahead.DIED * np.minimum(least, Lookahead.GAP * nearest))
             self._set_rest()
+
+    def _set_rows(self, sizes: Array, enough: Array) -> None:
+        backup, places, measured = (
+            self.backup,
+            self.backup.loop.extension.measured,
+            self.backup.loop.tracking.measured,
+        )
+        self.rows = _later(backup.rows, backup.step, sizes, enough)
+        pushed = np.abs(self.rows @ backup.pushes).sum(axis=2)
+        if measured:
+            ranged = ranged_effects(backup.rows, backup.step, backup.changes, measured, len(self.rows) - 1)
+            pushed += np.abs(self.rows @ backup.changes - ranged) @ measured.change
+            pushed += np.abs(np.diff(ranged, axis=0, prepend=0.0)) @ backup.true_box[1, places]
+            self.rows = self.rows.copy()
+            self.rows[1:, :, places] -= ranged[:-1]
+        self.tube = np.cumsum(pushed, axis=0) - pushed
 
     def _set_rest(self) -> None:
         backup, plans, loop = self.backup, self.backup.plans, self.backup.loop
-        pushed = np.abs(self.rows @ backup.pushes).sum(axis=2)
-        self.tube = np.cumsum(pushed, axis=0) - pushed
         offsets, frame = loop.extension.reads.offset, backup.frame
         resting = backup.rows @ np.linalg.matrix_power(backup.step, 1 << 22)
         # A row is tightened by what the code cannot see, and its value at rest is off by as much again.
         early = self.rows[: Lookahead.EARLY_STEPS]
-        unseen = self.unseen(early.reshape(-1, early.shape[2]))[0].reshape(early.shape[:2]).max(axis=0)
+        unseen = self.unseen(early.reshape(-1, early.shape[2]))[0].reshape(early.shape[:2])
+        unseen[0, (backup.kinds == "range") & ~backup.rows[:, backup.plan].any(axis=1)] = (
+            0.0  # no plan is tested by those
+        )
+        unseen = unseen.max(axis=0)
         taken = self.tube[-1] + 2 * unseen + np.abs(resting[:, offsets]) @ backup.true_box[1, offsets]
         is_limited = np.isfinite(backup.ends).ravel()
         rows = np.vstack([-resting[:, backup.v], resting[:, backup.v]])[is_limited]
@@ -102,7 +119,7 @@ class Futures:
         targets = (
             np.array([frame.state_lower, frame.state_upper]) * frame.state_scale - loop.problem.loop.x_eq
         )
-        least[:, : plans.references] = targets[:, plans.known :]
+        least[:, : plans.references] = targets[:, loop.extension.reads.target]
         least[:, : plans.references] += (
             least[:, : plans.references] * 1e-6 + most[:, : plans.references] * 1e-4
         )
@@ -136,7 +153,9 @@ class Futures:
         rest = rows[:, hidden] - rows[:, : len(backup.known)] @ backup.known[:, hidden]
         sizes, step = np.abs(backup.true_box[:, hidden]).max(axis=0), backup.step[hidden, hidden]
         powers = _later(np.eye(len(step)), step, sizes, Lookahead.UNSEEN_DIED * sizes + 1e-300)
-        pushes = backup.pushes[hidden][:, backup.pushes[hidden].any(axis=0)]
+        measured = backup.loop.tracking.measured
+        pushes = np.hstack([backup.pushes, *([backup.changes * measured.change] if measured else [])])[hidden]
+        pushes = pushes[:, pushes.any(axis=0)]
         steady, fade = np.abs(rest @ powers[-1]) @ sizes, np.zeros(len(rows))
         for age, power in enumerate(powers[:-1]):
             stop_if_late()

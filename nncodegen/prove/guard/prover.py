@@ -45,18 +45,18 @@ class Candidate:
 
     def lqr_law(self, z: Array) -> Array:
         """The MPC's own linear law, on deviations of z."""
-        return np.asarray(z @ (self.loop.mpc.lqr.K @ self.loop.mpc.ahead).T)
+        return np.asarray(z @ self.loop.mpc.gain.T)
 
     def runs(self, law: Law, steps: int | None = None) -> tuple[GuardedLaw, float]:
         """The same single moves for every law, and the mean logarithm of their costs. With no `steps`, they end once
         each has the plain plan."""
         loop = self.loop
-        w = Scenario.single_steps(loop, GivenNetwork.RUNS, np.random.default_rng(0)).first
-        guarded = GuardedLaw(loop, self.guard, law)
-        costs = np.zeros(GivenNetwork.RUNS)
-        while len(guarded.reads) < (steps or GivenNetwork.MOST_STEPS) and (
-            steps or not guarded.is_latched.all()
-        ):
+        moves = Scenario.single_steps(loop, GivenNetwork.RUNS, np.random.default_rng(0))
+        w, guarded, costs = moves.first.copy(), GuardedLaw(loop, self.guard, law), np.zeros(GivenNetwork.RUNS)
+        for step in range(steps or GivenNetwork.MOST_STEPS):
+            if not steps and step >= len(moves.signals) and guarded.is_latched.all():
+                break
+            w[:, loop.told] = moves.told(step)
             u = loop.inputs(guarded, w)
             costs, w = costs + loop.costs(np.hstack([w, u])), loop.step(w, u)
         return guarded, float(np.log(costs + 1e-3 * np.median(costs) + 1e-300).mean())
@@ -96,8 +96,8 @@ def proved(covering: Covering, candidate: Candidate, network: Network, budget: B
             guard,
             int(np.clip(GivenNetwork.PATIENCE * slowest, GivenNetwork.LEAST_PATIENCE, MOST_WARM_UP)),
         )
-        terms, gain = candidate.cover.futures.backup.uncertainty, guard.plans.plain[: guard.plans.inputs]
-        return confirmed(program, terms, candidate.steps, gain)
+        backup, gain = candidate.cover.futures.backup, guard.plans.plain[: guard.plans.inputs]
+        return confirmed(program, backup.uncertainty, backup.excess, candidate.steps, gain)
     except FormatError as error:
         raise too_coarse(format, str(error)) from None
     except (Rejected, np.linalg.LinAlgError) as error:

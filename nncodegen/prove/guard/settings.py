@@ -10,8 +10,30 @@ class PlanFamily:
     """On every bound of rounding, so that the replay's own bounds fit inside."""
     SLOWER = 0.75
     """The doubt decays at this share of the observer's slowest rate."""
+    SMOOTHING = 0.01
+    """For each unit of further effort, the weight on a change of the inputs rises by this share of their curvature."""
     NULL = 1e-9
     """Relative to a row's size, less than this counts as zero."""
+
+
+class Gating:
+    """The test of whether the linear law is good enough."""
+
+    NOTICED_PULL = 0.005
+    """A preview counts if it moves an input by this share of the most that it could."""
+    NOTICED_INPUT = 0.005
+    """A gentler law counts if it misses the MPC's input by this share of its range, or of that of its change."""
+    SOFT_STEPS = 4
+    """A soft limit is looked for at so many steps of the MPC's horizon."""
+    FAR_INSIDE = 16.0
+    """A gate's row has two ends. A soft limit's other one lies this many times twice its room away."""
+
+
+class SoftExcess:
+    """The hard limits behind the soft ones."""
+
+    RUNS = 24
+    """Of the MPC, to see how far it breaks each."""
 
 
 class Claiming:
@@ -56,6 +78,8 @@ class Families:
     back."""
     UNCERTAIN_SHARES = (1.0, 0.5, 0.25, 0.1, 0.04)
     """Limits on the signals that the vertices act on, tried in turn. A narrower one makes their disturbance smaller."""
+    SOFT_SHARES = (0.1, 0.3, 1.0, 4.0, 16.0)
+    """Tried in turn: how much further than the starts and the MPC the guard lets a run break a soft limit."""
     REACH = 3.0
     """Of θ, in ranges of its input, for each stretch of the ranges."""
     WIDER = 3.0
@@ -132,6 +156,8 @@ class StatedFigures:
 
     STEP_MARGIN = 1.001
     """A replay on another machine may count a few more windows."""
+    EXCESS_DIGITS = 3
+    """Of the most by which a soft limit is broken."""
 
 
 class VertexSignals:

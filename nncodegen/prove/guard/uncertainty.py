@@ -22,6 +22,7 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
         center[:n] + np.outer([-1.0, 1.0], reach), *np.array(problem.loop.state_set.axis_limits())[:, :n]
     )
     felt = np.hstack([states, problem.loop.input_set.bounds + np.outer([-1.0, 1.0], tracking.offset)])
+    felt, center = felt - problem.vertex_origin, center - problem.vertex_origin
     sizes = np.abs(felt).max(axis=0)
     changes = (
         (problem.vertices - np.hstack([problem.plant.A, problem.plant.B]))
@@ -35,9 +36,9 @@ def terms_of(loop: IdealLoop, share: float) -> VertexTerms | None:
         left, right = np.hstack([left, more_left]), np.vstack([right, more_right])
         shares = np.hstack([shares, np.tile(more_shares[0], (len(shares), 1))])
     right = right * (np.abs(right) > VertexSignals.NOISE * np.abs(right).max(axis=1, keepdims=True))
-    right, ends = right / sizes, loop.constant_range[:, tracking.offsets :]
+    right, ends = right / sizes, loop.constant_range
     widest = np.abs(box_bounds(right, felt)).max(axis=0)
-    resting = np.abs(right @ center + box_bounds(right @ tracking.steady, ends)).max(axis=0)
+    resting = np.abs(right @ center + box_bounds(right @ loop.extension.resting, ends)).max(axis=0)
     bounds = VertexSignals.AT_REST * resting + share * np.maximum(
         VertexSignals.WIDEST * widest - VertexSignals.AT_REST * resting, 0.0
     )

@@ -1,7 +1,6 @@
 """Why a controller with a memory is not certified, and what to try."""
 
 from collections.abc import Iterable
-from itertools import compress
 
 import numpy as np
 
@@ -27,16 +26,24 @@ def _numbers(names: Iterable[str], values: Array) -> str:
 def _situation(loop: IdealLoop, w: Array, is_start: bool) -> tuple[str, Array]:
     """In words, and the plant's state."""
     point, parts = loop.w_eq + w, loop.parts
-    offsets = compress(loop.problem.input_names, loop.tracking.offset)
     extras = (
         [f"the reference {_numbers(loop.tracking.reference_names, point[parts.target])}"]
         if loop.tracking.references
         else []
     )
-    extras += [f"the offset {_numbers(offsets, point[parts.offset])}"] if loop.tracking.offsets else []
+    extras += (
+        [f"the offset {_numbers(loop.problem.offset_names, point[parts.offset])}"]
+        if loop.tracking.offsets
+        else []
+    )
     where = (
         f"from {'the start' if is_start else 'rest at'} {wording.state(loop.problem, point[parts.state])},"
     )
+    if loop.problem.internal_states:
+        measured, where = loop.extension.measured, "from rest,"
+        extras += (
+            [_numbers(loop.problem.state_names[measured], point[measured])] if loop.tracking.measured else []
+        )
     return f"{where} with {' and '.join(extras)}," if extras else where, point[parts.state]
 
 
@@ -53,7 +60,7 @@ def _remedies(loop: IdealLoop, designed: bool) -> list[str]:
 
 def lost_start(loop: IdealLoop, starts: Array) -> UnprovedError | None:
     """If no inputs keep the limits from one of these, which are the worst first."""
-    design = loop.mpc.design()
+    design = loop.mpc.design(periods=1)
     for w in starts[: MemoryDiagnosis.SUSPECTS]:
         early = loop.run(lambda z: np.zeros((len(z), len(loop.low))), w[None], loop.tracking.delay + 1)
         true_reads = np.vstack([np.eye(len(w))[loop.parts.estimated], loop.extension.remembered])
@@ -61,7 +68,8 @@ def lost_start(loop: IdealLoop, starts: Array) -> UnprovedError | None:
             design, loop.mpc.ahead @ true_reads @ w
         ):
             where, state = _situation(loop, w, is_start=True)
-            advice = ["Make the box of starts smaller, or widen the limits."]
+            smaller = "disturbances" if loop.problem.internal_states else "box of starts"
+            advice = [f"Make the {smaller} smaller, or widen the limits."]
             return UnprovedError(
                 "starts", f"{where} no sequence of inputs keeps the limits", advice, state, "infeasible"
             )

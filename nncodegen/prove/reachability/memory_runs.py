@@ -70,7 +70,7 @@ class MemoryRuns(SampledRuns):
     def disturbed_shares(self, steps: int) -> Array:
         """By step, about the share of each limit that the noise and the process disturbance can add."""
         loop = self.loop
-        through = loop.mpc.lqr.K @ loop.mpc.ahead @ loop.noise_to_reads
+        through = loop.mpc.gain @ loop.noise_to_reads
         noise = (loop.noise_to_next + loop.step(0 * loop.noise_to_next.T, through.T).T) * loop.tracking.noise
         effects = self.errors @ np.hstack([noise, np.diag(loop.extension.whole.process_disturbance)])
         added = [np.abs(loop.limits[:, self.size :] @ through * loop.tracking.noise).sum(axis=1)]
@@ -84,7 +84,7 @@ class MemoryRuns(SampledRuns):
         """Rows on z that give shares of the limits, and of the inputs under the linear law."""
         loop = self.loop
         limits = loop.mpc.design().state_set.F @ loop.mpc.ahead
-        return np.vstack([limits, loop.mpc.lqr.K @ loop.mpc.ahead / (loop.high - loop.low)[:, None]])
+        return np.vstack([limits, loop.mpc.gain / (loop.high - loop.low)[:, None]])
 
     @cached_property
     def usage(self) -> Array:

@@ -32,7 +32,7 @@ class SampledMoves(Coordinates):
         self.z, self.u, self.scale, self.shape = z, u, np.maximum(-loop.low, loop.high), rounded_spread(z)
         self.from_reads = self.unshape = np.asarray(np.linalg.inv(self.shape), np.float64)
         self.y, self.low, self.high = z @ self.unshape.T, loop.low / self.scale, loop.high / self.scale
-        self.gain = loop.mpc.lqr.K @ loop.mpc.ahead @ self.shape / self.scale[:, None]
+        self.gain = loop.mpc.gain @ self.shape / self.scale[:, None]
         self.seen, self.quiet = np.ones(z.shape[1]), np.zeros((z.shape[1], 0))
         self.is_symmetric = loop.is_symmetric()
 
@@ -73,5 +73,5 @@ class Guarded:
 
 def linear_network(loop: IdealLoop) -> Network:
     """The LQR law. Its units are on for all inputs within their limits."""
-    gain, lift, center = loop.mpc.lqr.K @ loop.mpc.ahead, 2 * (loop.high - loop.low), loop.problem.loop.x_eq
+    gain, lift, center = loop.mpc.gain, 2 * (loop.high - loop.low), loop.problem.loop.x_eq
     return Network((Layer(gain, lift - gain @ center), Layer(np.eye(len(gain)), loop.u_eq - lift)))

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nncodegen.model import Controller
+from nncodegen.model import Array, Controller, Problem
 from nncodegen.model.controller import Law
 from nncodegen.mpc.guard import GuardedLaw, RealGuard
-from nncodegen.mpc.switching import against_mpc
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.switching import Comparison, against_mpc
 from nncodegen.numerics.kernel import Indices
 from nncodegen.prove.failures import UnprovedError, out_of_time, too_coarse
 from nncodegen.prove.guard.claim import Confirmed
@@ -62,6 +63,18 @@ class GuardedAttempt(Attempt):
         return max(self.miss, 1.0), tests + hinges.neurons * sum(hinges.gain.shape)
 
 
+def _visited(
+    loop: IdealLoop, single: Comparison, changing: Comparison | None, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Up to so many deviations of z and of u, while the MPC is on its way."""
+    comparisons, steps = filter(None, (single, changing)), 2 * single.move_steps
+    runs = np.vstack(
+        [np.concatenate(each.runs[: len(each.scenario.signals) + steps]) for each in comparisons]
+    )
+    runs = rng.permutation(runs[np.isfinite(runs).all(axis=1)])[:count]
+    return runs[:, : loop.parts.size] @ loop.reads.T, runs[:, loop.parts.size :]
+
+
 class GuardSearch(HingeSearch[GuardedAttempt]):
     """`reason` says why the code gets a guard, and `fault` is the latest reason why one could not be had."""
 
@@ -74,6 +87,15 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
         self.first: Cover | None = None
         self._refusal: Proof | None = None
         self._proved = list[Indices]()
+
+    @staticmethod
+    def samples(
+        problem: Problem, count: int, rng: np.random.Generator, budget: Budget
+    ) -> tuple[Array, Array]:
+        """Up to so many of the network's inputs on the MPC's runs, and the MPC's, in the user's coordinates."""
+        loop = IdealLoop(problem)
+        z, u = _visited(loop, *against_mpc(loop, Searching.SAMPLED_RUNS, rng, budget.proceed), count, rng)
+        return problem.loop.x_eq + z, loop.u_eq + u
 
     def _note(self, fault: UnprovedError | FormatError) -> None:
         self.fault = fault if isinstance(fault, UnprovedError) else too_coarse(self.format, str(fault))
@@ -94,16 +116,12 @@ class GuardSearch(HingeSearch[GuardedAttempt]):
     def prepare(self) -> None:
         """The samples are the MPC's or, where that fails too often to show the way, those of a guarded LQR law."""
         problem, loop, budget = self.problem, self.covering.loop, self.fitting.named("sampling the MPC")
-        planned = (problem.control_horizon or problem.horizon) * problem.inputs
+        planned = len(problem.design.moves) * problem.inputs
         count = Searching.COST_RUNS * Searching.USUAL_PLAN // planned
         count = max(Searching.FEWEST_COST_RUNS, min(Searching.COST_RUNS, count))
         self.single, self.changing = against_mpc(loop, count, self.rng, budget.proceed)
-        steps, comparisons = self.single.move_steps, filter(None, (self.single, self.changing))
-        runs = np.vstack(
-            [np.concatenate(each.runs[: len(each.scenario.references) + 2 * steps]) for each in comparisons]
-        )
-        runs = self.rng.permutation(runs[np.isfinite(runs).all(axis=1)])[: GivenNetwork.MOST_SAMPLES]
-        z, u = runs[:, : loop.parts.size] @ loop.reads.T, runs[:, loop.parts.size :]
+        steps = self.single.move_steps
+        z, u = _visited(loop, self.single, self.changing, GivenNetwork.MOST_SAMPLES, self.rng)
         if 2 * np.count_nonzero(self.single.kept) < count:
             assert self.first is not None
             own = (plain := Candidate.of(self.first)).runs(plain.lqr_law)[0]

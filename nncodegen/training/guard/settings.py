@@ -8,6 +8,8 @@ class Searching:
     """Of the time limit. The proof of a guard is quick."""
     COST_RUNS, FEWEST_COST_RUNS, USUAL_PLAN = 128, 40, 15
     """Against the MPC. One that plans more inputs than the last number is slow, and gets fewer runs."""
+    SAMPLED_RUNS = 400
+    """Of the MPC, for the user who trains a network elsewhere."""
     POLE_SPANS, POLE_RANGE, TERMS = (6.0, 2.5), (0.2, 0.99), (1, 2)
     """The plans' transients die so many times within a usual move, by a pole in this range, and have so many terms."""
     FIRST_STEPS, GROWING_STEPS = 100, 200

@@ -4,13 +4,15 @@ The guard keeps the limits, so nothing else is asked of the law. The kernel make
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nncodegen.model import Array
 from nncodegen.mpc.guard import RealGuard
 from nncodegen.mpc.switching import Scenario
-from nncodegen.numerics.kernel import Indices, propose_slopes
+from nncodegen.numerics.kernel import propose_slopes
 from nncodegen.prove.guard.completion import plan_moves
 from nncodegen.training.descent import Moments, clipping
 from nncodegen.training.guard.law import Guarded, SampledMoves, rounded_spread
@@ -18,18 +20,22 @@ from nncodegen.training.guard.settings import Descent
 from nncodegen.training.weights import with_ones
 from nncodegen.verify.query import Budget
 
-Runs = tuple[Array, Indices, Array]
-"""For each run: its first state, the step at which its reference changes or else −1, and the new reference."""
 
-
-def _kernel_fields(moves: SampledMoves, guard: RealGuard) -> dict[str, Array | float]:
+def _kernel_fields(moves: SampledMoves, guard: RealGuard) -> dict[str, NDArray[Any] | float]:
     """Those that no tuning changes."""
     loop, plans, reads = moves.loop, guard.plans, len(moves.shape)
     m, known, size, rate = plans.inputs, plans.known, plans.box.shape[1], loop.tracking.rate
     carry, resume = np.eye(size), np.zeros((size, reads + 1))
     carry[m : m + len(plans.advance), m : m + len(plans.advance)] = plans.advance
     carry[:m], resume[:m, :known] = plans.law[:, known:] @ carry[m:], plans.law[:, :known]
+    soft, (which, ahead) = np.zeros((0, len(loop.stage) + 1)), loop.extension.ahead
+    if loop.soft:
+        soft = np.column_stack([loop.soft.F, -loop.soft.g]) * np.sqrt(loop.soft.weight)[:, None]
+    present = np.arange(loop.signal_range.shape[1])
+    told = np.column_stack([loop.told, np.append(present, which), np.append(0 * present, ahead)])
     return {
+        **{"gate": plans.gate, "gates": len(plans.gate), "soft": soft, "softs": len(soft)},
+        **{"told": told.astype(np.int64), "tolds": len(told), "signals": len(present)},
         **{"states": loop.parts.size, "inputs": m, "reads": reads, "known": known, "plan": size},
         **{"count": len(guard.rows), "past": loop.parts.past.start, "decay": plans.decay},
         **{"step": np.hstack([loop.A, loop.B]), "to_reads": loop.reads, "stage": loop.stage},
@@ -37,7 +43,7 @@ def _kernel_fields(moves: SampledMoves, guard: RealGuard) -> dict[str, Array | f
         **{"rows": guard.rows, "bias": guard.bias, "fade": guard.fade, "price": Descent.PRICE},
         "to_go": loop.cost_to_go(plans.plain[:m] @ loop.reads),
         "rate": np.outer([-np.inf, np.inf], np.ones(m)) if rate is None else rate,
-        "start": np.insert(guard.start, np.full(plans.references, known), 0.0, axis=1),
+        "start": np.insert(guard.start, np.full(reads - known, known), 0.0, axis=1),
     }
 
 
@@ -53,15 +59,14 @@ class GuardedTuning:
         self._from_given = np.linalg.inv(rounded_spread(with_ones(np.hstack([both, kept]))))
         self._tests = self._runs(Descent.JUDGING_RUNS, np.random.default_rng(0))
 
-    def _runs(self, count: int, rng: np.random.Generator) -> Runs:
-        loop = self.moves.loop
-        first = Scenario.single_steps(loop, count, rng).first
-        is_changing = (rng.random(count) < Descent.CHANGING_SHARE) & bool(loop.tracking.references)
+    def _runs(self, count: int, rng: np.random.Generator) -> Scenario:
+        loop, (low, high) = self.moves.loop, self.moves.loop.signal_range
+        moves = Scenario.single_steps(loop, count, rng)
+        is_changing = (rng.random(count) < Descent.CHANGING_SHARE) & bool(len(low))
         changes = np.where(is_changing, rng.integers(1, self.moves.move_steps + 1, count), -1)
-        low, high = loop.reference_range
-        return first, changes, rng.uniform(low, high, (count, len(low)))
+        return moves.changed(changes[None], rng.uniform(low, high, (1, count, len(low))))
 
-    def _followed(self, law: Guarded, runs: Runs, with_slopes: bool) -> tuple[Array, Array]:
+    def _followed(self, law: Guarded, runs: Scenario, with_slopes: bool) -> tuple[Array, Array]:
         moves, gain, (weights, biases, effects) = self.moves, law.hinges.gain, law.hinges.units()
         tables = {
             "planes": np.column_stack([weights @ moves.unshape, biases]),
@@ -70,7 +75,8 @@ class GuardedTuning:
         }
         count = sum(table.size for table in tables.values()) if with_slopes else 0
         fields = {**self._fields, **tables, "units": len(biases), "level": self._level}
-        return propose_slopes(fields, *runs, Descent.LONGEST * moves.move_steps + Descent.EXTRA_STEPS, count)
+        steps = max(Descent.LONGEST * moves.move_steps, len(runs.signals)) + Descent.EXTRA_STEPS
+        return propose_slopes(fields, runs.first, runs.signals, steps, count)
 
     def loss(self, law: Guarded) -> float:
         """The mean logarithm of the cost, on the same runs for every law and guard."""

@@ -60,12 +60,14 @@ def _never(_: Passed) -> bool:
 _CERTIFICATE = {
     **_when(
         _always,
-        top="format_version name verdict route norm drifting tolerated_error decrease_rate shift hashes",
+        top="format_version name verdict route norm drifting tolerated_error decrease_rate shift hashes "
+        "internal_states",
         region="level function horizon P largest_level ellipsoid_level inner_ellipsoid",
         start="x_min x_max steps cells tube.lower tube.upper",
         tracking="reference_min reference_max reference_scale error settling_steps most_wait estimate_error "
         "contraction cells warm_up",
         guard="rows terms equilibria patience band arrival_steps final_steps",
+        soft_limits="signal unit side limit excess",
         uncertain="settling_steps contraction cells",
         gain_margin="share ultimate_box error level floor",
         ladder="level next_level worst_case_error tolerated_error cost_gradient",
@@ -99,9 +101,13 @@ _MODEL = {
         _always,
         top="format_version",
         problem="name true_A true_B vertices vertex_radius x_eq u_eq start memory "
-        "process_disturbance set_point_residual "
-        f"{_each('state_set input_set joint_set', 'F g')} {_each('drift', 'places A B x_eq')} "
-        + _each("tracking", "tracked range steady rate delay offset sensors noise"),
+        "process_disturbance set_point_residual deviations "
+        f"{_each('state_set input_set joint_set soft', 'F g')} {_each('drift', 'places A B x_eq')} "
+        + _each(
+            "tracking",
+            "tracked range steady rate delay offset sensors noise preview delays output_offset sensor_bias "
+            f"tracked_bias {_each('measured', 'range change steady preview')}",
+        ),
         program="format state_lower state_upper live_units projection.pull "
         f"{_each('curves', 'table fraction scale largest')} "
         f"{_each('region_test', 'limit box')} {_each('memory', 'measured measured_scale rate warm_up starts')} "
@@ -132,7 +138,8 @@ _MODEL = {
     **_when(
         _never,
         problem=f"{_each('drift', 'names units')} notes joint_names state_names state_units input_names input_units "
-        "output_names output_units "
+        f"output_names output_units output_bias internal_states blocks prediction_step "
+        f"{_each('soft', 'weight names')} "
         + _each(
             "tracking",
             "change_weight observer.initial reference_names reference_units sensor_names sensor_units",

@@ -100,6 +100,8 @@ def read_control(program: Program) -> ReadControl:
         (targets.real[0] <= tracking.range[0]) & (tracking.range[1] <= targets.real[1]),
         "it clamps a reference",
     )
+    present = (targets + measured[extension.watched[1]])[extension.ahead[0]]
+    reads[places.preview].require_same(present, "the values of the preview")
     if not tracking.observer:
         estimate.require_same(measured[tracking.sensors.any(axis=1)], "the measurements")
     _require_drift_ignored(control)

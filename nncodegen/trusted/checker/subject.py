@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from nncodegen.model import Array, Polytope, Problem
+from nncodegen.model.named_limits import soft_limits
 from nncodegen.model.words import counted_noun
 from nncodegen.trusted.rigorous.digits import exactly, range_text
 
@@ -34,8 +35,13 @@ def _plant(problem: Problem) -> str:
         kind = f"any linear one in the hull of {len(problem.vertices)} vertices"
     elif problem.nonlinear:
         kind = "the linearisation of the equations, and not those themselves"
-    parts = [kind, f"{counted_noun(problem.states, 'state')} and {counted_noun(problem.inputs, 'input')}"]
-    if tracking.delay:
+    size = counted_noun(problem.extension.measured.start, "state")
+    if problem.internal_states:
+        kind, size = "transfer functions", counted_noun(len(problem.output_rows), "output")
+    parts = [kind, f"{size} and {counted_noun(problem.inputs, 'input')}"]
+    if tracking.delays:
+        parts.append(f"delays of {', '.join(map(str, tracking.delays))} steps")
+    elif tracking.delay:
         parts.append(f"a delay of {counted_noun(tracking.delay, 'step')}")
     if not tracking.measures_states:
         parts.append(f"only {', '.join(tracking.sensor_names)} measured")
@@ -45,17 +51,37 @@ def _plant(problem: Problem) -> str:
 
 
 def _limits(
-    labels: Labels, limits: Polytope, outputs: Iterable[tuple[tuple[str, str], Array]] = ()
+    labels: Labels,
+    limits: Polytope,
+    outputs: Iterable[tuple[tuple[str, str], Array, float]] = (),
+    by_axis: bool = True,
 ) -> list[str]:
-    found, is_told = _ranges(labels, limits.axis_limits(), inward=False), limits.axis_rows
-    for label, row in outputs:
+    """Each output has a label, a row and a constant."""
+    found = _ranges(labels, limits.axis_limits(), inward=False) if by_axis else []
+    is_told = limits.axis_rows & by_axis
+    for label, row, constant in outputs:
         below, above = ((side * row == limits.F).all(axis=1) & ~is_told for side in (-1, 1))
         ends = np.array([[-limits.g[below].min(initial=np.inf)], [limits.g[above].min(initial=np.inf)]])
-        found, is_told = found + _ranges([label], ends, inward=False), is_told | below | above
+        found, is_told = found + _ranges([label], ends + constant, inward=False), is_told | below | above
     return found + [
         f"{row.tolist()} · ({', '.join(name for name, _ in labels)}) at most {exactly(limit)}"
         for row, limit in zip(limits.F[~is_told], limits.g[~is_told], strict=True)
     ]
+
+
+def _signals(problem: Problem) -> Iterator[str]:
+    extension, tracking = problem.extension, problem.extension.tracking
+    ranges = _ranges(problem.signal_labels, extension.signal_range, inward=True)
+    if tracking.references:
+        yield f"references: {', '.join(ranges[: tracking.references])}"
+    if measured := tracking.measured:
+        entries = zip(
+            ranges[tracking.references :], measured.change, np.ptp(measured.range, axis=0), strict=True
+        )
+        yield "measured disturbances: " + ", ".join(
+            f"{text} by {f'up to {exactly(change)}' if change < span else 'any change'} in a step"
+            for text, change, span in entries
+        )
 
 
 def subject(problem: Problem) -> Iterator[str]:
@@ -64,25 +90,37 @@ def subject(problem: Problem) -> Iterator[str]:
         list(zip(getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units"), strict=True))
         for kind in ("state", "input", "output")
     )
-    limits = _limits(states, problem.plant.state_set, zip(outputs, problem.output_rows, strict=True))
+    shown = zip(outputs, problem.output_rows, problem.output_constants, strict=True)
+    limits = _limits(states, problem.plant.state_set, shown, not problem.internal_states)
     limits += _limits(inputs, problem.plant.input_set) + _limits(states + inputs, problem.plant.joint_limits)
     disturbances = _half_widths("each step moves", states, problem.process_disturbance)
     tracking = problem.extension.tracking
     sensors = list(zip(tracking.sensor_names, tracking.sensor_units, strict=True))
-    tracked = list(zip(tracking.reference_names, tracking.reference_units, strict=True))
     noise = _half_widths("noise on", sensors, tracking.noise) + _half_widths(
         "offset on", inputs, tracking.offset
     )
+    noise += _half_widths("offset on the measured", sensors, tracking.sensor_offset)
     if tracking.rate is not None:
         limits += [f"the change of {each}" for each in _ranges(inputs, tracking.rate, inward=False)]
     yield f"plant: {_plant(problem)}"
     yield f"period: {exactly(problem.dt) if problem.dt else 'none is given'}"
-    yield f"set point: {', '.join(_ranges(states + inputs, [problem.plant.set_point] * 2, inward=True))}"
+    labels, point, first = states + inputs, problem.plant.set_point, 0
+    if problem.internal_states:
+        first = problem.extension.measured.start
+        labels = outputs + labels[first:]
+        point = np.append(problem.output_rows @ problem.plant.x_eq + problem.output_constants, point[first:])
+    yield f"set point: {', '.join(_ranges(labels, [point] * 2, inward=True))}"
     yield f"limits: {', '.join(limits)}"
-    starts = (
-        ["the certified region"] if problem.start is None else _ranges(states, problem.start, inward=True)
-    )
-    yield f"starts: {', '.join(starts)}"
-    if references := _ranges(tracked, tracking.range, inward=True):
-        yield f"references: {', '.join(references)}"
+    if soft := soft_limits(problem):
+        texts = (
+            f"{each.name} {'≤' if each.sign > 0 else '≥'} {exactly(each.bound)} {each.unit}" for each in soft
+        )
+        yield f"soft limits: {', '.join(map(str.rstrip, texts))}"
+    if problem.start is None:
+        yield "starts: the certified region"
+    else:
+        first *= not (problem.start - problem.plant.x_eq)[:, :first].any()
+        starts = _ranges(states[first:], problem.start[:, first:], inward=True)
+        yield f"starts: {', '.join(['at rest', *starts] if first else starts)}"
+    yield from _signals(problem)
     yield f"disturbances: {', '.join(disturbances + noise) or 'none'}"

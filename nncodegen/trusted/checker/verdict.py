@@ -24,6 +24,8 @@ def require_verdict(facts: Facts, certificate: Certificate) -> None:
         (certificate.guard is None) == (facts.program.guard is None), "it and the code disagree on a guard"
     )
     require_same(certificate.drifting, facts.controller.problem.user_states.places, "drifting")
+    require_same(certificate.internal_states, facts.controller.problem.internal_states, "internal_states")
+    require(certificate.guard is not None or not certificate.soft_limits, "no claim establishes soft_limits")
     loaded(f"checker.{method_of(facts.program).verdict}")(facts, certificate)
 
 

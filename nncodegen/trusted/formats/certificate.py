@@ -158,7 +158,8 @@ class Start(Document):
 
 
 class Tracked(Document):
-    """What is proved of a controller with a memory. Steps count from the last change of the reference, or the reset."""
+    """What is proved of a controller with a memory. Steps count from the reset, or else from the last
+    change of a reference, a measured disturbance or their preview."""
 
     reference_min: Vector
     reference_max: Vector
@@ -189,13 +190,24 @@ class GuardFigures(Document):
     """The lengths of θ and of v in a plan."""
     patience: int
     band: Vector
-    """The network is asked for at most so many steps, until a reference moves by more than its band."""
+    """The network is asked for at most so many steps, until a reference, the last value of a preview or a measured
+    disturbance moves by more than its band."""
     arrival_steps: int
     final_steps: int
     """The plan is the plain one so many steps after the last change of the reference, and the state is in its final box
     so many steps after that."""
     reason: str
     """Why the code has a guard."""
+
+
+class SoftLimit(Document):
+    """The signal is never beyond this limit by more than `excess`, and keeps it once the loop has settled."""
+
+    signal: str
+    unit: str
+    side: Literal["lower", "upper"]
+    limit: float
+    excess: float
 
 
 class Uncertain(Document):
@@ -284,6 +296,9 @@ class Certificate(Document):
     """The same for an uncertain plant and no memory."""
     guard: GuardFigures | None = None
     """None for a bare network."""
+    soft_limits: list[SoftLimit] = Field(default_factory=list)
+    internal_states: bool = False
+    """The states realise transfer functions. Their entries here mean nothing without model.json."""
     gain_margin: GainMargin | None = None
     drifting: list[int] = Field(default_factory=list)
     """The places of the user's states that may drift. Nothing is claimed of them, and no vector here has them."""

@@ -1,6 +1,6 @@
 """The claim about guarded code. Its fields are choices, and each is sound whatever its value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from nncodegen.trusted.formats.reach_claims import EquilibriaStable
@@ -10,7 +10,7 @@ from nncodegen.trusted.formats.witnesses import StoredArray, Strict
 @dataclass(frozen=True, eq=False)
 class VertexTerms(Strict):
     """Vertex i adds about Σₗ shares[i, l] · left[:, l] · (right[l] · f) to a step, for the state and the acting input
-    f.
+    f, less the problem's `vertex_origin`.
 
     |right · f| ≤ bounds is proved as one more limit.
     """
@@ -23,7 +23,7 @@ class VertexTerms(Strict):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GuardHolds(Strict):
-    """The code cannot overflow, and keeps every limit for all time. Under a constant reference it ends in a final box.
+    """The code cannot overflow, and keeps every limit for all time. Under constant signals it ends in a final box.
 
     Args:
         horizons: For each limit, a step after which the ranges alone keep it.
@@ -35,6 +35,7 @@ class GuardHolds(Strict):
         rest, rounds: The final box is followed for that many steps, so many times over.
         gain: The plain plan's input in real arithmetic, on the deviation of what the network reads.
         stable: Shows that the loop with that gain contracts.
+        excess: For each soft limit, how far beyond it the guard keeps a hard one.
     """
 
     kind: Literal["guard"] = "guard"
@@ -48,3 +49,4 @@ class GuardHolds(Strict):
     rounds: int
     gain: StoredArray
     stable: EquilibriaStable | None
+    excess: list[float] = field(default_factory=list)

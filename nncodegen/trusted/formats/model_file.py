@@ -10,7 +10,8 @@ import numpy as np
 from nncodegen.model import Controller, InputError, Layer, Network, Polytope, Problem, schema
 from nncodegen.model.drift import Drift
 from nncodegen.model.nonlinear import NonlinearPlant
-from nncodegen.model.tracking import Observer, Tracking
+from nncodegen.model.soft_limits import SoftLimits
+from nncodegen.model.tracking import Measured, Observer, Tracking
 from nncodegen.trusted.formats.certificate import FORMAT_VERSION as CERTIFICATE_VERSION
 from nncodegen.trusted.formats.certificate import Certificate
 from nncodegen.trusted.formats.json_file import UNKNOWN_KEY, read_json, validated
@@ -84,7 +85,10 @@ def _parsed_program(path: Path) -> Program:
             values["drift"] = Drift(**values["drift"])
         if tracking := values.get("tracking"):
             observer = tracking["observer"] and Observer(**tracking["observer"])
-            values["tracking"] = Tracking(**tracking | {"observer": observer})
+            measured = Measured(**tracking["measured"]) if "measured" in tracking else None
+            values["tracking"] = Tracking(**tracking | {"observer": observer, "measured": measured})
+        if "soft" in values:
+            values["soft"] = SoftLimits(**values["soft"])
         problem, network = Problem(**values), Network(tuple(Layer(**layer) for layer in stored["network"]))
         program = program_from_dict(Controller(problem, network), stored["program"])
         program.hashes()

@@ -85,7 +85,7 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
         is_linear and problem.start is not None and not problem.memory, "it needs a linear plant and starts"
     )
     known = extension.reads.past.stop
-    references = extension.tracking.references
+    references, watched = extension.tracking.references, sum(map(len, extension.watched))
     fading = len(guard.advance.bias)
     require(guard.terms > 0 and guard.rests >= references and rows > 0, "a part of it is empty")
     require((guard.fade is None) == (memory.correct is None), "it and the observer disagree on a doubt")
@@ -96,7 +96,7 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
     shapes = {
         "start": (plan, known),
         "law": (m, known + plan - m),
-        "complete": (plan - m, known + references + plan),
+        "complete": (plan - m, extension.reads.size + plan),
         "advance": (fading, fading),
         "faces": (len(problem.loop.input_set.g), m),
         "rows": (rows, known + plan),
@@ -104,7 +104,7 @@ def _require_guard(program: Program, memory: Memory, guard: Guard) -> None:
     for name, layer in (guard.layers | {"rows": guard.rows}).items():
         with at(name):
             _require_layer(layer, *shapes[name])
-    _require_arrays(guard, alarm=(rows,), repair=(rows, plan), aim=(), band=(references,))
+    _require_arrays(guard, alarm=(rows,), repair=(rows, plan), aim=(), band=(watched,))
     if guard.fade is not None:
         _require_arrays(guard, fade=(rows,))
     require(type(guard.patience) is int and 1 < guard.patience <= MOST_WARM_UP, "patience is out of range")
@@ -125,9 +125,8 @@ def _require_memory(program: Program, memory: Memory) -> None:
         "correct": (estimated, estimated + k),
         "predict": (estimated, estimated + k + m),
     }
-    shapes = (observer if tracking.observer else {}) | (
-        {"gate": (max(rows, 1), size)} if tracking.references and not memory.guard else {}
-    )
+    has_gate = memory.gate if memory.guard else tracking.references
+    shapes = (observer if tracking.observer else {}) | ({"gate": (max(rows, 1), size)} if has_gate else {})
     require(set(shapes) == set(memory.layers), "it has not the stages that the problem needs")
     for name, layer in memory.layers.items():
         with at(name):
@@ -152,7 +151,10 @@ def _require_uncertain(problem: Problem, is_guarded: bool) -> None:
         "it needs a box of starts and a box of inputs",
     )
     if (model := problem.equations) is None:
-        require(len(shaped(problem.vertices, -1, n, n + m)) > 0, "it has no vertex")
+        vertices, measured = shaped(problem.vertices, -1, n, n + m), problem.extension.measured
+        require(len(vertices) > 0, "it has no vertex")
+        is_kept = (vertices == np.eye(n, n + m)) & (problem.hull_radius == 0)
+        require(is_kept[:, measured], "a vertex moves a measured disturbance")
         return
     require(
         problem.vertices is None and not (problem.tracking or problem.drift),
@@ -169,7 +171,12 @@ def _require_uncertain(problem: Problem, is_guarded: bool) -> None:
 def _require_labels(problem: Problem) -> None:
     """No proof reads them, but the sources and `check` print them."""
     counts = {"state": problem.states, "input": problem.inputs, "output": len(problem.output_rows)}
-    texts = [problem.name, *problem.joint_names, *problem.notes]
+    texts = [
+        problem.name,
+        *problem.joint_names,
+        *problem.notes,
+        *(problem.soft.names if problem.soft else ()),
+    ]
     for kind, count in counts.items():
         names, units = getattr(problem, f"{kind}_names"), getattr(problem, f"{kind}_units")
         require(len(names) == len(units) == count, f"it has not one name and one unit for each {kind}")
@@ -200,6 +207,9 @@ def require_shapes(program: Program) -> None:
             _require_arrays(problem, C=(len(problem.output_names), problem.states))
     with at("problem"):
         _require_labels(problem)
+        shaped(problem.output_constants, len(problem.output_rows))
+        require(bool(program.guard) or not problem.guard_features, "only a guard covers it")
+        require(problem.tracking is not None or problem.soft is None, "it has soft limits, and no memory")
     with at("problem: vertex_radius"):
         radius = shaped(problem.hull_radius, problem.states, problem.states + problem.inputs)
         require(

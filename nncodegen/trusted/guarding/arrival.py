@@ -1,10 +1,11 @@
-"""Under a constant reference, guarded code takes the plain plan, and the loop then ends in a final box.
+"""Once all that guarded code is told stays constant, it takes the plain plan, and the loop ends in a final box.
 
 Once the age has reached the patience, the wanted plan is the plain one. From then on, θ only shrinks, and each entry
 of v only moves towards the target. Premise: `safety` holds, so no clamp acts and η stays in the box.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Followed:
 
 def _targets(loop: PlanLoop) -> Ball:
     """The range of the plain plan's v."""
-    targets = loop.code.accepted[:, loop.z.shape[0] :]
+    targets = loop.code.accepted[:, loop.code.extension.reads.target]
     return between(*np.pad(targets, ((0, 0), (0, len(loop.v) - targets.shape[1]))))
 
 
@@ -109,9 +110,21 @@ def progress(safety: Safety, window: int) -> float:
 
 
 def arrival_steps(safety: Safety, window: int) -> int:
-    """From the last change of the reference to the plain plan. Each entry of v has at most its whole span to go."""
+    """From the last change of a signal to the plain plan. Each entry of v has at most its whole span to go."""
     require((share := progress(safety, window)) > 0, "a plan is not shown to move towards the target")
     return safety.guard.patience + 1 + window * (int(1.000001 * len(safety.loop.v) / share) + 2)
+
+
+class Final(NamedTuple):
+    """Bounds for good.
+
+    Args:
+        errors: Of each state from its equilibrium, and then of each tracked output from its reference.
+        excess: Over each soft limit.
+    """
+
+    errors: Array
+    excess: Array
 
 
 class Resting:
@@ -122,19 +135,27 @@ class Resting:
         extension, count = loop.code.extension, len(loop.theta)
         require(not advance(0 * advance.upper[None])[:, :count].any(), "θ does not stay at zero")
         tracking, n = extension.tracking, len(loop.x)
-        moved = loop.v[: tracking.references] - Ball(extension.reference_eq[:, None]) * loop.one
-        states = loop.x - Ball(extension.plant.x_eq[:, None]) * loop.one - tracking.steady[:n] @ moved
-        outputs = tracking.tracked @ Ball(loop.felt) - loop.v[: tracking.references]
-        self._followed = Followed.of(loop, Ball.join([loop.identity, loop.uncertain, states, outputs]), steps)
+        aimed, soft = loop.v[: tracking.references], loop.code.problem.soft_limits
+        signals = (
+            np.vstack([aimed, loop.x[extension.measured]]) - Ball(extension.signal_eq[:, None]) * loop.one
+        )
+        states = loop.x - Ball(extension.plant.x_eq[:, None]) * loop.one
+        states -= extension.resting[:n] @ Ball.join([loop.offset, signals])
+        added = extension.tracked_offsets @ loop.offset + tracking.reference_bias[:, None] * loop.one
+        outputs = tracking.tracked @ Ball(loop.felt) + added - aimed
+        excess = Ball(soft.F) @ loop.felt - soft.g[:, None] * loop.one
+        self._followed = Followed.of(
+            loop, Ball.join([loop.identity, loop.uncertain, states, outputs, excess]), steps
+        )
         self._by_reference = np.vstack([np.abs(tracking.steady[:n]), np.eye(tracking.references)])
         mid, radius, targets = loop.box.mid.copy(), loop.box.radius.copy(), _targets(loop)
         is_term, is_rest = loop.theta.any(axis=0), loop.v.any(axis=0)
         mid[is_term], radius[is_term], mid[is_rest], radius[is_rest] = 0.0, 0.0, targets.mid, targets.radius
         self.box, self.bounds = Ball(mid, radius), loop.bounds
 
-    def round(self) -> Array:
-        """Bounds each state's distance from its equilibrium, and then each tracked output's from its reference, from
-        one more span of steps on. The box and the vertices' signals get narrower too, and so do the disturbances."""
+    def round(self) -> Final:
+        """From one more span of steps on. The box and the vertices' signals get narrower too, and so do the
+        disturbances."""
         loop, size, count = self.loop, len(self.loop.identity), len(self.bounds)
         sizes = loop.sizes(self.box, self.bounds)
         sizes[len(loop.x) + count :][: len(loop.theta)] = 0.0
@@ -143,10 +164,16 @@ class Resting:
             np.fmax(self.box.lower, values.lower[:size]), np.fmin(self.box.upper, values.upper[:size])
         )
         self.bounds = np.fmin(self.bounds, values.magnitude[size:][:count])
-        return (Ball(self._by_reference) @ loop.code.reference_error + values.magnitude[size + count :]).upper
+        errors, excess = (
+            values[size + count :][: len(self._by_reference)],
+            values[size + count + len(self._by_reference) :],
+        )
+        return Final(
+            (Ball(self._by_reference) @ loop.code.reference_error + errors.magnitude).upper, excess.upper
+        )
 
 
-def final_errors(safety: Safety, steps: int, rounds: int) -> Array:
+def final_bounds(safety: Safety, steps: int, rounds: int) -> Final:
     """As `Resting.round`, after steps · rounds steps with the plain plan."""
     require(0 < rounds <= MOST_ROUNDS, "the rounds are out of range")
     resting = Resting(safety, steps)

@@ -7,7 +7,7 @@ import numpy as np
 from nncodegen.model import Array
 from nncodegen.trusted.equilibria import LinearLoop
 from nncodegen.trusted.formats.guard_claim import GuardHolds
-from nncodegen.trusted.guarding.arrival import arrival_steps, final_errors
+from nncodegen.trusted.guarding.arrival import arrival_steps, final_bounds
 from nncodegen.trusted.guarding.safety import Safety
 from nncodegen.trusted.loop import Loop
 from nncodegen.trusted.rejection import require, shaped
@@ -15,14 +15,17 @@ from nncodegen.trusted.rigorous.affine import Affine, between
 from nncodegen.trusted.rigorous.ball import Ball
 from nncodegen.trusted.rigorous.real_layer import rounding_on
 
+UNMET = "a soft limit is not met in the end"
+
 
 @dataclass(frozen=True, eq=False)
 class Shown:
-    """Steps count from the last change of the reference.
+    """Steps count from the last change of the references, the measured disturbances or their preview.
 
     Args:
         nearest: For each limit, a bound on its row.
-        arrival, settling: By then the plan is the plain one, and the state is in its final box.
+        arrival, settling: By then the plan is the plain one, and the state is in its final box. That
+            keeps every soft limit.
         errors: That box, and then the error of each tracked output.
         rounding: How far the plain plan's input is from that of the claim's gain.
     """
@@ -38,6 +41,7 @@ def plain_law(code: Loop, gain: Array) -> Affine:
     """The plain plan's input in real arithmetic, as a map of what the network reads."""
     extension = code.extension
     gain = shaped(gain, extension.plant.inputs, extension.reads.size)
+    require(not gain[:, extension.reads.preview].any(), "the plain plan reads the preview")
     return Affine(Ball(gain), extension.plant.u_eq - Ball(gain) @ extension.origin(extension.reads))
 
 
@@ -49,9 +53,11 @@ def plain_loop(code: Loop, gain: Array) -> LinearLoop | None:
 def _rounding(safety: Safety, gain: Array) -> Array:
     loop, ideal = safety.loop, plain_law(safety.loop.code, gain)
     law, known, reads = loop.code.stages["law"], loop.z.shape[0], between(*loop.code.accepted)
-    used = np.r_[:known, known + len(loop.theta) : len(loop.theta) + reads.shape[0]]
-    spread = np.eye(law.affine.weight.shape[1])[:, used]
-    stored = Affine(law.affine.weight[:, used], law.affine.bias)
+    count = loop.code.extension.reads.target.stop
+    used = np.r_[:known, known + len(loop.theta) : len(loop.theta) + count]
+    spread = np.eye(law.affine.weight.shape[1])[:, used] @ np.eye(count, reads.shape[0])
+    unread = np.zeros((len(gain), reads.shape[0] - count))
+    stored = Affine(Ball.join([law.affine.weight[:, used], unread], axis=1), law.affine.bias)
     return ((stored - ideal)(reads) + rounding_on(law.rounding, spread @ reads)).magnitude
 
 
@@ -62,8 +68,9 @@ def shown(safety: Safety, claim: GuardHolds) -> Shown:
     futures = [safety.future(limit, horizon) for limit, horizon in enumerate(claim.horizons)]
     nearest = safety.require(futures, claim.bases, claim.sources)
     arrival = arrival_steps(safety, claim.window)
-    errors = final_errors(safety, claim.rest, claim.rounds)
+    errors, left = final_bounds(safety, claim.rest, claim.rounds)
     require(np.isfinite(errors), "the final box is not bounded")
+    require(left <= 0, UNMET)
     return Shown(
         nearest, arrival, arrival + claim.rest * claim.rounds + 1, errors, _rounding(safety, claim.gain)
     )

@@ -8,6 +8,9 @@ and the rounding of the estimate. A step gives
 
 where δ is the disturbance, the noise, what the vertices add, and each rounding. That holds while no clamp acts, and η
 lies in `box`. So every range is a limit too: a row that must stay at or below zero.
+
+The measured disturbances are the last entries of x, and `sizes` holds while they are constant. A change of one acts as
+a process disturbance on it would, by its column among the first of `pushes`.
 """
 
 from collections.abc import Iterator
@@ -41,7 +44,8 @@ def _ends(layer: RealLayer) -> Array:
 class PlanLoop:
     """Each part of η, such as `x`, is held as the rows that pick it out. `known` gives ξ = (z, u, θ, v) of the code."""
 
-    def __init__(self, code: Loop, terms: VertexTerms | None) -> None:
+    def __init__(self, code: Loop, terms: VertexTerms | None, excess: Array) -> None:
+        """Each soft limit is kept as a hard one that lies `excess` further out."""
         extension, (n, m), stages = code.extension, code.plant.B.shape, code.stages
         self.code, self.has_doubt, parts = code, code.correct is not None, extension.parts
         predicted, fading = parts.prediction.stop - parts.prediction.start, len(stages["advance"].low)
@@ -62,11 +66,12 @@ class PlanLoop:
             self.lost,
         ) = (self.identity[slice(*ends)] for ends in pairwise(edges))
         self.plan, self.is_hidden = np.vstack([self.u, self.theta, self.v]), np.arange(edges[-1]) >= edges[7]
-        self.estimated, self.readings = np.vstack([self.x, self.offset]), code.sensors @ self.x + self.noise
+        self.estimated = np.vstack([self.x, self.offset])
+        self.sensed = extension.observed[2] @ self.estimated + code.sensor_constants.mid[:, None] * self.one
+        self.readings = self.sensed + self.noise
         self.prediction = self.estimated[:predicted] - self.error
-        whole = np.vstack(
-            [self.estimated, self.prediction, self.past, 0 * self.v[: extension.tracking.references], self.u]
-        )
+        told = np.zeros((parts.size - parts.target.start, edges[-1]))
+        whole = np.vstack([self.estimated, self.prediction, self.past, told, self.u])
         self.felt, self.acting = extension.felt(parts) @ whole, extension.acting(parts) @ whole
         self.estimate = Ball(self.readings[code.sensors.any(axis=1)])
         if code.correct:
@@ -79,7 +84,7 @@ class PlanLoop:
         self._set_terms(terms)
         self._set_step()
         self._set_box()
-        self._set_limits()
+        self._set_limits(excess)
 
     def through(self, layer: RealLayer, *sources: Ball | Array) -> Ball:
         """The rows of a layer's results, before their rounding."""
@@ -97,8 +102,12 @@ class PlanLoop:
         self._left, right = shaped(terms.left, n, count), shaped(terms.right, count, size)
         shares = shaped(terms.shares, changes.shape[0], count)
         self._unexplained = (changes - (Ball(self._left) * shares[:, None]) @ right).magnitude.max(axis=0)
-        self._shares, self.uncertain = np.abs(shares).max(axis=0), Ball(right) @ self.felt
-        self._reads_input = right[:, n:].any(axis=1)
+        self._varied = self.felt - self.code.problem.vertex_origin[:, None] * self.one
+        self._shares, self._right, self.uncertain = (
+            np.abs(shares).max(axis=0),
+            right,
+            Ball(right) @ self._varied,
+        )
 
     def _set_step(self) -> None:
         """The new plan's input is the law's, at the new state."""
@@ -140,13 +149,16 @@ class PlanLoop:
         self.step, self.pushes = lift @ step, Ball.join([lift @ Ball.join(pushes, axis=1), self.u.T], axis=1)
 
     def _set_box(self) -> None:
-        """With no observer, x is within the noise of a reading. With one, it has a limit of its own."""
+        """With no observer, x is within the noise of a reading. With one, it has a limit of its own. The measured
+        disturbances are in their range by assumption."""
         code, used = self.code, self.code.sensors.any(axis=1)
         noise, estimates = code.sensor_error.magnitude * used, code.accepted[:, : len(self.estimated)]
         self._readings = code.measured * used
         x = between(*estimates)[: len(self.x)]
         x = x if self.has_doubt else x + Ball(0 * x.mid, noise[used])
-        true = Ball.join([x, between(*code.extension.constant_range)[: len(self.offset)]])
+        constants, own = between(*code.extension.constant_range), code.extension.measured.start
+        measured = constants[len(self.offset) + code.extension.tracking.references :]
+        true = Ball.join([x[:own], measured, constants[: len(self.offset)]])
         lost = (
             _rounded(code.correct.rounding, np.abs(np.hstack([estimates, self._readings])).max(axis=0))
             if code.correct
@@ -170,7 +182,7 @@ class PlanLoop:
         inputs = np.abs(code.inputs).max(axis=0)
         return np.concatenate(
             [
-                (Ball(self._unexplained) @ (self.felt @ box).magnitude + code.plant.unmodelled_step).upper,
+                (Ball(self._unexplained) @ (self._varied @ box).magnitude + code.plant.unmodelled_step).upper,
                 (Ball(self._shares) * bounds).upper,
                 _rounded(code.stages["advance"].rounding, fading)[: len(self.theta)],
                 _rounded(code.predict.rounding, np.append(observed, inputs)) if code.predict else [],
@@ -180,7 +192,7 @@ class PlanLoop:
             ]
         )
 
-    def _set_limits(self) -> None:
+    def _set_limits(self, excess: Array) -> None:
         """The user's own come first. `is_chosen` marks those that a new plan's first input could break: the clamps
         keep the others that it enters."""
         code, plant, found = self.code, self.code.plant, list[tuple[Ball, Any]]()
@@ -192,9 +204,13 @@ class PlanLoop:
             below(rows, ends[1], is_chosen)
             below(-Ball.of(rows), -ends[0], is_chosen)
 
-        used, is_prompt = code.sensors.any(axis=1), not code.extension.tracking.delay
+        def acts_at_once(rows: Array) -> Any:
+            return (rows @ self.felt @ self.u.T).any(axis=1)
+
+        used, joint, soft = code.sensors.any(axis=1), plant.joint_limits, code.problem.soft_limits
         below(plant.state_set.F @ self.x, plant.state_set.g)
-        below(Ball(plant.joint_limits.F) @ self.felt, plant.joint_limits.g, is_prompt)
+        below(Ball(joint.F) @ self.felt, joint.g, acts_at_once(joint.F))
+        below(Ball(soft.F) @ self.felt, Ball(soft.g) + shaped(excess, len(soft.g)), acts_at_once(soft.F))
         if faces := code.stages.get("faces"):
             error = _rounded(faces.rounding, np.abs(code.inputs).max(axis=0))
             below(self.through(faces, self.u), Ball(faces.high) - 1.5 * error, True)
@@ -206,7 +222,7 @@ class PlanLoop:
         within(self.theta, _ends(code.stages["start"])[:, len(self.u) :][:, : len(self.theta)])
         for rows in (self.x, self.prediction, self.estimate) if self.has_doubt else ():
             within(rows, code.accepted[:, : rows.shape[0]])
-        within(self.uncertain, np.array([-self.bounds, self.bounds]), is_prompt & self._reads_input)
+        within(self.uncertain, np.array([-self.bounds, self.bounds]), acts_at_once(self._right))
         self.limits = Ball.join([rows for rows, _ in found])
         self.is_chosen = np.concatenate([np.full(rows.shape[0], is_chosen) for rows, is_chosen in found])
 
@@ -224,7 +240,7 @@ class PlanLoop:
             np.column_stack([self.one[0] + true.mid @ self.estimated + resting @ self.past, *columns])
         )
         if code.first:
-            error = self.estimated - self.through(code.first, code.sensors @ self.x)
+            error = self.estimated - self.through(code.first, self.sensed)
             rounded = _rounded(code.first.rounding, np.abs(self._readings).max(axis=0))
             own = Ball.join(
                 [code.first.affine.weight * (self.noise @ box.magnitude), np.diag(rounded)], axis=1

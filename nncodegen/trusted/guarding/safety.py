@@ -1,7 +1,7 @@
 """Guarded code keeps every limit for all time, and never raises its alarm.
 
 Take a limit r₀ · η ≤ 0. Let rₖ be that row k steps ahead, and τₖ its *tube*: the exact sum of what may push r₀ …
-rₖ₋₁. Then
+rₖ₋₁. With measured disturbances, both are as `varying` has them. Then
 
     rₖ · η⁺ + τₖ  ≤  rₖ₊₁ · η + τₖ₊₁
 
@@ -12,8 +12,9 @@ Call η *safe* if it is in the box, and rₖ · η + τₖ ≤ 0 for each limit 
 2. The first η is safe, from every start.
 3. If a new plan passes the guard's rows, η with that plan is safe.
 
-So every η is safe, by induction, whatever the network and the reference do. One exception does no harm: a start may lie
-on a limit of the states, and a new input on a clamp, so those rows of k = 0 are settled exactly, elsewhere.
+So every η is safe, by induction, whatever the network, the reference and any preview do. One exception does no harm: a
+start may lie on a limit of the states, and a new input on a clamp, so those rows of k = 0 are settled exactly,
+elsewhere.
 """
 
 from dataclasses import dataclass
@@ -23,12 +24,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nncodegen.model import Array
+from nncodegen.model.tracking import Measured
 from nncodegen.trusted.guarding.loop import PlanLoop
+from nncodegen.trusted.guarding.varying import ranged_effects
 from nncodegen.trusted.program.guard import Guard
 from nncodegen.trusted.program.numbers import Numbers
 from nncodegen.trusted.rejection import at_most, require, shaped
 from nncodegen.trusted.rigorous.affine import between
-from nncodegen.trusted.rigorous.ball import Ball, inflated, rounding
+from nncodegen.trusted.rigorous.ball import Ball, inflated, round_up, rounding
 from nncodegen.trusted.rigorous.real_layer import rounding_on
 
 MOST_UNSEEN_STEPS = 1 << 14
@@ -98,7 +101,10 @@ class Safety:
     def __init__(self, loop: PlanLoop, guard: Guard, numbers: Numbers, unseen: int) -> None:
         self.loop, self.guard, self.test, self._unseen = loop, guard, Test(loop, guard, numbers), unseen
         self.sizes, self.first = loop.sizes(loop.box, loop.bounds), loop.first_states()
-        self.slop = loop.slop(loop.box, self.sizes)
+        self._measured, changes = loop.code.extension.tracking.measured, np.zeros(len(self.sizes))
+        changes[loop.code.extension.measured] = self._measured.change if self._measured else []
+        self._all_sizes = np.where(changes > 0, round_up(self.sizes + changes), self.sizes)
+        self.slop = loop.slop(loop.box, self._all_sizes)
         self._on_starts = Ball(np.eye(1, self.first.shape[1])[0], 1.0 * (np.arange(self.first.shape[1]) > 0))
         self.box = between(*np.hstack([loop.known_range, np.array([[0.0], [1.0]])[:, : loop.has_doubt]]))
         """Around ξ, and then any doubt."""
@@ -117,7 +123,7 @@ class Safety:
         rest, scales = Ball(np.zeros(len(rows))), doubts(self.guard, self._unseen) + LEAST_DOUBT
         for step in range(self._unseen):
             moved, carried = rows @ loop.step.mid, Ball(rows) @ self.first / scales[step]
-            columns = Ball(rows @ loop.pushes.mid) * self.sizes
+            columns = Ball(rows @ loop.pushes.mid) * self._all_sizes
             dropped = np.abs(rows) @ Ball(self.slop) + ((moved * ~is_own) @ loop.box).magnitude
             rest += dropped + Ball(columns.radius).sum() + 2 * Ball(carried.radius).sum() * scales[step]
             rows = moved * is_own
@@ -148,6 +154,23 @@ class Safety:
             steady + np.abs(rows.mid) @ Ball(rest) + rows.radius @ Ball(box) + Ball(fade) * 1.01 * LEAST_DOUBT
         ).upper, fade
 
+    def _varied(self, measured: Measured, rows: Array, added: Array) -> tuple[Array, Array]:
+        """The rows and what each step adds to the tube, from those for constant disturbances.
+
+        Each new row is rounded. The inequalities of two steps have that row, so both pay for it.
+        """
+        loop, places, ends = self.loop, self.loop.code.extension.measured, between(*measured.range)
+        pushes = loop.pushes.mid[:, places]
+        chosen = ranged_effects(rows[:1], loop.step.mid, pushes, measured, len(rows) - 2)[:, 0]
+        ranged = Ball(np.pad(chosen, ((1, 0), (0, 0))))
+        by_rate, by_range = Ball(rows[:-1]) @ pushes - ranged[1:], ranged[1:] - ranged[:-1]
+        exact = Ball(rows) - ranged @ (loop.x[places] - ends.mid[:, None] * loop.one)
+        missed = exact.radius @ Ball(loop.box.magnitude)
+        price = (
+            Ball(by_rate.magnitude) @ measured.change + Ball(by_range.magnitude) @ ends.radius + missed[:-1]
+        )
+        return exact.mid, (Ball.join([[0.0], price]) + missed + added).upper
+
     def ahead(self, limit: int, steps: int) -> tuple[Array, Ball]:
         """By step, the rows r and the tube."""
         loop, row = self.loop, self.loop.limits[limit]
@@ -155,6 +178,8 @@ class Safety:
         added = np.append(
             (row.radius @ Ball(loop.box.magnitude)).upper, loop.pushed(rows[:-1], self.sizes, self.slop)
         )
+        if self._measured:
+            rows, added = self._varied(self._measured, rows, added)
         return rows, Ball(np.cumsum(added), inflated(rounding(steps + 1) * np.cumsum(added), 2))
 
     def future(self, limit: int, horizon: int) -> Future:

@@ -4,8 +4,11 @@ A memory is a row of words: the observer's prediction, the past inputs, the targ
 and the seal. The last two are unsigned numbers of the same size. The age counts the steps since a reset, up to the
 warm-up. The seal is the exclusive or of all other words and `SEED`, so a change to any one word shows.
 
-A guard keeps an *anchor*, and then the θ, the doubt and the v of its next plan. Its age starts again when the target
-leaves a band about the anchor, which then moves there.
+A guard keeps an *anchor*, and then the θ, the doubt and the v of its next plan. Its age starts again when a word that
+it watches leaves a band about the anchor, which then moves there.
+
+The caller passes any preview after the present values: that of the disturbances with the measurements, and that of the
+references with those. No proof reads it, so a value that is not finite is replaced by the present one, and is no fault.
 """
 
 from collections.abc import Callable
@@ -40,6 +43,13 @@ class GuardWords(NamedTuple):
     rests: slice
 
 
+class Passed(NamedTuple):
+    """For each word of an array: three `rows` of its least, its largest and its resting value, and its scale."""
+
+    rows: Stored
+    scale: Array
+
+
 class Stepped(NamedTuple):
     """What a step with finite measurements gives, before the observer and the past inputs move on."""
 
@@ -47,6 +57,11 @@ class Stepped(NamedTuple):
     words: Stored
     age: NDArray[Any]
     status: NDArray[Any]
+
+
+def _is_open(gate: StoredLayer, reads: Stored) -> Mask:
+    sums = gate(reads)
+    return np.asarray(((gate.lower < sums) & (sums < gate.upper)).all(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +84,7 @@ class Control:
     @cached_property
     def words(self) -> Parts:
         """The places in a memory."""
-        return Parts.of(0, 0, *(part.stop - part.start for part in self.extension.parts[2:]))
+        return Parts.of(0, 0, *(part.stop - part.start for part in self.extension.parts[2:5]), 0, 0)
 
     @property
     def guard(self) -> Guard:
@@ -83,7 +98,7 @@ class Control:
         sizes = [0] * 4
         if guard := self.memory.guard:
             sizes = [
-                self.extension.tracking.references,
+                len(guard.band),
                 guard.terms,
                 int(guard.fade is not None),
                 guard.rests,
@@ -100,28 +115,41 @@ class Control:
         """The type of the age and the seal."""
         return np.dtype(f"u{self.program.dtype.itemsize}")
 
+    def _watched(self, reads: NDArray[Any], measured: NDArray[Any]) -> NDArray[Any]:
+        told, sensed = self.extension.watched
+        return np.concatenate([reads[..., told], measured[..., sensed]], axis=-1)
+
     def _by_word(
-        self, of_reads: NDArray[Any], of_results: Callable[[StoredLayer], NDArray[Any]]
+        self,
+        of_reads: NDArray[Any],
+        of_measured: NDArray[Any],
+        of_results: Callable[[StoredLayer], NDArray[Any]],
     ) -> NDArray[Any]:
-        """A value for each word (the last axis), from those of the network's inputs and of a layer's results."""
+        """A value for each word (the last axis), from those of z, of the measurements and of a layer's results."""
         of_inputs = of_results(self.program.layers[-1])
         reads, words = self.extension.reads, self.words
         past = np.tile(of_inputs, (words.past.stop - words.past.start) // of_inputs.shape[-1])
         parts = [of_reads[..., words.prediction], past, of_reads[..., reads.target]]
         if guard := self.memory.guard:
-            parts += [parts[-1], of_results(guard.advance), of_results(guard.complete)[..., guard.terms :]]
+            parts += [
+                self._watched(of_reads, of_measured),
+                of_results(guard.advance),
+                of_results(guard.complete)[..., guard.terms :],
+            ]
         return np.concatenate(parts, axis=-1)
 
     @cached_property
     def word_scale(self) -> Array:
         """The real value of one unit of each word."""
-        return self._by_word(self.program.state_scale, lambda layer: layer.scale)
+        return self._by_word(self.program.state_scale, self.memory.measured_scale, lambda layer: layer.scale)
 
     @cached_property
     def word_range(self) -> Stored:
         """The least and the largest value of each word."""
-        reads = np.array([self.program.state_lower, self.program.state_upper])
-        return self._by_word(reads, lambda layer: np.array([layer.lower, layer.upper]).astype(reads.dtype))
+        reads, measured = np.array([self.program.state_lower, self.program.state_upper]), self.memory.measured
+        return self._by_word(
+            reads, measured, lambda layer: np.array([layer.lower, layer.upper]).astype(reads.dtype)
+        )
 
     @property
     def reference_range(self) -> Stored:
@@ -132,6 +160,22 @@ class Control:
     def reference_scale(self) -> Array:
         """The real value of one unit of each reference."""
         return self.word_scale[self.words.target]
+
+    @cached_property
+    def passed(self) -> tuple[Passed, Passed]:
+        """The caller's two arrays: the measurements and the references, each with any preview."""
+        program, memory, reads = self.program, self.memory, self.extension.reads
+        words = np.array([program.state_lower, program.state_upper])
+        resting = self._kept(self._nearest(self.extension.origin(reads), program.state_scale), words)
+        ends, middle = np.vstack([words, resting]), reads.preview.start + self.extension.tracking.previews[0]
+        sensed = np.vstack([memory.measured, self.resting_measured])
+        return (
+            Passed(
+                np.hstack([sensed, ends[:, middle:]]),
+                np.append(memory.measured_scale, program.state_scale[middle:]),
+            ),
+            Passed(ends[:, reads.target.start : middle], program.state_scale[reads.target.start : middle]),
+        )
 
     def _nearest(self, values: ArrayLike, scale: Array) -> Stored:
         """In fixed point, the least word stands for what is not finite, and nothing else becomes it."""
@@ -144,12 +188,12 @@ class Control:
             return numbers.nearest(real)
 
     def encode_measured(self, values: ArrayLike) -> Stored:
-        """The stored numbers nearest to real measurements."""
-        return self._nearest(values, self.memory.measured_scale)
+        """The stored numbers nearest to real measurements, and any preview."""
+        return self._nearest(values, self.passed[0].scale[: np.shape(values)[-1]])
 
     def encode_reference(self, values: ArrayLike) -> Stored:
         """The same for references."""
-        return self._nearest(values, self.reference_scale)
+        return self._nearest(values, self.passed[1].scale[: np.shape(values)[-1]])
 
     def _kept(self, values: Stored, ends: Stored) -> Stored:
         return np.asarray(np.clip(self.program.numbers.admit(values, values)[0], *ends))
@@ -157,15 +201,19 @@ class Control:
     @cached_property
     def resting_words(self) -> Stored:
         """Those of the set point, which also stand in for a word that is not finite."""
-        point = self.extension.whole.x_eq[self.extension.parts.prediction.start :]
+        point = self.extension.whole.x_eq[
+            self.extension.parts.prediction.start : self.extension.parts.target.stop
+        ]
         point = np.pad(point, (0, self.size - len(point)))
         return self._kept(self._nearest(point, self.word_scale), self.word_range)
 
     @cached_property
     def resting_measured(self) -> Stored:
         """The measurements at the set point, which stand in for one that is not finite."""
-        point = (self.extension.tracking.sensors * self.extension.plant.x_eq).sum(axis=1)
-        return self._kept(self.encode_measured(point), self.memory.measured)
+        tracking = self.extension.tracking
+        point = (tracking.sensors * self.extension.plant.x_eq).sum(axis=1)
+        point = point if tracking.sensor_bias is None else point + tracking.sensor_bias
+        return self._kept(self._nearest(point, self.memory.measured_scale), self.memory.measured)
 
     def _admit(self, values: Stored, ends: Stored, fallback: Stored) -> tuple[Stored, Mask, Mask]:
         """The values within their range; and for each row, whether one was clamped and whether one was not finite."""
@@ -176,6 +224,23 @@ class Control:
             finite = np.where(broken, fallback, values)
         clamped = np.clip(finite, *ends)
         return clamped, np.asarray((clamped != finite).any(axis=1)), np.asarray(broken.any(axis=1))
+
+    def _sensed(self, measured: Stored) -> tuple[Stored, Mask, Mask]:
+        """The same for the measurements, less any preview."""
+        return self._admit(
+            measured[:, : len(self.resting_measured)], self.memory.measured, self.resting_measured
+        )
+
+    def preview(self, measured: Stored, reference: Stored, target: Stored) -> tuple[Stored, Mask]:
+        """The admitted preview in a call's two arrays, and whether any value of it was not as given."""
+        extension, program, count = self.extension, self.program, len(self.resting_measured)
+        given = np.hstack([reference[:, target.shape[1] :], measured[:, count:]])
+        present = np.hstack([target, self._sensed(measured)[0][:, extension.watched[1]]])[
+            :, extension.ahead[0]
+        ]
+        ends = np.array([program.state_lower, program.state_upper])[:, extension.reads.preview]
+        values, clamped, broken = self._admit(given, ends, present)
+        return values, clamped | broken
 
     def sealed(self, words: Stored, age: ArrayLike) -> Stored:
         """A whole memory: these words, the age and their seal."""
@@ -188,14 +253,12 @@ class Control:
         """The memory after `<name>_reset` with these measurements."""
         words = np.tile(self.resting_words, (len(measured), 1))
         if first := self.memory.first:
-            words[:, self.words.prediction] = first(
-                self._admit(measured, self.memory.measured, self.resting_measured)[0]
-            )
+            words[:, self.words.prediction] = first(self._sensed(measured)[0])
         return self.sealed(words, 0)
 
     def in_region(self, measured: Stored) -> Mask:
         """Never, unless the state is measured."""
-        values, clamped, broken = self._admit(measured, self.memory.measured, self.resting_measured)
+        values, clamped, broken = self._sensed(measured)
         if (box := self.memory.starts) is None:
             return np.zeros(len(measured), np.bool_)
         return np.asarray(((box[0] <= values) & (values <= box[1])).all(axis=1) & ~clamped & ~broken)
@@ -218,15 +281,16 @@ class Control:
             words[damaged, self.words.prediction] = first(measured[damaged])
         return words, np.where(damaged, 0, bits[:, -2]), damaged
 
-    def reads(self, words: Stored, measured: Stored) -> Stored:
-        """The network's inputs, for admitted words and measurements."""
+    def reads(self, words: Stored, measured: Stored, preview: Stored | None = None) -> Stored:
+        """The network's inputs, for admitted words, measurements and preview."""
         extension, correct, places = self.extension, self.memory.correct, self.words
         if correct:
             estimate = correct(np.hstack([words[:, places.prediction], measured]))
         else:
             estimate = measured[:, extension.tracking.sensors.any(axis=1)]
-        remembered = words[:, extension.remembered.argmax(axis=1) - extension.parts.prediction.start]
-        return np.hstack([estimate, remembered]).astype(self.program.dtype)
+        past = words[:, places.past][:, : extension.reads.past.stop - extension.reads.past.start]
+        told = [words[:, places.target], *([] if preview is None else [preview])]
+        return np.hstack([estimate, past, *told]).astype(self.program.dtype)
 
     def _input_ends(self, previous: Stored) -> tuple[Stored, Stored]:
         """The least and the largest inputs that may follow these, which lie within the input limits."""
@@ -243,26 +307,38 @@ class Control:
         if gate := self.memory.gate:
             proposed = words.copy()
             proposed[:, places.target] = asked
-            sums = gate(self.reads(proposed, y))
-            is_open = ((gate.lower < sums) & (sums < gate.upper)).all(axis=1) & (age >= warm_up)
+            is_open = _is_open(gate, self.reads(proposed, y)) & (age >= warm_up)
             is_new, is_taken = (proposed != words).any(axis=1), ((age == 0) | is_open) & may_take
             words, waiting = np.where((is_new & is_taken)[:, None], proposed, words), is_new & ~is_taken
         ends = self._input_ends(words[:, places.past][:, : self.extension.plant.inputs])
         u = np.clip(self.program.network(self.reads(words, y)), *ends)
         return Stepped(u, words, age + (age < warm_up), int(Status.WAITING) * waiting)
 
-    def _guarded(self, words: Stored, age: NDArray[Any], y: Stored, asked: Stored) -> Stepped:
-        """The first input of the plan that the guard chooses. Every reference becomes the target at once."""
+    def _guarded(
+        self, words: Stored, age: NDArray[Any], y: Stored, asked: Stored, preview: Stored
+    ) -> Stepped:
+        """The first input of the plan that the guard chooses. Every reference becomes the target at once.
+
+        With a gate, the plain plan is due only where that is open or the patience has run out. Taking it then does not
+        end the network's turn, since the gate may close again.
+        """
         guard, places, m, words = self.guard, self.guard_words, self.extension.plant.inputs, words.copy()
-        is_first, was_outside, dtype = age == 0, age > guard.patience, self.program.dtype
-        restarts = (
-            is_first
-            | was_outside
-            | (np.abs(asked.astype(guard.band.dtype) - words[:, places.anchor]) > guard.band).any(axis=1)
+        is_first, was_outside, dtype, gate = (
+            age == 0,
+            age > guard.patience,
+            self.program.dtype,
+            self.memory.gate,
         )
-        words[:, self.words.target], words[restarts, places.anchor] = asked, asked[restarts]
+        words[:, self.words.target] = asked
+        reads, previous = self.reads(words, y, preview), words[:, self.words.past][:, :m]
+        watched = self._watched(reads, y)
+        has_moved = (np.abs(watched.astype(guard.band.dtype) - words[:, places.anchor]) > guard.band).any(
+            axis=1
+        )
+        restarts = is_first | was_outside | has_moved
+        words[restarts, places.anchor] = watched[restarts]
         words[is_first, places.doubt], age = self.word_range[1, places.doubt], np.where(restarts, 1, age)
-        reads, previous = self.reads(words, y), words[:, self.words.past][:, :m]
+        is_due = (age >= guard.patience) | (gate is None or _is_open(gate, reads))
         z, ends = reads[:, : self.extension.reads.past.stop], self._input_ends(previous)
 
         def plan_of(u: Stored, rest: Stored) -> Stored:
@@ -278,7 +354,9 @@ class Control:
         wanted = plan_of(self.program.network(reads), kept[:, m:])
         wanted[:, m:] = guard.complete(np.hstack([reads, wanted]))
         wanted = np.where((age < guard.patience)[:, None], wanted, plain)
-        plan, is_plain, has_passed, is_alarming = guard.choose(z, words[:, places.doubt], plain, kept, wanted)
+        plan, is_plain, has_passed, is_alarming = guard.choose(
+            z, words[:, places.doubt], plain, kept, wanted, is_due
+        )
         is_changed = ~is_plain & (plan != wanted)[:, :m].any(axis=1)
         if (outside := ~has_passed & (is_alarming | was_outside)).any():
             plan[outside] = guard.repaired(z[outside], plan[outside], (ends[0][outside], ends[1][outside]))
@@ -290,7 +368,11 @@ class Control:
         fading = slice(places.terms.start, places.doubt.stop)
         words[:, places.terms], words[:, places.rests] = np.hsplit(plan[:, m:], [guard.terms])
         words[:, fading] = guard.advance(words[:, fading])
-        age = np.where(is_plain | outside, guard.patience + outside, np.minimum(age + 1, guard.patience))
+        age = np.where(
+            (is_plain & (gate is None)) | outside,
+            guard.patience + outside,
+            np.minimum(age + 1, guard.patience),
+        )
         return Stepped(
             u, words, age, np.where(outside, int(Status.OUTSIDE), int(Status.GUARDED) * is_changed)
         )
@@ -300,28 +382,31 @@ class Control:
     ) -> tuple[Stored, Stored, NDArray[np.int32]]:
         """The inputs, the next memory and the status. Without a finite measurement, the last input is repeated."""
         places, constants, m = self.words, self.memory, self.extension.plant.inputs
-        y, out_of_range, blind = self._admit(measured, constants.measured, self.resting_measured)
+        y, out_of_range, blind = self._sensed(measured)
         words, age, damaged = self._opened(memory, y)
         asked, clamped, ignored = self._admit(
-            reference, self.reference_range, self.resting_words[places.target]
+            reference[:, : self.extension.tracking.references],
+            self.reference_range,
+            self.resting_words[places.target],
         )
         asked, past = np.where(ignored[:, None], words[:, places.target], asked), words[:, places.past].copy()
+        preview, is_mended = self.preview(measured, reference, asked)
         if constants.guard:
-            stepped = self._guarded(words, age, y, asked)
+            stepped = self._guarded(words, age, y, asked, preview)
             stepped = stepped._replace(status=stepped.status * ~blind)
         else:
             stepped = self._gated(words, age, y, asked, ~blind)
         u = np.where(blind[:, None], past[:, :m], stepped.u).astype(self.program.dtype)
         words, age = np.where(blind[:, None], words, stepped.words), np.where(blind, age, stepped.age)
         if predict := constants.predict:
-            acting = past[:, -m:] if self.extension.tracking.delay else u
+            acting = np.hstack([u, past])[:, self.extension.acting_places]
             prediction = predict(np.hstack([words[:, places.prediction], y, acting]))
             words[~blind, places.prediction] = prediction[~blind]
         words[:, places.past] = np.hstack([u, past[:, :-m]])
         causes = {
             Status.OUT_OF_RANGE: out_of_range,
             Status.NOT_FINITE: blind,
-            Status.REFERENCE_CLAMPED: clamped & ~ignored,
+            Status.REFERENCE_CLAMPED: (clamped | is_mended) & ~ignored,
             Status.REFERENCE_IGNORED: ignored,
             Status.MEMORY_DAMAGED: damaged,
         }
@@ -329,9 +414,14 @@ class Control:
         return u, self.sealed(words, age), np.asarray(status, np.int32)
 
     @property
+    def passed_words(self) -> tuple[int, int]:
+        """The lengths of the caller's two arrays."""
+        return len(self.passed[0].scale), len(self.passed[1].scale)
+
+    @property
     def call_words(self) -> int:
         """A call has a word that is not zero for a reset first, the measurements, the references and the memory."""
-        return 1 + len(self.resting_measured) + self.extension.tracking.references + self.size + 2
+        return 1 + sum(self.passed_words) + self.size + 2
 
     @property
     def result_words(self) -> int:
@@ -340,9 +430,7 @@ class Control:
 
     def split(self, calls: Stored) -> list[Stored]:
         """Into those four parts."""
-        return np.hsplit(
-            calls, np.cumsum([1, len(self.resting_measured), self.extension.tracking.references])
-        )
+        return np.hsplit(calls, np.cumsum([1, *self.passed_words]))
 
     def evaluate(self, calls: Stored) -> tuple[Stored, NDArray[np.int32]]:
         """The result and the status of each call."""

@@ -1,8 +1,9 @@
 """The guard's constants, and its choice of a plan, bit for bit.
 
-z is what the network reads, less the references. A *plan* is (u, θ, v): the input of this step, the terms of a
-transient, and the equilibrium that it ends at. The first entries of v are references, and the *plain* plan has θ = 0
-and v at the target. With an observer, the *doubt* falls from one after a reset, as the estimate's first error dies.
+z is what the network reads, less the references and any preview. A *plan* is (u, θ, v): the input of this step, the
+terms of a transient, and the equilibrium that it ends at. The first entries of v are references, and the *plain* plan
+has θ = 0 and v at the target. With an observer, the *doubt* falls from one after a reset, as the estimate's first error
+dies.
 """
 
 from dataclasses import dataclass
@@ -46,14 +47,14 @@ class Guard:
     Args:
         start: From z to the first plan. Its clamps are the ranges of every plan.
         law: From (z, θ, v) to the input with which that plan goes on.
-        complete: From z, the target, the network's input and the kept (θ, v) to the (θ, v) of the wanted plan.
+        complete: From what the network reads, its input and the kept (θ, v) to the (θ, v) of the wanted plan.
         advance: From θ and any doubt to those of the next step.
         rows: From (z, u, θ, v) to the values. They share a scale, and are not clamped.
         alarm: For each row, a size that the value of no safe plan passes by more than `fade` times the doubt.
         repair: For each row, how the plan moves for each unit by which its value is too large.
         repair_shift: In fixed point, the bits after the point in `repair`.
         aim: The size beyond which a repair takes a value as too large.
-        band: The age starts again when a target moves further than this from where it was at the last such start.
+        band: The age starts again when a watched word moves further than this from where it was at the last such start.
         patience: From this age on, the network is not asked. One more says that no safe plan is known.
         faces: For a polytope of inputs, from u to values that are below their upper clamps only inside it.
     """
@@ -148,12 +149,14 @@ class Guard:
         is_enough = share * gain >= (need << SHARE_BITS if self.is_fixed else need)
         return share, is_whole | (is_enough & ~is_blocked), is_whole
 
-    def choose(self, z: Stored, doubt: Stored, plain: Stored, kept: Stored, wanted: Stored) -> Chosen:
-        """The plain plan if it passes. Otherwise the plan nearest to the wanted one that passes, on the way from the
-        kept one. Failing that, the kept one."""
+    def choose(
+        self, z: Stored, doubt: Stored, plain: Stored, kept: Stored, wanted: Stored, is_due: Mask
+    ) -> Chosen:
+        """The plain plan if it is due and passes. Otherwise the plan nearest to the wanted one that passes, on the way
+        from the kept one. Failing that, the kept one."""
         faded, old = self._faded(doubt), self._values(z, kept)
         limit = self.one - faded
-        is_plain = np.asarray((np.abs(self._values(z, plain)) < limit).all(axis=1))
+        is_plain = np.asarray((np.abs(self._values(z, plain)) < limit).all(axis=1) & is_due)
         share, is_found, is_whole = self._ratio_test(old, self._values(z, wanted), limit)
         plan = np.where(is_whole[:, None], wanted, self.mixed(kept, wanted, share))
         plan = np.where(is_plain[:, None], plain, np.where(is_found[:, None], plan, kept))

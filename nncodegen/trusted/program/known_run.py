@@ -16,11 +16,9 @@ def self_test_run(control: Control, count: int = SELF_TEST_STEPS) -> tuple[Store
     It stays near the set point, where nothing saturates, and moves away. It ends with a jump of the reference, values
     that are out of range, and values that are not finite.
     """
-    program, rng, memory = control.program, np.random.default_rng(0), control.memory
-    scale = np.append(memory.measured_scale, control.reference_scale)
-    ends = np.hstack([memory.measured, control.reference_range]) * scale
-    center = np.append(control.resting_measured, control.resting_words[control.words.target]) * scale
-    steps, k = np.arange(count)[:, None], len(memory.measured_scale)
+    program, rng = control.program, np.random.default_rng(0)
+    *ends, center = np.hstack([each.rows * each.scale for each in control.passed])
+    steps, k = np.arange(count)[:, None], control.passed_words[0]
     shares = rng.random((count, len(center)))
     octaves = np.maximum(OCTAVES - steps * OCTAVES // (count - 4), 0)
     given = center + (ends[0] + shares * (ends[1] - ends[0]) - center) * np.ldexp(1.0, -octaves)

@@ -19,11 +19,12 @@ class Memory:
         first: From the measurements to the observer's first prediction.
         correct: From the prediction and the measurements to the estimate.
         predict: From those and the input that acts to the next prediction.
-        gate: On the network's inputs with a new reference, which is taken only if no row reaches a clamp.
+        gate: On the network's inputs with a new reference, which is taken only if no row reaches a clamp. Beside a
+            guard, the network is asked while one does.
         rate: What is added to the last input to give the limits of the next.
         warm_up: No reference but the first is taken until this many steps after a reset.
         starts: The measurements that `<name>_in_region` accepts, where they are the states.
-        guard: In place of a gate.
+        guard: It takes every reference at once.
     """
 
     measured: Stored

@@ -30,7 +30,10 @@ def signals(problem: Problem) -> list[tuple[str, str]]:
 
 def within(problem: Problem, distances: ArrayLike) -> str:
     """A distance for each of `signals`, in words."""
-    entries = zip(signals(problem), np.asarray(distances), strict=True)
+    entries = list(zip(signals(problem), np.asarray(distances), strict=True))
+    if problem.internal_states:
+        largest = max(size for _, size in entries[: problem.states])
+        entries = [*entries[problem.states :], (("the realisation's states", ""), largest)]
     return ", ".join(f"{name} within {upward(size, 2)} {unit}".rstrip() for (name, unit), size in entries)
 
 
@@ -48,15 +51,19 @@ def _linear_plant(problem: Problem) -> str:
             ", widened to hold the zero-order hold of every plant between the continuous-time vertices that is "
             "constant over that step,"
         )
+    if problem.deviations:
+        return f"At each step the plant is x⁺ − x_eq = A (x − x_eq) + B (u − u_eq), for any (A, B) in {hull}{disturbed}"
     return (
         f"At each step the plant is x⁺ = Ax + Bu + c, for any (A, B) in {hull} and the constant c of the MPC's "
         f"model{disturbed}"
     )
 
 
-def _measured(what: str, noise: ArrayLike, delay: int = 0) -> str:
+def _measured(what: str, noise: ArrayLike, delays: tuple[int, ...] = (0,)) -> str:
     how = "to within the stated noise" if np.any(noise) else "exactly"
-    acts = f"{counted_noun(delay, 'step')} later" if delay else "in that same step"
+    if len(set(delays)) > 1:
+        return f"{what} measured {how} at every step, and the inputs act {', '.join(map(str, delays))} steps later."
+    acts = f"{counted_noun(delays[0], 'step')} later" if delays[0] else "in that same step"
     return f"{what} measured {how} at every step, and the input acts {acts}."
 
 
@@ -84,14 +91,39 @@ def _with_region(problem: Problem) -> list[str]:
     ]
 
 
+def _with_signals(problem: Problem) -> list[str]:
+    tracking = problem.extension.tracking
+    sentences = {
+        "A and B realise the transfer functions, with the inputs and any measured disturbances held over each "
+        "period. That realisation is computed in doubles, so it is part of the model.": problem.internal_states,
+        "The last entries of x are the measured disturbances, which A and B leave as they are. Each is read exactly, "
+        "is held over each period, stays in its stated range, and changes by no more than is stated in one step. "
+        "The final box is proved once they are constant.": tracking.measured,
+        "A measurement may have a constant offset within its stated size. A tracked output that is measured "
+        "includes that offset, and the limits are on the outputs without it.": tracking.sensor_offset.any(),
+        "The preview may be wrong in any way. The final box is proved once it is constant.": any(
+            tracking.previews
+        ),
+    }
+    return [sentence for sentence, applies in sentences.items() if applies]
+
+
 def _with_memory(problem: Problem, is_guarded: bool = False) -> list[str]:
     tracking = problem.extension.tracking
-    offset = " plus the effect of a constant offset on u, within its stated size" if tracking.offsets else ""
+    offset = (
+        " plus the effect of a constant offset on u, within its stated size" if tracking.offset.any() else ""
+    )
     sensed = "The whole state is" if tracking.measures_states else "The sensors' outputs Cx are"
+    start = (
+        "The plant is at rest at its set point"
+        if problem.internal_states
+        else "The state is in the box of starts"
+    )
     return [
         f"{_linear_plant(problem)}{offset}, with the discrete-time matrices as double-precision numbers.",
-        _measured(sensed, tracking.noise, tracking.delay),
-        "The state is in the box of starts at the reset, and the first step takes place at that same sampling "
+        *_with_signals(problem),
+        _measured(sensed, tracking.noise, tracking.input_delays),
+        f"{start} at the reset, and the first step takes place at that same sampling "
         "instant. Until the first input acts, the plant gets the set point's, as the code stores it.",
         "The plant gets every input that the code gives, and nothing else changes the memory. After a status "
         "that reports a lost or clamped measurement or damaged memory, only the limits of the inputs are proved.",

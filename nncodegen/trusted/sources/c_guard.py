@@ -73,8 +73,9 @@ def guard_values(control: Control) -> tuple[dict[str, Any], list[Table]]:
     if guard.fade is not None:
         tables.append(Table("fade", guard.fade.astype(dtype), "What the doubt takes off each row's limit."))
     if len(guard.band):
+        watched = "target" if len(guard.band) == extension.tracking.references else "signal"
         tables.append(
-            Table("band", guard.band.astype(dtype), "A target that moves further asks the network again.")
+            Table("band", guard.band.astype(dtype), f"A {watched} that moves further asks the network again.")
         )
 
     def literal(value: float) -> str:
@@ -88,7 +89,7 @@ def guard_values(control: Control) -> tuple[dict[str, Any], list[Table]]:
         "plan": m + guard.terms + guard.rests,
         "terms": guard.terms,
         "rests": guard.rests,
-        "in_plain": [*range(known, known + m), *range(aimed, aimed + len(guard.band))],
+        "in_plain": [*range(known, known + m), *range(aimed, aimed + extension.tracking.references)],
         "has_doubt": guard.fade is not None,
         "doubt_bits": guard.doubt_bits,
         "patience": guard.patience,

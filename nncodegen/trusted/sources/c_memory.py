@@ -30,8 +30,11 @@ _STAGES = {
     "faces": ("The faces of the polytope of inputs.", ""),
 }
 """Each stage's comment, and the place of its result."""
+_GUARD_GATE = "The test of whether the linear law is good enough."
 _SECTIONS = {
+    "forecast": "The preview of the measured disturbances.",
     "reference": "The references, after the measurements.",
+    "preview": "Their preview.",
     "past": "The past inputs, the newest first.",
     "target": "The references that have been taken.",
     "anchor": "What those were when the age last started again.",
@@ -67,8 +70,9 @@ def memory_values(
     if guard:  # these two stages work on the plan at a given place
         plan, m = [f"plan + {i}U" for i in range(len(guard.start.bias))], control.extension.plant.inputs
         reads |= {"law": [*reads["start"], *plan[m:]], "faces": plan[:m]}
+    comments = {name: text for name, (text, _) in _STAGES.items()} | ({"gate": _GUARD_GATE} if guard else {})
     stages = {
-        name: Stage(CLayer(program, name, layer, _STAGES[name][0], edition), reads[name], _STAGES[name][1])
+        name: Stage(CLayer(program, name, layer, comments[name], edition), reads[name], _STAGES[name][1])
         for name, layer in (memory.layers | (guard.layers if guard else {})).items()
     }
     summed = [*layers, *(stage.layer for stage in stages.values())]
@@ -126,6 +130,10 @@ def memory_values(
         "seed": f"0x{SEED:X}U",
         "warm_up": memory.warm_up,
         "delay": control.extension.tracking.delay,
+        "delays": control.extension.tracking.delays,
+        "places": layout.places,
+        "watched": layout.watched,
+        "tracking": control.extension.tracking,
         "has_rate": memory.rate is not None,
         "has_start": memory.starts is not None,
         "answers": _answers(control),

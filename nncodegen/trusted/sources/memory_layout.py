@@ -25,7 +25,9 @@ class Layout:
         prediction, past, target = (part.stop - part.start for part in control.words[2:5])
         sizes = {
             "measured": len(extension.tracking.sensors),
+            "forecast": extension.tracking.previews[1],
             "reference": target,
+            "preview": extension.tracking.previews[0],
             "prediction": prediction,
             "past": past,
             "target": target,
@@ -56,13 +58,19 @@ class Layout:
         extension, places = self.control.extension, self.places
         states = np.flatnonzero(extension.tracking.sensors.any(axis=1)).tolist()
         past = places["past"][: extension.reads.past.stop - extension.reads.past.start]
-        return [*(places["estimate"] or states), *past, *places[target]]
+        return [
+            *(places["estimate"] or states),
+            *past,
+            *places[target],
+            *places["preview"],
+            *places["forecast"],
+        ]
 
     @cached_property
     def reads(self) -> dict[str, list[int]]:
         """Of each stage."""
         places, extension = self.places, self.control.extension
-        acting = places["past"][-extension.plant.inputs :] if extension.tracking.delay else places["input"]
+        acting = [(places["input"] + places["past"])[place] for place in extension.acting_places]
         guarding, m = dict[str, list[int]](), extension.plant.inputs
         if guard := self.control.memory.guard:
             reads, kept = self._network_reads("target"), places["kept"]
@@ -70,47 +78,60 @@ class Layout:
                 "start": reads[: extension.reads.past.stop],
                 "complete": reads + places["wanted"][:m] + kept[m:],
                 "advance": kept[m : m + guard.terms] + places["doubt"],
+                "gate": reads,
             }
-        return guarding | {
+        return {
             "first": places["measured"],
             "correct": places["prediction"] + places["measured"],
             "gate": self._network_reads("reference"),
             "network": self._network_reads("target"),
             "predict": places["prediction"] + places["measured"] + acting,
-        }
+        } | guarding
+
+    @property
+    def watched(self) -> list[int]:
+        """The places of the words that a guard compares with its anchor."""
+        told, sensed = self.control.extension.watched
+        return [self.reads["network"][place] for place in told] + [int(place) for place in sensed]
+
+    @property
+    def foreseen(self) -> list[tuple[int, int]]:
+        """The place of each value of the preview, and that of its signal's present one."""
+        places, extension = self.places, self.control.extension
+        present = places["target"] + extension.watched[1].tolist()
+        ahead = zip(places["preview"] + places["forecast"], extension.ahead[0], strict=True)
+        return [(place, present[signal]) for place, signal in ahead]
 
     @cached_property
     def given(self) -> Stored:
         """For each given word: its least and its largest value, and what stands in if it is not finite."""
         control = self.control
         remembered = np.vstack([control.word_range, control.resting_words])
-        measured = np.vstack([control.memory.measured, control.resting_measured])
-        return np.hstack([measured, remembered[:, control.words.target], remembered])
+        return np.hstack([*(each.rows for each in control.passed), remembered])
 
     def channels(self, edition: int) -> dict[str, list[Channel]]:
         """The measurements, the references and the inputs, with their ranges."""
         control, program = self.control, self.control.program
         problem = program.controller.problem
-        tracking = control.extension.tracking
-        scale = control.memory.measured_scale
-        references = control.reference_range * control.reference_scale
-        return {
-            "measured": described(
-                tracking.sensor_names,
-                tracking.sensor_units,
-                control.memory.measured * scale,
+        tracking, ahead = control.extension.tracking, problem.preview_labels
+        labels = (
+            [*zip(tracking.sensor_names, tracking.sensor_units, strict=True), *ahead[tracking.previews[0] :]],
+            [*problem.signal_labels[: tracking.references], *ahead[: tracking.previews[0]]],
+        )
+        measured, references = (
+            described(
+                tuple(name for name, _ in own),
+                tuple(unit for _, unit in own),
+                rows[:2] * scale,
                 scale,
                 True,
                 edition,
-            ),
-            "references": described(
-                tracking.reference_names,
-                tracking.reference_units,
-                references,
-                control.reference_scale,
-                True,
-                edition,
-            ),
+            )
+            for own, (rows, scale) in zip(labels, control.passed, strict=True)
+        )
+        return {
+            "measured": measured,
+            "references": references,
             "inputs": described(
                 problem.input_names,
                 problem.input_units,
@@ -129,9 +150,11 @@ class Layout:
             f"next step's {name}" for name in problem.network_inputs[: len(self.places["prediction"])]
         ]
         targets = [f"target of {name}" for name in self.control.extension.tracking.reference_names]
+        told, sensed = self.control.extension.watched
+        watched = [*targets, *(problem.network_inputs[place] for place in told[len(targets) :])]
+        watched += [self.control.extension.tracking.sensor_names[place] for place in sensed]
         planned = [
-            f"{target} when the network was last asked anew"
-            for target in targets[: len(self.places["anchor"])]
+            f"{name} when the network was last asked anew" for name in watched[: len(self.places["anchor"])]
         ]
         for name, label in (
             ("terms", "term {} of the plan"),

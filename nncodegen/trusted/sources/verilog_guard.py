@@ -12,6 +12,7 @@ import numpy as np
 from nncodegen.trusted.program.control import Control
 from nncodegen.trusted.program.fixed import IntegerLayer
 from nncodegen.trusted.program.guard import RETREAT, RETREATS, SHARE_BITS, SWEEPS
+from nncodegen.trusted.program.layer import StoredLayer
 from nncodegen.trusted.sources.verilog_lanes import Schedule, into, literal
 
 VALUE_CLOCKS, NARROW_CLOCKS, DIVIDE_CLOCKS, MIX_CLOCKS, MEND_CLOCKS = 6, 10, SHARE_BITS + 3, 2, 3
@@ -47,19 +48,44 @@ def schedule_faces(schedule: Schedule, control: Control, inputs: list[str]) -> N
     schedule.layer("No face may reach its limit.", faces, inputs, closing)
 
 
+def schedule_gate(schedule: Schedule, comment: str, gate: StoredLayer, reads: list[str]) -> None:
+    """Clears `is_safe` if a row reaches a clamp."""
+
+    def closing(unit: int, result: str) -> str:
+        lower, upper = (literal(end[unit], schedule.bits) for end in (gate.lower, gate.upper))
+        return f"if ({result} == {lower} || {result} == {upper}) is_safe <= 1'b0;"
+
+    schedule.layer(comment, gate, reads, closing)
+
+
 def schedule_guard(
-    schedule: Schedule, control: Control, places: Names, reads: Names, network: Callable[[list[str]], None]
+    schedule: Schedule,
+    control: Control,
+    places: Names,
+    reads: Names,
+    foreseen: list[tuple[int, int]],
+    network: Callable[[list[str]], None],
 ) -> None:
-    """From the estimate to the inputs and the next plan. `network` schedules the network into these registers."""
+    """From the estimate to the inputs and the next plan. `network` schedules the network into these registers.
+
+    `foreseen` is as `Layout` has it.
+    """
     guard, bits, m = control.guard, schedule.bits, control.extension.plant.inputs
     kept, plain, wanted, target = (places[name] for name in ("kept", "plain", "wanted", "target"))
     zeros = [literal(0, bits)] * len(kept)
     aimed = zeros[: guard.terms] + target + zeros[: guard.rests - len(target)]
     schedule.then("The target.", *_copied(target, places["reference"], "if (!blind && !ignored) "))
+    if foreseen:
+        mended = (f"if (lost{place}) word{place} <= word{present};" for place, present in foreseen)
+        schedule.then("The present value stands in for one of the preview that is not finite.", *mended)
+    if gate := control.memory.gate:
+        schedule_gate(
+            schedule, "The linear law is good enough if no row reaches its limit.", gate, reads["gate"]
+        )
     schedule.then(
         "The age, the limits of the inputs, and the kept and the plain plan.",
         "count <= is_anew ? 1 : age;",
-        *_copied(places["anchor"], target, "if (!blind && is_anew) "),
+        *_copied(places["anchor"], places["watched"], "if (!blind && is_anew) "),
         *_copied(
             places["doubt"],
             [literal(guard.advance.upper[-1], bits)][: len(places["doubt"])],
@@ -94,7 +120,8 @@ def schedule_guard(
         *_copied(kept + places["input"], chosen + chosen[:m]),
         f"guarded <= !blind && !is_plain && !is_outside && ({differs});",
         "outside <= !blind && is_outside;",
-        "if (!blind) age <= is_outside ? PATIENCE + 1'b1 : is_plain || count == PATIENCE ? PATIENCE : count + 1'b1;",
+        f"if (!blind) age <= is_outside ? PATIENCE + 1'b1 : {'' if gate else 'is_plain || '}count == PATIENCE "
+        "? PATIENCE : count + 1'b1;",
     )
     for tries in range(RETREATS + 1 if guard.faces else 0):
         schedule_faces(schedule, control, places["input"])

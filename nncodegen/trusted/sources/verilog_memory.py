@@ -10,7 +10,12 @@ from nncodegen.trusted.program.fixed import Integers
 from nncodegen.trusted.program.program import Program
 from nncodegen.trusted.sources.comments import Channel
 from nncodegen.trusted.sources.memory_layout import Layout
-from nncodegen.trusted.sources.verilog_guard import guard_values, schedule_faces, schedule_guard
+from nncodegen.trusted.sources.verilog_guard import (
+    guard_values,
+    schedule_faces,
+    schedule_gate,
+    schedule_guard,
+)
 from nncodegen.trusted.sources.verilog_lanes import Schedule, into, literal
 
 
@@ -34,7 +39,7 @@ def memory_schedule(program: Program, numbers: Integers, multipliers: int | None
     schedule, m = Schedule(bits, min(multipliers or widest, widest)), control.extension.plant.inputs
     places, reads = (
         {key: [f"word{i}" for i in each] for key, each in group.items()}
-        for group in (layout.places, layout.reads)
+        for group in (layout.places | {"watched": layout.watched}, layout.reads)
     )
     hidden = [
         [f"hidden{depth}_{i}" for i in range(len(layer.bias))]
@@ -57,13 +62,8 @@ def memory_schedule(program: Program, numbers: Integers, multipliers: int | None
             "The first prediction, after a reset or damage.", memory.first, reads["first"], restarting
         )
         schedule.layer("The estimate.", memory.correct, reads["correct"], into(places["estimate"]))
-    if gate := memory.gate:
-
-        def closing(unit: int, result: str) -> str:
-            lower, upper = (literal(end[unit], bits) for end in (gate.lower, gate.upper))
-            return f"if ({result} == {lower} || {result} == {upper}) is_safe <= 1'b0;"
-
-        schedule.layer("The test of the reference: no row may reach its limit.", gate, reads["gate"], closing)
+    if (gate := memory.gate) and not guard:
+        schedule_gate(schedule, "The test of the reference: no row may reach its limit.", gate, reads["gate"])
         taking = (
             f"if (is_new && may_take) {a} <= {b};"
             for a, b in zip(places["target"], places["reference"], strict=True)
@@ -81,7 +81,7 @@ def memory_schedule(program: Program, numbers: Integers, multipliers: int | None
 
     curves = {depth: curve for depth, curve in enumerate(program.curves, 1) if curve}
     if guard:
-        schedule_guard(schedule, control, places, reads, network)
+        schedule_guard(schedule, control, places, reads, layout.foreseen, network)
     else:
         network(places["input"])
         limited = (f"{u} <= blind ? {places['past'][i]} : limited{i};" for i, u in enumerate(places["input"]))
@@ -99,6 +99,7 @@ def memory_schedule(program: Program, numbers: Integers, multipliers: int | None
     return {
         "multipliers": schedule.lanes,
         "guard": guard_values(control) if guard else None,
+        "has_gate": memory.gate is not None,
         "curves": curves,
         "latency": schedule.clock,
         "interval": schedule.clock,

@@ -77,8 +77,9 @@ class _Run:
 def bound(query: Query) -> Bracket:
     """Brackets the query's maximum: `upper` is SCIP's dual bound, and `lower` is evaluated at the witness."""
     needs_mpc = query.over.feasible or query.quantity != "network-gain"
-    if query.design.control_horizon and needs_mpc:
-        raise InputError("mpc.control_horizon", "SCIP's model of the MPC has none; use the search")
+    if len(query.design.moves) < query.design.horizon and needs_mpc:
+        key = "mpc.blocks" if query.design.blocks else "mpc.control_horizon"
+        raise InputError(key, "SCIP's model of the MPC has none; use the search")
     if query.design.has_feedthrough and needs_mpc:
         raise InputError(
             "plant.D", "SCIP's model of the MPC has no outputs with a feedthrough; use the search"

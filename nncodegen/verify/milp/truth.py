@@ -59,7 +59,12 @@ class Truth:
         if query.over.level is not None or query.over.feasible:
             unlimited = Polytope.box(problem.x_eq - 1e6 * widths, problem.x_eq + 1e6 * widths)
             design = replace(
-                problem, state_set=unlimited, terminal_weight=None, terminal_set="none", control_horizon=None
+                problem,
+                state_set=unlimited,
+                terminal_weight=None,
+                terminal_set="none",
+                control_horizon=None,
+                blocks=(),
             )
             if query.over.level is not None:  # V(tx) ≤ t²V(x) for t ≤ 1
                 horizon = query.over.horizon

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nncodegen.model import Array
+from nncodegen.model.named_limits import Limit, soft_limits
 from nncodegen.trusted.checker.facts import CodeKnown, Facts, Nearest, require_same
 from nncodegen.trusted.checker.layer import CheckedLayer
 from nncodegen.trusted.checker.memory_reading import ReadControl, read_control
@@ -38,13 +40,14 @@ class Guarded(CodeKnown):
     control: Control
     shown: Shown
     stable: Stable | None
+    excess: Array
 
     @property
     def sentence(self) -> str:
         return (
             f"The {self.control.program.format} code cannot overflow. "
             f"Its guard of {len(self.control.guard.alarm)} rows "
-            "keeps every limit from every start, whatever the network gives. Under a constant reference it ends within "
+            "keeps every limit from every start, whatever the network gives. Under constant signals it ends within "
             f"{upward(self.shown.errors.max())} of the equilibrium, in {self.shown.settling:,} steps."
         ) + (f" {self.stable.sentence}" if self.stable else "")
 
@@ -73,7 +76,15 @@ class Guarded(CodeKnown):
         guard = control.guard
         stated = figures.rows, figures.terms, figures.equilibria, figures.patience
         require_same(stated, (len(guard.alarm), guard.terms, guard.rests, guard.patience), "the guard's size")
-        require_same(figures.band, guard.band * control.reference_scale, "guard.band")
+        require_same(figures.band, guard.band * control.word_scale[control.guard_words.anchor], "guard.band")
+        soft = certificate.soft_limits
+        limits = [
+            Limit(each.signal, each.unit, 1 if each.side == "upper" else -1, each.limit) for each in soft
+        ]
+        require(
+            limits == soft_limits(control.program.controller.problem), "soft_limits are not the problem's"
+        )
+        at_most(self.excess, np.array([each.excess for each in soft]), "soft_limits.excess")
         if self.stable:
             self.stable.require_stated(certificate)
 
@@ -159,7 +170,13 @@ def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
     read, stable = read_control(facts.program), None
     code, plant = replace(read.loop, stages=_stages(read)), read.loop.plant
     found = shown(
-        Safety(PlanLoop(code, claim.terms), read.control.guard, facts.program.numbers, claim.unseen), claim
+        Safety(
+            PlanLoop(code, claim.terms, np.array(claim.excess)),
+            read.control.guard,
+            facts.program.numbers,
+            claim.unseen,
+        ),
+        claim,
     )
     if claim.stable:
         if (linear := plain_loop(code, claim.gain)) is None:
@@ -175,7 +192,7 @@ def replay_guard(claim: GuardHolds, facts: Facts) -> Guarded:
         (clearance(plant.state_set, plant.x_eq) + found.nearest[:states]).upper,
         (1 + found.nearest[states:][:joint] / clearance(plant.joint_limits, plant.set_point)).upper,
     )
-    return Guarded(code, read.control, found, stable, nearest=nearest)
+    return Guarded(code, read.control, found, stable, np.array(claim.excess), nearest=nearest)
 
 
 def require_verdict(facts: Facts, certificate: Certificate) -> None:
