@@ -1,0 +1,40 @@
+"""Generated C as firmware calls it, and a plant that shares no code with the product."""
+
+import ctypes
+import json
+import subprocess
+
+import numpy as np
+import scipy
+
+
+class Compiled:
+    """The C of a float32 folder, called as firmware would."""
+
+    def __init__(self, folder, scratch):
+        name = json.loads((folder / "certificate.json").read_text())["name"]
+        library = scratch / f"{name}.so"
+        subprocess.run(["cc", "-shared", "-fPIC", folder / f"{name}.c", "-o", library], check=True)
+        self.reset, self._control = (
+            getattr(ctypes.CDLL(str(library)), f"{name}_{key}") for key in ("reset", "control")
+        )
+        self.memory, self.is_new = np.zeros(500, np.float32), True
+
+    def __call__(self, measured, reference, inputs=1):
+        """The inputs and the status."""
+        arrays = self.memory, np.float32(measured), np.float32(reference), np.zeros(inputs, np.float32)
+        pointers = [each.ctypes.data_as(ctypes.c_void_p) for each in arrays]
+        if self.is_new:
+            self.reset(*pointers[:2])
+        self.is_new, status = False, self._control(*pointers)
+        return arrays[-1].astype(float), status
+
+
+def step_response(channel, dt, steps):
+    """Of one continuous channel at the sampling instants, by SciPy's own realisation."""
+    A, B, C, D = scipy.signal.tf2ss(channel["num"], channel["den"])
+    joint = np.pad(np.hstack([A, B]), ((0, 1), (0, 0)))
+    times = np.arange(steps) * dt - channel.get("dead_time", 0)
+    return np.array(
+        [(C @ scipy.linalg.expm(joint * t)[:-1, -1] + D).item() if t > -1e-9 else 0.0 for t in times]
+    )
