@@ -22,6 +22,8 @@ BALL_RADIUS, ON_BALL = 64.0, 0.99
 REDUNDANT = 1e-9
 """A row that the others exceed by no more than this adds nothing."""
 ROWS_AT_ONCE = 50
+FAINT = 1e-6
+"""A state's effect on a limit says nothing of its size if a longer way has this much more effect. It may be rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,8 @@ def state_units(design: LinearSystem) -> Array:
     rows = share_rows(design.state_set, design.x_eq)
     weight = np.abs(rows).max(axis=0, initial=0.0)
     for _ in range(design.states):
-        weight = np.where(weight > 0, weight, (weight[:, None] * np.abs(design.A)).max(axis=0))
+        driving = (weight[:, None] * np.abs(design.A)).max(axis=0)
+        weight = np.where(weight > FAINT * driving, weight, driving)
     return np.asarray(2.0 ** -np.round(np.log2(np.where(weight > 0, weight, 1.0))))
 
 

@@ -22,6 +22,9 @@ TOLERANCE = 1e-7
 """How far a solution may pass a limit, as a share of the limit's distance from the set point."""
 
 _BATCH = 32
+MOST_DENSE = 400_000
+"""A QP with more entries in its limits is solved on the few rows that matter."""
+ROWS_ADDED = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +140,13 @@ class ReferenceMpc:
         return self.solve(states).inputs
 
     def solve_seconds(self, states: Array) -> Array:
-        """The time of one cold-started solve at each state: the mean of a run of them inside CasADi."""
-        seconds = []
+        """The time of one cold-started solve at each state: for DAQP, the mean of a run of them inside CasADi."""
+        seconds, is_large = [], self._normals.size > MOST_DENSE
         for offsets in self._offsets(states - self.design.x_eq):
-            repeated = np.tile(offsets, (_BATCH, 1))
+            repeated = np.tile(offsets, (1 if is_large else _BATCH, 1))
             start = time.perf_counter()
-            self._run_daqp(repeated)
-            seconds.append((time.perf_counter() - start) / _BATCH)
+            (self._nearest_on_few_rows if is_large else self._run_daqp)(repeated)
+            seconds.append((time.perf_counter() - start) / len(repeated))
         return np.array(seconds)
 
     def _offsets(self, x: Array) -> Array:
@@ -174,6 +177,8 @@ class ReferenceMpc:
 
     def _nearest(self, offsets: Array) -> Array:
         """The shortest w inside the limits, or NaN. DAQP's answer must meet the KKT conditions to count."""
+        if self._normals.size > MOST_DENSE:
+            return self._nearest_on_few_rows(offsets)
         w, multipliers = self._run_daqp(offsets)
         with np.errstate(all="ignore"):
             slack = offsets - w @ self._normals.T
@@ -185,15 +190,30 @@ class ReferenceMpc:
                 & (np.abs(multipliers * slack).sum(axis=1) <= TOLERANCE * size**2)
             )
         for i in np.flatnonzero(~optimal):
-            w[i] = self._nearest_by_least_squares(offsets[i])
+            w[i] = self._nearest_by_least_squares(offsets[i], slice(None))
         return w
 
-    def _nearest_by_least_squares(self, offsets: Array) -> Array:
-        """Lawson and Hanson's method, which settles infeasible and degenerate states."""
-        size = self._normals.shape[1]
-        system = np.vstack([self._normals.T, offsets / -offsets.min()])
-        weights, _ = nnls(system, -np.eye(size + 1)[-1], maxiter=50 * len(offsets))
+    def _nearest_on_few_rows(self, offsets: Array) -> Array:
+        """Takes in the rows that are broken most, and solves again, until none is broken."""
+        w, is_taken = np.zeros((len(offsets), self._normals.shape[1])), np.zeros(offsets.shape, np.bool_)
+        pending, excess = np.arange(len(offsets)), -offsets
+        while True:
+            is_broken = (excess * self._length > TOLERANCE) & ~is_taken[pending]
+            if not (is_open := is_broken.any(axis=1)).any():
+                return w
+            pending = pending[is_open]
+            for i, broken, amounts in zip(pending, is_broken[is_open], excess[is_open], strict=True):
+                rows = np.flatnonzero(broken)
+                is_taken[i, rows[np.argsort(-amounts[rows])[:ROWS_ADDED]]] = True
+                w[i] = self._nearest_by_least_squares(offsets[i], is_taken[i])
+            excess = w[pending] @ self._normals.T - offsets[pending]
+
+    def _nearest_by_least_squares(self, offsets: Array, rows: slice | NDArray[np.bool_]) -> Array:
+        """Lawson and Hanson's method on these rows, which settles infeasible and degenerate states."""
+        normals, offsets = self._normals[rows], offsets[rows]
+        used, w = normals.any(axis=0), np.zeros(normals.shape[1])
+        system = np.vstack([normals.T[used], offsets / -offsets.min()])
+        weights, _ = nnls(system, -np.eye(1, len(system), len(system) - 1)[0], maxiter=50 * len(offsets))
         active = weights > 0
-        w = np.linalg.lstsq(self._normals[active], offsets[active])[0]
-        inside = ((self._normals @ w - offsets) * self._length <= TOLERANCE).all()
-        return np.asarray(w) if inside else np.full(size, np.nan)
+        w[used] = np.linalg.lstsq(normals[active][:, used], offsets[active])[0]
+        return w if ((normals @ w - offsets) * self._length[rows] <= TOLERANCE).all() else np.nan * w

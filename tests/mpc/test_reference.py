@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from nncodegen.model import Polytope, Problem
-from nncodegen.mpc.lqr import invariant_set, solve_lqr
+from nncodegen.mpc.lqr import invariant_set, solve_lqr, state_units
 from nncodegen.mpc.reference import ReferenceMpc
 
 INTEGRATOR = Problem(
@@ -58,8 +58,12 @@ def sparse_problem(problem, x):
     return H, E, np.concatenate([x - problem.x_eq, np.zeros(n * T)]), N, d
 
 
+@pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_feasibility_and_optimality_agree_with_the_uncondensed_problem(variant, capfd):
+def test_feasibility_and_optimality_agree_with_the_uncondensed_problem(variant, is_large, capfd, monkeypatch):
+    if is_large:
+        monkeypatch.setattr("nncodegen.mpc.reference.MOST_DENSE", 0)
+        monkeypatch.setattr("nncodegen.mpc.reference.ROWS_ADDED", 2)
     problem = replace(INTEGRATOR, **VARIANTS[variant])
     states = np.random.default_rng(0).uniform([-6.5, -2.6], [5.5, 2.6], (25, 2))
     solution = ReferenceMpc(problem.design).solve(states)
@@ -116,3 +120,18 @@ def test_shapes_and_states_that_are_not_numbers():
     assert mpc(np.zeros((3, 4, 2))).shape == (3, 4, 1)
     assert mpc(np.zeros((0, 2))).shape == (0, 1)
     assert not mpc.solve([[np.nan, 0], [np.inf, 0], [1e30, 0]]).feasible.any()
+
+
+def test_the_lqr_law_of_a_state_that_acts_on_a_limit_by_rounding_alone():
+    """Its unit must come from the longer way, by which it really acts."""
+    n, rng = 12, np.random.default_rng(0)
+    A, B = 0.5 * np.eye(n) + 0.4 * np.eye(n, k=1) + 0.1 * np.eye(n, k=-1), rng.normal(size=(n, 1))
+    A[0, -2:] = 1e-19
+    limits = Polytope(np.outer([1, -1], np.eye(1, n)), [1, 1])
+    problem = replace(INTEGRATOR, A=A, B=B, Q=np.eye(n), x_eq=np.zeros(n), state_set=limits, state_names=())
+    P = problem.Q
+    for _ in range(2000):
+        K = -np.linalg.solve(problem.R + B.T @ P @ B, B.T @ P @ A)
+        P = problem.Q + A.T @ P @ (A + B @ K)
+    assert state_units(problem.design).max() < 1e6
+    assert solve_lqr(problem.design).K == pytest.approx(K, abs=1e-9)
