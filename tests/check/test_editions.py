@@ -154,5 +154,6 @@ def test_the_ranges_in_the_header_hold_as_they_are_printed(entry, tmp_path):
     accepted = np.array([program.state_lower, program.state_upper]) * program.state_scale
     if program.memory:
         accepted = program.memory.measured * program.memory.measured_scale
+        states = states[:, : accepted.shape[1]]  # a preview follows, and any value of that is accepted
     assert (accepted[0] <= states[0]).all() and (states[1] <= accepted[1]).all()
     assert (inputs[0] <= program.input_range[0]).all() and (program.input_range[1] <= inputs[1]).all()
