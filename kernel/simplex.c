@@ -64,7 +64,7 @@ int propose_bases(int count, int n, int rows, const double *a, const double *low
     int pivots = FRESH_PIVOTS;
     for (*done = 0; *done < count; ++*done) {
         const double size = NUDGE * sqrt(row_product(n, c + *done * n, c + *done * n));
-        int is_low = 0;
+        int is_low = 0, is_nudged = 1;
         for (int j = 0; j < n; j++) goal[j] = c[*done * n + j] + size * (1 + (j * 37 % 29) / 29.0);
         for (int left = PIVOTS_PER_ROW * n; left > 0; left--) {
             if (pivots >= FRESH_PIVOTS) {
@@ -80,6 +80,11 @@ int propose_bases(int count, int n, int rows, const double *a, const double *low
                 const double end = y[i] >= 0 ? upper[basis_rows[i]] : lower[basis_rows[i]];
                 bound += y[i] * end;
                 for (int j = 0; j < n; j++) point[j] += end * edge[i * n + j];
+            }
+            if (bound <= enough[*done] && is_nudged) {
+                /* A replay solves for the objective itself, and a badly conditioned basis magnifies the nudge. */
+                memcpy(goal, c + *done * n, n * sizeof(double)), is_nudged = 0;
+                continue;
             }
             if ((is_low = bound <= enough[*done])) break;
             for (int r = 0; r < rows; r++) {

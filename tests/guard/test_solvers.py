@@ -9,6 +9,7 @@ from guard_cases import CASES
 
 from nncodegen.mpc.guard import GuardedLaw
 from nncodegen.mpc.switching import Scenario
+from nncodegen.numerics.kernel import propose_bases
 from nncodegen.prove.guard.bounding import Bounding
 from nncodegen.prove.guard.cover import Covering
 from nncodegen.prove.guard.prover import Candidate
@@ -37,6 +38,18 @@ def test_a_bound_is_shown_just_where_it_holds(seed):
         assert len(bounding.bases(goal[None], np.array([most + 1e-5]))[0]) == 1
         found, point = bounding.bases(goal[None], np.array([most - 1e-5]))
         assert not len(found) and goal @ point == pytest.approx(most, abs=1e-5)
+
+
+@pytest.mark.parametrize("tilt", np.linspace(0.5, 1.5, 11))
+def test_a_basis_shows_its_bound_however_badly_it_is_conditioned(tilt):
+    """The search starts from two rows that are nearly parallel, and the replay will solve for their multipliers."""
+    rows, ends, goal = (
+        np.array([[1, 0], [0, 1], [1, 1e-9]]),
+        np.array([1, 1, 0.1]),
+        np.array([1, tilt * 1e-9]),
+    )
+    (basis,), _ = propose_bases(rows, np.array([-ends, ends]), goal[None], np.array([0.15]), np.array([0, 2]))
+    assert np.abs(np.linalg.solve(rows[basis].T, goal)) @ ends[basis] <= 0.15
 
 
 @pytest.mark.parametrize("case", ["reference", "observer", "wind", "preview", "soft"])
