@@ -11,12 +11,13 @@ import nncodegen
 
 ROOT = Path(__file__).parent.parent
 SECTIONS = {
-    "From a box of starts": "never",
-    "Tracking a reference": "never",
-    "Uncertain plants": "never",
-    "With a guard": "auto",
+    ("benchmarks.md", "From a box of starts"): "never",
+    ("benchmarks.md", "Tracking a reference"): "never",
+    ("benchmarks.md", "Uncertain plants"): "never",
+    ("benchmarks.md", "With a guard"): "auto",
+    ("gallery.md", "Results"): "auto",
 }
-"""The headings in docs/benchmarks.md, with the `--guard` of each one's results."""
+"""The pages and headings in docs/, with the `--guard` of each one's results."""
 VERDICT = "exponentially_stable"
 """Unless a row names another."""
 COSTS = {
@@ -31,9 +32,9 @@ COST_POINTS, COST_SHARE = 0.005, 0.1
 
 def stated_rows() -> dict[str, dict[str, str]]:
     """Each case's row in those sections, by column. One with a guard begins with "guarded_"."""
-    page = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
     found: dict[str, dict[str, str]] = {}
-    for heading, guard in SECTIONS.items():
+    for (file, heading), guard in SECTIONS.items():
+        page = (ROOT / "docs" / file).read_text(encoding="utf-8")
         section = page.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
         table = section[section.index("| Case |") :].partition("\n\n")[0]
         columns, _, *rows = (

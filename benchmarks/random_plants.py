@@ -1,7 +1,8 @@
 """Builds seeded random linear problems of 2 to 12 states, with a mix of all the keys, and counts what is certified.
 
 A problem is kept only if saturated LQR breaks a limit of the states, while the MPC works from the corners of the starts
-with those limits 10% tighter.
+with those limits 10% tighter, as any measured disturbance sweeps its range. Transfer functions start at rest, so their
+runs go to the corners of the references, and their limits are on the outputs.
 
 Run: python benchmarks/random_plants.py [--first 0] [--count 100] [--guard auto] [--jobs 2] [--evaluations N]
 """
@@ -23,14 +24,18 @@ from threadpoolctl import threadpool_limits
 import nncodegen
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
-from nncodegen.mpc.switching import mpc_law
+from nncodegen.mpc.switching import Scenario, at_their_rate, mpc_law
 from nncodegen.readers import problem_from_dict
 
 CHANCES = {
     **{"reference": 0.5, "rate": 0.3, "delay": 0.2, "sensors": 0.2, "offset": 0.15, "disturbance": 0.25},
     **{"vertices": 0.15, "hexagon": 0.4, "slanted": 0.2, "drift": 0.1, "set point": 0.3},
+    **{"measured": 0.3, "preview": 0.25, "output offset": 0.12, "soft": 0.2, "blocks": 0.15, "step": 0.08},
+    **{"delays": 0.12, "deviations": 0.1, "transfer": 0.15},
 }
 """Of each key. Only a plant of two inputs can have a hexagon of them."""
+OF_STATES = {"disturbance", "vertices", "slanted", "drift", "set point", "deviations", "offset", "hexagon"}
+"""Transfer functions are not drawn with these."""
 CORNERS, STEPS, TIGHTER, SETTLED = 32, 150, 0.9, 1e-3
 GOOD_COST = 0.05
 
@@ -101,16 +106,105 @@ def unlimited(rng: np.random.Generator, n: int, keys: set[str]) -> dict:
             "F": np.column_stack([np.cos(angles), np.sin(angles)]),
             "g": np.full(6, 0.9),
         }
-    return tables | {"start": {"x_min": -widths, "x_max": widths}}
+    if "measured" in keys:
+        effect = B @ rng.uniform(-0.3, 0.3, m) + 0.02 * scale * rng.normal(size=n) * (rng.random(n) < 0.3)
+        tables["disturbance"]["measured"] = measured_table(rng) | {"B": effect}
+    if "output offset" in keys:
+        count = len(tables["sensors"]["C"]) if "sensors" in keys else n
+        tables["disturbance"]["output_offset"] = 0.03 * scale * np.eye(count)[rng.integers(count)]
+    return with_timing(tables, rng, keys, m) | {"start": {"x_min": -widths, "x_max": widths}}
+
+
+def measured_table(rng: np.random.Generator) -> dict:
+    """One in four may jump."""
+    rate = {"max_change": 10 ** rng.uniform(-1.5, -0.5)} if rng.random() < 0.75 else {}
+    return {"names": ["load"], "min": -rng.uniform(0.3, 1), "max": 1} | rate
+
+
+def with_timing(tables: dict, rng: np.random.Generator, keys: set[str], inputs: int) -> dict:
+    """With any preview, blocks, longer steps and unequal delays."""
+    signals = [each for each in (tables.get("reference"), tables["disturbance"].get("measured")) if each]
+    keys -= (set() if signals else {"preview"}) | (set() if inputs > 1 else {"delays"})
+    for table in signals if "preview" in keys else ():
+        table["preview"] = int(rng.integers(2, 9))
+    if "step" in keys:
+        tables["mpc"] |= {"step": 2, "horizon": tables["mpc"]["horizon"] // 2 + 2}
+    if "blocks" in keys:
+        horizon = tables["mpc"]["horizon"]
+        tables["mpc"]["blocks"] = np.diff(
+            [each for each in (0, 1, 2, 4, 7, 12) if each < horizon] + [horizon]
+        ).tolist()
+    if "delays" in keys:
+        tables["plant"]["delay"] = rng.permutation(np.arange(inputs) % 3).tolist()
+    return tables
+
+
+def transfer_functions(rng: np.random.Generator, n: int, keys: set[str]) -> dict:
+    """Lags of the first and second order with dead times, which take about n states in all."""
+    m = 1 + (n > 4) + (n > 9)
+    inputs, outputs = [f"u{i}" for i in range(m)], [f"y{i}" for i in range(m)]
+    channels, y, u = [], rng.uniform(-20, 80, m), rng.uniform(0, 40, m)
+    for i, output in enumerate(outputs):
+        for j, source in enumerate(inputs + ["load"] * ("measured" in keys)):
+            lag, damping = rng.uniform(3, 15), rng.uniform(0.3, 1.2)
+            gain = rng.uniform(1, 3) if i == j else rng.uniform(-0.5, 0.5)
+            den = [lag**2 / 4, lag * damping, 1] if rng.random() < 0.4 else [lag, 1]
+            dead = round(rng.uniform(0, n / m), 1) * (rng.random() < 0.7)
+            channels.append({"output": output, "input": source, "num": [gain], "den": den, "dead_time": dead})
+    reach, rate = rng.uniform(0.2, 0.5, m), rng.uniform(0.2, 0.8)
+    tables: dict = {
+        "name": "random",
+        "plant": {
+            "time": "continuous",
+            "dt": 1,
+            "input_names": inputs,
+            "output_names": outputs,
+            "transfer": channels,
+        },
+        "setpoint": {"y": y, "u": u},
+        "constraints": {"u_min": u - rng.uniform(0.9, 1.3, m), "u_max": u + 1.2},
+        "mpc": {"horizon": int(rng.integers(15, 31)), "Qy": 1, "Rdu": 10 ** rng.uniform(-1, 1)},
+        "reference": {"outputs": outputs, "min": y - reach, "max": y + reach},
+        "disturbance": {"output_offset": 0.05 * ("output offset" in keys)},
+        "sensors": {"noise": 1e-3 * ("sensors" in keys)},
+    }
+    tables["constraints"] |= {"du_min": -rate, "du_max": rate} if "rate" in keys else {}
+    tables["plant"]["delay"] = int(rng.integers(1, 3)) * ("delay" in keys)
+    tables["disturbance"] |= {"measured": measured_table(rng)} if "measured" in keys else {}
+    return with_timing(tables, rng, keys, m)
+
+
+def limited_outputs(tables: dict, rng: np.random.Generator, keys: set[str]) -> dict | None:
+    """Those transfer functions, with limits a little beyond what the MPC does. None if it does not settle."""
+    loop, runs = corner_runs(tables, rng, is_mpc=True)
+    costs, y = loop.costs(runs), tables["setpoint"]["y"]
+    if not (costs[-1] <= SETTLED * costs.max(axis=0)).all():
+        return None
+    peaks = np.abs(
+        runs[..., : loop.problem.states] @ loop.problem.C.T
+        + loop.problem.C @ loop.w_eq[: loop.problem.states]
+    ).max(axis=(0, 1))
+    limits = {"y_min": y - peaks / TIGHTER**2, "y_max": y + peaks / TIGHTER**2}
+    tables["constraints"] |= {"soft": limits | {"weight": 100}} if "soft" in keys else limits
+    return tables
 
 
 def corner_runs(tables: dict, rng: np.random.Generator, is_mpc: bool) -> tuple[IdealLoop, np.ndarray]:
     loop = IdealLoop(problem_from_dict(tables))
     ends = np.hstack([loop.problem.start, loop.constant_range])
     corners = np.where(rng.random((CORNERS, ends.shape[1])) < 0.5, *ends)
-    gain = loop.mpc.lqr.K @ loop.mpc.ahead
+    gain = loop.mpc.gain
     law = mpc_law(loop, ReferenceMpc(loop.mpc.design())) if is_mpc else lambda z: z @ gain.T
-    return loop, loop.run(law, loop.starting(*np.hsplit(corners, [loop.problem.states])), STEPS)
+    first = loop.starting(*np.hsplit(corners, [loop.problem.states]))
+    signals, count = (
+        np.tile(first[:, loop.extension.signals(loop.parts)], (STEPS // 3, 1, 1)),
+        loop.tracking.references,
+    )
+    signals[1:, :, count:] = corners[:, len(ends[0]) - loop.tracking.disturbances :]
+    signals[STEPS // 6 :, :, count:] *= -1
+    return loop, Scenario(loop, first, at_their_rate(loop, signals)).run(
+        law, STEPS + STEPS * loop.tracking.disturbances
+    )
 
 
 def with_limits(tables: dict, rng: np.random.Generator, keys: set[str]) -> dict | None:
@@ -143,6 +237,10 @@ def with_drift(tables: dict) -> None:
         each["A"][n, [0, n]] = 0.1, 1.0
     for table, key in ((plant, "C"), (tables.get("sensors", {}), "C"), (tables["constraints"]["state"], "F")):
         table |= {key: wider(table[key], 1)} if table else {}
+    if measured := tables["disturbance"].get("measured"):
+        measured["B"] = wider(measured["B"], 0)
+    if "output_offset" in tables["disturbance"] and "sensors" not in tables:
+        tables["disturbance"]["output_offset"] = wider(tables["disturbance"]["output_offset"], 0)
     for table in (tables["mpc"], tables["start"], tables["disturbance"]):
         table |= {
             key: wider(table[key], 0)
@@ -163,19 +261,53 @@ def with_set_point(tables: dict, rng: np.random.Generator) -> None:
     tables["start"] = {key: end + origin for key, end in tables["start"].items()}
     if reference := tables.get("reference"):
         reference |= {key: reference[key] + origin[0] for key in ("min", "max")}
+    if soft := tables["constraints"].get("soft"):
+        soft |= {key: soft[key] + origin[0] for key in ("y_min", "y_max")}
+
+
+def with_soft_limits(tables: dict, rng: np.random.Generator) -> None:
+    """The first state should keep inside its starts, or just outside its references."""
+    start, reference = tables["start"]["x_max"][0], tables.get("reference", {"min": 0, "max": 0})
+    end = max(rng.uniform(0.6, 0.9) * start, 1.2 * max(-reference["min"], reference["max"]))
+    tables["constraints"]["soft"] = {"y_min": -end, "y_max": end, "weight": 10 * tables["mpc"]["Q"][0]}
+
+
+def in_deviations(tables: dict, rng: np.random.Generator) -> None:
+    """The same problem about nominal values of the inputs and the output."""
+    limits, y, u = (
+        tables["constraints"],
+        20 * rng.normal(),
+        5 * rng.normal(size=tables["plant"]["B"].shape[1]),
+    )
+    tables["plant"]["deviations"], tables["setpoint"] = True, {"y": y, "u": u}
+    limits |= {key: limits[key] + u for key in ("u_min", "u_max")}
+    if "input" in limits:
+        limits["input"]["g"] = limits["input"]["g"] + limits["input"]["F"] @ u
+    for table, keys in ((tables.get("reference"), ("min", "max")), (limits.get("soft"), ("y_min", "y_max"))):
+        if table:
+            table |= {key: table[key] + y for key in keys}
 
 
 def random_problem(seed: int) -> tuple[dict, set[str]]:
     """The size and the keys are drawn once, so that the test does not favour easy ones."""
     rng = np.random.default_rng(seed)
     n, drawn = 2 + seed % 11, {key for key, chance in CHANCES.items() if rng.random() < chance}
-    drawn -= {"set point"} if "vertices" in drawn else set()  # a vertex acts on the user's own origin
+    drawn -= (
+        {"set point"} if drawn & {"vertices", "deviations"} else set()
+    )  # a vertex acts on the user's own origin
+    drawn = (drawn - OF_STATES) | {"reference"} if "transfer" in drawn else drawn
     for tries in count(1):
         if tries % 300 == 0:
             drawn = set(sorted(drawn)[1:])
         keys = set(drawn)
         try:
+            if "transfer" in keys:
+                if found := limited_outputs(transfer_functions(rng, n, keys), rng, keys):
+                    return found, keys
+                continue
             tables = unlimited(rng, n, keys)
+            if "soft" in keys:
+                with_soft_limits(tables, rng)
             if (limits := with_limits(tables, rng, keys)) is None:
                 continue
             tight = deepcopy(tables)
@@ -187,11 +319,16 @@ def random_problem(seed: int) -> tuple[dict, set[str]]:
         except nncodegen.InputError:
             continue
         costs = loop.costs(runs)
-        if loop.usage(runs).max() < 1 + 1e-6 and (costs[-1] <= SETTLED * costs.max(axis=0)).all():
+        allowed = (
+            1 / TIGHTER**0.5 if keys & {"measured", "step", "output offset"} else 1 + 1e-6
+        )  # its plans miss those
+        if loop.usage(runs).max() < allowed and (costs[-1] <= SETTLED * costs.max(axis=0)).all():
             break
     if "set point" in keys:
         with_set_point(tables, rng)
         keys -= {"drift"}
+    if "deviations" in keys:
+        in_deviations(tables, rng)
     if "drift" in keys:
         with_drift(tables)
     return tables, keys

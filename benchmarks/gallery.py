@@ -1,0 +1,101 @@
+"""Builds the plants of the manual's gallery, prints their table, and can write their figures.
+
+Run: python benchmarks/gallery.py [--format int16] [--figures docs/gallery] [EXAMPLE ...]
+"""
+
+import argparse
+import base64
+import json
+import re
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from starts import EXAMPLES, measured
+
+from nncodegen.emit.convention import convention_of
+from nncodegen.harness.costs import scenario_runs
+from nncodegen.mpc.ideal_loop import IdealLoop
+from nncodegen.mpc.reference import ReferenceMpc
+from nncodegen.mpc.switching import Comparison, Scenario, mpc_law
+from nncodegen.trusted.formats.model_file import read_certificate, read_program
+
+CASES = ["buck", "lane", "room", "smoother_preview", "mixing_tank", "wood_berry"]
+COLUMNS = [
+    *("Case", "Neurons", "Rows", "Single steps", "In mid-move", "MPC with no preview", "Final error"),
+    *("Build, s", "Check, s", "MB"),
+]
+RUNS = 100
+
+
+def without_preview(folder: Path) -> str:
+    """The cost of an MPC that takes the signals to stay as they are, over the code's, where they change thrice.
+
+    The runs begin in the middle of the starts, since no preview helps with a start's own error.
+    """
+    program, rng = read_program(folder, read_certificate(folder)), np.random.default_rng(0)
+    loop, code = IdealLoop(program.controller.problem), convention_of(program)
+    if not any(loop.tracking.previews):
+        return "–"
+    extension, mpc = loop.extension, mpc_law(loop, ReferenceMpc(loop.mpc.design()))
+
+    def unforeseeing(z: np.ndarray) -> np.ndarray:
+        flat = z.copy()
+        flat[:, extension.told(extension.reads)] = extension.held(z[:, extension.signals(extension.reads)])
+        return mpc(flat)
+
+    middle = np.tile(loop.problem.required_start.mean(axis=0), (RUNS, 1))
+    first = loop.starting(middle, np.zeros((RUNS, len(loop.constants))))
+    moves = replace(Scenario.single_steps(loop, RUNS, rng), first=first).with_changes(
+        loop.problem.horizon, rng
+    )
+    blind = Comparison(moves, unforeseeing, lambda: True)
+    ours = loop.costs(scenario_runs(code, code.evaluate, moves, blind.steps)[0]).sum(axis=0)[blind.kept]
+    return f"{blind.costs.sum() / ours.sum():.2f} times"
+
+
+def row(case: str, format: str, out: Path) -> list[str]:
+    problem = EXAMPLES / f"{case}.toml"
+    status, build, megabytes = measured("build", problem, "-o", out, "--format", format)
+    if status:
+        return [case, f"exit status {status}"]
+    certificate, training, harness = (
+        json.loads((out / f"{name}.json").read_text()) for name in ("certificate", "training", "harness")
+    )
+    failed, check, checking_megabytes = measured("check", out, "--problem", problem)
+    return [
+        case,
+        "CHECK FAILED" if failed else str(sum(training["chosen"]["hidden"])),
+        str(certificate["guard"]["rows"]),
+        *(f"{harness[key]['mean']:.1%}" for key in ("cost_degradation", "mid_move_degradation")),
+        without_preview(out),
+        f"{max(certificate['tracking']['error']):.0e}",
+        *(f"{figure:.0f}" for figure in (build, check, max(megabytes, checking_megabytes))),
+    ]
+
+
+def response_figure(folder: Path) -> str:
+    """The report's first figure, with its coordinates cut to what shows."""
+    found = re.search(r'svg\+xml;base64,([^"]*)', (folder / "report.html").read_text(encoding="utf-8"))
+    assert found
+    image = base64.b64decode(found[1]).decode()
+    return re.sub(
+        r' d="[^"]*"', lambda path: re.sub(r"(\.\d)\d+", r"\1", " " + " ".join(path[0].split())), image
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES)
+    parser.add_argument("--format", default="float32")
+    parser.add_argument("--figures", type=Path)
+    given = parser.parse_args()
+    print(f"| {' | '.join(COLUMNS)} |\n" + "|---" * len(COLUMNS) + "|")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in given.cases:
+            print(f"| {' | '.join(row(name, given.format, Path(scratch, name)))} |", flush=True)
+            if given.figures:
+                (given.figures / f"{name}.svg").write_text(
+                    response_figure(Path(scratch, name)), encoding="utf-8"
+                )
