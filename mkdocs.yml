@@ -15,6 +15,7 @@ validation:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - Gallery: gallery.md
   - How-to guides:
       - modelling.md
       - training.md

@@ -178,3 +178,11 @@ def test_the_new_key_in_the_architecture(tmp_path, tool):
     """
     said = run(script, tmp_path)
     assert "each step moves x0 ±0.01" in said and "disturbance.actuator: it needs one known matrix B" in said
+
+
+def test_the_gallery_shows_the_examples_as_they_are():
+    names = re.findall(r"\]\(gallery/(\w+)\.svg\)", (ROOT / "docs/gallery.md").read_text())
+    assert len(names) == 6
+    assert blocks("docs/gallery.md", "toml") == [
+        (ROOT / f"examples/{name}.toml").read_text() for name in names
+    ]

@@ -5,6 +5,7 @@ import pytest
 import scipy
 from guard_cases import WIND, cart
 
+import nncodegen
 from nncodegen.mpc.constrained import ConstrainedMpc
 from nncodegen.mpc.ideal_loop import IdealLoop
 from nncodegen.mpc.reference import ReferenceMpc
@@ -97,3 +98,13 @@ def test_a_delay_for_each_input_is_that_of_a_plant_with_the_queue_written_out():
     P = scipy.linalg.solve_discrete_are(queued, np.eye(5)[:, 2:4], weights, 0.1 * np.eye(2))
     K = -np.linalg.solve(0.1 * np.eye(2) + P[2:4, 2:4], P[2:4] @ queued)
     assert loop.mpc.gain[:, [0, 1, 2, 3, 5]] == pytest.approx(K) and not loop.mpc.gain[:, 4].any()
+
+
+def test_the_samples_for_training_hold_the_signals_and_their_preview(tmp_path):
+    tables = cart(mpc=PLAIN, constraints=WIDE, disturbance={"measured": WIND | {"preview": 2}})
+    nncodegen.train(tables, samples=tmp_path / "samples.npz")
+    x, u = (np.load(tmp_path / "samples.npz")[key] for key in "xu")
+    assert x.shape[1] == 5 and np.ptp(x[:, 2:], axis=0).min() > 2
+    for row in np.flatnonzero(x[:, 2] != x[:, 4])[:3]:
+        assert u[row, 0] == pytest.approx(first_input(x[row, :2], winds=x[row, 2:]), abs=1e-4)
+    assert (x[:, 2] != x[:, 4]).any()
