@@ -23,7 +23,7 @@ REDUNDANT = 1e-9
 """A row that the others exceed by no more than this adds nothing."""
 ROWS_AT_ONCE = 50
 FAINT = 1e-6
-"""A state's effect on a limit says nothing of its size if a longer way has this much more effect. It may be rounding."""
+"""A state's effect on a limit may be mere rounding if it is below this share of its effect by a longer way."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,4 +134,4 @@ def test_the_lqr_law_of_a_state_that_acts_on_a_limit_by_rounding_alone():
         K = -np.linalg.solve(problem.R + B.T @ P @ B, B.T @ P @ A)
         P = problem.Q + A.T @ P @ (A + B @ K)
     assert state_units(problem.design).max() < 1e6
-    assert solve_lqr(problem.design).K == pytest.approx(K, abs=1e-9)
+    assert np.abs(solve_lqr(problem.design).K - K).max() < 1e-9
