@@ -69,10 +69,9 @@ class MemorySubject(Subject):
         _, measured, reference, memory = control.split(calls)
         words = memory[:, : control.size].copy()
         words[:, control.words.target] = results[:, self.problem.inputs :][:, control.words.target]
-        preview = control.preview(measured, reference, words[:, control.words.target])[0]
-        reads = control.reads(
-            words, program.numbers.admit(measured, measured)[0][:, : len(code.is_read)], preview
-        )
+        y = program.numbers.admit(measured, measured)[0][:, : len(code.is_read)]
+        preview = control.preview(measured, reference, y, words[:, control.words.target])[0]
+        reads = control.reads(words, y, preview)
         z = reads * program.state_scale
         ours, wanted, slack = code.inputs(results), controller(z), float64_error(controller, z)
         if program.guard:  # it may change the input, so the model's own network is measured

@@ -231,13 +231,15 @@ class Control:
             measured[:, : len(self.resting_measured)], self.memory.measured, self.resting_measured
         )
 
-    def preview(self, measured: Stored, reference: Stored, target: Stored) -> tuple[Stored, Mask]:
-        """The admitted preview in a call's two arrays, and whether any value of it was not as given."""
-        extension, program, count = self.extension, self.program, len(self.resting_measured)
-        given = np.hstack([reference[:, target.shape[1] :], measured[:, count:]])
-        present = np.hstack([target, self._sensed(measured)[0][:, extension.watched[1]]])[
-            :, extension.ahead[0]
-        ]
+    def preview(self, measured: Stored, reference: Stored, y: Stored, target: Stored) -> tuple[Stored, Mask]:
+        """The admitted preview in a call's two arrays, and whether any value of it was not as given.
+
+        Args:
+            y, target: The present values of those arrays, as they were admitted.
+        """
+        extension, program = self.extension, self.program
+        given = np.hstack([reference[:, target.shape[1] :], measured[:, y.shape[1] :]])
+        present = np.hstack([target, y[:, extension.watched[1]]])[:, extension.ahead[0]]
         ends = np.array([program.state_lower, program.state_upper])[:, extension.reads.preview]
         values, clamped, broken = self._admit(given, ends, present)
         return values, clamped | broken
@@ -390,7 +392,7 @@ class Control:
             self.resting_words[places.target],
         )
         asked, past = np.where(ignored[:, None], words[:, places.target], asked), words[:, places.past].copy()
-        preview, is_mended = self.preview(measured, reference, asked)
+        preview, is_mended = self.preview(measured, reference, y, asked)
         if constants.guard:
             stepped = self._guarded(words, age, y, asked, preview)
             stepped = stepped._replace(status=stepped.status * ~blind)
