@@ -174,5 +174,13 @@ def change(stored, path, how):
     container[key] = how
 
 
+def failure_of_model(folder, path, how):
+    """What `check` says of a folder once this entry of its model is changed, and all else is mended."""
+    with edited_json(folder / "model.json") as model:
+        change(model, path, how)
+    forge(folder)
+    return failure(folder)
+
+
 def times(factor):
     return lambda values: (values * factor).astype(values.dtype)

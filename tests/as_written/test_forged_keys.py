@@ -7,15 +7,11 @@ import pytest
 from built_folders import copy_of
 from built_folders import generated as bare
 from guard_cases import CASES, WIND, generated
-from stored_proofs import change, edited_json, edited_proof, failure, forge, reseal
+from stored_proofs import change, edited_json, edited_proof, failure, failure_of_model, reseal, times
 
 import nncodegen
 
 TRACKING, MEASURED = "problem.tracking", "problem.tracking.measured"
-
-
-def scaled(factor):
-    return lambda values: values * factor
 
 
 def entry(place, value):
@@ -27,15 +23,15 @@ def entry(place, value):
 
 
 MODELS = [
-    ("wind", f"{MEASURED}.change", scaled(3), "limit"),
-    ("wind", f"{MEASURED}.range", scaled(1.15), "limit"),
+    ("wind", f"{MEASURED}.change", times(3), "limit"),
+    ("wind", f"{MEASURED}.range", times(1.15), "limit"),
     ("wind", f"{MEASURED}.steady", entry((0, 0), 0.01), "ultimate_box|does not end at the equilibrium"),
     ("wind", "problem.A", entry((1, 2), 0.05), "limit"),
     ("wind", "problem.start", entry((1, 2), 2.4), "a start breaks a limit|under the first plan"),
-    ("preview", f"{MEASURED}.change", scaled(3), "limit"),
+    ("preview", f"{MEASURED}.change", times(3), "limit"),
     ("preview", "program.state_upper", entry(-1, 3.0), "the values of the preview have another range"),
     ("soft", "problem.soft.g", lambda g: g - 0.2, "limit"),
-    ("transfer", f"{TRACKING}.output_offset", scaled(3), "limit"),
+    ("transfer", f"{TRACKING}.output_offset", times(3), "limit"),
     ("transfer", f"{TRACKING}.sensor_bias", lambda bias: np.add(bias, [0.3, 0, 0]), "limit"),
     (
         "transfer",
@@ -52,11 +48,7 @@ MODELS = [
     ("case", "path", "how", "cause"), MODELS, ids=[f"{each[0]} {each[1]}" for each in MODELS]
 )
 def test_a_false_model(case, path, how, cause, tmp_path):
-    folder = copy_of(generated(case), tmp_path)
-    with edited_json(folder / "model.json") as model:
-        change(model, path, how)
-    forge(folder)
-    assert re.search(cause, failure(folder))
+    assert re.search(cause, failure_of_model(copy_of(generated(case), tmp_path), path, how))
 
 
 @pytest.mark.parametrize(
@@ -80,8 +72,8 @@ def test_a_model_that_breaks_a_premise(case, path, how, cause, tmp_path):
 @pytest.mark.parametrize(
     ("case", "path", "how", "cause"),
     [
-        ("soft", "excess", scaled(0.8), "limit"),
-        ("soft", "excess", scaled(1.2), "under a safe plan"),
+        ("soft", "excess", times(0.8), "limit"),
+        ("soft", "excess", times(1.2), "under a safe plan"),
         ("soft", "excess", [], "shape|size"),
         ("soft", "rest", 2, "a soft limit is not met in the end"),
         ("preview", "gain", entry((0, -1), 0.1), "the plain plan reads the preview"),
@@ -101,7 +93,7 @@ def test_a_false_claim(case, path, how, cause, tmp_path):
         ("soft", "soft_limits.1.limit", 1.0),
         ("soft", "soft_limits.1.signal", "x1"),
         ("soft", "soft_limits", []),
-        ("wind", "guard.band", scaled(np.array([1, 2]))),
+        ("wind", "guard.band", times(np.array([1, 2]))),
         ("wind", "internal_states", True),
     ],
 )

@@ -7,16 +7,12 @@ import numpy as np
 import pytest
 from built_folders import copy_of
 from guard_cases import generated
-from stored_proofs import change, edited_json, edited_proof, failure, forge, reseal
+from stored_proofs import change, edited_json, edited_proof, failure, failure_of_model, forge, reseal, times
 
 import nncodegen
 
 GUARD = "program.memory.guard"
 PASSES, FIRST = "under a plan that passes", "under the first plan"
-
-
-def scaled(factor):
-    return lambda values: (values * factor).astype(values.dtype)
 
 
 def single(factor):
@@ -25,11 +21,11 @@ def single(factor):
 
 MODELS = [
     ("reference", "problem.state_set.g", lambda g: g * [1, 0.95, 1, 0.95], PASSES),
-    ("reference", "problem.start", scaled([1, 3.2]), FIRST),
-    ("reference", "problem.start", scaled([1.7, 1]), "a start breaks a limit"),
+    ("reference", "problem.start", times([1, 3.2]), FIRST),
+    ("reference", "problem.start", times([1.7, 1]), "a start breaks a limit"),
     ("reference", "problem.process_disturbance", [0.0, 0.02], "limit"),
-    ("reference", "problem.B", scaled(1.1), "limit"),
-    ("reference", "problem.tracking.rate", scaled(0.9), "it may break a rate limit"),
+    ("reference", "problem.B", times(1.1), "limit"),
+    ("reference", "problem.tracking.rate", times(0.9), "it may break a rate limit"),
     ("reference", f"{GUARD}.rows.weight", single(0.97), PASSES),
     ("reference", f"{GUARD}.rows.weight", single(1.3), "under a safe plan"),
     ("reference", f"{GUARD}.rows.weight", single(1e13), "a value may be too large"),
@@ -41,14 +37,14 @@ MODELS = [
     ("reference", f"{GUARD}.patience", 20_000, "steps"),
     ("reference", f"{GUARD}.band", single(2.0), "guard.band"),
     ("reference", f"{GUARD}.repair", single(1e20), "a constant is too large"),
-    ("disturbed", "problem.tracking.noise", scaled(15), "limit"),
-    ("disturbed", "problem.process_disturbance", scaled(2), "limit"),
+    ("disturbed", "problem.tracking.noise", times(15), "limit"),
+    ("disturbed", "problem.process_disturbance", times(2), "limit"),
     ("observer", f"{GUARD}.fade", single(0.5), PASSES),
-    ("observer", "problem.tracking.offset", scaled(1.5), "limit"),
-    ("observer", "problem.tracking.noise", scaled(3), "limit"),
+    ("observer", "problem.tracking.offset", times(1.5), "limit"),
+    ("observer", "problem.tracking.noise", times(3), "limit"),
     ("observer", "program.memory.predict.weight", single(1.01), "limit"),
     ("vertices", "problem.vertices", lambda both: both + 0.5 * (both - both.mean(axis=0)), "limit"),
-    ("hexagon", "problem.input_set.g", scaled(0.98), "it may break an input limit"),
+    ("hexagon", "problem.input_set.g", times(0.98), "it may break an input limit"),
 ]
 
 
@@ -56,11 +52,7 @@ MODELS = [
     ("case", "path", "how", "cause"), MODELS, ids=[f"{each[0]} {each[1]}" for each in MODELS]
 )
 def test_a_false_model(case, path, how, cause, tmp_path):
-    folder = copy_of(generated(case), tmp_path)
-    with edited_json(folder / "model.json") as model:
-        change(model, path, how)
-    forge(folder)
-    assert cause in failure(folder)
+    assert cause in failure_of_model(copy_of(generated(case), tmp_path), path, how)
 
 
 @pytest.mark.parametrize(
@@ -75,15 +67,15 @@ def test_a_false_model(case, path, how, cause, tmp_path):
         ("reference", "horizons", lambda steps: steps[:-1], "one horizon for each limit"),
         ("reference", "window", 1, "not shown to move towards the target"),
         ("reference", "rest", 3, "ultimate_box"),
-        ("reference", "gain", scaled(-1), "not shown to contract|on a limit"),
-        ("reference", "gain", scaled(1 + 1e-3), "rounding_error|does not end at the equilibrium|contract"),
+        ("reference", "gain", times(-1), "not shown to contract|on a limit"),
+        ("reference", "gain", times(1 + 1e-3), "rounding_error|does not end at the equilibrium|contract"),
         ("reference", "stable.rate", 0.1, "not shown to contract"),
         ("reference", "stable", None, "the verdict is not the one"),
         ("reference", "sources", lambda pairs: pairs * [0, 1] - [1, 0], "under a safe plan"),
         ("observer", "unseen", 2, "limit"),
-        ("vertices", "terms.bounds", scaled(0.3), "limit"),
-        ("uncertain state", "terms.bounds", scaled(0.5), "limit"),
-        ("vertices", "terms.shares", scaled(-1), "limit"),
+        ("vertices", "terms.bounds", times(0.3), "limit"),
+        ("uncertain state", "terms.bounds", times(0.5), "limit"),
+        ("vertices", "terms.shares", times(-1), "limit"),
     ],
 )
 def test_a_false_claim(case, path, how, cause, tmp_path):
@@ -104,9 +96,9 @@ def test_bases_that_show_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("path", "how"),
     [
-        ("implementation.ultimate_box", scaled(0.5)),
+        ("implementation.ultimate_box", times(0.5)),
         ("implementation.rounding_error", 0.0),
-        ("tracking.error", scaled(0.5)),
+        ("tracking.error", times(0.5)),
         ("tracking.settling_steps", 500),
         ("tracking.contraction", 0.1),
         ("tracking.reference_max", [3.0]),
@@ -133,7 +125,7 @@ def test_a_false_figure(path, how, tmp_path):
     [
         (f"{GUARD}.rows.shift", 3, "a value may be too large"),
         (f"{GUARD}.repair", lambda moves: np.full(moves.shape, 2**30), "a repair's sum may overflow"),
-        ("program.curves.0.table", scaled(4), "a curve may overflow"),
+        ("program.curves.0.table", times(4), "a curve may overflow"),
     ],
 )
 def test_an_overflow_in_fixed_point(path, how, cause, tmp_path):
